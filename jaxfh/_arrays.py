@@ -1,0 +1,80 @@
+"""Small array helpers that every layer uses."""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is hidden by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(array: Any) -> ModuleType:
+    """NumPy for a NumPy array, so that the same formula can run without compiling."""
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
+
+
+def add(terms: Sequence[Any]) -> Any:
+    """`sum` without its initial 0."""
+    return sum(terms[1:], terms[0])
+
+
+def nan_unless(ok: Any, dtype: Any) -> Any:
+    """1 where `ok` and NaN elsewhere: a factor that poisons a value and its gradient.
+
+    `where(ok, value, nan)` would have gradient 0, and its literal trips `jax_debug_nans`.
+    """
+    xp = namespace(ok)
+    return xp.sqrt(xp.where(ok, 1, -1).astype(dtype))
+
+
+def power_of_two(magnitude: Array) -> Array:
+    """The power of two just below `magnitude`: a constant that scales without rounding."""
+    exponent = jnp.frexp(lax.stop_gradient(magnitude))[1]
+    return jnp.ldexp(jnp.ones_like(magnitude), exponent - 1)
+
+
+def take(array: Array, index: Array) -> Array:
+    """`array[index]` for indices known to be in range."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def with_value(value: Array, differentiable: Array) -> Array:
+    """Exactly `value`, with the derivatives and any NaN of a close `differentiable`."""
+    return lax.stop_gradient(value) + (differentiable - lax.stop_gradient(differentiable))
+
+
+def result_dtype(*arrays: Any) -> np.dtype:
+    """JAX's usual promotion, also where the caller has made promotion strict."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(*arrays)
+
+
+def real_dtype(dtype: Any) -> np.dtype:
+    """The type of the real part."""
+    return np.finfo(dtype).dtype
+
+
+def to_columns(y: Array, axis: int, dtype: Any) -> Array:
+    """`y` as a real matrix with `axis` first; a complex channel becomes two columns."""
+    y = jnp.moveaxis(y, axis, 0)
+    if jnp.iscomplexobj(y):
+        y = jnp.stack([y.real, y.imag], -1)
+    return lax.collapse(y[..., None], 1).astype(dtype)
+
+
+def from_columns(columns: Array, y: Array, axis: int) -> Array:
+    """The inverse of `to_columns`, with the leading axes of `columns` in place of `axis`."""
+    lead = columns.shape[:-1]
+    channels = y.shape[:axis] + y.shape[axis + 1 :]
+    if jnp.iscomplexobj(y):
+        parts = columns.reshape(*lead, *channels, 2)
+        columns = lax.complex(parts[..., 0], parts[..., 1])
+    out = columns.reshape(lead + channels)
+    return jnp.moveaxis(out, range(len(lead)), range(axis, axis + len(lead)))

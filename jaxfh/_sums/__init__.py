@@ -1,0 +1,20 @@
+"""The sums over pairs of a query and a node: their kernels and their derivative rules."""
+
+from jaxfh._sums.dispatch import FEW_CHANNELS, FEW_PAIRS, fits_merged
+from jaxfh._sums.merged import unanchored_sums
+from jaxfh._sums.primitive import node_sums
+from jaxfh._sums.terms import End, Operands, Term, term_matrix
+from jaxfh._sums.tiled import matrix_tile
+
+__all__ = [
+    "FEW_CHANNELS",
+    "FEW_PAIRS",
+    "End",
+    "Operands",
+    "Term",
+    "fits_merged",
+    "matrix_tile",
+    "node_sums",
+    "term_matrix",
+    "unanchored_sums",
+]

@@ -1,0 +1,44 @@
+"""The choice of a kernel, made when the platform and all the shapes are known."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfh._primitives import Target
+from jaxfh._sums import fused, merged, tiled
+from jaxfh._sums.terms import UNROLLED_RANK, Operands, Term
+
+FEW_CHANNELS = 7
+FEW_PAIRS = 2**15  # on the CPU a matrix this small is as fast, and much quicker to compile
+
+
+def fits_merged(pairs: int, channels: int, rank: int, target: Target) -> bool:
+    """Whether to sum channel by channel, not by a product of matrices."""
+    maybe_sharded = math.gcd(channels, target.devices) > 2  # channels would be gathered
+    return (
+        0 < channels <= FEW_CHANNELS
+        and rank <= UNROLLED_RANK
+        and pairs > (FEW_PAIRS if target.cpu else 0)
+        and not maybe_sharded
+    )
+
+
+def run(
+    operands: Operands, term: Term, transposed: bool, total: bool, target: Target
+) -> list[Array]:
+    """Compute one unbatched sum."""
+    nodes, rank = operands.node_factor.shape
+    channels = operands.values.shape[-1]
+    pairs = operands.anchor.size * nodes
+    if transposed and pairs == 0:
+        return [jnp.zeros((nodes, channels), operands.x.dtype)]
+    if not fits_merged(pairs, channels, rank, target):
+        if transposed:
+            return [tiled.transposed(operands, term, target)]
+        return tiled.forward(operands, term, total, target)
+    if transposed:
+        if target.cpu:
+            return [merged.transposed(operands, term, target.devices)]
+        return [fused.transposed(operands, term)]
+    return (merged if target.cpu else fused).forward(operands, term, total)
