@@ -25,6 +25,18 @@ def add(terms: Sequence[Any]) -> Any:
     return sum(terms[1:], terms[0])
 
 
+def dot(a: Any, b: Any) -> Any:
+    """`a @ b` in full precision, where a GPU would otherwise round float32 to TF32."""
+    if namespace(a) is np and namespace(b) is np:
+        return a @ b
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def row_sums(matrix: Array) -> Array:
+    """Sums over the last axis, which is kept. XLA's CPU reductions are slower than its dots."""
+    return dot(matrix, jnp.ones((matrix.shape[-1], 1), matrix.dtype))
+
+
 def nan_unless(ok: Any, dtype: Any) -> Any:
     """1 where `ok` and NaN elsewhere: a factor that poisons a value and its gradient.
 
@@ -36,8 +48,10 @@ def nan_unless(ok: Any, dtype: Any) -> Any:
 
 def power_of_two(magnitude: Array) -> Array:
     """The power of two just below `magnitude`: a constant that scales without rounding."""
-    exponent = jnp.frexp(lax.stop_gradient(magnitude))[1]
-    return jnp.ldexp(jnp.ones_like(magnitude), exponent - 1)
+    info = np.finfo(magnitude.dtype)
+    normal = jnp.clip(lax.stop_gradient(magnitude), float(info.tiny), 1 / float(info.tiny))
+    bits = lax.bitcast_convert_type(normal, f"int{info.bits}")
+    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, magnitude.dtype)
 
 
 def take(array: Array, index: Array) -> Array:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfh._arrays import add, power_of_two, take, with_value
+from jaxfh._arrays import add, power_of_two, row_sums, take, with_value
 from jaxfh._search import count_edges, unevenness
 from jaxfh._sums import (
     FEW_CHANNELS,
@@ -209,7 +209,7 @@ def basis_derivative(t: Array, w: Weights, nu: int) -> Array:
 
     def summation(part: Part, term: Term, inner: Array) -> tuple[Array, Array]:
         matrix = term_matrix(term, q.anchor, q.offset, q.x, inner, part.table)
-        return matrix, matrix.sum(-1, keepdims=True)
+        return matrix, row_sums(matrix)
 
     out = quotient(q, parts(q, w, nu, whole=True), nu, summation)
     if nu > 0:
@@ -226,7 +226,7 @@ def absolute_basis_sum(t: Array, w: Weights, shift: Array | None = None) -> Arra
         pairs = q.anchor, q.offset, q.x[part.nodes], inner
         if term.end:  # few nodes, whose weights have signs that depend on t
             matrix = term_matrix(term, *pairs, part.table)
-            return jnp.abs(matrix).sum(-1, keepdims=True), matrix.sum(-1, keepdims=True)
+            return row_sums(jnp.abs(matrix)), row_sums(matrix)
         ones = jnp.ones_like(part.table)
         signed = Operands(*pairs, ones, part.table)
         absolute = Operands(*pairs, ones, jnp.abs(part.table))

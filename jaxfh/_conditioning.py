@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfh._arrays import namespace
+from jaxfh._arrays import dot, namespace
 from jaxfh._options import Degrees
 from jaxfh._sums import End
 from jaxfh._weights import Weights, build
@@ -32,9 +32,7 @@ def end_weights(t: Any, w: Weights) -> tuple[Any, Any, Any]:
     xp = namespace(t)
     lower, upper = (End(w.e).stacked((t - x) / w.h) for x in (w.x[0], w.x[-1]))
     alpha, beta = lower[:, :1], upper[:, :1]
-    dot = {} if xp is np else {"precision": "highest"}
-    zeta, eta = xp.matmul(lower[:, 1:], w.zeta, **dot), xp.matmul(upper[:, 1:], w.eta, **dot)
-    return alpha * beta, beta * zeta, alpha * eta
+    return alpha * beta, beta * dot(lower[:, 1:], w.zeta), alpha * dot(upper[:, 1:], w.eta)
 
 
 def _suspect_intervals(w: Weights) -> Any:

@@ -4,6 +4,7 @@ It is compiled in whichever form is fastest for its final shapes, after any `vma
 differentiated in the anchored form, which is smooth at the nodes.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from jax import Array, lax
 from jax.interpreters import ad
 
 from jaxfh import _barycentric
+from jaxfh._arrays import dot
 from jaxfh._loops import map_tiles, materialise
 from jaxfh._primitives import Target, define
 from jaxfh._sums import fits_merged, matrix_tile
@@ -44,11 +46,12 @@ def _kernel(operands: Sequence[Array], nu: int, target: Target) -> list[Array]:
     nodes, channels = y.shape
 
     def by_basis(t: Array) -> Array:
-        basis = _barycentric.basis_derivative(t, w, nu)
-        return jnp.matmul(basis, y, precision=lax.Precision.HIGHEST)
+        return dot(_barycentric.basis_derivative(t, w, nu), y)
 
     tiles = partial(map_tiles, devices=target.devices)
-    if not fits_merged(t.size * nodes, channels, w.e + 1, target):
+    # One channel is summed the same way at any size, which also gives the lowest latency.
+    pairs = math.inf if (nu, channels) == (0, 1) and t.size else t.size * nodes
+    if not fits_merged(pairs, channels, w.e + 1, target):
         return [tiles(by_basis, t, size=matrix_tile(nodes, target))]
     if not target.cpu:
         return [_barycentric.derivative(t, w, y, nu)]

@@ -7,15 +7,20 @@ two reductions share, as a whole queries × nodes matrix, so each channel divide
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfh._sums.terms import Operands, Term, pair_factors
+from jaxfh._arrays import add
+from jaxfh._sums.terms import Operands, Term
 
 
 def _fractions(operands: Operands, term: Term) -> tuple[Array, Array]:
     anchor, offset = operands.anchor[..., None], operands.offset[..., None]
     x = lax.expand_dims(operands.x, range(anchor.ndim - 1))
     numerator, denominator = term.fraction(anchor, offset, x)
-    factors = pair_factors(term, operands.query_factor, operands.node_factor)
-    return factors * (offset if numerator is None else numerator), denominator
+    table = lax.expand_dims(operands.node_factor, range(anchor.ndim - 1))
+    own = term.factors(operands.query_factor)
+    factors = add([f[..., None] * table[..., r] for r, f in enumerate(own)])
+    if term.power == 0:
+        return factors * offset, denominator
+    return factors if numerator is None else factors * numerator, denominator
 
 
 def forward(operands: Operands, term: Term, total: bool) -> list[Array]:

@@ -23,6 +23,7 @@ _NODES_PER_STEP = 48  # JAX 0.12 breaks up a fusion much larger than this
 _FACTORS_PER_STEP = 96  # nodes times rank, for the same reason
 _QUERIES_PER_STEP = 16
 _LANES = 8  # queries side by side in the innermost loop of a transposed sum
+_TILE = 2**14  # queries in a step of a transposed sum, at most
 _ACCUMULATORS = 2**16  # enough to be worth a second core, and few enough to stay in cache
 
 
@@ -150,7 +151,7 @@ def transposed(operands: Operands, term: Term, devices: int) -> Array:
     if rank == 1:
         values = values * query_factor
     unrolled = _QUERIES_PER_STEP // (1 if rank == 1 else 2)
-    size = unrolled * max(_LANES, _ACCUMULATORS // len(x))
+    size = min(_TILE, unrolled * max(_LANES, _ACCUMULATORS // len(x)))
     tiling = Tiling.plan(anchor.shape, size, devices, multiple=unrolled * _LANES)
     lead = (*tiling.blocks, tiling.size // (unrolled * _LANES))
 

@@ -132,7 +132,7 @@ def _transpose(cotangents: Sequence[Any], *primals: Any, spec: _Sum) -> list[Arr
         operands = operands._replace(values=cotangent)
     else:
         if spec.term.end:
-            factors = spec.term.end.stacked(operands.query_factor[..., 0])
+            factors = jnp.stack(spec.term.factors(operands.query_factor), -1)
             operands = operands._replace(query_factor=factors)
         values = _with_ones(operands.values, spec)
         spec = replace(spec, term=replace(spec.term, end=None))

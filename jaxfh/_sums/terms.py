@@ -16,10 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh._arrays import add, namespace
+from jaxfh._arrays import dot, namespace
 
-# Up to this length a dot product of two factors is written out, so that it fuses.
-UNROLLED_RANK = 9
+UNROLLED_RANK = 9  # the longest factor whose dot products are written out, so that they fuse
 
 
 class Operands(NamedTuple):
@@ -98,26 +97,17 @@ class Term:
         u = gap + offset
         if self.power == 0:
             return None, jnp.abs(u) if self.absolute else u
-        denominator = jnp.where(gap == 0, 1, u) ** self.power
+        denominator = u**self.power
         if self.absolute:
             denominator = jnp.where(u < 0, -denominator, denominator)
-        return gap if self.gap else (gap != 0).astype(u.dtype), denominator
+        # Large enough to stand for infinity at the anchor, small enough to multiply four.
+        huge = 2.0**200 if u.dtype == jnp.float64 else 2.0**120
+        return gap if self.gap else None, jnp.where(gap == 0, huge, denominator)
 
 
 def displacement(anchor: Array, offset: Array) -> Array:
     """δ = t − a: the value of `offset`, with the derivative in the anchor as well."""
     return offset - (anchor - lax.stop_gradient(anchor))
-
-
-def pair_factors(term: Term, query_factor: Array, node_factor: Array) -> Array:
-    """The dot product of every query's factor with every node's, of shape Q + (N,)."""
-    if node_factor.shape[-1] > UNROLLED_RANK:
-        stacked = term.end.stacked(query_factor[..., 0]) if term.end else query_factor
-        return jnp.matmul(stacked, node_factor.T, precision=lax.Precision.HIGHEST)
-    node_factor = lax.expand_dims(node_factor, range(query_factor.ndim - 1))
-    return add(
-        [f[..., None] * node_factor[..., r] for r, f in enumerate(term.factors(query_factor))]
-    )
 
 
 def term_matrix(
@@ -135,4 +125,5 @@ def term_matrix(
         matrix = jnp.where(at_anchor, 0, (anchor - x if term.gap else 1) / u**term.power)
     if term.absolute:
         matrix = jnp.where(signed < 0, -matrix, matrix)
-    return matrix * pair_factors(term, query_factor, node_factor)
+    factors = term.end.stacked(query_factor[..., 0]) if term.end else query_factor
+    return matrix * dot(factors, node_factor.T)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfh._arrays import dot, row_sums
 from jaxfh._loops import Tiling, map_tiles, scan
 from jaxfh._primitives import Target
 from jaxfh._sums.terms import Operands, Term, term_matrix
@@ -10,7 +11,7 @@ from jaxfh._sums.terms import Operands, Term, term_matrix
 
 def matrix_tile(nodes: int, target: Target) -> int:
     """Queries in a tile of a matrix: to stay in a CPU's cache, or to fill an accelerator."""
-    return max(16, (2**17 if target.cpu else 2**24) // nodes)
+    return max(16, min(2**19 // nodes, 2**13) if target.cpu else 2**24 // nodes)
 
 
 def forward(operands: Operands, term: Term, total: bool, target: Target) -> list[Array]:
@@ -19,8 +20,7 @@ def forward(operands: Operands, term: Term, total: bool, target: Target) -> list
 
     def tile(anchor: Array, offset: Array, query_factor: Array) -> list[Array]:
         matrix = term_matrix(term, anchor, offset, x, query_factor, node_factor)
-        columns = [values, jnp.ones((len(x), 1), x.dtype)] if total else [values]
-        return [jnp.matmul(matrix, c, precision=lax.Precision.HIGHEST) for c in columns]
+        return [dot(matrix, values), row_sums(matrix)] if total else [dot(matrix, values)]
 
     size = matrix_tile(len(x), target)
     return map_tiles(tile, anchor, offset, query_factor, size=size, devices=target.devices)

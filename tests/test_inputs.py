@@ -1,0 +1,161 @@
+"""Input as people bring it."""
+
+import os
+import subprocess
+import sys
+
+import exact
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxfh
+
+X, Y = np.arange(6.0), exact.noise(6)
+
+
+def test_integer_nodes():
+    x = 900 * np.arange(97)
+    out = jaxfh.interp(450, x, np.sin(x / 7000), d=6)
+    assert out.dtype == np.float64
+    assert_allclose(out, np.sin(450 / 7000), atol=1e-7)
+
+
+@pytest.mark.parametrize(("x", "d"), [(900 * np.arange(97), 12), (np.linspace(0, 1e-5, 21), 8)])
+def test_float32(x, d):
+    x = x.astype(np.float32)
+    y, t = np.sin(3 * x / x[-1]), (x[1:] + x[:-1]) / 2
+    r = jaxfh.Interpolator(x, y, d=d)
+    assert r(t).dtype == r(0.0).dtype == r(0).dtype == np.float32
+    assert_allclose(r(t), jaxfh.reference.interp(t, x, y, d=d, e=4), atol=5e-6)
+    assert_allclose(jax.jit(lambda r: r(t))(r), r(t), atol=5e-6)
+
+
+def test_wider_queries_get_wider_weights():
+    x, y, t = exact.nodes("jittered", 9).astype(np.float32), np.float32(exact.noise(10)), X / 5
+    expected = jaxfh.reference.interp(t, x, y, d=9, e=4)
+    assert_allclose(jaxfh.evaluate(t, jaxfh.weights(x), y), expected, atol=1e-14)
+
+
+@pytest.mark.parametrize(("setting", "dtype"), [("0", "float32"), ("", "float64")])
+def test_import_enables_float64_unless_told_not_to(setting, dtype):
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_ENABLE_X64"}
+    environment |= {"JAX_ENABLE_X64": setting} if setting else {}
+    code = "import jaxfh; r = jaxfh.interp(1.5, [0, 1, 2], [0, 1, 4]); print(r.dtype, f'{r:.4f}')"
+    command = [sys.executable, "-W", "error::UserWarning", "-c", code]
+    assert subprocess.check_output(command, env=environment, text=True).split() == [dtype, "2.2500"]
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_shuffled_nodes(wrap):
+    x, y, t = exact.nodes("jittered", 15), exact.noise(16), np.array([0.1, 1.0])
+    order = np.random.default_rng(0).permutation(16)
+    matrix = jaxfh.reference.interp(t, x, np.eye(16), d=12, e=4)
+
+    def both(x, y):
+        r = jaxfh.Interpolator(x, 0 * y)
+        return r.with_values(y)(t), jax.grad(lambda y: r.with_values(y)(t)[0])(y)
+
+    values, gradient = wrap(both)(x[order], y[order])
+    assert_allclose(values, matrix @ y, atol=1e-13)
+    assert_allclose(gradient, matrix[0, order], atol=1e-13)
+
+
+def test_small_cases():
+    assert_allclose(jaxfh.interp([0.5, 4], [0, 1, 3], [0, 1, 9]), [0.25, 16])
+    x = np.linspace(0, 1, 11)
+    r = jaxfh.Interpolator(x, 2 + np.sin(x))
+    assert_allclose(r(0.3, nu=1), np.cos(0.3), atol=1e-9)
+    assert_array_equal(r(np.array([5e-324, -5e-324, 1e-300])), 2)
+    adjacent = 1 + exact.EPS * np.arange(6)
+    assert_array_equal(jaxfh.interp(adjacent, adjacent, Y), Y)
+
+
+def test_shapes():
+    y, t = exact.noise(2, 6, 3) + 1j * exact.noise(2, 6, 3, seed=1), 5 * exact.noise(4, 5) ** 2
+    expected = jaxfh.reference.interp(t, X, y.swapaxes(0, 1), d=5, e=0).transpose(2, 0, 1, 3)
+    assert_allclose(jaxfh.interp(t, X, y, axis=-2), expected, atol=1e-13)
+    assert jaxfh.interp(np.zeros((0, 4)), X, y, axis=1).shape == (2, 0, 4, 3)
+    assert jaxfh.interp([], X, Y).shape == (0,)
+    assert jaxfh.interp(t, X, np.zeros((6, 0))).shape == (4, 5, 0)
+    assert_array_equal(jax.grad(lambda y: jaxfh.interp([], X, y).sum())(Y), 0)
+
+
+@pytest.mark.parametrize("mode", [True, False, "clamp", "linear"])
+def test_nan_query_spoils_only_itself(mode):
+    assert_array_equal(jaxfh.interp([1, np.nan, 2], X, Y, extrapolate=mode), [Y[1], np.nan, Y[2]])
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"x": [0, 1, 2, 3, 1, 5]}, ValueError, r"x\[1\] and x\[4\].*Remove"),
+        ({"x": [0, 1, np.inf, 3, 4, 5]}, ValueError, r"x\[2\] is inf"),
+        ({"x": 2**60 + np.arange(6) * 1001}, ValueError, r"x\[1\].*origin"),
+        ({"x": X + 0j}, TypeError, "x is complex"),
+        ({"x": np.arange(6).astype("datetime64[s]")}, TypeError, "x has dtype.*timedelta64"),
+        ({"x": X[:, None]}, ValueError, "x has shape"),
+        ({"x": [], "y": []}, ValueError, "at least one node"),
+        ({"x": list("012345")}, TypeError, "x has dtype"),
+        ({"y": np.where(X == 3, np.nan, Y)}, ValueError, r"y\[3\] is nan"),
+        ({"y": np.ma.masked_equal(X, 2)}, ValueError, r"y\[2\] is masked"),
+        ({"y": [np.ma.masked_equal([1, k], 4) for k in range(6)]}, ValueError, r"y\[4\]\[1\]"),
+        ({"y": Y[:5]}, ValueError, "y has shape.*must be 6"),
+        ({"y": [[1, 2], [3]] * 3}, ValueError, "y is not a rectangular"),
+        ({"y": [1, 2, None, 4, 5, 6]}, TypeError, "y has dtype"),
+        ({"t": 1j}, TypeError, "t is complex"),
+        ({"t": np.ma.masked_equal(X, 0)}, ValueError, r"t\[0\] is masked"),
+        ({"d": 6}, ValueError, "d = 6.*between 0 and 5"),
+        ({"d": -1}, ValueError, "d = -1"),
+        ({"d": 2.0}, TypeError, "d must be an integer"),
+        ({"d": True}, TypeError, "d must be an integer"),
+        ({"x": np.arange(99), "y": np.arange(99), "d": 65}, ValueError, "between 0 and 64"),
+        ({"d": 2, "e": 3}, ValueError, "e = 3"),
+        ({"nu": -1}, ValueError, "nu = -1"),
+        ({"nu": 0.5}, TypeError, "nu must be"),
+        ({"axis": 1}, ValueError, "axis = 1"),
+        ({"extrapolate": "periodic"}, ValueError, "extrapolate = 'periodic'"),
+        ({"extrapolate": None}, ValueError, "extrapolate = None"),
+    ],
+)
+def test_bad_input(change, error, message):
+    with pytest.raises(error, match=message):
+        jaxfh.interp(**{"t": 0.5, "x": X, "y": Y, **change})
+
+
+def test_bad_input_elsewhere():
+    r = jaxfh.Interpolator(X, Y)
+    with pytest.raises(ValueError, match="y has shape"):
+        r.with_values(Y[:5])
+    with pytest.raises(TypeError, match=r"nu is traced.*static"):
+        jax.jit(r)(0.5, 1)
+    with pytest.raises(TypeError, match=r"jaxfh\.weights"):
+        jaxfh.evaluate(0.5, X, Y)
+    with pytest.raises(ValueError, match="repeated"):
+        jax.jit(lambda y: jaxfh.interp(0.5, X // 2, y))(Y)
+    with pytest.raises(ValueError, match="distinct"):
+        jaxfh.reference.interp(0.5, X // 2, Y, d=1, e=0)
+
+
+@pytest.mark.parametrize(("d", "mode"), [(0, "clamp"), (5, True)])
+def test_traced_bad_nodes_give_nan(d, mode):
+    def at(t, x, y):
+        return jaxfh.interp(t, x, y, d=d, extrapolate=mode)
+
+    @jax.jit
+    def everything(t, x):
+        return at(t, x, Y), jax.grad(at, (0, 1, 2))(t, x, Y)
+
+    for bad in 1, np.nan, np.inf:
+        for t in -1.0, 0.0, 2.5:
+            leaves = jax.tree.leaves(everything(t, np.where(X == 4, bad, X)))
+            assert all(np.isnan(leaf).all() for leaf in leaves)
+
+
+@pytest.mark.parametrize("count", [3, 9000])
+def test_traced_nan_spoils_only_its_channel(count):
+    y = jnp.stack([X, X, X], 1).at[2, 1].set(jnp.nan)
+    t = np.linspace(0.1, 4.9, count)
+    assert_allclose(jax.jit(jaxfh.interp)(t, X, y), np.stack([t, t * np.nan, t], 1), atol=1e-13)
