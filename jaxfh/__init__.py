@@ -9,23 +9,30 @@ import jax as _jax
 
 from jaxfh import reference
 from jaxfh._conditioning import ConditioningWarning
+from jaxfh._fit import fit, fit_covariance, standard_error
 from jaxfh._functions import basis, evaluate, interp, weights
 from jaxfh._interpolator import Interpolator
 from jaxfh._lebesgue import lebesgue_constant, lebesgue_function
+from jaxfh._selection import DegreeChoice, select_degrees
 from jaxfh._weights import Weights
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConditioningWarning",
+    "DegreeChoice",
     "Interpolator",
     "Weights",
     "basis",
     "evaluate",
+    "fit",
+    "fit_covariance",
     "interp",
     "lebesgue_constant",
     "lebesgue_function",
     "reference",
+    "select_degrees",
+    "standard_error",
     "weights",
 ]
 

@@ -195,11 +195,13 @@ def derivative(t: Array, w: Weights, y: Array, nu: int, shift: Array | None = No
 def value_on_cpu(t: Array, w: Weights, y: Array) -> Array:
     """r(t) without the factor δ: faster, but with wrong derivatives at the nodes."""
     q = place(t, w.x)
+    scale = power_of_two(jnp.abs(y).max(0, keepdims=True))  # y/δ must not overflow
 
     def summation(part: Part, term: Term, inner: Array) -> Sequence[Array]:
-        return unanchored_sums(q.t, q.x[part.nodes], inner, part.table, y[part.nodes], term)
+        nodes = part.nodes
+        return unanchored_sums(q.t, q.x[nodes], inner, part.table, y[nodes] / scale, term)
 
-    out = quotient(q, parts(q, w, 0), 0, summation)
+    out = quotient(q, parts(q, w, 0), 0, summation) * lax.expand_dims(scale[0], range(t.ndim))
     return jnp.where(q.hit[..., None], take(y, q.nearest), out)
 
 
@@ -224,7 +226,7 @@ def absolute_basis_sum(t: Array, w: Weights, shift: Array | None = None) -> Arra
 
     def summation(part: Part, term: Term, inner: Array) -> Sequence[Array]:
         pairs = q.anchor, q.offset, q.x[part.nodes], inner
-        if term.end:  # few nodes, whose weights have signs that depend on t
+        if part.table.shape[1] > 1:  # few nodes, whose weights have signs that depend on t
             matrix = term_matrix(term, *pairs, part.table)
             return row_sums(jnp.abs(matrix)), row_sums(matrix)
         ones = jnp.ones_like(part.table)
@@ -234,7 +236,7 @@ def absolute_basis_sum(t: Array, w: Weights, shift: Array | None = None) -> Arra
         return jnp.abs(magnitude), *node_sums(signed, term, total=False)
 
     shares = []
-    for part in parts(q, w, 0):
+    for part in parts(q, w, 0, whole=len(w.x) < 2 * w.d):  # no node may be in two parts
         magnitude, signed = (series[0] for series in _part_series(part, 0, summation))
         shares.append((jnp.abs(magnitude), signed))
     magnitude, signed = (add(column) for column in zip(*shares, strict=True))

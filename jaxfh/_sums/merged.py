@@ -95,7 +95,7 @@ def forward(operands: Operands, term: Term, total: bool, anchored: bool = True) 
     anchor, offset, x, query_factor, node_factor, values = operands
     rank, channels = node_factor.shape[1], values.shape[1]
     # Values near the ends of the float range would not survive the merged products.
-    scale = power_of_two(jnp.abs(values).max(0))
+    scale = power_of_two(jnp.abs(values).max(0)) if anchored else jnp.ones(channels, x.dtype)
     values = values / scale[None]
     if total:
         values = jnp.concatenate([values, jnp.ones_like(values[:, :1])], 1)

@@ -1,0 +1,90 @@
+"""Choosing d and e for a table."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxfh import _inputs
+from jaxfh._arrays import is_traced
+from jaxfh._conditioning import WELL_CONDITIONED, concrete_estimate
+from jaxfh._cross_validation import best_pair
+from jaxfh._inputs import Numbers
+from jaxfh._weights import build
+
+_HIGHEST = 20
+_CHANNELS = 96  # of more than this, only the roughest take part
+
+
+@dataclass(frozen=True)
+class DegreeChoice:
+    """What `select_degrees` returns.
+
+    Attributes:
+        d: The degree of the local polynomials.
+        e: The number of extra polynomials at each end.
+        error: An estimate of the largest interpolation error; None without y.
+        lebesgue_constant: The factor by which these degrees can amplify errors in y.
+    """
+
+    __module__ = "jaxfh"
+
+    d: int
+    e: int
+    error: float | None
+    lebesgue_constant: float
+
+
+def select_degrees(x: Numbers, y: Numbers | None = None, *, axis: int = 0) -> DegreeChoice:
+    """Choose d ≤ 20 and e for concrete data, by cross-validation over all channels of y.
+
+    Without y, choose the highest order d − e whose Lebesgue constant is at most about 100.
+
+    Example:
+        >>> x = np.logspace(0, 3, 40)
+        >>> choice = jaxfh.select_degrees(x, np.log(x))
+        >>> choice.d < 8 and choice.error < 0.1
+        True
+    """
+    if is_traced(x, y):
+        raise TypeError(
+            "x or y is traced, but select_degrees needs their values. Call it outside jit, grad "
+            "and vmap, and pass its d and e in."
+        )
+    nodes = _inputs.nodes(x)
+    if len(nodes) < 2:
+        raise ValueError("x has one node, which leaves nothing to choose. Use d=0 and e=0.")
+    order = np.argsort(np.asarray(nodes))
+    points, error = np.asarray(nodes, float)[order], None
+    with np.errstate(all="ignore"):  # pairs that overflow are left out
+        if y is None:
+            d, e = _highest_order(points)
+        else:
+            values, axis = _inputs.values(y, len(points), axis)
+            d, e, error = _by_cross_validation(points, np.moveaxis(np.asarray(values), axis, 0)[order])
+        return DegreeChoice(d, e, error, concrete_estimate(build(points, d, e), thorough=True))
+
+
+def _highest_order(x: np.ndarray) -> tuple[int, int]:
+    full = [build(x, d, d) for d in range(min(_HIGHEST, len(x) - 1) + 1)]
+    for order in reversed(range(len(full))):
+        constant, d = min(
+            (concrete_estimate(replace(w, zeta=w.zeta[:e], eta=w.eta[:e])), w.d)
+            for e, w in enumerate(full[order:])
+        )
+        if constant <= WELL_CONDITIONED:
+            break
+    return d, d - order
+
+
+def _by_cross_validation(x: np.ndarray, y: np.ndarray) -> tuple[int, int, float]:
+    if y.size == 0:
+        raise ValueError("y has no channels, so nothing to validate on. Leave y out.")
+    y = y.reshape(len(x), -1)
+    y = (np.concatenate([y.real, y.imag], 1) if np.iscomplexobj(y) else y).astype(float)
+    if len(x) == 2:  # the line, and the error of predicting one node from the other
+        return 1, 0, float(np.abs(y[1] - y[0]).max())
+    scale = np.abs(y).max() or 1.0
+    roughness = np.abs(np.diff(y / scale, min(4, len(x) - 1), axis=0)).max(0)
+    roughest = y[:, np.argsort(roughness)[-_CHANNELS:]] / scale
+    d, e, error = best_pair(x, roughest, min(_HIGHEST, len(x) - 2))
+    return d, e, float(error * scale)
