@@ -11,17 +11,22 @@ from jaxfh import reference
 from jaxfh._conditioning import ConditioningWarning
 from jaxfh._fit import fit, fit_covariance, standard_error
 from jaxfh._functions import basis, evaluate, interp, weights
+from jaxfh._grid import GridInterpolator
 from jaxfh._interpolator import Interpolator
 from jaxfh._lebesgue import lebesgue_constant, lebesgue_function
 from jaxfh._selection import DegreeChoice, select_degrees
+from jaxfh._tables import Antiderivative, Table
 from jaxfh._weights import Weights
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Antiderivative",
     "ConditioningWarning",
     "DegreeChoice",
+    "GridInterpolator",
     "Interpolator",
+    "Table",
     "Weights",
     "basis",
     "evaluate",

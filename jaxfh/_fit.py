@@ -168,14 +168,18 @@ def _checked(solver: Any, w: Weights, t: Any, sigma: Any, smoothing: Any, *obser
     return out
 
 
-def _design(w: Weights, t: Array, sigma: Array, smoothing: Array, dtype: Any) -> tuple[Design, Array]:
+def _design(
+    w: Weights, t: Array, sigma: Array, smoothing: Array, dtype: Any
+) -> tuple[Design, Array]:
     """The flattened problem, and whether it is valid and covers the nodes."""
     w = in_dtype(w, real_dtype(dtype))
     t, sigma, smoothing = (jnp.asarray(a, w.x.dtype) for a in (t, sigma, smoothing))
     distinct, holes = _coverage(*jax.lax.stop_gradient((w.x, t)))
     covered = (smoothing > 0) | ((smoothing == 0) & (distinct >= len(w.x)) & ~holes.any())
     valid = (jnp.isfinite(sigma) & (sigma > 0)).all()
-    return Design(w, t.ravel(), jnp.broadcast_to(sigma, t.shape).ravel(), smoothing), covered & valid
+    return Design(
+        w, t.ravel(), jnp.broadcast_to(sigma, t.shape).ravel(), smoothing
+    ), covered & valid
 
 
 @jax.jit
@@ -213,7 +217,9 @@ def _covariance(*arguments: Any) -> tuple[Array, Array]:
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def _standard_error(t: Array, w: Weights, matrix: Array, nu: int, extrapolate: Extrapolate) -> Array:
+def _standard_error(
+    t: Array, w: Weights, matrix: Array, nu: int, extrapolate: Extrapolate
+) -> Array:
     def compute(t: Array, w: Weights, matrix: Array) -> Array:
         w = in_dtype(w, result_dtype(t, w.x, matrix))
         matrix = matrix[w.order][:, w.order].astype(w.x.dtype)

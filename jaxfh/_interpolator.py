@@ -11,6 +11,7 @@ from jaxfh._frozen import Frozen
 from jaxfh._inputs import Numbers
 from jaxfh._nodes import weights_of
 from jaxfh._options import Extrapolate
+from jaxfh._tables import Antiderivative, Table, tabulate
 from jaxfh._weights import Weights
 
 
@@ -76,6 +77,43 @@ class Interpolator(Frozen):
         """The same nodes and options with new values, of which only the shape is checked."""
         values = _inputs.value_array(y, len(_inputs.node_array(self.x)), self.axis)
         return self._of(**{**vars(self), "y": _inputs.on_device(values)})
+
+    def tabulate(self) -> Table:
+        """The same function as Chebyshev pieces, which take constant time per query.
+
+        Raises:
+            ValueError: For more than 32,768 nodes, unless they are concrete and equispaced,
+                and if the pieces cannot reach 1e-13 · Λ · max|y|. Traced, that gives NaN.
+        """
+        return tabulate(*self._prepared(), self.axis, self.extrapolate, strict=True)
+
+    def integrate(self, a: Numbers, b: Numbers) -> Array:
+        """The integral from a to b. Outside the nodes it integrates the extrapolation.
+
+        Each call builds a table; for many calls keep `antiderivative()`.
+
+        Example:
+            >>> x = np.linspace(0, np.pi, 21)
+            >>> print(f"{jaxfh.Interpolator(x, np.sin(x)).integrate(0, np.pi):.9f}")
+            2.000000000
+        """
+        return self._for_calculus().integrate(a, b)
+
+    def antiderivative(self) -> Antiderivative:
+        """The function that gives `integrate(min(x), t)` for t."""
+        return self._for_calculus().antiderivative()
+
+    def roots(self) -> Array:
+        """Every real root between the end nodes, sorted, each once. Needs concrete scalar y.
+
+        Example:
+            >>> print(jaxfh.Interpolator([-2, 0, 1], [3, -1, 0]).roots().round(12))
+            [-1.  1.]
+        """
+        return self._for_calculus().roots()
+
+    def _for_calculus(self) -> Table:
+        return tabulate(*self._prepared(), self.axis, self.extrapolate, strict=False)
 
     def _prepared(self) -> tuple[Weights, Any]:
         """The weights and the values, from leaves that a tree operation may have replaced."""

@@ -62,7 +62,11 @@ def _triangle(design: Design, observed: Array) -> tuple[Array, Array]:
 
     tiling = Tiling.plan(t.shape, max(_ROWS, 2 * count), devices=1)
     # A NaN returns with the residual, in its own channel only.
-    tiles = [tiling.split(t), tiling.split(1 / sigma, "constant"), tiling.split(jnp.nan_to_num(observed))]
+    tiles = [
+        tiling.split(t),
+        tiling.split(1 / sigma, "constant"),
+        tiling.split(jnp.nan_to_num(observed)),
+    ]
     top, _ = scan(absorb, top, tiles)
     return top[:, :count], top[:, count:]
 

@@ -60,7 +60,9 @@ def select_degrees(x: Numbers, y: Numbers | None = None, *, axis: int = 0) -> De
             d, e = _highest_order(points)
         else:
             values, axis = _inputs.values(y, len(points), axis)
-            d, e, error = _by_cross_validation(points, np.moveaxis(np.asarray(values), axis, 0)[order])
+            d, e, error = _by_cross_validation(
+                points, np.moveaxis(np.asarray(values), axis, 0)[order]
+            )
         return DegreeChoice(d, e, error, concrete_estimate(build(points, d, e), thorough=True))
 
 

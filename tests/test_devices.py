@@ -115,3 +115,23 @@ def test_export(channels):
     gradient = jax.value_and_grad(lambda *a: (jaxfh.interp(*a) ** 2).sum(), (0, 1, 2))
     for f in jaxfh.interp, gradient:
         assert_exports(f, *arguments, loops=channels > 1)
+
+
+def table_at(t, y):
+    return R.with_values(y).tabulate()(t)
+
+
+def grid_at(t, y):
+    return jaxfh.GridInterpolator((X, X), y[:, None] * y[None])((t, t))
+
+
+@pytest.mark.parametrize("f", [table_at, grid_at])
+def test_tables_and_grids_export_and_shard(f):
+    assert_exports(gradients(f), T, Y)
+    expected = f(T, Y)
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        t = jax.device_put(T, P("q"))
+        for g in f, jax.shard_map(f, in_specs=(P("q"), P()), out_specs=P("q")):
+            out = jax.jit(g)(t, Y)
+            assert_allclose(out, expected, atol=1e-12)
+            assert out.sharding.is_equivalent_to(t.sharding, 1)

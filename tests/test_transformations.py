@@ -92,7 +92,7 @@ def test_strict_modes(eager):
         modes.enter_context(jax.disable_jit(eager))
         modes.enter_context(jax.numpy_dtype_promotion("strict"))
         modes.enter_context(jax.numpy_rank_promotion("raise"))
-        modes.enter_context(jax.checking_leaks())
+        modes.enter_context(jax.check_tracer_leaks(not eager))  # it turns off JAX's caches
 
         def total(t, x, y):
             return jaxfh.interp(t, x, y, d=4, e=2, extrapolate="linear").sum()
@@ -133,3 +133,18 @@ def test_memory_with_many_channels_and_for_the_lebesgue_constant():
     gradient = jax.grad(lambda *a: jax.vmap(loss, (0, None, None))(*a).sum(), 2)
     assert temporaries(gradient, (m,), (n + 1,), (n + 1, channels)) < 64 * channels * (m + n)
     assert temporaries(jaxfh.lebesgue_constant, (100_000,)) < 2048 * 100_000
+
+
+def test_strict_modes_beyond_the_core():
+    x, t = np.arange(6.0), np.linspace(0, 5, 1200)
+    with (
+        jax.debug_nans(True),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        jax.checking_leaks(),
+    ):
+        r = jaxfh.fit(x, t, t**2, d=4, e=2)
+        assert_allclose(jax.jit(lambda r: r.tabulate()(t + 0.5))(r), (t + 0.5) ** 2)
+        assert_allclose(r.integrate(0, 6), 72)
+        assert_allclose(jaxfh.GridInterpolator((x, x), np.outer(x, x))([1.5, 2]), 3)
+        assert jaxfh.standard_error(1.0, r, jaxfh.fit_covariance(x, t, d=4, e=2, sigma=1)) < 1

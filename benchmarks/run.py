@@ -1,0 +1,151 @@
+"""jaxfh beside SciPy, interpax and a plain JAX matrix version, on the device that JAX finds.
+
+python benchmarks/run.py [values] [gradients] [tables] [grids] [scale]
+"""
+
+import argparse
+import os
+import platform
+from functools import partial
+
+import interpax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from scipy.interpolate import FloaterHormannInterpolator
+from timing import best, compiled, ms, row, seconds
+
+import jaxfh
+
+RANDOM = np.random.default_rng(0)
+
+
+def problem(n: int, m: int, channels: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Random queries, equispaced nodes and smooth values."""
+    x = np.linspace(0, 1, n + 1)
+    y = np.sin(x[:, None] * (5 + np.arange(channels)))
+    return RANDOM.random(m), x, y[:, 0] if channels == 1 else y
+
+
+def jittered(n: int) -> np.ndarray:
+    """Nodes on [0, 1] whose gaps vary at random by ±30 %, so that they drift off any grid."""
+    x = np.cumsum(RANDOM.uniform(0.7, 1.3, n + 1))
+    return (x - x[0]) / np.ptp(x)
+
+
+def matrix_version(t: jax.Array, x: jax.Array, xi: jax.Array, y: jax.Array) -> jax.Array:
+    """Classic Floater–Hormann as one would first write it, with no care for the nodes."""
+    terms = xi / (t[:, None] - x)
+    return ((terms @ y).T / terms.sum(1)).T
+
+
+def values() -> None:
+    row("values: n, m, channels", "first call", "jaxfh", "SciPy", "ratio", "JAX matrix", "ratio")
+    sizes = [(64, 2**20, 1), (1024, 2**17, 1), (64, 2**20, 3), (1024, 2**17, 3)]
+    for n, m, channels in [*sizes, (256, 2**15, 256), (64, 100, 1)]:
+        t, x, y = problem(n, m, channels)
+        ours = partial(jaxfh.Interpolator(x, y), jnp.asarray(t))
+        first = seconds(ours)
+        arguments = map(jnp.asarray, (t, x, jaxfh.weights(x, d=8, e=0).xi, y))
+        plain = partial(jax.jit(matrix_version), *arguments)
+        a, b, c = best(ours, partial(FloaterHormannInterpolator(x, y, d=8), t), plain)
+        row(f"{n}, {m}, {channels}", ms(first), ms(a), ms(b), f"{b / a:.1f}", ms(c), f"{c / a:.1f}")
+
+
+def gradients() -> None:
+    def loss(t: jax.Array, x: jax.Array, y: jax.Array, observed: jax.Array) -> jax.Array:
+        return ((jaxfh.interp(t, x, y) - observed) ** 2).sum()
+
+    def plain_loss(y: jax.Array, observed: jax.Array, *fixed: jax.Array) -> jax.Array:
+        return ((matrix_version(*fixed, y) - observed) ** 2).sum()
+
+    row("value_and_grad: n, m", "compile", "jaxfh", "passes", "B/(m+n)", "JAX matrix", "ratio")
+    for n, m in (64, 2**18), (1024, 2**16):
+        t, x, y = map(jnp.asarray, problem(n, m))
+        xi, observed = jaxfh.weights(x, d=8, e=0).xi, jnp.cos(t)
+        cases = {
+            name: compiled(jax.value_and_grad(loss, argument), t, x, y, observed)
+            for name, argument in (("y", 2), ("t", 0), ("x", 1))
+        }
+        rival, _, _ = compiled(jax.value_and_grad(plain_loss), y, observed, t, x, xi)
+        calls = [call for call, _, _ in cases.values()]
+        forward, plain, *times = best(partial(jaxfh.Interpolator(x, y), t), rival, *calls)
+        row(f"{n}, {m}, forward", "", ms(forward))
+        for (name, (_, took, memory)), time in zip(cases.items(), times, strict=True):
+            cells = [ms(took), ms(time), f"{time / forward:.1f}", f"{memory / (m + n):.0f}"]
+            versus = [ms(plain), f"{plain / time:.1f}"] if name == "y" else []
+            row(f"{n}, {m}, in {name}", *cells, *versus)
+
+
+def tables() -> None:
+    row(
+        "tables: n, for 2^20 queries", "first build", "jaxfh", "interpax", "ratio", "SciPy", "ratio"
+    )
+    for n, even in (64, True), (1024, True), (100_000, True), (1024, False), (10_000, False):
+        t, x, _ = problem(n, 2**20)
+        x = x if even else jittered(n)
+        y, queries = np.sin(5 * x), jnp.asarray(t)
+        r = jaxfh.Interpolator(x, y)
+        build = seconds(lambda r=r: (r.tabulate(),))
+        spline = interpax.Interpolator1D(jnp.asarray(x), jnp.asarray(y), method="cubic2")
+        rival = partial(jax.jit(lambda spline, t: spline(t)), spline, queries)
+        a, b = best(partial(r.tabulate(), queries), rival)
+        cells = [ms(build), ms(a), ms(b), f"{b / a:.1f}"]
+        if (n, even) == (1024, True):  # an eighth at a time, or its matrix takes 8 GB
+            eighth = partial(FloaterHormannInterpolator(x, y, d=8), t[: 2**17])
+            c = 8 * best(eighth, rounds=3)[0]
+            cells += [ms(c), f"{c / a:.0f}"]
+        row(f"{n}, {'equispaced' if even else 'irregular'}", *cells)
+
+
+def grids() -> None:
+    def loss(values: jax.Array, g: jaxfh.GridInterpolator, points: jax.Array) -> jax.Array:
+        return (g.with_values(values)(points) ** 2).sum()
+
+    row("grids: shape, points", "jaxfh", "interpax", "ratio", "gradient", "its memory")
+    for shape, m in ((64, 64), 10**6), ((32, 32, 32), 10**5):
+        axes = [jnp.linspace(0, 1, n) for n in shape]
+        g = jaxfh.GridInterpolator(axes, RANDOM.random(shape))
+        points = jnp.asarray(RANDOM.random((m, len(shape))))
+        kind = interpax.Interpolator2D if len(shape) == 2 else interpax.Interpolator3D
+        spline = kind(*axes, g.values, method="cubic2")
+        rival = partial(jax.jit(lambda spline, points: spline(*points.T)), spline, points)
+        gradient, _, memory = compiled(jax.value_and_grad(loss), g.values, g, points)
+        a, b, c = best(partial(g, points), rival, gradient, rounds=3)
+        row(f"{shape}, {m}", ms(a), ms(b), f"{b / a:.1f}", ms(c), f"{memory / 1e6:.0f} MB")
+
+
+def scale() -> None:
+    def once(label: str, call: partial) -> None:
+        row(label, ms(seconds(lambda: (call(),))))
+
+    row("scale", "first call")
+    once("10^7 queries, n = 64", partial(jaxfh.interp, *problem(64, 10**7)))
+    once("10^4 queries, n = 10^5", partial(jaxfh.interp, *problem(10**5, 10**4)))
+    once("lebesgue_constant, n = 10^5", partial(jaxfh.lebesgue_constant, np.arange(10**5 + 1)))
+    _, x, y = problem(10**6, 0)
+    once("tabulate, n = 10^6", partial(jaxfh.Interpolator.tabulate, jaxfh.Interpolator(x, y)))
+    t, x, _ = problem(256, 10**6)
+    once("fit, m = 10^6, n = 256", partial(jaxfh.fit, x, t, np.sin(t)))
+    for n in 100, 10_000:
+        once(f"select_degrees, n = {n}", partial(jaxfh.select_degrees, *problem(n, 0)[1:]))
+
+
+def main() -> None:
+    sections = {f.__name__: f for f in (values, gradients, tables, grids, scale)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help="default: all")
+    chosen = parser.parse_args().sections or list(sections)
+    if not set(chosen) <= set(sections):
+        parser.error(f"choose among {', '.join(sections)}")
+    print(f"Device: {jax.devices()[0].device_kind}; {os.cpu_count()} {platform.machine()} cores")
+    print(f"JAX {jax.__version__}, SciPy {scipy.__version__}, interpax {interpax.__version__}")
+    print("A ratio is the time to its left over jaxfh's.")
+    for name in chosen:
+        print()
+        sections[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,97 @@
+"""Which pieces a table has, and how many terms. That depends on the nodes, never on y."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfh._arrays import is_traced
+from jaxfh._conditioning import concrete_estimate
+from jaxfh._nodes import weights_of
+from jaxfh._options import Degrees
+from jaxfh._tables import sampling
+from jaxfh._weights import Weights
+
+MOST_NODES = 2**15  # unless they are concrete and equispaced
+TOLERANCE = 450  # in units of eps · Λ · max|y|, which makes 1e-13 in float64
+
+_CONVOLVE_ABOVE = 2048
+_TERMS_WHEN_TRACED = 36
+_MOST_TERMS = 26
+_PROBES = 8
+_BATCH = 128  # pieces probed in one call, so that one compilation serves all
+_HALVINGS = 40
+
+
+class Layout(NamedTuple):
+    """The plan of a table."""
+
+    terms: int
+    breaks: np.ndarray | None = None  # None for the nodes themselves
+    lebesgue: float | None = None  # None where it must be estimated under the trace
+    convolve: bool = False
+
+
+def plan(w: Weights) -> Layout:
+    """The layout for these nodes. Traced ones cannot be inspected, and get many terms."""
+    count = len(w.x)
+    x = None if is_traced(w) else np.asarray(w.x)
+    if x is not None and count > _CONVOLVE_ABOVE and _is_equispaced(x):
+        # The ends are the hardest place, and a short grid has the same ones.
+        short = _refined(np.arange(4 * w.d + 64, dtype=x.dtype).tobytes(), x.dtype, w.d, w.e)
+        return short._replace(breaks=None, convolve=True)
+    if count > MOST_NODES:
+        raise ValueError(
+            f"x has {count} nodes that are {'traced' if x is None else 'not equispaced'}, on which "
+            f"a table takes O(n²) to build; the limit is {MOST_NODES}. Split the data into "
+            "shorter tables, or use concrete equispaced nodes such as those of np.linspace."
+        )
+    return Layout(_TERMS_WHEN_TRACED) if x is None else _refined(x.tobytes(), x.dtype, w.d, w.e)
+
+
+def _is_equispaced(x: np.ndarray) -> bool:
+    even = np.linspace(float(x[0]), float(x[-1]), len(x))
+    return bool(np.abs(x - even).max() <= 4 * np.finfo(x.dtype).eps * np.abs(x).max())
+
+
+_coefficients = jax.jit(sampling.directly, static_argnums=4)
+
+
+def _probe(w: Weights, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The size of each coefficient on each piece, for the roughest values there are."""
+    signs = np.random.default_rng(0).choice([-1, 1], (len(w.x), _PROBES)).astype(left.dtype)
+    signs[0::2, 0], signs[1::2, 0] = 1, -1
+    ends = np.pad([left, right], ((0, 0), (0, -len(left) % _BATCH)), "edge").reshape(2, -1, _BATCH)
+    with jax.core.eval_context():  # now, even while a caller's function is being traced
+        batches = [_coefficients(w, signs, a, b, _MOST_TERMS) for a, b in zip(*ends, strict=True)]
+    return np.abs(np.concatenate(batches)[: len(left)]).max(2)
+
+
+@lru_cache(maxsize=16)
+def _refined(nodes: bytes, dtype: np.dtype, d: int, e: int) -> Layout:
+    """Halve each interval until the series of the probes have converged on all its pieces."""
+    x, eps = np.frombuffer(nodes, dtype), float(np.finfo(dtype).eps)
+    w = weights_of(x, Degrees(d, e, True))
+    lebesgue = concrete_estimate(jax.tree.map(lambda leaf: np.asarray(leaf, float), w))
+    if len(x) == 1:
+        return Layout(3, np.repeat(x, 2), lebesgue)
+    breaks, left, right, terms = [x], x[:-1], x[1:], 3
+    for halvings in range(_HALVINGS):
+        sizes = _probe(w, left, right).astype(float)
+        height = np.maximum(sizes.sum(1, keepdims=True), 1)
+        # A tenth of the tolerance, plus the rounding noise of r itself. The local Lebesgue
+        # function is at least `height`; where halving does not help, it must be more.
+        local = np.minimum(height * 2.0**halvings, lebesgue)
+        converged = ~(sizes[:, 1:] + sizes[:, :-1] > eps * local * (TOLERANCE / 10 + 2 * height))
+        done = converged[:, -2:].all(1)
+        needed = np.cumprod(converged[done, ::-1], 1).sum(1)
+        terms = max(terms, _MOST_TERMS + 1 - int(needed.min(initial=_MOST_TERMS)))
+        middle = left + (right - left) / 2
+        halve = ~done & (left < middle) & (middle < right)
+        if not halve.any() or halve.sum() > 8 * len(x) + 1024:
+            break
+        breaks.append(middle[halve])
+        left, right = np.r_[left[halve], middle[halve]], np.r_[middle[halve], right[halve]]
+    refined = np.sort(np.concatenate(breaks)) if len(breaks) > 1 else None
+    return Layout(terms if done.all() else _MOST_TERMS, refined, lebesgue)

@@ -1,0 +1,94 @@
+"""Integrals against multiple-precision quadrature, and roots that are known."""
+
+import exact
+import jax
+import mpmath as mp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxfh
+
+
+def quadrature(x, y, d, e, a, b):
+    r = exact.blend(exact.numbers(x), exact.numbers(y), d, e)
+    with mp.workdps(30):
+        return float(
+            mp.quad(r, exact.numbers([a, *x[(a < x) & (x < b)], b]), method="gauss-legendre")
+        )
+
+
+@pytest.mark.parametrize(("kind", "d", "e"), [("jittered", 8, 4), ("random", 1, 0)])
+def test_integrals(kind, d, e):
+    x, y = exact.nodes(kind, 12), exact.noise(13)
+    r = jaxfh.Interpolator(x, y, d=d, e=e)
+    for a, b in (x[0], x[-1]), (0.31, 0.77), (x[0] - 0.2, x[-1] + 0.1):
+        expected = quadrature(x, y, d, e, a, b)
+        for got in r.integrate(a, b), -r.tabulate().integrate(b, a):
+            assert_allclose(got, expected, atol=1e-13, rtol=1e-13)
+    f = r.antiderivative()
+    assert f(x[0]) == 0
+    assert_allclose(f(0.5), quadrature(x, y, d, e, x[0], 0.5), atol=1e-13)
+    assert_allclose(f(0.5, nu=1), r(0.5), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("mode", "expected"), [(True, 64 / 3), (False, np.nan), ("clamp", 56 / 3), ("linear", 62 / 3)]
+)
+def test_integrals_outside_with_channels(mode, expected):
+    r = jaxfh.Interpolator([2, 0, 1], [[9, 1, 4], [9j, 1j, 4j]], axis=1, extrapolate=mode)
+    assert_allclose(r.integrate([-1, 0], [3, 2]), np.outer([1, 1j], [expected, 26 / 3]))
+
+
+@pytest.mark.parametrize("mode", [True, "linear"])
+def test_gradients_of_an_integral_under_jit(mode):
+    x, y = exact.nodes("jittered", 12), exact.noise(13)
+    r = jaxfh.Interpolator(x, y, extrapolate=mode)
+    gradient = jax.jit(jax.grad(lambda r, a, b: r.integrate(a, b), (0, 1, 2)))
+    for a, b in (x[0], x[-1]), (0.4, x[-1] + 0.1):
+        in_r, in_a, in_b = gradient(r, a, b)
+        assert_allclose([-in_a, in_b], r([a, b]), atol=1e-10)
+        assert_allclose(in_r.y @ y, r.integrate(a, b), atol=1e-13)
+        assert_allclose(in_r.x.sum() + in_a + in_b, 0, atol=1e-10)
+
+
+def test_roots_of_a_sine():
+    x = np.linspace(0, 10, 101)
+    r = jaxfh.Interpolator(x, np.sin(np.pi * x))
+    for found in r.roots(), r.tabulate().roots():
+        assert_allclose(found, np.arange(10), atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("roots", "accuracy"),
+    [
+        ([0, 0.5, 1], 0),  # at nodes
+        ([0.51, 0.5101], 1e-10),  # two in one interval
+        ([0.3, 0.3, 0.77], 1e-7),  # touching
+        ([0.5, 0.5], 0),
+        ([0.3, 0.3, 0.3], 1e-4),
+        ([-0.01, 1.01], 0),
+    ],
+)
+def test_roots_of_polynomials(roots, accuracy):
+    x = np.linspace(0, 1, 17)
+    found = jaxfh.Interpolator(x, np.prod(x[:, None] - roots, 1)).roots()
+    assert_allclose(found, np.unique([r for r in roots if 0 <= r <= 1]), atol=accuracy, rtol=0)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_roots_of_noise_are_all_its_sign_changes(seed):
+    x, t = np.linspace(0, 1, 17), np.linspace(0, 1, 100_001)
+    r = jaxfh.Interpolator(x, exact.noise(17, seed=seed))
+    assert_allclose(r.roots(), t[np.flatnonzero(np.diff(np.sign(r(t))))], atol=1e-5)
+
+
+def test_refusals():
+    x = np.linspace(0, 1, 17)
+    for y, message in (1j * x, "one real value"), (0 * x, "every point is a root"):
+        with pytest.raises(ValueError, match=message):
+            jaxfh.Interpolator(x, y).roots()
+    with pytest.raises(TypeError, match="traced"):
+        jax.jit(lambda y: jaxfh.Interpolator(x, y).roots())(x)
+    with pytest.raises(ValueError, match="broadcast"):
+        jaxfh.Interpolator(x, x).integrate([0, 1], [0, 1, 2])
