@@ -5,6 +5,7 @@ close to an end by z^e, for the distance z to that end. That clears every pole n
 Derivatives are quotients of Taylor series, held as lists of coefficients.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._arrays import add, power_of_two, row_sums, take, with_value
+from jaxfh._loops import materialise
 from jaxfh._search import count_edges, unevenness
 from jaxfh._sums import (
     FEW_CHANNELS,
@@ -162,16 +164,17 @@ def _part_series(part: Part, nu: int, summation: _Summation) -> list[_Series]:
     return [series if part.outer is None else _multiply(part.outer, series) for series in both]
 
 
-def quotient(q: Queries, runs: list[Part], nu: int, summation: _Summation) -> Array:
-    """The nu-th derivative of numerator over denominator, as `summation` gives them."""
+def _fraction(runs: list[Part], nu: int, summation: _Summation) -> list[_Series]:
+    """The series of the numerator and of the denominator."""
     shares = [_part_series(part, nu, summation) for part in runs]
-    numerator, denominator = (
-        [add(terms) for terms in zip(*side, strict=True)] for side in zip(*shares, strict=True)
-    )
-    out = _divide(numerator, denominator)[nu]
-    for k in range(1, nu + 1):  # one factor at a time, since per_unit^nu alone may overflow
-        out = out * (k * q.per_unit)
-    return out
+    return [[add(terms) for terms in zip(*side, strict=True)] for side in zip(*shares, strict=True)]
+
+
+def quotient(q: Queries, runs: list[Part], orders: range, summation: _Summation) -> list[Array]:
+    """Derivatives of numerator over denominator, whose parts `summation` sums."""
+    series = _divide(*_fraction(runs, orders[-1], summation))
+    # One factor at a time, since a power of the unit alone may overflow.
+    return [math.prod((k * q.per_unit for k in range(1, nu + 1)), start=series[nu]) for nu in orders]
 
 
 def _exact_at_nodes(q: Queries, exact: Array, out: Array) -> Array:
@@ -184,40 +187,66 @@ def part_sums(q: Queries, y: Array, part: Part, term: Term, inner: Array) -> Seq
     return node_sums(Operands(q.anchor, q.offset, q.x[nodes], inner, part.table, y[nodes]), term)
 
 
-def derivative(t: Array, w: Weights, y: Array, nu: int, shift: Array | None = None) -> Array:
-    """r^(nu)(t + shift) for y of shape (n+1, channels), of shape t.shape + (channels,)."""
+def derivatives(
+    t: Array, w: Weights, y: Array, orders: range, shift: Array | None = None
+) -> list[Array]:
+    """Derivatives of r at t + shift, for y of shape (n+1, channels): t.shape + (channels,)."""
     q = place(t, w.x, shift)
     whole = y.shape[1] > FEW_CHANNELS or t.size * len(y) <= FEW_PAIRS
-    out = quotient(q, parts(q, w, nu, whole), nu, partial(part_sums, q, y))
-    return _exact_at_nodes(q, take(y, q.nearest), out) if nu == 0 else out
+    out = quotient(q, parts(q, w, orders[-1], whole), orders, partial(part_sums, q, y))
+    if 0 in orders:
+        out[0] = _exact_at_nodes(q, take(y, q.nearest), out[0])
+    return out
 
 
 def value_on_cpu(t: Array, w: Weights, y: Array) -> Array:
-    """r(t) without the factor δ: faster, but with wrong derivatives at the nodes."""
+    """r(t) without the factor δ: faster, but with wrong derivatives at the nodes.
+
+    A pass yields two sums: first a channel and the denominator, then two channels each.
+    """
     q = place(t, w.x)
-    scale = power_of_two(jnp.abs(y).max(0, keepdims=True))  # y/δ must not overflow
+    scale = power_of_two(jnp.abs(y).max(0))  # y/δ must not overflow
 
-    def summation(part: Part, term: Term, inner: Array) -> Sequence[Array]:
-        nodes = part.nodes
-        return unanchored_sums(q.t, q.x[nodes], inner, part.table, y[nodes] / scale, term)
+    def two_sums(q: Queries, channels: slice) -> list[Array]:
+        values = y[:, channels] / scale[None, channels]
 
-    out = quotient(q, parts(q, w, 0), 0, summation) * lax.expand_dims(scale[0], range(t.ndim))
-    return jnp.where(q.hit[..., None], take(y, q.nearest), out)
+        def summation(part: Part, term: Term, inner: Array) -> Sequence[Array]:
+            nodes = part.nodes
+            return unanchored_sums(q.t, q.x[nodes], inner, part.table, values[nodes], term)
+
+        return [series[0][..., 0] for series in _fraction(parts(q, w, 0), 0, summation)]
+
+    def finished(c: int, quotient: Array) -> Array:
+        return jnp.where(q.hit, take(y[:, c], q.nearest), quotient * scale[c])
+
+    numerator, denominator = two_sums(q, slice(1))
+    first = finished(0, numerator / denominator)
+    if y.shape[1] == 1:
+        return first[..., None]
+    packed = materialise(lax.complex(first, denominator))
+    columns = [packed.real]
+    for c in range(1, y.shape[1], 2):
+        # A fresh copy of x, or XLA would store every term that two passes have in common.
+        sums = two_sums(q._replace(x=materialise(q.x)), slice(c, c + 2))
+        pair = [finished(k, s / packed.imag) for k, s in zip(range(c, y.shape[1]), sums, strict=False)]
+        both = materialise(lax.complex(pair[0], pair[-1]))
+        columns += [both.real, both.imag][: len(pair)]
+    return jnp.stack(columns, -1)
 
 
-def basis_derivative(t: Array, w: Weights, nu: int) -> Array:
-    """The nu-th derivative of every basis function, of shape t.shape + (n+1,)."""
+def basis_derivatives(t: Array, w: Weights, orders: range) -> list[Array]:
+    """Derivatives of every basis function, each of shape t.shape + (n+1,)."""
     q = place(t, w.x)
 
     def summation(part: Part, term: Term, inner: Array) -> tuple[Array, Array]:
         matrix = term_matrix(term, q.anchor, q.offset, q.x, inner, part.table)
         return matrix, row_sums(matrix)
 
-    out = quotient(q, parts(q, w, nu, whole=True), nu, summation)
-    if nu > 0:
-        return out
-    exact = q.nearest[..., None] == lax.broadcasted_iota(jnp.int32, out.shape, t.ndim)
-    return _exact_at_nodes(q, exact.astype(out.dtype), out)
+    out = quotient(q, parts(q, w, orders[-1], whole=True), orders, summation)
+    if 0 in orders:
+        exact = q.nearest[..., None] == lax.broadcasted_iota(jnp.int32, out[0].shape, t.ndim)
+        out[0] = _exact_at_nodes(q, exact.astype(t.dtype), out[0])
+    return out
 
 
 def absolute_basis_sum(t: Array, w: Weights, shift: Array | None = None) -> Array:

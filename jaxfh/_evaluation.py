@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfh._arrays import from_columns, real_dtype, result_dtype, take, to_columns
-from jaxfh._barycentric import basis_derivative
+from jaxfh._barycentric import basis_derivatives
 from jaxfh._extrapolation import extend
 from jaxfh._interpolant import interpolant
 from jaxfh._options import Extrapolate
@@ -39,7 +39,7 @@ def values_at(
 
 def sorted_basis(t: Array, w: Weights, nu: int, extrapolate: Extrapolate = True) -> Array:
     """The basis at t, which has the dtype of the weights, with columns in ascending order."""
-    return extend(lambda t, nu: basis_derivative(t, w, nu), t, w.x, nu, extrapolate)
+    return extend(lambda t, nu: basis_derivatives(t, w, range(nu, nu + 1))[0], t, w.x, nu, extrapolate)
 
 
 @partial(jax.jit, static_argnums=2)

@@ -16,7 +16,8 @@ class Frozen:
     _static: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls) -> None:
-        cls.__module__ = "jaxfh"  # pickles must not depend on the private module
+        if cls.__module__.startswith("jaxfh."):
+            cls.__module__ = "jaxfh"  # pickles must not depend on the private module
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:

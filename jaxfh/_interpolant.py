@@ -1,4 +1,4 @@
-"""r^(nu)(t) as a JAX primitive, so that it can be compiled and differentiated differently.
+"""The interpolant as a JAX primitive, which gives a range of consecutive derivatives.
 
 It is compiled in whichever form is fastest for its final shapes, after any `vmap`. It is
 differentiated in the anchored form, which is smooth at the nodes.
@@ -29,7 +29,7 @@ _TILE = 2**17
 
 def interpolant(t: Array, w: Weights, y: Array, nu: int) -> Array:
     """r^(nu)(t) for sorted y of shape (n+1, channels), of shape t.shape + (channels,)."""
-    return _bind([t, y, *jax.tree.leaves(w)], nu)[0]
+    return _bind([t, y, *jax.tree.leaves(w)], range(nu, nu + 1))[0]
 
 
 def _unflatten(operands: Sequence[Any]) -> tuple[Any, Weights, Any]:
@@ -37,71 +37,70 @@ def _unflatten(operands: Sequence[Any]) -> tuple[Any, Weights, Any]:
     return t, Weights(*leaves), y
 
 
-def _abstract_eval(t: Any, y: Any, *_: Any, spec: int) -> list[Any]:
-    return [t.update(shape=(*t.shape, y.shape[1]), weak_type=False)]
+def _abstract_eval(t: Any, y: Any, *_: Any, spec: range) -> list[Any]:
+    return [t.update(shape=(*t.shape, y.shape[1]), weak_type=False)] * len(spec)
 
 
-def _kernel(operands: Sequence[Array], nu: int, target: Target) -> list[Array]:
+def _kernel(operands: Sequence[Array], orders: range, target: Target) -> list[Array]:
     t, w, y = _unflatten(operands)
     nodes, channels = y.shape
-
-    def by_basis(t: Array) -> Array:
-        return dot(_barycentric.basis_derivative(t, w, nu), y)
-
     tiles = partial(map_tiles, devices=target.devices)
+
+    def by_basis(t: Array) -> list[Array]:
+        return [dot(basis, y) for basis in _barycentric.basis_derivatives(t, w, orders)]
+
     # One channel is summed the same way at any size, which also gives the lowest latency.
-    pairs = math.inf if (nu, channels) == (0, 1) and t.size else t.size * nodes
+    pairs = math.inf if (orders, channels) == (range(1), 1) and t.size else t.size * nodes
     if not fits_merged(pairs, channels, w.e + 1, target):
-        return [tiles(by_basis, t, size=matrix_tile(nodes, target))]
+        return tiles(by_basis, t, size=matrix_tile(nodes, target))
     if not target.cpu:
-        return [_barycentric.derivative(t, w, y, nu)]
-    if nu == 0:
+        return _anchored(operands, orders)
+    if orders == range(1):
         size = _VALUE_TILE if channels == 1 else _TILE
-        return [tiles(lambda t: materialise(_barycentric.value_on_cpu(t, w, y)), t, size=size)]
-    return [tiles(lambda t: _barycentric.derivative(t, w, y, nu), t, size=_TILE)]
+        return [tiles(lambda t: _barycentric.value_on_cpu(t, w, y), t, size=size)]
+    return tiles(lambda t: materialise(_barycentric.derivatives(t, w, y, orders)), t, size=_TILE)
 
 
-def _anchored(operands: Sequence[Array], nu: int) -> Array:
-    t, w, y = _unflatten(operands)
-    return _barycentric.derivative(t, w, y, nu)
+def _anchored(operands: Sequence[Array], orders: range) -> list[Array]:
+    return _barycentric.derivatives(*_unflatten(operands), orders)
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, spec: int) -> tuple[Any, Any]:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, spec: range) -> tuple[Any, Any]:
     moving = [i for i in range(1, len(primals)) if not isinstance(tangents[i], ad.Zero)]
+    if not moving:  # the derivative in t is the next order
+        out = _bind(primals, range(spec.start, spec.stop + 1))
+        return out[:-1], [slope * tangents[0][..., None] for slope in out[1:]]
 
-    def of_moving(*arrays: Array) -> Array:
+    def of_moving(*arrays: Array) -> list[Array]:
         replaced = dict(zip(moving, arrays, strict=True))
         return _anchored([replaced.get(i, a) for i, a in enumerate(primals)], spec)
 
-    shares = []
-    if moving:
-        out, share = jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
-        shares.append(share)
-    else:
-        (out,) = _bind(primals, spec)
-    if not isinstance(tangents[0], ad.Zero):  # the derivative in t is the next order
-        shares.append(_bind(primals, spec + 1)[0] * tangents[0][..., None])
-    return [out], [sum(shares[1:], shares[0])]
+    out, shares = jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
+    if isinstance(tangents[0], ad.Zero):
+        return out, shares
+    slopes = _bind(primals, range(spec.start + 1, spec.stop + 1))
+    return out, [a + b * tangents[0][..., None] for a, b in zip(shares, slopes, strict=True)]
 
 
-def _transpose(cotangents: Sequence[Any], t: Array, y: Any, *leaves: Array, spec: int) -> list[Any]:
+def _transpose(cotangents: Sequence[Any], t: Array, y: Any, *leaves: Array, spec: range) -> Any:
     """The interpolant is linear in y, so its pullback at any y is its transpose."""
-    cotangent = ad.instantiate_zeros(cotangents[0])
-    zero = jnp.zeros_like(cotangent, shape=y.aval.shape)
+    cotangents = [ad.instantiate_zeros(c) for c in cotangents]
+    zero = jnp.zeros_like(cotangents[0], shape=y.aval.shape)
     _, pullback = jax.vjp(lambda y: _anchored([t, y, *leaves], spec), zero)
-    return [None, *pullback(cotangent), *[None] * len(leaves)]
+    return [None, *pullback(cotangents), *[None] * len(leaves)]
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, spec: int) -> tuple[Any, Any]:
+def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, spec: range) -> Any:
     t, y, *leaves = operands
-    mapped = [i for i, axis in enumerate(axes) if axis is not None]
-    if mapped == [0]:  # more queries
-        return _bind(operands, spec), [axes[0]]
-    if mapped == [1]:  # more channels
-        y = jnp.moveaxis(y, axes[1], 1)
-        (out,) = _bind([t, lax.collapse(y, 1), *leaves], spec)
-        return [out.reshape(t.shape + y.shape[1:])], [t.ndim]
-    return [jax.vmap(lambda *arrays: _anchored(arrays, spec), tuple(axes))(*operands)], [0]
+    mapped = {i: axis for i, axis in enumerate(axes) if axis is not None}
+    if set(mapped) == {0}:  # more queries
+        return _bind(operands, spec), [mapped[0]] * len(spec)
+    if set(mapped) == {1}:  # more channels
+        y = jnp.moveaxis(y, mapped[1], 1)
+        out = _bind([t, lax.collapse(y, 1), *leaves], spec)
+        return [a.reshape(t.shape + y.shape[1:]) for a in out], [t.ndim] * len(spec)
+    out = jax.vmap(lambda *arrays: _anchored(arrays, spec), tuple(axes))(*operands)
+    return out, [0] * len(spec)
 
 
 _bind = define(

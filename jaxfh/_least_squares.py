@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxfh._arrays import with_value
-from jaxfh._barycentric import basis_derivative
+from jaxfh._evaluation import sorted_basis
 from jaxfh._interpolant import interpolant
 from jaxfh._loops import Tiling, scan
 from jaxfh._weights import Weights
@@ -57,7 +57,7 @@ def _triangle(design: Design, observed: Array) -> tuple[Array, Array]:
 
     def absorb(top: Array, tile: list[Array]) -> tuple[Array, None]:
         t, weight, observed = (array[0] for array in tile)
-        rows = jnp.concatenate([basis_derivative(t, w, 0), observed], 1) * weight[:, None]
+        rows = jnp.concatenate([sorted_basis(t, w, 0), observed], 1) * weight[:, None]
         return jnp.linalg.qr(jnp.concatenate([top, rows]), "r")[:count], None
 
     tiling = Tiling.plan(t.shape, max(_ROWS, 2 * count), devices=1)

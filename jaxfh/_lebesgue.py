@@ -67,7 +67,7 @@ def _maximum(w: Weights) -> Array:
 
     intervals = jnp.arange(n)
     if n > _CANDIDATES:
-        heights = sample(lax.stop_gradient(w), intervals, fractions(6 if n <= 4096 else 2))
+        heights = sample(lax.stop_gradient(w), intervals, fractions(6 if n <= 4096 else 1))
         intervals = lax.top_k(heights.max(1), _CANDIDATES)[1]
 
     def zoom(centre: Array, width: Array) -> tuple[Array, Array]:

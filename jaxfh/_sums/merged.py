@@ -85,9 +85,13 @@ def _channels(halves: Sequence[Array], count: int) -> list[Array]:
 def unanchored_sums(
     t: Array, x: Array, query_factor: Array, node_factor: Array, values: Array, term: Term
 ) -> list[Array]:
-    """The forward sums and total for K = 1/(t − x_j), poles and all. Not for differentiation."""
+    """Two forward sums for K = 1/(t − x_j), poles and all. Not for differentiation.
+
+    They are those of two channels, or of one channel and the total.
+    """
     operands = Operands(t, jnp.zeros_like(t), x, query_factor, node_factor, values)
-    return forward(operands, term, total=True, anchored=False)
+    sums = forward(operands, term, total=values.shape[1] == 1, anchored=False)
+    return [sums[0][..., :1], sums[-1][..., -1:]]
 
 
 def forward(operands: Operands, term: Term, total: bool, anchored: bool = True) -> list[Array]:
@@ -133,7 +137,7 @@ def forward(operands: Operands, term: Term, total: bool, anchored: bool = True) 
             [jnp.zeros((len(h),) * len(lead) + anchor.shape, x.dtype) for h in _halves(values)]
         )
         halves = _unpack(scan(lambda s, b: (s + _pack(block(*b)), None), zero, blocks)[0])
-    elif plain_total and not anchored:  # short, and left to fuse into the one quotient
+    elif rank > 1 and not anchored:  # short, and left to fuse into the one quotient
         halves = block(x, node_factor, values)
     else:
         halves = _unpack(materialise(_pack(block(x, node_factor, values))))

@@ -10,16 +10,16 @@ from jaxfh._arrays import is_traced
 from jaxfh._conditioning import concrete_estimate
 from jaxfh._nodes import weights_of
 from jaxfh._options import Degrees
+from jaxfh._sums import FEW_CHANNELS
 from jaxfh._tables import sampling
 from jaxfh._weights import Weights
 
 MOST_NODES = 2**15  # unless they are concrete and equispaced
 TOLERANCE = 450  # in units of eps · Λ · max|y|, which makes 1e-13 in float64
 
-_CONVOLVE_ABOVE = 2048
+_LONG = 2048  # nodes, beyond which O(n²) work outweighs compilation
 _TERMS_WHEN_TRACED = 36
 _MOST_TERMS = 26
-_PROBES = 8
 _BATCH = 128  # pieces probed in one call, so that one compilation serves all
 _HALVINGS = 40
 
@@ -37,7 +37,7 @@ def plan(w: Weights) -> Layout:
     """The layout for these nodes. Traced ones cannot be inspected, and get many terms."""
     count = len(w.x)
     x = None if is_traced(w) else np.asarray(w.x)
-    if x is not None and count > _CONVOLVE_ABOVE and _is_equispaced(x):
+    if x is not None and count > _LONG and _is_equispaced(x):
         # The ends are the hardest place, and a short grid has the same ones.
         short = _refined(np.arange(4 * w.d + 64, dtype=x.dtype).tobytes(), x.dtype, w.d, w.e)
         return short._replace(breaks=None, convolve=True)
@@ -60,7 +60,8 @@ _coefficients = jax.jit(sampling.directly, static_argnums=4)
 
 def _probe(w: Weights, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The size of each coefficient on each piece, for the roughest values there are."""
-    signs = np.random.default_rng(0).choice([-1, 1], (len(w.x), _PROBES)).astype(left.dtype)
+    probes = FEW_CHANNELS + 1 if len(w.x) <= _LONG else 3  # quickest to compile, or to run
+    signs = np.random.default_rng(0).choice([-1, 1], (len(w.x), probes)).astype(left.dtype)
     signs[0::2, 0], signs[1::2, 0] = 1, -1
     ends = np.pad([left, right], ((0, 0), (0, -len(left) % _BATCH)), "edge").reshape(2, -1, _BATCH)
     with jax.core.eval_context():  # now, even while a caller's function is being traced

@@ -17,7 +17,7 @@ def directly(w: Weights, y: Array, left: Array, right: Array, terms: int) -> Arr
     """On any pieces, in O(n) each. Sample points are offsets, so that they are not rounded."""
     shift = (right - left)[:, None] * chebyshev.sample_points(terms).astype(left.dtype)[None]
     base = jnp.broadcast_to(left[:, None], shift.shape)
-    return chebyshev.from_samples(_barycentric.derivative(base, w, y, 0, shift))
+    return chebyshev.from_samples(_barycentric.derivatives(base, w, y, range(1), shift)[0])
 
 
 def by_convolution(w: Weights, y: Array, terms: int) -> Array:
@@ -44,7 +44,7 @@ def by_convolution(w: Weights, y: Array, terms: int) -> Array:
             sums = jnp.fft.irfft(spectrum, length)[:, :n].T * (q.offset / q.per_unit)[:, None]
             return sums[:, :-1], sums[:, -1:]
 
-        return None, _barycentric.quotient(q, _barycentric.parts(q, w, 0), 0, summation)
+        return None, _barycentric.quotient(q, _barycentric.parts(q, w, 0), range(1), summation)[0]
 
     _, samples = scan(at, None, jnp.asarray(chebyshev.sample_points(terms), y.dtype))
     return chebyshev.from_samples(samples.swapaxes(0, 1))
