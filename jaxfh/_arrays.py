@@ -54,9 +54,10 @@ def power_of_two(magnitude: Array) -> Array:
     return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, magnitude.dtype)
 
 
-def take(array: Array, index: Array) -> Array:
-    """`array[index]` for indices known to be in range."""
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def take(array: Array, index: Array, axis: int = 0) -> Array:
+    """Index along an axis, with indices known to be in range."""
+    where = (*[slice(None)] * axis, index)
+    return array.at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def with_value(value: Array, differentiable: Array) -> Array:

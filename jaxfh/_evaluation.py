@@ -15,11 +15,6 @@ from jaxfh._sharding import around, spec_of, with_auto_axes
 from jaxfh._weights import Weights, in_dtype
 
 
-def sorted_columns(w: Weights, y: Array, axis: int) -> Array:
-    """y as real columns, in the order and the precision of the weights."""
-    return take(to_columns(y, axis, w.x.dtype), w.order)
-
-
 @partial(jax.jit, static_argnums=(3, 4, 5))
 def values_at(
     t: Array, w: Weights, y: Array, nu: int, axis: int, extrapolate: Extrapolate
@@ -29,7 +24,7 @@ def values_at(
 
     def compute(t: Array, w: Weights, y: Array) -> Array:
         w = in_dtype(w, real_dtype(dtype))
-        columns = sorted_columns(w, y, axis)
+        columns = take(to_columns(y, axis, w.x.dtype), w.order)
         t = jnp.asarray(t, w.x.dtype)
         out = extend(lambda t, nu: interpolant(t, w, columns, nu), t, w.x, nu, extrapolate)
         return from_columns(out, y, axis)
@@ -39,7 +34,9 @@ def values_at(
 
 def sorted_basis(t: Array, w: Weights, nu: int, extrapolate: Extrapolate = True) -> Array:
     """The basis at t, which has the dtype of the weights, with columns in ascending order."""
-    return extend(lambda t, nu: basis_derivatives(t, w, range(nu, nu + 1))[0], t, w.x, nu, extrapolate)
+    return extend(
+        lambda t, nu: basis_derivatives(t, w, range(nu, nu + 1))[0], t, w.x, nu, extrapolate
+    )
 
 
 @partial(jax.jit, static_argnums=2)

@@ -1,35 +1,19 @@
 """Calibration: the values that best explain observations, and their uncertainty."""
 
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfh import _inputs, _least_squares, _options
+from jaxfh import _fit_evaluation, _inputs, _options
 from jaxfh._arrays import (
-    dot,
-    from_columns,
     is_traced,
-    namespace,
-    nan_unless,
-    real_dtype,
-    result_dtype,
-    to_columns,
 )
-from jaxfh._evaluation import sorted_basis
 from jaxfh._inputs import Numbers
 from jaxfh._interpolator import Interpolator
-from jaxfh._least_squares import Design
-from jaxfh._loops import map_tiles
 from jaxfh._nodes import checked_weights, weights_of
-from jaxfh._options import Extrapolate
-from jaxfh._sharding import spec_of, with_auto_axes
-from jaxfh._weights import Weights, in_dtype
+from jaxfh._weights import Weights
 
-_STRETCH = 3  # nodes in a row with no observation on either side, that count as a hole
 _REMEDY = "Add observations, use fewer nodes, or pass smoothing > 0."
 
 
@@ -71,7 +55,7 @@ def fit(
         )
     _inputs.require_finite("observed", observed)
     sigma = 1.0 if sigma is None else sigma
-    y = _checked(_fitted, w, t, sigma, smoothing, observed)
+    y = _checked(_fit_evaluation.fitted, w, t, sigma, smoothing, observed)
     return Interpolator._of(x=x, y=y, d=degrees.d, e=degrees.e, axis=0, extrapolate=True)
 
 
@@ -89,7 +73,9 @@ def fit_covariance(
     It does not depend on the observed values. `sigma` is a scalar or has the shape of t.
     With smoothing it is the posterior covariance, for a prior given by the penalty.
     """
-    return _checked(_covariance, checked_weights(x, d, e), _inputs.queries(t), sigma, smoothing)
+    return _checked(
+        _fit_evaluation.covariance, checked_weights(x, d, e), _inputs.queries(t), sigma, smoothing
+    )
 
 
 def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int = 0) -> Array:
@@ -112,17 +98,9 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
             "Pass the result of fit_covariance for the same nodes."
         )
     _inputs.require_finite("covariance", matrix)
-    return _standard_error(_inputs.queries(t), w, matrix, _options.order(nu), r.extrapolate)
-
-
-def _coverage(x: Any, t: Any) -> tuple[Any, Any]:
-    """The number of distinct t, and for each node whether a hole starts at it."""
-    xp = namespace(t)
-    t = xp.sort(t.ravel())
-    far = xp.full(1, np.inf, x.dtype)
-    beyond = xp.concatenate([-far, x, far])
-    before = xp.searchsorted(t, beyond[: -_STRETCH - 1], "right")
-    return 1 + (xp.diff(t) > 0).sum(), before == xp.searchsorted(t, beyond[_STRETCH + 1 :], "left")
+    return _fit_evaluation.standard_error(
+        _inputs.queries(t), w, matrix, _options.order(nu), r.extrapolate
+    )
 
 
 def _checked(solver: Any, w: Weights, t: Any, sigma: Any, smoothing: Any, *observed: Any) -> Array:
@@ -146,17 +124,16 @@ def _checked(solver: Any, w: Weights, t: Any, sigma: Any, smoothing: Any, *obser
     concrete = not is_traced(w, t, sigma, smoothing, observed)
     if concrete and smoothing == 0:
         x = np.asarray(w.x)
-        distinct, holes = _coverage(x, np.asarray(t))
+        distinct, holes = _fit_evaluation.coverage(x, np.asarray(t))
         if distinct < len(x):
             raise ValueError(
                 f"The observations do not determine y: t has {distinct} distinct values, too few "
                 f"for {len(x)} nodes. {_REMEDY}"
             )
         if holes.any():
-            starts = np.flatnonzero(holes)
             raise ValueError(
                 "The observations do not determine y: t has no value beside a stretch of nodes "
-                f"that starts at x = {x[starts[0]]}. {_REMEDY}"
+                f"that starts at x = {x[holes.argmax()]}. {_REMEDY}"
             )
     out, determined = solver(w, t, sigma, smoothing, *observed)
     if concrete and not is_traced(determined) and not determined:
@@ -166,68 +143,3 @@ def _checked(solver: Any, w: Weights, t: Any, sigma: Any, smoothing: Any, *obser
             "or pass more smoothing."
         )
     return out
-
-
-def _design(
-    w: Weights, t: Array, sigma: Array, smoothing: Array, dtype: Any
-) -> tuple[Design, Array]:
-    """The flattened problem, and whether it is valid and covers the nodes."""
-    w = in_dtype(w, real_dtype(dtype))
-    t, sigma, smoothing = (jnp.asarray(a, w.x.dtype) for a in (t, sigma, smoothing))
-    distinct, holes = _coverage(*jax.lax.stop_gradient((w.x, t)))
-    covered = (smoothing > 0) | ((smoothing == 0) & (distinct >= len(w.x)) & ~holes.any())
-    valid = (jnp.isfinite(sigma) & (sigma > 0)).all()
-    return Design(
-        w, t.ravel(), jnp.broadcast_to(sigma, t.shape).ravel(), smoothing
-    ), covered & valid
-
-
-@jax.jit
-def _fitted(*arguments: Any) -> tuple[Array, Array]:
-    def compute(
-        w: Weights, t: Array, sigma: Array, smoothing: Array, observed: Array
-    ) -> tuple[Array, Array]:
-        dtype = result_dtype(w.x, t, sigma, smoothing, observed)
-        flat = observed.reshape(t.size, *observed.shape[t.ndim :])
-        if sigma.ndim > t.ndim:  # each channel is a problem of its own
-
-            def channel(sigma: Array, observed: Array) -> tuple[Array, Array]:
-                return compute(w, t.ravel(), sigma, smoothing, observed)
-
-            y, ok = jax.vmap(channel, 1, (1, 0))(*(a.reshape(t.size, -1) for a in (sigma, flat)))
-            return y.reshape(len(y), *flat.shape[1:]), ok.all()
-        design, ok = _design(w, t, sigma, smoothing, dtype)
-        y, full_rank = _least_squares.solve(design, to_columns(flat, 0, design.t.dtype))
-        y = y[jnp.argsort(w.order)] * nan_unless(ok & full_rank, y.dtype)
-        return from_columns(y, flat, 0), ok & full_rank
-
-    return with_auto_axes(compute, (), *arguments)
-
-
-@jax.jit
-def _covariance(*arguments: Any) -> tuple[Array, Array]:
-    def compute(w: Weights, t: Array, sigma: Array, smoothing: Array) -> tuple[Array, Array]:
-        design, ok = _design(w, t, sigma, smoothing, result_dtype(w.x, t, sigma, smoothing))
-        matrix, full_rank = _least_squares.covariance(design)
-        back = jnp.argsort(w.order)
-        matrix = (matrix + matrix.T)[back][:, back] / 2
-        return matrix * nan_unless(ok & full_rank, matrix.dtype), ok & full_rank
-
-    return with_auto_axes(compute, (), *arguments)
-
-
-@partial(jax.jit, static_argnums=(3, 4))
-def _standard_error(
-    t: Array, w: Weights, matrix: Array, nu: int, extrapolate: Extrapolate
-) -> Array:
-    def compute(t: Array, w: Weights, matrix: Array) -> Array:
-        w = in_dtype(w, result_dtype(t, w.x, matrix))
-        matrix = matrix[w.order][:, w.order].astype(w.x.dtype)
-
-        def tile(t: Array) -> Array:
-            rows = sorted_basis(t, w, nu, extrapolate)
-            return jnp.sqrt((dot(rows, matrix) * rows).sum(-1))
-
-        return map_tiles(tile, jnp.asarray(t, w.x.dtype), size=4096)
-
-    return with_auto_axes(compute, spec_of(t), t, w, matrix)

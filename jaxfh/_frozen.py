@@ -43,9 +43,12 @@ class Frozen:
         )
 
     def __repr__(self) -> str:
-        def brief(leaf: Any) -> Any:
-            return f"{leaf.dtype}{list(leaf.shape)}" if hasattr(leaf, "shape") else leaf
+        def brief(tree: Any) -> str:
+            leaves = jax.tree.leaves(tree)
+            return " ".join(
+                f"{a.dtype}{list(a.shape)}" if hasattr(a, "shape") else repr(a) for a in leaves
+            )
 
-        fields = [f"{name}={jax.tree.map(brief, getattr(self, name))}" for name in self._leaves]
+        fields = [f"{name.lstrip('_')}={brief(getattr(self, name))}" for name in self._leaves]
         fields += [f"{name}={getattr(self, name)!r}" for name in self._static]
         return f"{type(self).__name__}({', '.join(fields)})"

@@ -1,7 +1,6 @@
 """The tensor product of interpolants, on a rectilinear grid."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,17 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxfh import _inputs, _options
-from jaxfh._arrays import dot, from_columns, is_traced, real_dtype, result_dtype, take, to_columns
-from jaxfh._evaluation import sorted_basis, values_at
+from jaxfh._arrays import is_traced
 from jaxfh._frozen import Frozen
+from jaxfh._grid_evaluation import at_points, on_grid
 from jaxfh._inputs import Numbers
-from jaxfh._loops import map_tiles
 from jaxfh._nodes import weights_of
 from jaxfh._options import Extrapolate
-from jaxfh._sharding import spec_of, with_auto_axes
-from jaxfh._weights import Weights, in_dtype
-
-_TILE = 2**19  # numbers in the largest temporary array of a tile of points
+from jaxfh._weights import Weights
 
 
 class GridInterpolator(Frozen):
@@ -96,17 +91,17 @@ class GridInterpolator(Frozen):
                 f"points has shape {np.shape(array)}, but the grid has {ndim} dimensions. "
                 "Put the coordinates on the last axis."
             )
-        return _at_points(array, *self._prepared(), self._orders(nu), self.extrapolate)
+        return at_points(array, *self._prepared(), self._orders(nu), self.extrapolate)
 
     def on_grid(self, *coordinates: Numbers, nu: Sequence[int] | None = None) -> Array:
-        """The values at all combinations of t0, t1, …, of shape t0.shape + t1.shape + … + channels."""
+        """All combinations of t0, t1, …, with shape t0.shape + t1.shape + … + channels."""
         if len(coordinates) != len(self.axes):
             raise ValueError(
                 f"on_grid got {len(coordinates)} coordinates, but the grid has {len(self.axes)} "
                 "dimensions. Pass one array for each, as separate arguments."
             )
         ts = [_inputs.queries(t, f"t{i}") for i, t in enumerate(coordinates)]
-        return _on_grid(ts, *self._prepared(), self._orders(nu), self.extrapolate)
+        return on_grid(ts, *self._prepared(), self._orders(nu), self.extrapolate)
 
     def with_values(self, values: Numbers) -> "GridInterpolator":
         """The same axes and options with new values, of which only the shape is checked."""
@@ -164,44 +159,3 @@ def _stacked(coordinates: list[Any]) -> Array:
             f"points is a tuple of coordinates with shapes {[np.shape(t) for t in coordinates]}. "
             "Pass shapes that broadcast, or one array with the coordinates on its last axis."
         ) from None
-
-
-@partial(jax.jit, static_argnums=(3, 4))
-def _at_points(
-    points: Array, weights: list[Weights], values: Array, nu: tuple[int, ...], mode: Extrapolate
-) -> Array:
-    dtype = real_dtype(result_dtype(points, values, *(w.x for w in weights)))
-    ndim = len(weights)
-
-    def compute(points: Array, weights: list[Weights], values: Array) -> Array:
-        weights = [in_dtype(w, dtype) for w in weights]
-        flat = jax.lax.collapse(values, 0, ndim)
-        columns = to_columns(flat, 0, dtype)
-        table = columns.reshape(*values.shape[:ndim], columns.shape[1])
-        for axis, w in enumerate(weights):
-            table = jnp.moveaxis(take(jnp.moveaxis(table, axis, 0), w.order), 0, axis)
-
-        def tile(*ts: Array) -> Array:
-            first, *rest = (sorted_basis(*args, mode) for args in zip(ts, weights, nu, strict=True))
-            out = dot(first, jax.lax.collapse(table, 1))
-            for rows in rest:
-                out = out.reshape(*rows.shape, out.shape[-1] // rows.shape[-1])
-                out = jnp.einsum("...j,...jc->...c", rows, out, precision="highest")
-            return out
-
-        size = max(32, _TILE // max(table.size // len(table), *table.shape))
-        out = map_tiles(tile, *jnp.unstack(points.astype(dtype), axis=-1), size=size)
-        return from_columns(out, flat, 0)
-
-    spec = spec_of(points)[:-1] + (None,) * (values.ndim - ndim)
-    return with_auto_axes(compute, spec, points, weights, values)
-
-
-@partial(jax.jit, static_argnums=(3, 4))
-def _on_grid(
-    ts: list[Array], weights: list[Weights], values: Array, nu: tuple[int, ...], mode: Extrapolate
-) -> Array:
-    values = values.astype(result_dtype(*ts, values, *(w.x for w in weights)))
-    for axis in reversed(range(len(weights))):
-        values = values_at(ts[axis], weights[axis], values, nu[axis], axis, mode)
-    return values

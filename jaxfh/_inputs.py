@@ -51,6 +51,7 @@ def floats(name: str, value: Any, *, real: bool = True) -> Any:
     """`value` as a NumPy or JAX array of floats, or of complex numbers unless `real`."""
     array = _as_array(name, value)
     dtype = array.dtype
+    target: type
     if dtype.kind in "mM":
         raise TypeError(
             f"{name} has dtype {dtype}, which has no numeric unit. Convert it to numbers, as in "

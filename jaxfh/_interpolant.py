@@ -18,13 +18,14 @@ from jaxfh import _barycentric
 from jaxfh._arrays import dot
 from jaxfh._loops import map_tiles, materialise
 from jaxfh._primitives import Target, define
-from jaxfh._sums import fits_merged, matrix_tile
+from jaxfh._sums import by_channel, matrix_tile
 from jaxfh._weights import Weights
 
 # On the CPU, queries go in tiles whose temporaries stay under 32 MiB. Beyond that size glibc
 # maps fresh pages at every call, and the page faults cost more than the arithmetic.
 _VALUE_TILE = 2**20
 _TILE = 2**17
+_NODE_GRADIENT_TILE = 2**15
 
 
 def interpolant(t: Array, w: Weights, y: Array, nu: int) -> Array:
@@ -42,6 +43,8 @@ def _abstract_eval(t: Any, y: Any, *_: Any, spec: range) -> list[Any]:
 
 
 def _kernel(operands: Sequence[Array], orders: range, target: Target) -> list[Array]:
+    # Closed-over nodes are constants, which XLA would spend seconds folding.
+    operands = [operands[0], *lax.optimization_barrier(operands[1:])]
     t, w, y = _unflatten(operands)
     nodes, channels = y.shape
     tiles = partial(map_tiles, devices=target.devices)
@@ -51,7 +54,7 @@ def _kernel(operands: Sequence[Array], orders: range, target: Target) -> list[Ar
 
     # One channel is summed the same way at any size, which also gives the lowest latency.
     pairs = math.inf if (orders, channels) == (range(1), 1) and t.size else t.size * nodes
-    if not fits_merged(pairs, channels, w.e + 1, target):
+    if not by_channel(pairs, channels, w.e + 1, target):
         return tiles(by_basis, t, size=matrix_tile(nodes, target))
     if not target.cpu:
         return _anchored(operands, orders)
@@ -73,7 +76,16 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, spec: range) -> t
 
     def of_moving(*arrays: Array) -> list[Array]:
         replaced = dict(zip(moving, arrays, strict=True))
-        return _anchored([replaced.get(i, a) for i, a in enumerate(primals)], spec)
+        t, *rest = (replaced.get(i, a) for i, a in enumerate(primals))
+
+        def at(t: Array) -> list[Array]:
+            return _anchored([t, *rest], spec)
+
+        if moving == [1] or t.size <= 2 * _NODE_GRADIENT_TILE:
+            return at(t)
+        # A gradient in the nodes keeps so many arrays that it is faster to recompute them.
+        tiled = partial(map_tiles, at, size=_NODE_GRADIENT_TILE)
+        return lax.platform_dependent(t, cpu=tiled, default=at)
 
     out, shares = jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
     if isinstance(tangents[0], ad.Zero):

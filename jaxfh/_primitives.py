@@ -47,7 +47,8 @@ def define(
         devices = getattr(context.module_context.axis_context, "num_devices", jax.device_count())
         rule = mlir.lower_fun(lambda *arrays: kernel(arrays, spec, Target(cpu, devices)))
         # Kernels see bare shapes: mesh axes were checked before, and are not their concern.
-        bare = [jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in]
+        avals: Sequence[Any] = context.avals_in
+        bare = [jax.core.ShapedArray(a.shape, a.dtype) for a in avals]
         return rule(context.replace(avals_in=bare), *operands)
 
     def bind(operands: Sequence[Array], spec: Any) -> list[Array]:

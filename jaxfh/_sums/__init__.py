@@ -1,6 +1,6 @@
 """The sums over pairs of a query and a node: their kernels and their derivative rules."""
 
-from jaxfh._sums.dispatch import FEW_CHANNELS, FEW_PAIRS, fits_merged
+from jaxfh._sums.dispatch import FEW_CHANNELS, FEW_PAIRS, by_channel
 from jaxfh._sums.merged import unanchored_sums
 from jaxfh._sums.primitive import node_sums
 from jaxfh._sums.terms import End, Operands, Term, term_matrix
@@ -12,7 +12,7 @@ __all__ = [
     "End",
     "Operands",
     "Term",
-    "fits_merged",
+    "by_channel",
     "matrix_tile",
     "node_sums",
     "term_matrix",

@@ -13,7 +13,7 @@ FEW_CHANNELS = 7
 FEW_PAIRS = 2**15  # on the CPU a matrix this small is as fast, and much quicker to compile
 
 
-def fits_merged(pairs: float, channels: int, rank: int, target: Target) -> bool:
+def by_channel(pairs: float, channels: int, rank: int, target: Target) -> bool:
     """Whether to sum channel by channel, not by a product of matrices."""
     maybe_sharded = math.gcd(channels, target.devices) > 2  # channels would be gathered
     return (
@@ -35,7 +35,7 @@ def run(
         return [jnp.zeros((nodes, channels), operands.x.dtype)]
     # Such a sum would need a large loop for every two channels, and is no faster for it.
     many_loops = target.cpu and transposed and rank > 1 and channels > 2
-    if many_loops or not fits_merged(pairs, channels, rank, target):
+    if many_loops or not by_channel(pairs, channels, rank, target):
         if transposed:
             return [tiled.transposed(operands, term, target)]
         return tiled.forward(operands, term, total, target)

@@ -7,6 +7,7 @@ complex number.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -57,7 +58,8 @@ def _fraction(
     if factors:
         weight = add([a * b for a, b in factors])
         numerator = weight if numerator is None else weight * numerator
-    return [math.prod(f for f in (v, numerator) if f is not None) for v in values], denominator
+    products: list[Any] = [math.prod(f for f in (v, numerator) if f is not None) for v in values]
+    return products, denominator
 
 
 def _halves(values: Array) -> list[Array]:
@@ -167,7 +169,7 @@ def transposed(operands: Operands, term: Term, devices: int) -> Array:
 
     def add_tile(sums: Array, tile: list[list[Array]]) -> tuple[Array, None]:
         pair, factors, columns = tile
-        factors = term.end.factors(*factors) if factors and term.end else factors
+        factors = term.end.factors(factors[0]) if factors and term.end else factors
         # A dynamic slice that is fused into the sums keeps them from being vectorised.
         (anchor, offset), factors, columns = materialise((pair, factors, columns))
         fractions = [

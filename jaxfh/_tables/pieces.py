@@ -1,4 +1,4 @@
-"""Building and evaluating the arrays of a table, for real columns of y."""
+"""Values and integrals from the arrays of a table, for real columns of y."""
 
 from typing import NamedTuple
 

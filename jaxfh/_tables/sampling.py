@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfh import _barycentric
-from jaxfh._barycentric import Part
 from jaxfh._loops import scan
+from jaxfh._parts import Part, parts
+from jaxfh._placement import place
 from jaxfh._sums import Term
 from jaxfh._tables import chebyshev
 from jaxfh._weights import Weights
@@ -31,7 +32,7 @@ def by_convolution(w: Weights, y: Array, terms: int) -> Array:
     lags = jnp.where(lags < n, lags, lags - length).astype(y.dtype)
 
     def at(_: None, fraction: Array) -> tuple[None, Array]:
-        q = _barycentric.place(w.x[:-1], w.x, jnp.full(n, fraction))
+        q = place(w.x[:-1], w.x, jnp.full(n, fraction))
 
         def summation(part: Part, term: Term, inner: Array) -> Sequence[Array]:
             if term.end:
@@ -44,7 +45,7 @@ def by_convolution(w: Weights, y: Array, terms: int) -> Array:
             sums = jnp.fft.irfft(spectrum, length)[:, :n].T * (q.offset / q.per_unit)[:, None]
             return sums[:, :-1], sums[:, -1:]
 
-        return None, _barycentric.quotient(q, _barycentric.parts(q, w, 0), range(1), summation)[0]
+        return None, _barycentric.quotient(q, parts(q, w, 0), range(1), summation)[0]
 
     _, samples = scan(at, None, jnp.asarray(chebyshev.sample_points(terms), y.dtype))
     return chebyshev.from_samples(samples.swapaxes(0, 1))

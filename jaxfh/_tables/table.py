@@ -14,20 +14,15 @@ from jaxfh import _inputs, _options
 from jaxfh._arrays import (
     from_columns,
     is_traced,
-    nan_unless,
     real_dtype,
     result_dtype,
-    take,
     to_columns,
 )
-from jaxfh._conditioning import estimate
 from jaxfh._frozen import Frozen
 from jaxfh._inputs import Numbers
-from jaxfh._nodes import weights_of
-from jaxfh._options import Degrees, Extrapolate
-from jaxfh._search import unevenness
+from jaxfh._options import Extrapolate
 from jaxfh._sharding import around, spec_of, with_auto_axes
-from jaxfh._tables import layout, pieces, roots, sampling
+from jaxfh._tables import pieces, roots
 from jaxfh._tables.pieces import Pieces
 from jaxfh._weights import Weights, in_dtype
 
@@ -64,7 +59,7 @@ class Table(Frozen):
             np.broadcast_shapes(np.shape(lower), np.shape(upper))
         except ValueError:
             raise ValueError(
-                f"a has shape {np.shape(lower)} and b {np.shape(upper)}. Pass limits that broadcast."
+                f"a has shape {np.shape(lower)} and b {np.shape(upper)}. Make them broadcast."
             ) from None
         return _between(self, lower, upper)
 
@@ -95,8 +90,8 @@ class Table(Frozen):
             raise ValueError("This Table is a batch, with leading axes. Use it under jax.vmap.")
         order = jnp.arange(len(self._weights.x), dtype=jnp.int32)
         w = in_dtype(replace(self._weights, order=order), dtype)
-        arrays = (jnp.asarray(a, dtype) for a in (self._breaks, self._uneven, self._coefficients))
-        return Pieces(*arrays, w, to_columns(self._y, self.axis, dtype))  # type: ignore[call-arg]
+        breaks, series = jnp.asarray(self._breaks, dtype), jnp.asarray(self._coefficients, dtype)
+        return Pieces(breaks, self._uneven, series, w, to_columns(self._y, self.axis, dtype))
 
 
 class Antiderivative(Frozen):
@@ -113,69 +108,6 @@ class Antiderivative(Frozen):
         """The integral up to t, or its nu-th derivative, with the table's shape."""
         nu = _options.order(nu)
         return self._table(t, nu - 1) if nu else _integral(self, _inputs.queries(t))
-
-
-def tabulate(w: Weights, y: Array, axis: int, extrapolate: Extrapolate, *, strict: bool) -> Table:
-    """Build a table. It must be accurate relative to max|y| if `strict`, else to max|r|."""
-    with jax.core.eval_context():
-        concrete = w if is_traced(w) else in_dtype(w, real_dtype(result_dtype(w.x, y)))
-    plan = layout.plan(concrete)
-    even = None
-    if plan.convolve:
-        even = weights_of(np.arange(len(w.x), dtype=concrete.x.dtype), Degrees(w.d, w.e, True))
-    static = plan.terms, axis, extrapolate, strict
-    table, accurate = _build(concrete, y, plan.breaks, even, plan.lebesgue, *static)
-    if not is_traced(table) and not accurate:
-        raise ValueError(
-            f"No table can match the interpolant with d={w.d}, e={w.e} on these nodes x to "
-            "rounding: it is too ill-conditioned. Use the degrees from jaxfh.select_degrees, "
-            "or evaluate the Interpolator itself."
-        )
-    return table
-
-
-@partial(jax.jit, static_argnums=(5, 6, 7, 8))
-def _build(
-    w: Weights,
-    y: Array,
-    breaks: Array | None,
-    even: Weights | None,
-    lebesgue: Array | None,
-    terms: int,
-    axis: int,
-    extrapolate: Extrapolate,
-    strict: bool,
-) -> tuple[Table, Array]:
-    def compute(w: Weights, y: Array, breaks: Any, even: Any, lebesgue: Any) -> tuple[Table, Array]:
-        dtype = result_dtype(w.x, y)
-        w = in_dtype(w, real_dtype(dtype))
-        y = jnp.moveaxis(take(jnp.moveaxis(y, axis, 0), w.order), 0, axis).astype(dtype)
-        columns = to_columns(y, axis, w.x.dtype)
-        if breaks is None:
-            breaks = w.x if len(w.x) > 1 else jnp.tile(w.x, 2)
-        if even is None:
-            series = sampling.directly(w, columns, breaks[:-1], breaks[1:], terms)
-        else:
-            series = sampling.by_convolution(even, columns, terms)
-
-        if lebesgue is None:
-            lebesgue = estimate(jax.lax.stop_gradient(w))
-        scale = jnp.abs(columns).max(0) if strict else jnp.abs(series).sum(1).max(0)
-        bound = layout.TOLERANCE * float(np.finfo(dtype).eps) * lebesgue * scale
-        tail = jnp.abs(series[:, -2:]).sum(1).max(0)
-        series = series * nan_unless(tail <= bound, series.dtype)[None, None]
-        table = Table._of(
-            _breaks=breaks,
-            _uneven=unevenness(breaks),
-            _coefficients=series,
-            _weights=replace(w, order=None),  # type: ignore[arg-type]
-            _y=y,
-            axis=axis,
-            extrapolate=extrapolate,
-        )
-        return table, ((tail <= bound) | ~jnp.isfinite(columns).all(0)).all()
-
-    return with_auto_axes(compute, (), w, y, breaks, even, lebesgue)
 
 
 def _shaped(function: Callable[..., Array], table: Table, t: Array, *extra: Array) -> Array:
