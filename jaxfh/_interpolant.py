@@ -43,8 +43,17 @@ def _abstract_eval(t: Any, y: Any, *_: Any, spec: range) -> list[Any]:
 
 
 def _kernel(operands: Sequence[Array], orders: range, target: Target) -> list[Array]:
+    t, *rest = operands
     # Closed-over nodes are constants, which XLA would spend seconds folding.
-    operands = [operands[0], *lax.optimization_barrier(operands[1:])]
+    out = _fastest(
+        [t.reshape(target.flat(t.shape)), *lax.optimization_barrier(rest)], orders, target
+    )
+    if target.cpu and t.ndim > 1:  # or the reshape would reach back into the sums
+        out = materialise(out)
+    return [a.reshape(*t.shape, a.shape[-1]) for a in out]
+
+
+def _fastest(operands: Sequence[Array], orders: range, target: Target) -> list[Array]:
     t, w, y = _unflatten(operands)
     nodes, channels = y.shape
     tiles = partial(map_tiles, devices=target.devices)

@@ -12,9 +12,7 @@ from jax import Array
 from jaxfh._arrays import power_of_two
 from jaxfh._placement import Queries
 from jaxfh._series import Series, multiply
-from jaxfh._sums import (
-    End,
-)
+from jaxfh._sums import End
 from jaxfh._weights import Weights
 
 

@@ -1,5 +1,6 @@
 """The plumbing that the library's JAX primitives share."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +18,13 @@ class Target:
 
     cpu: bool
     devices: int
+
+    def flat(self, queries: tuple[int, ...]) -> tuple[int, ...]:
+        """The simplest shape for queries that keeps any sharding.
+
+        XLA's CPU code is slow for a short last axis.
+        """
+        return (math.prod(queries),) if self.devices == 1 else tuple(n for n in queries if n != 1)
 
 
 def define(

@@ -20,7 +20,9 @@ def unevenness(edges: Array) -> Array:
 
 def count_edges(t: Array, edges: Array, uneven: Array) -> Array:
     """How many edges are ≤ t, given their `unevenness`. A NaN gets some valid count."""
-    t, edges = lax.stop_gradient((t, edges))
+    shape = t.shape
+    # With a last axis of length 1, XLA's time to compile the bisection doubles at every step.
+    t, edges = lax.stop_gradient((t.squeeze(), edges))
     last = len(edges) - 1
 
     def guess() -> Array:
@@ -37,4 +39,4 @@ def count_edges(t: Array, edges: Array, uneven: Array) -> Array:
             length -= half
         return low + (t >= take(edges, low)).astype(jnp.int32)
 
-    return lax.cond(uneven < 0.49, guess, bisect)
+    return lax.cond(uneven < 0.49, guess, bisect).reshape(shape)

@@ -28,6 +28,19 @@ def run(
     operands: Operands, term: Term, transposed: bool, total: bool, target: Target
 ) -> list[Array]:
     """Compute one unbatched sum."""
+    shape = operands.anchor.shape
+    names = ["anchor", "offset", "query_factor", *(["values"] if transposed else [])]
+    arrays = {name: getattr(operands, name) for name in names}
+    flat = {
+        name: a.reshape(target.flat(shape) + a.shape[len(shape) :]) for name, a in arrays.items()
+    }
+    out = _fastest(operands._replace(**flat), term, transposed, total, target)
+    return out if transposed else [a.reshape(*shape, a.shape[-1]) for a in out]
+
+
+def _fastest(
+    operands: Operands, term: Term, transposed: bool, total: bool, target: Target
+) -> list[Array]:
     nodes, rank = operands.node_factor.shape
     channels = operands.values.shape[-1]
     pairs = operands.anchor.size * nodes

@@ -18,7 +18,7 @@ MOST_NODES = 2**15  # unless they are concrete and equispaced
 TOLERANCE = 450  # in units of eps · Λ · max|y|, which makes 1e-13 in float64
 
 _LONG = 2048  # nodes, beyond which O(n²) work outweighs compilation
-_TERMS_WHEN_TRACED = 36
+_TERMS_UNREFINED = 36  # where pieces cannot be halved
 _MOST_TERMS = 26
 _BATCH = 128  # pieces probed in one call, so that one compilation serves all
 _HALVINGS = 40
@@ -40,14 +40,15 @@ def plan(w: Weights) -> Layout:
     if x is not None and count > _LONG and _is_equispaced(x):
         # The ends are the hardest place, and a short grid has the same ones.
         short = _refined(np.arange(4 * w.d + 64, dtype=x.dtype).tobytes(), x.dtype, w.d, w.e)
-        return short._replace(breaks=None, convolve=True)
+        terms = short.terms if short.breaks is None else _TERMS_UNREFINED
+        return Layout(terms, None, short.lebesgue, convolve=True)
     if count > MOST_NODES:
         raise ValueError(
             f"x has {count} nodes that are {'traced' if x is None else 'not equispaced'}, on which "
             f"a table takes O(n²) to build; the limit is {MOST_NODES}. Split the data into "
             "shorter tables, or use concrete equispaced nodes such as those of np.linspace."
         )
-    return Layout(_TERMS_WHEN_TRACED) if x is None else _refined(x.tobytes(), x.dtype, w.d, w.e)
+    return Layout(_TERMS_UNREFINED) if x is None else _refined(x.tobytes(), x.dtype, w.d, w.e)
 
 
 def _is_equispaced(x: np.ndarray) -> bool:
