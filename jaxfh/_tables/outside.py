@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfh._extrapolation import clip, is_outside
+
 _TILES = 64
 _SMALLEST_TILE = 256
 
@@ -21,35 +23,33 @@ def _anywhere_in_batch(_size: int, _batched: list[bool], mask: Array) -> tuple[A
     return _anywhere(mask), False
 
 
-def replace_where(mask: Array, out: Array, t: Array, costly: Callable[[Array], Array]) -> Array:
-    """`where(mask, costly(t), out)`, calling `costly` on few more queries than need it."""
+def by_side(
+    t: Array, ends: Array, inside: Callable[[Array], Array], outside: Callable[[Array], Array]
+) -> Array:
+    """`inside(t)` within the sorted `ends`, and `outside(t)` for few more t than lie beyond."""
+    beyond = is_outside(t, ends)
 
-    def if_any(function: Callable[..., Array], mask: Array, out: Array, t: Array) -> Array:
-        # Reverse mode would store the residuals of a branch even when it is not taken.
-        return lax.cond(_anywhere(mask), jax.checkpoint(function), lambda _, o, t: o, mask, out, t)
-
-    def at_once(mask: Array, out: Array, t: Array) -> Array:
-        return jnp.where(mask[..., None], costly(t), out)
-
-    def in_tiles(mask: Array, out: Array, t: Array) -> Array:
-        """Move the masked queries to the front, so that most tiles have none."""
+    def in_tiles(t: Array, out: Array) -> Array:
+        """Move the queries beyond the ends to the front, and skip the tiles without any."""
         size = max(_SMALLEST_TILE, -(-t.size // _TILES))
-        flat, tiles = mask.ravel(), -(-t.size // size)
-        before = jnp.cumsum(flat.astype(jnp.int32))
-        places = jnp.where(
-            flat, before - 1, before[-1] + jnp.arange(t.size, dtype=before.dtype) - before
-        )
+        flat, starts = beyond.ravel(), jnp.arange(0, t.size, size, dtype=jnp.int32)
+        places = jnp.cumsum(flat.astype(jnp.int32)) - 1
+        targets = jnp.where(flat, places, len(starts) * size)
+        front = jnp.full(len(starts) * size, ends[0]).at[targets].set(t.ravel(), mode="drop")
+        unused = jnp.zeros_like(out, shape=(size, out.shape[-1]))
 
-        def moved(array: Array) -> Array:
-            rows = array.reshape(t.size, *array.shape[t.ndim :])
-            padded = jnp.concatenate([rows, rows[: tiles * size - t.size]])
-            return (
-                padded.at[places]
-                .set(rows, unique_indices=True)
-                .reshape(tiles, size, *rows.shape[1:])
-            )
+        def tile(step: tuple[Array, Array]) -> Array:
+            needed = _anywhere(step[0] <= places[-1])
+            return lax.cond(needed, jax.checkpoint(outside), lambda _: unused, step[1])
 
-        done = lax.map(lambda tile: if_any(at_once, *tile), [moved(a) for a in (mask, out, t)])
+        done = lax.map(tile, (starts, front.reshape(-1, size)))
         return lax.collapse(done, 0, 2)[places].reshape(out.shape)
 
-    return if_any(at_once if t.size <= 4 * _SMALLEST_TILE else in_tiles, mask, out, t)
+    # Without the checkpoints, reverse mode would store the residuals of a branch not taken.
+    @jax.checkpoint
+    def both(t: Array) -> Array:
+        out = inside(clip(t, ends))
+        others = outside(t) if t.size <= 4 * _SMALLEST_TILE else in_tiles(t, out)
+        return jnp.where(beyond[..., None], others, out)
+
+    return lax.cond(_anywhere(beyond), both, inside, t)

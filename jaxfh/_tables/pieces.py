@@ -11,7 +11,7 @@ from jaxfh._extrapolation import clip, extend, is_outside
 from jaxfh._interpolant import interpolant
 from jaxfh._options import Extrapolate
 from jaxfh._tables import chebyshev
-from jaxfh._tables.outside import replace_where
+from jaxfh._tables.outside import by_side
 from jaxfh._weights import Weights
 
 _QUADRATURE_POINTS = 64
@@ -41,9 +41,9 @@ def derivative(p: Pieces, t: Array, nu: int, extrapolate: Extrapolate) -> Array:
     """The nu-th derivative, of shape t.shape + (channels,)."""
     if extrapolate is not True:
         return extend(lambda t, nu: _inside(p, t, nu), t, p.breaks, nu, extrapolate)
-    out = _inside(p, clip(t, p.breaks), nu)
-    outside = is_outside(t, p.breaks)
-    return replace_where(outside, out, t, lambda t: _poison(p, interpolant(t, p.w, p.y, nu)))
+    return by_side(
+        t, p.breaks, lambda t: _inside(p, t, nu), lambda t: _poison(p, interpolant(t, p.w, p.y, nu))
+    )
 
 
 def integrated(p: Pieces) -> tuple[Array, Array]:
@@ -72,8 +72,11 @@ def _beyond_the_ends(p: Pieces, t: Array) -> Array:
 
 def integral(p: Pieces, t: Array, starts: Array, means: Array, extrapolate: Extrapolate) -> Array:
     """The integral from the smallest node to t, given `integrated(p)`."""
-    outside = is_outside(t, p.breaks)
-    end = t * nan_unless(~outside, t.dtype) if extrapolate is False else clip(t, p.breaks)
+    end = (
+        t * nan_unless(~is_outside(t, p.breaks), t.dtype)
+        if extrapolate is False
+        else clip(t, p.breaks)
+    )
     piece, distance, width = chebyshev.locate(end, p.breaks, p.uneven)
     out = take(starts, piece) + distance[..., None] * chebyshev.clenshaw(
         means, piece, distance, width, 0
@@ -81,6 +84,6 @@ def integral(p: Pieces, t: Array, starts: Array, means: Array, extrapolate: Extr
     if extrapolate is False:
         return out
     if extrapolate is True:
-        return out + replace_where(outside, out * 0, t, lambda t: _beyond_the_ends(p, t))
+        return out + by_side(t, p.breaks, lambda _: out * 0, lambda t: _beyond_the_ends(p, t))
     # The extension is a line, whose mean is its value half way.
     return out + (t - end)[..., None] * derivative(p, end + (t - end) / 2, 0, extrapolate)
