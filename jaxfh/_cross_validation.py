@@ -11,7 +11,7 @@ from jaxfh._weights import unit, zeta_xi_eta
 _ALL_NODES = 256
 _BESIDE_ENDS = 24
 _GROUPS = 48
-_PROBES = np.array([0.25, 0.5, 0.75])
+PROBES = np.array([0.25, 0.5, 0.75])
 _NEIGHBOURS = 4  # held-out nodes on each side of a probe that judge a pair there
 
 
@@ -83,14 +83,14 @@ def leave_one_out(x: np.ndarray, y: np.ndarray, held: np.ndarray, d: int) -> np.
     return np.abs(values - y[held]).max(2)
 
 
-def _at_probes(
+def at_probes(
     x: np.ndarray, y: np.ndarray, intervals: np.ndarray, d: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """r and the Lebesgue function for e = 0 … d, at a few points in each of some intervals."""
     h, nodes = unit(x, d), np.arange(len(x))[None]
     zeta, xi, eta = zeta_xi_eta(x, h, d, d)
-    shift = (np.diff(x)[intervals, None] * _PROBES).reshape(-1, 1)
-    distance = ((x[intervals.repeat(len(_PROBES)), None] - x) + shift) / h
+    shift = (np.diff(x)[intervals, None] * PROBES).reshape(-1, 1)
+    distance = ((x[intervals.repeat(len(PROBES)), None] - x) + shift) / h
     return _for_every_e(distance, xi, [(zeta, nodes[:, :d]), (eta, nodes[:, len(x) - d :])], y)
 
 
@@ -110,7 +110,7 @@ def best_pair(x: np.ndarray, y: np.ndarray, highest: int) -> tuple[int, int, flo
     eps, held = np.finfo(float).eps, _held_out_nodes(x, y)
     intervals, degrees = np.union1d(held - 1, held), range(highest + 1)
     errors = np.concatenate([leave_one_out(x, y, held, d) for d in degrees]) + eps
-    probed = [_at_probes(x, y, intervals, d) for d in degrees]
+    probed = [at_probes(x, y, intervals, d) for d in degrees]
     values, lebesgue = (np.concatenate(arrays) for arrays in zip(*probed, strict=True))
     usable = np.isfinite(errors.sum(1) + values.sum((1, 2)) + lebesgue.sum(1))
     pairs = np.array([(d, e) for d in degrees for e in range(d + 1)])
@@ -118,7 +118,7 @@ def best_pair(x: np.ndarray, y: np.ndarray, highest: int) -> tuple[int, int, flo
     usable &= (pairs != (len(x) - 3, 0)).any(1)
     pairs, errors, values, lebesgue = (a[usable] for a in (pairs, errors, values, lebesgue))
 
-    following = np.searchsorted(held, intervals + 1).repeat(len(_PROBES))
+    following = np.searchsorted(held, intervals + 1).repeat(len(PROBES))
     around = np.clip(following[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS), 0, len(held) - 1)
     nearby, largest = np.sqrt((errors[:, around] ** 2).mean(2)), errors.max(1)
     # The exponents are empirical, and the choice is not sensitive to them.

@@ -41,9 +41,9 @@ def select_degrees(x: Numbers, y: Numbers | None = None, *, axis: int = 0) -> De
 
     Example:
         >>> x = np.logspace(0, 3, 40)
-        >>> choice = jaxfh.select_degrees(x, np.log(x))
-        >>> choice.d < 8 and choice.error < 0.1
-        True
+        >>> choice = jaxfh.select_degrees(x)
+        >>> choice.d - choice.e, choice.error
+        (1, None)
     """
     if is_traced(x, y):
         raise TypeError(
