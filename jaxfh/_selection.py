@@ -40,10 +40,9 @@ def select_degrees(x: Numbers, y: Numbers | None = None, *, axis: int = 0) -> De
     Without y, choose the highest order d − e whose Lebesgue constant is at most about 100.
 
     Example:
-        >>> x = np.logspace(0, 3, 40)
-        >>> choice = jaxfh.select_degrees(x)
+        >>> choice = jaxfh.select_degrees(np.arange(40))
         >>> choice.d - choice.e, choice.error
-        (1, None)
+        (12, None)
     """
     if is_traced(x, y):
         raise TypeError(
