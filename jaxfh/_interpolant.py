@@ -17,7 +17,8 @@ from jax.interpreters import ad
 from jaxfh import _barycentric
 from jaxfh._arrays import dot
 from jaxfh._loops import map_tiles, materialise
-from jaxfh._primitives import Target, define
+from jaxfh._node_derivative import recomputed, value_tangent
+from jaxfh._primitives import Target, define, jvp_by_autodiff
 from jaxfh._sums import by_channel, matrix_tile
 from jaxfh._weights import Weights
 
@@ -25,7 +26,6 @@ from jaxfh._weights import Weights
 # maps fresh pages at every call, and the page faults cost more than the arithmetic.
 _VALUE_TILE = 2**20
 _TILE = 2**17
-_NODE_GRADIENT_TILE = 2**15
 
 
 def interpolant(t: Array, w: Weights, y: Array, nu: int) -> Array:
@@ -78,26 +78,23 @@ def _anchored(operands: Sequence[Array], orders: range) -> list[Array]:
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, spec: range) -> tuple[Any, Any]:
-    moving = [i for i in range(1, len(primals)) if not isinstance(tangents[i], ad.Zero)]
-    if not moving:  # the derivative in t is the next order
+    t, w, y = _unflatten(primals)
+    t_moves, y_moves, *moving = (not isinstance(tangent, ad.Zero) for tangent in tangents)
+    if not (y_moves or any(moving)):  # the derivative in t is the next order
         out = _bind(primals, range(spec.start, spec.stop + 1))
         return out[:-1], [slope * tangents[0][..., None] for slope in out[1:]]
 
-    def of_moving(*arrays: Array) -> list[Array]:
-        replaced = dict(zip(moving, arrays, strict=True))
-        t, *rest = (replaced.get(i, a) for i, a in enumerate(primals))
-
-        def at(t: Array) -> list[Array]:
-            return _anchored([t, *rest], spec)
-
-        if moving == [1] or t.size <= 2 * _NODE_GRADIENT_TILE:
-            return at(t)
-        # A gradient in the nodes keeps so many arrays that it is faster to recompute them.
-        tiled = partial(map_tiles, at, size=_NODE_GRADIENT_TILE)
-        return lax.platform_dependent(t, cpu=tiled, default=at)
-
-    out, shares = jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
-    if isinstance(tangents[0], ad.Zero):
+    large = by_channel(t.size * len(y), y.shape[1], w.e + 1, Target(cpu=True, devices=1))
+    if any(moving) and spec == range(1) and large:
+        _, w_tangent, y_tangent = _unflatten(tangents)
+        out, share = _bind(primals, spec), value_tangent(t, w, y, w_tangent)
+        shares = [share + interpolant(t, w, y_tangent, 0) if y_moves else share]
+    else:
+        form = recomputed if any(moving) else _barycentric.derivatives
+        out, shares = jvp_by_autodiff(
+            lambda *rest: form(*_unflatten([t, *rest]), spec), primals[1:], tangents[1:]
+        )
+    if not t_moves:
         return out, shares
     slopes = _bind(primals, range(spec.start + 1, spec.stop + 1))
     return out, [a + b * tangents[0][..., None] for a, b in zip(shares, slopes, strict=True)]

@@ -72,6 +72,19 @@ def define(
     return bind
 
 
+def jvp_by_autodiff(
+    function: Callable[..., Any], primals: Sequence[Array], tangents: Sequence[Any]
+) -> tuple[Any, Any]:
+    """`jax.jvp` in only those arguments whose tangents are not symbolic zeros."""
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def of_moving(*arrays: Array) -> Any:
+        replaced = dict(zip(moving, arrays, strict=True))
+        return function(*(replaced.get(i, a) for i, a in enumerate(primals)))
+
+    return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
+
+
 def vary_alike(*arrays: Array) -> list[Array]:
     """Inside `shard_map`, let all arrays vary over the same mesh axes.
 

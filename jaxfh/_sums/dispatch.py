@@ -46,9 +46,7 @@ def _fastest(
     pairs = operands.anchor.size * nodes
     if transposed and pairs == 0:
         return [jnp.zeros((nodes, channels), operands.x.dtype)]
-    # Such a sum would need a large loop for every two channels, and is no faster for it.
-    many_loops = target.cpu and transposed and rank > 1 and channels > 2
-    if many_loops or not by_channel(pairs, channels, rank, target):
+    if not by_channel(pairs, channels, rank, target):
         if transposed:
             return [tiled.transposed(operands, term, target)]
         return tiled.forward(operands, term, total, target)
