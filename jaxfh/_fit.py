@@ -6,9 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxfh import _fit_evaluation, _inputs, _options
-from jaxfh._arrays import (
-    is_traced,
-)
+from jaxfh._arrays import is_traced
 from jaxfh._inputs import Numbers
 from jaxfh._interpolator import Interpolator
 from jaxfh._nodes import checked_weights, weights_of

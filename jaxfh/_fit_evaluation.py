@@ -47,9 +47,8 @@ def _design(
     distinct, holes = coverage(*jax.lax.stop_gradient((w.x, t)))
     covered = (smoothing > 0) | ((smoothing == 0) & (distinct >= len(w.x)) & ~holes.any())
     valid = (jnp.isfinite(sigma) & (sigma > 0)).all()
-    return Design(
-        w, t.ravel(), jnp.broadcast_to(sigma, t.shape).ravel(), smoothing
-    ), covered & valid
+    design = Design(w, t.ravel(), jnp.broadcast_to(sigma, t.shape).ravel(), smoothing)
+    return design, covered & valid
 
 
 @jax.jit

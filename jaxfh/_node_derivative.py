@@ -22,7 +22,7 @@ from jaxfh._weights import Weights
 _TILE = 2**15
 
 # The operands are t, y, the weights' order, and their five arrays of floats. Then come five
-# tangents, or a cotangent of the values if `spec`, which says "transposed".
+# tangents; or, in the transposed primitive, whose `spec` is True, a cotangent of the values.
 _FLOATS = slice(3, 8)
 _LINEAR = slice(8, None)
 

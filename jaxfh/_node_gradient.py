@@ -103,7 +103,8 @@ def _forward_sums(points: _Points, x: Array, y: Array, part: Part) -> list[Array
     e, channels = part.table.shape[1] - 1, y.shape[1]
 
     def fractions(x: Array, table: Array, y: Array) -> list[Fraction]:
-        out, factors = [], End(e).factors(part.inner[0][..., 0]) if e else [1]
+        factors: list[Any] = End(e).factors(part.inner[0][..., 0]) if e else [1]
+        out = []
         for j in range(len(x)):
             u, above = points.against(x[j], [y[j, c] for c in range(channels)])
             weight = add([f * table[j, p] for p, f in enumerate(factors)])
@@ -124,7 +125,7 @@ def _interior_sums(points: _Points, weight: Array, x: Array, y: Array, part: Par
         residual *= weights[0]
         return [([residual * u, residual], u * u)]
 
-    sizes = {"nodes": len(x), "rank": len(y), "power": 2, "devices": 1}
+    sizes = {"width": len(x), "rank": len(y), "power": 2, "devices": 1}
     return over_queries(fractions, lambda *a: a, points, [_times_outer(part, weight)], **sizes)[0]
 
 
@@ -152,6 +153,6 @@ def _end_sums(points: _Points, weight: Array, x: Array, y: Array, ends: list[Par
 
     queries = points, [end.inner[0][..., 0] for end in ends]
     weights = [_times_outer(end, weight) for end in ends]
-    sizes = {"nodes": d, "rank": rank, "power": 2, "devices": 1}
+    sizes = {"width": d, "rank": rank, "power": 2, "devices": 1}
     halves, (second,) = over_queries(fractions, expand, queries, weights, **sizes)
     return [jnp.stack(from_pairs(halves, rank + 1, 1), -1), second[:, 0]]

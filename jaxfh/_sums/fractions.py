@@ -23,8 +23,8 @@ _NODES_PER_STEP = 48  # JAX 0.12 breaks up a fusion much larger than this
 _FACTORS_PER_STEP = 96  # nodes times rank, for the same reason
 _QUERIES_PER_STEP = 16
 _LANES = 8  # queries side by side in the innermost loop of a sum over queries
-_TILE = 2**14  # queries in a step of that sum, at most
-_ACCUMULATORS = 2**16  # enough to be worth a second core, and few enough to stay in cache
+_TILE = 2**15  # queries in a step of that sum, at most
+_ACCUMULATORS = 2**17  # enough to be worth a second core, and few enough to stay in cache
 
 
 def _merge(fractions: Sequence[Fraction]) -> Fraction:
@@ -103,7 +103,7 @@ def over_queries(
     queries: Any,
     weights: Sequence[Array],
     *,
-    nodes: int,
+    width: int,
     rank: int,
     power: int,
     devices: int,
@@ -112,10 +112,11 @@ def over_queries(
 
     `expand(queries, weights)` prepares the arguments of `fractions` for a tile, and may give
     them leading axes, which the sums keep before their axis of nodes. `fractions` finds the
-    nodes' axis second to last, with length 1. Weights of 0 must add nothing.
+    nodes' axis second to last, with length 1. Weights of 0 must add nothing. `width`, about
+    the number of accumulators in a lane, sizes the tiles.
     """
     unrolled = _QUERIES_PER_STEP // (1 if rank == 1 else 2)
-    size = min(_TILE, unrolled * max(_LANES, _ACCUMULATORS // nodes))
+    size = min(_TILE, unrolled * max(_LANES, _ACCUMULATORS // width))
     tiling = Tiling.plan(weights[0].shape, size, devices, multiple=unrolled * _LANES)
 
     def tile_sums(tile: Any, count: int) -> list[Array]:

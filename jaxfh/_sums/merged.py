@@ -104,7 +104,8 @@ def transposed(operands: Operands, term: Term, devices: int) -> Array:
         return [_fraction(term, (anchor, offset, x[:, None]), factors, columns)]
 
     queries = [anchor, offset, *(jnp.unstack(query_factor, axis=-1) if rank > 1 else [])]
-    sizes = {"nodes": len(x), "rank": rank, "power": term.power, "devices": devices}
+    width = len(x) * -(-channels // 2)
+    sizes = {"width": width, "rank": rank, "power": term.power, "devices": devices}
     (halves,) = over_queries(fractions, expand, queries, jnp.unstack(values, axis=-1), **sizes)
     out = jnp.stack(from_pairs(halves, channels), -1)
     return out * node_factor if rank == 1 else out

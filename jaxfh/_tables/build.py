@@ -9,14 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfh._arrays import (
-    is_traced,
-    nan_unless,
-    real_dtype,
-    result_dtype,
-    take,
-    to_columns,
-)
+from jaxfh._arrays import is_traced, nan_unless, real_dtype, result_dtype, take, to_columns
 from jaxfh._conditioning import estimate
 from jaxfh._nodes import weights_of
 from jaxfh._options import Degrees, Extrapolate

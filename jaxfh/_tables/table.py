@@ -11,13 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxfh import _inputs, _options
-from jaxfh._arrays import (
-    from_columns,
-    is_traced,
-    real_dtype,
-    result_dtype,
-    to_columns,
-)
+from jaxfh._arrays import from_columns, is_traced, real_dtype, result_dtype, to_columns
 from jaxfh._frozen import Frozen
 from jaxfh._inputs import Numbers
 from jaxfh._options import Extrapolate
