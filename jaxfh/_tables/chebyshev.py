@@ -55,29 +55,21 @@ def locate(t: Array, breaks: Array, uneven: Array) -> tuple[Array, Array, Array]
 
 def clenshaw(coefficients: Array, piece: Array, distance: Array, width: Array, nu: int) -> Array:
     """The nu-th derivative at located points, by Clenshaw's recurrence on Taylor series."""
-    pieces, terms, channels = coefficients.shape
+    _, terms, channels = coefficients.shape
     stretch = 2 / width
     s = distance * stretch - 1
-    # One flat gather for each coefficient fuses into the recurrence; a gather of rows does not.
     if channels == 1:
-        flat = coefficients.ravel()
+        coefficients = coefficients[..., 0]
     else:
-        flat, s, stretch = (
-            coefficients.reshape(pieces * terms, channels),
-            s[..., None],
-            stretch[..., None],
-        )
+        s, stretch = s[..., None], stretch[..., None]
     later = last = [s * 0] * (nu + 1)  # not zeros, so that a NaN query gives NaN
     for k in reversed(range(terms)):
-        lower = [
-            take(flat, piece * terms + k),
-            *(last[:-1] if k == 0 else [2 * b for b in last[:-1]]),
-        ]
-        slope = s if k == 0 else 2 * s
-        later, last = (
-            last,
-            [slope * b + (c - a) for a, b, c in zip(later, last, lower, strict=True)],
-        )
+        # One gather for each coefficient fuses into the recurrence; a gather of rows does not.
+        own = coefficients.at[piece, k].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        factor = 2 if k else 1
+        lower = [own, *(factor * b for b in last[:-1])]
+        new = [factor * s * b + (c - a) for a, b, c in zip(later, last, lower, strict=True)]
+        later, last = last, new
     out = last[nu]
     for k in range(1, nu + 1):
         out = out * (k * stretch)
