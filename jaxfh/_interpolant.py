@@ -16,16 +16,13 @@ from jax.interpreters import ad
 
 from jaxfh import _barycentric
 from jaxfh._arrays import dot
-from jaxfh._loops import map_tiles, materialise
+from jaxfh._loops import QUERY_TILE, map_tiles, materialise
 from jaxfh._node_derivative import recomputed, value_tangent
 from jaxfh._primitives import Target, define, jvp_by_autodiff
 from jaxfh._sums import by_channel, matrix_tile
 from jaxfh._weights import Weights
 
-# On the CPU, queries go in tiles whose temporaries stay under 32 MiB. Beyond that size glibc
-# maps fresh pages at every call, and the page faults cost more than the arithmetic.
-_VALUE_TILE = 2**20
-_TILE = 2**17
+_VALUE_TILE = 8 * QUERY_TILE  # the values of one channel have few temporaries
 
 
 def interpolant(t: Array, w: Weights, y: Array, nu: int) -> Array:
@@ -68,9 +65,10 @@ def _fastest(operands: Sequence[Array], orders: range, target: Target) -> list[A
     if not target.cpu:
         return _anchored(operands, orders)
     if orders == range(1):
-        size = _VALUE_TILE if channels == 1 else _TILE
+        size = _VALUE_TILE if channels == 1 else QUERY_TILE
         return [tiles(lambda t: _barycentric.value_on_cpu(t, w, y), t, size=size)]
-    return tiles(lambda t: materialise(_barycentric.derivatives(t, w, y, orders)), t, size=_TILE)
+    anchored = partial(_barycentric.derivatives, w=w, y=y, orders=orders)
+    return tiles(lambda t: materialise(anchored(t)), t, size=QUERY_TILE)
 
 
 def _anchored(operands: Sequence[Array], orders: range) -> list[Array]:

@@ -9,6 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+# On the CPU, queries go in tiles whose temporaries stay under 32 MiB. Beyond that size glibc
+# maps fresh pages at every call, and the page faults cost more than the arithmetic.
+QUERY_TILE = 2**17
+
 
 def materialise(value: Any) -> Any:
     """Return `value`, which XLA must compute once and store.

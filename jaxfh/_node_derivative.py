@@ -17,7 +17,7 @@ from jaxfh._barycentric import derivatives
 from jaxfh._loops import map_tiles, materialise
 from jaxfh._node_gradient import node_gradient
 from jaxfh._primitives import Target, define, jvp_by_autodiff
-from jaxfh._weights import Weights
+from jaxfh._weights import Weights, floats
 
 _TILE = 2**15
 
@@ -37,12 +37,8 @@ def recomputed(t: Array, w: Weights, y: Array, orders: range) -> list[Array]:
 
 def value_tangent(t: Array, w: Weights, y: Array, tangent: Weights) -> Array:
     """The derivative of r(t) along a tangent of the weights, which may hold symbolic zeros."""
-    tangents = map(ad.instantiate_zeros, _floats(tangent))
-    return _bind([t, y, w.order, *_floats(w), *tangents], False)[0]
-
-
-def _floats(w: Weights) -> list[Array]:
-    return [w.x, w.h, w.zeta, w.xi, w.eta]
+    tangents = map(ad.instantiate_zeros, floats(tangent))
+    return _bind([t, y, w.order, *floats(w), *tangents], False)[0]
 
 
 def _by_autodiff(*operands: Array, spec: bool) -> list[Array]:

@@ -14,13 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._arrays import add, power_of_two, take
-from jaxfh._loops import Tiling, materialise, scan
+from jaxfh._loops import QUERY_TILE, Tiling, materialise, scan
 from jaxfh._parts import Part, parts
 from jaxfh._placement import Queries, place
 from jaxfh._sums import End, Fraction, from_pairs, in_pairs, over_nodes, over_queries
-from jaxfh._weights import Weights
-
-_TILE = 2**17  # queries whose temporaries stay under 32 MiB
+from jaxfh._weights import Weights, floats
 
 
 class _Points(NamedTuple):
@@ -39,7 +37,7 @@ class _Points(NamedTuple):
 
 
 def node_gradient(t: Array, w: Weights, y: Array, cotangent: Array) -> list[Array]:
-    """The gradients of Σ cotangent · r(t) in x, h, ζ, ξ and η, for t of shape (m,)."""
+    """The gradients of Σ cotangent · r(t) in `floats(w)`, for t of shape (m,)."""
     # Merged fractions need y and the cotangent near 1.
     y_scale = power_of_two(jnp.abs(y).max(0))[None]
     y, cotangent = y / y_scale, cotangent * y_scale
@@ -50,8 +48,8 @@ def node_gradient(t: Array, w: Weights, y: Array, cotangent: Array) -> list[Arra
         shares = _gradient(t, w, y, jnp.unstack(cotangent / scale, axis=-1))
         return [a + b for a, b in zip(sums, shares, strict=True)], None
 
-    tiling = Tiling.plan(t.shape, _TILE // y.shape[1], devices=1)
-    zeros = [jnp.zeros_like(a) for a in (w.x, w.h, w.zeta, w.xi, w.eta)]
+    tiling = Tiling.plan(t.shape, QUERY_TILE // y.shape[1], devices=1)
+    zeros = [jnp.zeros_like(a) for a in floats(w)]
     sums, _ = scan(add_tile, zeros, [tiling.split(t), tiling.split(cotangent, "constant")])
     return [a * scale for a in sums]
 

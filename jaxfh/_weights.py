@@ -45,6 +45,11 @@ class Weights:
 Weights.__module__ = "jaxfh"  # pickles must not depend on the private module
 
 
+def floats(w: Weights) -> list[Array]:
+    """The leaves that have derivatives: all but `order`."""
+    return [w.x, w.h, w.zeta, w.xi, w.eta]
+
+
 def unit(x: Any, d: int) -> Any:
     """The mean spacing of sorted nodes, stretched for high d so that 1/d! fits float32."""
     if len(x) == 1:
