@@ -1,6 +1,6 @@
 """jaxfh beside SciPy, interpax and a plain JAX matrix version, on the device that JAX finds.
 
-python benchmarks/run.py [values] [gradients] [tables] [grids] [scale]
+python benchmarks/run.py [section ...]
 """
 
 import argparse
@@ -13,26 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from in_models import batches, loops
+from on_grids import grid_tables, grids
+from problems import RANDOM, jittered, problem
 from scipy.interpolate import FloaterHormannInterpolator
 from timing import best, compiled, ms, row, seconds
 
 import jaxfh
-
-RANDOM = np.random.default_rng(0)
-
-
-def problem(n: int, m: int, channels: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Random queries, equispaced nodes and smooth values."""
-    x = np.linspace(0, 1, n + 1)
-    y = np.sin(x[:, None] * (5 + np.arange(channels)))
-    return RANDOM.random(m), x, y[:, 0] if channels == 1 else y
-
-
-def jittered(n: int) -> np.ndarray:
-    """Nodes on [0, 1] whose gaps vary at random by ±30 %, so that they drift off any grid."""
-    x = np.cumsum(RANDOM.uniform(0.7, 1.3, n + 1))
-    return (x - x[0]) / np.ptp(x)
-
 
 def matrix_version(t: jax.Array, x: jax.Array, xi: jax.Array, y: jax.Array) -> jax.Array:
     """Classic Floater–Hormann as one would first write it, with no care for the nodes."""
@@ -66,7 +53,7 @@ def gradients() -> None:
         xi, observed = jaxfh.weights(x, d=8, e=0).xi, jnp.cos(t)
         cases = {
             name: compiled(jax.value_and_grad(loss, argument), t, x, y, observed)
-            for name, argument in (("y", 2), ("t", 0), ("x", 1))
+            for name, argument in (("y", 2), ("t", 0), ("x", 1), ("x and y", (1, 2)))
         }
         rival, _, _ = compiled(jax.value_and_grad(plain_loss), y, observed, t, x, xi)
         calls = [call for call, _, _ in cases.values()]
@@ -99,21 +86,36 @@ def tables() -> None:
         row(f"{n}, {'equispaced' if even else 'irregular'}", *cells)
 
 
-def grids() -> None:
-    def loss(values: jax.Array, g: jaxfh.GridInterpolator, points: jax.Array) -> jax.Array:
-        return (g.with_values(values)(points) ** 2).sum()
+def table_uses() -> None:
+    def loss(y: jax.Array, t: jax.Array) -> jax.Array:
+        return (r.with_values(y).tabulate()(t) ** 2).sum()
 
-    row("grids: shape, points", "jaxfh", "interpax", "ratio", "gradient", "its memory")
-    for shape, m in ((64, 64), 10**6), ((32, 32, 32), 10**5):
-        axes = [jnp.linspace(0, 1, n) for n in shape]
-        g = jaxfh.GridInterpolator(axes, RANDOM.random(shape))
-        points = jnp.asarray(RANDOM.random((m, len(shape))))
-        kind = interpax.Interpolator2D if len(shape) == 2 else interpax.Interpolator3D
-        spline = kind(*axes, g.values, method="cubic2")
-        rival = partial(jax.jit(lambda spline, points: spline(*points.T)), spline, points)
-        gradient, _, memory = compiled(jax.value_and_grad(loss), g.values, g, points)
-        a, b, c = best(partial(g, points), rival, gradient, rounds=3)
-        row(f"{shape}, {m}", ms(a), ms(b), f"{b / a:.1f}", ms(c), f"{memory / 1e6:.0f} MB")
+    row("table uses: n = 1024, m = 2^20", "compile", "jaxfh", "passes", "memory")
+    t, x, _ = map(jnp.asarray, problem(1024, 2**20))
+    r = jaxfh.Interpolator(x, jnp.exp(x))
+    table = r.tabulate()
+    cases = {
+        "forward": compiled(lambda table, t: table(t), table, t),
+        "gradient in t": compiled(jax.grad(lambda t: (table(t) ** 2).sum()), t),
+        "gradient in y, with the build": compiled(jax.grad(loss), r.y, t),
+    }
+    if hasattr(table, "inverse"):
+        cases["inverse"] = compiled(lambda table, v: table.inverse(v), table, jnp.exp(t))
+    times = best(*(call for call, _, _ in cases.values()))
+    for (name, (_, took, memory)), time in zip(cases.items(), times, strict=True):
+        row(name, ms(took), ms(time), f"{time / times[0]:.1f}", f"{memory / 1e6:.0f} MB")
+
+
+def periodic() -> None:
+    row("periodic: 64 nodes, m = 2^20", "jaxfh", "interpax", "ratio")
+    x = jnp.arange(64) * (2 * np.pi / 64)
+    t, y = jnp.asarray(RANDOM.uniform(-20, 20, 2**20)), jnp.exp(jnp.sin(x))
+    r = jaxfh.Interpolator(x, y, period=2 * np.pi)
+    spline = interpax.Interpolator1D(x, y, method="cubic2", period=2 * np.pi)
+    rival = partial(jax.jit(lambda spline, t: spline(t)), spline, t)
+    *ours, b = best(partial(r, t), partial(r.tabulate(), t), rival)
+    for name, a in zip(("Interpolator", "Table"), ours, strict=True):
+        row(name, ms(a), ms(b), f"{b / a:.1f}")
 
 
 def scale() -> None:
@@ -133,15 +135,16 @@ def scale() -> None:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (values, gradients, tables, grids, scale)}
+    curves = values, gradients, tables, table_uses, periodic, loops, batches
+    sections = {f.__name__: f for f in (*curves, grids, grid_tables, scale)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help="default: all")
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; default: all")
     chosen = parser.parse_args().sections or list(sections)
     if not set(chosen) <= set(sections):
         parser.error(f"choose among {', '.join(sections)}")
     print(f"Device: {jax.devices()[0].device_kind}; {os.cpu_count()} {platform.machine()} cores")
     print(f"JAX {jax.__version__}, SciPy {scipy.__version__}, interpax {interpax.__version__}")
-    print("A ratio is the time to its left over jaxfh's.")
+    print("A ratio is the time to its left over jaxfh's; \"ours/its\" is the other way round.")
     for name in chosen:
         print()
         sections[name]()

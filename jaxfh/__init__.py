@@ -5,18 +5,20 @@ Importing jaxfh enables JAX's float64, unless JAX_ENABLE_X64 is set to a false v
 
 import os as _os
 
-import jax as _jax
+from jax import config as _config
 
 from jaxfh import reference
-from jaxfh._conditioning import ConditioningWarning
-from jaxfh._fit import fit, fit_covariance, standard_error
-from jaxfh._functions import basis, evaluate, interp, weights
-from jaxfh._grid import GridInterpolator
-from jaxfh._interpolator import Interpolator
-from jaxfh._lebesgue import lebesgue_constant, lebesgue_function
-from jaxfh._selection import DegreeChoice, select_degrees
-from jaxfh._tables import Antiderivative, Table
-from jaxfh._weights import Weights
+from jaxfh._calibration.fit import fit, fit_covariance, standard_error
+from jaxfh._calibration.selection import DegreeChoice, select_degrees
+from jaxfh._curves.functions import basis, evaluate, interp, weights
+from jaxfh._curves.interpolator import Interpolator
+from jaxfh._curves.lebesgue import lebesgue_constant, lebesgue_function
+from jaxfh._grids.interpolator import GridInterpolator
+from jaxfh._grids.table import GridTable
+from jaxfh._nodes.public import Weights
+from jaxfh._nodes.warning import ConditioningWarning
+from jaxfh._tables.derivative import Derivative
+from jaxfh._tables.table import Antiderivative, Table
 
 __version__ = "0.1.0"
 
@@ -24,7 +26,9 @@ __all__ = [
     "Antiderivative",
     "ConditioningWarning",
     "DegreeChoice",
+    "Derivative",
     "GridInterpolator",
+    "GridTable",
     "Interpolator",
     "Table",
     "Weights",
@@ -43,4 +47,4 @@ __all__ = [
 
 # These are the spellings that JAX itself reads as false.
 if _os.environ.get("JAX_ENABLE_X64", "").lower() not in ("0", "f", "false", "n", "no", "off"):
-    _jax.config.update("jax_enable_x64", True)
+    _config.update("jax_enable_x64", True)

@@ -1,9 +1,7 @@
 import jax
 import pytest
 
-from jaxfh import _primitives
-
-jax.config.update("jax_num_cpu_devices", 4)
+from jaxfh._jax import unstable
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -18,9 +16,9 @@ def kernel(request):
     if request.param == "native":
         yield
         return
-    target = _primitives.Target
+    target = unstable.Target
     jax.clear_caches()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_primitives, "Target", lambda cpu, devices: target(False, devices))
+        patch.setattr(unstable, "Target", lambda cpu, devices: target(False, devices))
         yield
     jax.clear_caches()

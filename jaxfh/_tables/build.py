@@ -1,85 +1,106 @@
-"""From weights and values to a table whose accuracy is verified."""
+"""From nodes and values to a table whose accuracy is verified."""
 
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxfh._arrays import is_traced, nan_unless, real_dtype, result_dtype, take, to_columns
-from jaxfh._conditioning import estimate
-from jaxfh._nodes import weights_of
-from jaxfh._options import Degrees, Extrapolate
-from jaxfh._search import unevenness
-from jaxfh._sharding import with_auto_axes
+from jaxfh import _kernels
+from jaxfh._formula import conditioning, periodic
+from jaxfh._formula.weights import Paper, unevenness
+from jaxfh._inputs.options import Extrapolate
+from jaxfh._jax.arrays import (
+    is_traced,
+    nan_unless,
+    on_device,
+    on_host,
+    take,
+    to_columns,
+    working_dtype,
+)
+from jaxfh._jax.sharding import with_auto_axes
+from jaxfh._nodes.public import Weights, paper_form
+from jaxfh._nodes.sorted import NodeSet, sort_and_weigh
 from jaxfh._tables import layout, sampling
 from jaxfh._tables.table import Table
-from jaxfh._weights import Weights, in_dtype
 
 
-def tabulate(w: Weights, y: Array, axis: int, extrapolate: Extrapolate, *, strict: bool) -> Table:
+class _Options(NamedTuple):
+    terms: int
+    axis: int
+    strict: bool
+
+
+def tabulate(nodes: NodeSet, y: Any, axis: int, extrapolate: Extrapolate, *, strict: bool) -> Table:
     """Build a table. It must be accurate relative to max|y| if `strict`, else to max|r|."""
-    dtype = real_dtype(result_dtype(w.x, y))
-    if dtype != w.x.dtype and not is_traced(w):  # the layout is for the wider type
-        wider = weights_of(np.asarray(w.x, dtype), Degrees(w.d, w.e, True))
-        w = replace(wider, order=w.order)
-    plan = layout.plan(w)
+    dtype, scheme = working_dtype(nodes.x, y), nodes.scheme
+    plan, (w, order, _) = layout.plan(nodes, dtype), nodes.sorted(dtype)
     even = None
     if plan.convolve:
-        even = weights_of(np.arange(len(w.x), dtype=w.x.dtype), Degrees(w.d, w.e, True))
-    static = plan.terms, axis, extrapolate, strict
-    table, accurate = _build(w, y, plan.breaks, even, plan.lebesgue, *static)
-    if not is_traced(table) and not accurate:
+        paper = nodes.settled()._replace(balanced=False)  # on even nodes they are the same
+        even = sort_and_weigh(np.arange(len(w.x), dtype=dtype), paper, dtype).w
+    known = jax.tree.map(lambda a: on_device(np.asarray(a, dtype)), (plan.breaks, plan.lebesgue))
+    form = None if scheme.period else paper_form(nodes, dtype)
+    leaves, form, accurate = _build(
+        w, order, y, form, even, *known, _Options(plan.terms, axis, strict)
+    )
+    if not is_traced(accurate) and not on_host(accurate):
         raise ValueError(
-            f"No table can match the interpolant with d={w.d}, e={w.e} on these nodes x to "
-            "rounding: it is too ill-conditioned. Use the degrees from jaxfh.select_degrees, "
-            "or evaluate the Interpolator itself."
+            f"No table can match the interpolant with d={nodes.settled().d}, e={scheme.e} on these "
+            "nodes x to rounding: it is too ill-conditioned. Use the degrees from "
+            "jaxfh.select_degrees, or evaluate the Interpolator itself."
         )
-    return table
+    return Table._of(
+        **leaves,
+        _weights=Weights(form.x, None, *form[1:], scheme.balanced),  # type: ignore[arg-type]
+        axis=axis,
+        extrapolate=extrapolate,
+        period=scheme.period,
+        _narrow=nodes.x.dtype == np.float32,
+    )
 
 
-@partial(jax.jit, static_argnums=(5, 6, 7, 8))
-def _build(
-    w: Weights,
-    y: Array,
-    breaks: Array | None,
-    even: Weights | None,
-    lebesgue: Array | None,
-    terms: int,
-    axis: int,
-    extrapolate: Extrapolate,
-    strict: bool,
-) -> tuple[Table, Array]:
-    def compute(w: Weights, y: Array, breaks: Any, even: Any, lebesgue: Any) -> tuple[Table, Array]:
-        dtype = result_dtype(w.x, y)
-        w = in_dtype(w, real_dtype(dtype))
-        y = take(y, w.order, axis).astype(dtype)
-        columns = to_columns(y, axis, w.x.dtype)
+def _verified(strict: bool, series: Array, y: Array, w: Any, lebesgue: Any) -> list[Array]:
+    """The series, with NaN in each channel whose last coefficients are too large."""
+    fixed, y = lax.stop_gradient((series, y))
+    lebesgue = conditioning.estimate(w) if lebesgue is None else lebesgue
+    scale = jnp.abs(y).max(0) if strict else jnp.abs(fixed).sum(1).max(0)
+    tail = jnp.abs(fixed[:, -2:]).sum(1).max(0) / jnp.where(scale == 0, 1, scale)
+    bound = layout.TOLERANCE * float(np.finfo(y.dtype).eps) * lebesgue
+    return [series * nan_unless(tail <= bound, series.dtype)]
+
+
+@partial(jax.jit, static_argnums=7)
+def _build(*arguments: Any) -> tuple[dict[str, Array], Paper, Array]:
+    terms, axis, strict = arguments[-1]
+
+    def compute(
+        w: Any, order: Any, y: Array, form: Any, even: Any, breaks: Any, lebesgue: Any
+    ) -> Any:
+        y = take(y, order, axis).astype(np.result_type(w.x.dtype, y.dtype))
+        columns, x = to_columns(y, axis, w.x.dtype), w.x
+        if isinstance(w, periodic.Circle):  # the table is that of one closed turn
+            x, nothing = periodic.edges(w), jnp.zeros((0, 0), x.dtype)
+            form = Paper(x, w.period, nothing, jnp.zeros_like(x), nothing)
+            y = periodic.merge_repeat(w, y, axis)
+            y = jnp.concatenate([y, lax.slice_in_dim(y, 0, 1, axis=axis)], axis)
         if breaks is None:
-            breaks = w.x if len(w.x) > 1 else jnp.tile(w.x, 2)
+            breaks = x if len(x) > 1 else jnp.tile(x, 2)
         if even is None:
             series = sampling.directly(w, columns, breaks[:-1], breaks[1:], terms)
         else:
             series = sampling.by_convolution(even, columns, terms)
+        judged = {"w": lax.stop_gradient(w), "lebesgue": lebesgue}
+        (series,) = _kernels.sealed(_verified, strict, series=series, y=columns, **judged)
+        leaves = {
+            "_breaks": breaks,
+            "_uneven": unevenness(breaks),
+            "_coefficients": series,
+            "_y": y,
+        }
+        return leaves, form, (jnp.isfinite(series[0, 0]) | ~jnp.isfinite(columns).all(0)).all()
 
-        if lebesgue is None:
-            lebesgue = estimate(jax.lax.stop_gradient(w))
-        scale = jnp.abs(columns).max(0) if strict else jnp.abs(series).sum(1).max(0)
-        bound = layout.TOLERANCE * float(np.finfo(dtype).eps) * lebesgue * scale
-        tail = jnp.abs(series[:, -2:]).sum(1).max(0)
-        series = series * nan_unless(tail <= bound, series.dtype)[None, None]
-        table = Table._of(
-            _breaks=breaks,
-            _uneven=unevenness(breaks),
-            _coefficients=series,
-            _weights=replace(w, order=None),  # type: ignore[arg-type]
-            _y=y,
-            axis=axis,
-            extrapolate=extrapolate,
-        )
-        return table, ((tail <= bound) | ~jnp.isfinite(columns).all(0)).all()
-
-    return with_auto_axes(compute, (), w, y, breaks, even, lebesgue)
+    return with_auto_axes(compute, (), *arguments[:-1])

@@ -3,16 +3,14 @@
 from functools import lru_cache
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxfh._arrays import is_traced
-from jaxfh._conditioning import concrete_estimate
-from jaxfh._nodes import weights_of
-from jaxfh._options import Degrees
-from jaxfh._sums import FEW_CHANNELS
+from jaxfh._formula import conditioning, periodic
+from jaxfh._formula.quotient import AnyWeights
+from jaxfh._inputs.options import Scheme
+from jaxfh._jax.arrays import is_traced, on_host
+from jaxfh._nodes.sorted import NodeSet, on_the_host
 from jaxfh._tables import sampling
-from jaxfh._weights import Weights
 
 MOST_NODES = 2**15  # unless they are concrete and equispaced
 TOLERANCE = 450  # in units of eps · Λ · max|y|, which makes 1e-13 in float64
@@ -20,7 +18,6 @@ TOLERANCE = 450  # in units of eps · Λ · max|y|, which makes 1e-13 in float64
 _LONG = 2048  # nodes, beyond which O(n²) work outweighs compilation
 _TERMS_UNREFINED = 36  # where pieces cannot be halved
 _MOST_TERMS = 26
-_BATCH = 128  # pieces probed in one call, so that one compilation serves all
 _HALVINGS = 40
 
 
@@ -33,49 +30,46 @@ class Layout(NamedTuple):
     convolve: bool = False
 
 
-def plan(w: Weights) -> Layout:
+def plan(nodes: NodeSet, dtype: np.dtype) -> Layout:
     """The layout for these nodes. Traced ones cannot be inspected, and get many terms."""
-    count = len(w.x)
-    x = None if is_traced(w) else np.asarray(w.x)
-    if x is not None and count > _LONG and _is_equispaced(x):
+    count, scheme = len(nodes.x), nodes.settled()
+    x = None if is_traced(nodes.x) else on_host(nodes.x)
+    if x is not None and count > _LONG and not scheme.period and _is_equispaced(x.astype(dtype)):
         # The ends are the hardest place, and a short grid has the same ones.
-        short = _refined(np.arange(4 * w.d + 64, dtype=x.dtype).tobytes(), x.dtype, w.d, w.e)
+        short = _refined(np.arange(4 * scheme.d + 64, dtype=dtype).tobytes(), dtype, dtype, scheme)
         terms = short.terms if short.breaks is None else _TERMS_UNREFINED
         return Layout(terms, None, short.lebesgue, convolve=True)
     if count > MOST_NODES:
+        reason = "traced" if x is None else "periodic" if scheme.period else "not equispaced"
         raise ValueError(
-            f"x has {count} nodes that are {'traced' if x is None else 'not equispaced'}, on which "
-            f"a table takes O(n²) to build; the limit is {MOST_NODES}. Split the data into "
-            "shorter tables, or use concrete equispaced nodes such as those of np.linspace."
+            f"x has {count} nodes that are {reason}, on which a table takes O(n²) to build; the "
+            f"limit is {MOST_NODES}. Split the data into shorter tables, or use concrete "
+            "equispaced nodes such as those of np.linspace."
         )
-    return Layout(_TERMS_UNREFINED) if x is None else _refined(x.tobytes(), x.dtype, w.d, w.e)
+    return Layout(_TERMS_UNREFINED) if x is None else _refined(x.tobytes(), x.dtype, dtype, scheme)
 
 
 def _is_equispaced(x: np.ndarray) -> bool:
-    even = np.linspace(float(x[0]), float(x[-1]), len(x))
-    return bool(np.abs(x - even).max() <= 4 * np.finfo(x.dtype).eps * np.abs(x).max())
+    even = np.linspace(float(x.min()), float(x.max()), len(x))
+    return bool(np.abs(np.sort(x) - even).max() <= 4 * np.finfo(x.dtype).eps * np.abs(x).max())
 
 
-_coefficients = jax.jit(sampling.directly, static_argnums=4)
-
-
-def _probe(w: Weights, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _probe(w: AnyWeights, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The size of each coefficient on each piece, for the roughest values there are."""
-    probes = FEW_CHANNELS + 1 if len(w.x) <= _LONG else 3  # quickest to compile, or to run
+    probes = 8 if len(w.x) <= _LONG else 3
     signs = np.random.default_rng(0).choice([-1, 1], (len(w.x), probes)).astype(left.dtype)
     signs[0::2, 0], signs[1::2, 0] = 1, -1
-    ends = np.pad([left, right], ((0, 0), (0, -len(left) % _BATCH)), "edge").reshape(2, -1, _BATCH)
-    with jax.core.eval_context():  # now, even while a caller's function is being traced
-        batches = [_coefficients(w, signs, a, b, _MOST_TERMS) for a, b in zip(*ends, strict=True)]
-    return np.abs(np.concatenate(batches)[: len(left)]).max(2)
+    return np.abs(sampling.at_once(w, signs, left, right, _MOST_TERMS)).max(2)
 
 
 @lru_cache(maxsize=16)
-def _refined(nodes: bytes, dtype: np.dtype, d: int, e: int) -> Layout:
+def _refined(nodes: bytes, given: np.dtype, dtype: np.dtype, scheme: Scheme) -> Layout:
     """Halve each interval until the series of the probes have converged on all its pieces."""
-    x, eps = np.frombuffer(nodes, dtype), float(np.finfo(dtype).eps)
-    w = weights_of(x, Degrees(d, e, True))
-    lebesgue = concrete_estimate(jax.tree.map(lambda leaf: np.asarray(leaf, float), w))
+    w, eps = on_the_host(np.frombuffer(nodes, given), scheme).w, float(np.finfo(dtype).eps)
+    with np.errstate(all="ignore"):
+        lebesgue = float(conditioning.estimate(w))
+        w = type(w)(*(np.asarray(leaf, dtype) for leaf in w))
+    x = periodic.edges(w)
     if len(x) == 1:
         return Layout(3, np.repeat(x, 2), lebesgue)
     breaks, left, right, terms = [x], x[:-1], x[1:], 3

@@ -37,12 +37,63 @@ def _bisect(series: np.ndarray, low: np.ndarray, high: np.ndarray, sign: np.ndar
     return high
 
 
-def find(breaks: np.ndarray, series: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The sorted roots of `series`, (pieces, terms), whose exact values at the nodes are y."""
-    eps, scale = np.finfo(y.dtype).eps, np.abs(y).max()
-    breaks, series = breaks.astype(float), series.astype(float) / scale
-    noise = 16 * eps + 2 * np.abs(series[:, -2:]).sum(1)
+def _snap_ends(x: np.ndarray, y: np.ndarray, level: float, eps: float) -> np.ndarray:
+    """y, with 0 at an end where it is 0 to the rounding of x, or of y unless y decays to there."""
+    y = y.copy()
+    for end, beside in (0, 1), (-1, -2):
+        moved = 2 * abs(x[end] * (y[beside] - y[end]) / (x[beside] - x[end]))
+        rounded = min(4.0, abs(y[beside]) / eps**0.5)
+        if abs(y[end]) <= eps * max(moved, rounded, abs(level)):
+            y[end] = 0
+    return y
 
+
+def solve(
+    breaks: np.ndarray,
+    series: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    value: float,
+    nu: int,
+    periodic: bool,
+) -> np.ndarray | None:
+    """Where the nu-th derivative of `series`, (pieces, terms), is `value`; None for everywhere.
+
+    At the nodes x the series stands for exactly y.
+    """
+    eps, given = float(np.finfo(y.dtype).eps), x.dtype
+    value = level = float(y.dtype.type(value))
+    breaks, series, x, y = (a.astype(float) for a in (breaks, series, x, y))
+    scale = max(np.abs(y).max(), 0 if nu else abs(value)) or 1.0
+    series, noise = series / scale, np.full(len(series), 16 * eps)
+    if nu:  # in units of the mean piece
+        stretch = np.diff(breaks).mean() / np.diff(breaks)
+        series = np.pad(chebyshev.chebder(series, nu, axis=1), ((0, 0), (0, 2)))[
+            :, : max(series.shape[1] - nu, 3)
+        ]
+        series, noise = series * stretch[:, None] ** nu, noise * (4 * stretch) ** nu
+        for _ in range(nu):
+            value *= np.diff(breaks).mean() / 2
+    noise += 2 * np.abs(series[:, -2:]).sum(1) * (series.shape[1] > 3)
+    series[:, 0] -= value / scale
+    if (np.abs(series).sum(1) <= noise).all() if nu else (y == level).all():
+        return None
+    data = np.zeros(0) if nu else _snap_ends(x, y / scale - level / scale, level / scale, eps)
+    if periodic and not nu and not data[[0, -1]].all():
+        data[[0, -1]] = 0
+    found = _find(breaks, series, noise, x[: len(data)], data)
+    if periodic:  # the end of the turn is its start, and a root there may show at both
+        seam = np.minimum(found - x[0], x[-1] - found) <= 2 * eps * np.abs(x).max()
+        if len(found) > 1 and found[0] + (x[-1] - x[0]) - found[-1] <= eps**0.5 * np.diff(x).min():
+            seam[[0, -1]] = True
+        found = np.where(seam, x[0], found)
+    return np.unique(found.astype(given))
+
+
+def _find(
+    breaks: np.ndarray, series: np.ndarray, noise: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> np.ndarray:
+    """The sorted roots of a series that is uncertain by `noise`, but exactly y at the nodes x."""
     # Every break, then every turning point, as a piece and an argument in [−1, 1].
     count = len(series)
     turning_pieces, turning_arguments = _turning_points(series, noise)
@@ -50,7 +101,7 @@ def find(breaks: np.ndarray, series: np.ndarray, x: np.ndarray, y: np.ndarray) -
     s = np.r_[np.full(count, -1.0), 1.0, turning_arguments]
     value, is_node = _at(series[piece], s), np.zeros(len(s), bool)
     nodes = np.searchsorted(breaks, x)
-    value[nodes], is_node[nodes] = y / scale, True
+    value[nodes], is_node[nodes] = y, True
     order = np.lexsort((s, piece))
     piece, s, value, is_node = (a[order] for a in (piece, s, value, is_node))
 
@@ -58,23 +109,30 @@ def find(breaks: np.ndarray, series: np.ndarray, x: np.ndarray, y: np.ndarray) -
     crossing = np.r_[sign[:-1] * sign[1:] < 0, False]
     unsure = np.abs(value) <= noise[piece]
     brackets, points = list(np.flatnonzero(crossing & ~unsure & ~np.roll(unsure, -1))), []
-    # A run of values within the noise is one root, or as many as it has nodes where y is 0.
+    # In a run of values within the noise the data decide, and failing them it is one root.
+    data = np.flatnonzero(is_node)
+    changes = np.c_[data[:-1], data[1:]][sign[data[:-1]] * sign[data[1:]] < 0]
+    for first, last in changes:
+        between = first + np.flatnonzero(crossing[first:last])
+        if (unsure[between] | unsure[between + 1]).all():
+            brackets.append(between[len(between) // 2])
+    taken = np.zeros(len(s), bool)
+    taken[brackets] = True
     for start, stop in np.flatnonzero(np.diff(np.r_[False, unsure, False])).reshape(-1, 2):
         run, flanked = np.arange(start, stop), np.arange(max(start - 1, 0), stop)
         zeros, crossings = run[is_node[run] & (value[run] == 0)], flanked[crossing[flanked]]
-        lowest = run[np.argmin(np.abs(value[run]))]
-        if len(zeros):
+        if len(zeros) or taken[flanked].any():
             points.extend(zeros)
         elif len(crossings) % 2:
             brackets.append(crossings[len(crossings) // 2])
-        elif 0 < lowest < len(s) - 1:  # it touches 0; at an end, it only approaches it
-            points.append(lowest)
+        elif start > 0 and stop < len(s):  # it touches 0
+            points.append(run[np.argmin(np.abs(value[run]))])
+        elif not len(x):  # at an end; data that are not 0 there only approach it
+            points.append(0 if start == 0 else stop - 1)
 
     i, j = np.array(brackets, int), np.array(points, int)
     high = np.where(piece[i + 1] == piece[i], s[i + 1], 1)
     where = np.r_[piece[i], piece[j]]
     fraction = (np.r_[_bisect(series[piece[i]], s[i], high, sign[i]), s[j]] + 1) / 2
     left, right = breaks[where], breaks[where + 1]
-    return np.unique(
-        np.where(fraction == 1, right, left + fraction * (right - left)).astype(x.dtype)
-    )
+    return np.unique(np.where(fraction == 1, right, left + fraction * (right - left)))

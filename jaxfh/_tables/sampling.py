@@ -1,51 +1,63 @@
 """The Chebyshev coefficients of the interpolant on given pieces."""
 
-from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxfh import _barycentric
-from jaxfh._loops import scan
-from jaxfh._parts import Part, parts
-from jaxfh._placement import place
-from jaxfh._sums import Term
-from jaxfh._tables import chebyshev
-from jaxfh._weights import Weights
+from jaxfh import _kernels
+from jaxfh._formula import chebyshev, quotient
+from jaxfh._formula.periodic import Circle, merge_repeat
+from jaxfh._formula.quotient import AnyWeights
+from jaxfh._formula.weights import Line
+from jaxfh._jax.arrays import on_device, on_host
+from jaxfh._jax.unstable import own_settings
+
+_BATCH = 128  # pieces sampled in one call, so that one compilation serves all
+_FEW_PAIRS = 2**23  # for which NumPy is done before XLA has compiled
 
 
-def directly(w: Weights, y: Array, left: Array, right: Array, terms: int) -> Array:
-    """On any pieces, in O(n) each. Sample points are offsets, so that they are not rounded."""
+def _points(left: Any, right: Any, terms: int) -> tuple[Any, Any]:
+    """The sample points as a base and a shift, so that they are not rounded."""
     shift = (right - left)[:, None] * chebyshev.sample_points(terms).astype(left.dtype)[None]
-    base = jnp.broadcast_to(left[:, None], shift.shape)
-    return chebyshev.from_samples(_barycentric.derivatives(base, w, y, range(1), shift)[0])
+    return left[:, None] + 0 * shift, shift
 
 
-def by_convolution(w: Weights, y: Array, terms: int) -> Array:
-    """On every interval of the nodes 0, 1, … n, in O(n log n).
+def directly(w: AnyWeights, y: Array, left: Array, right: Array, terms: int) -> Array:
+    """On any pieces, in O(n) each."""
+    base, shift = _points(left, right, terms)
+    return chebyshev.from_samples(_kernels.interpolant(w, y)(base, range(1), shift=shift)[0])
 
-    At one fraction f of every interval i, the interior sum Σ_j v_j/(i + f − j) is a convolution.
-    """
-    n = len(w.x) - 1
-    length = 1 << (2 * n).bit_length()
-    lags = jnp.arange(length)
-    lags = jnp.where(lags < n, lags, lags - length).astype(y.dtype)
 
-    def at(_: None, fraction: Array) -> tuple[None, Array]:
-        q = place(w.x[:-1], w.x, jnp.full(n, fraction))
+def by_convolution(w: Line, y: Array, terms: int) -> Array:
+    """On every interval of the nodes 0, 1, … n."""
+    fractions = jnp.asarray(chebyshev.sample_points(terms), y.dtype)
+    return chebyshev.from_samples(_kernels.even_samples(w, y, fractions))
 
-        def summation(part: Part, term: Term, inner: Array) -> Sequence[Array]:
-            if term.end:
-                return _barycentric.part_sums(q, y, part, term, inner)
-            start = part.nodes.start or 0
-            v = jnp.pad(
-                jnp.concatenate([part.table * y[part.nodes], part.table], 1).T, ((0, 0), (start, 0))
-            )
-            spectrum = jnp.fft.rfft(v, length) * jnp.fft.rfft(1 / (lags + fraction))[None]
-            sums = jnp.fft.irfft(spectrum, length)[:, :n].T * (q.offset / q.per_unit)[:, None]
-            return sums[:, :-1], sums[:, -1:]
 
-        return None, _barycentric.quotient(q, parts(q, w, 0), range(1), summation)[0]
+@lru_cache(maxsize=16)
+def _compiled(structure: Any, shapes: tuple[Any, ...], terms: int) -> Any:
+    """Compiled ahead of time, it runs at once even while a caller's function is being traced."""
+    return jax.jit(directly, static_argnums=4).lower(*structure.unflatten(shapes), terms).compile()
 
-    _, samples = scan(at, None, jnp.asarray(chebyshev.sample_points(terms), y.dtype))
-    return chebyshev.from_samples(samples.swapaxes(0, 1))
+
+def at_once(w: AnyWeights, y: np.ndarray, left: np.ndarray, right: np.ndarray, terms: int) -> Any:
+    """`directly` for NumPy arrays."""
+    if len(left) * terms * len(y) <= _FEW_PAIRS:
+        y = merge_repeat(w, y, 0) if isinstance(w, Circle) else y
+        batches = np.array_split(np.stack(_points(left, right, terms)), 1 + len(left) // 16, 1)
+        with np.errstate(all="ignore"):
+            samples = [quotient.basis(w, quotient.place(w, *points)) @ y for points in batches]
+            return chebyshev.from_samples(np.concatenate(samples))
+    ends = np.pad([left, right], ((0, 0), (0, -len(left) % _BATCH)), "edge").reshape(2, -1, _BATCH)
+    leaves, structure = jax.tree.flatten((w, y, *ends[:, 0]))
+    with own_settings(leaves):
+        run = _compiled(
+            structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves), terms
+        )
+        fixed = jax.tree.map(on_device, (w, y))
+        found = [run(*fixed, on_device(a), on_device(b)) for a, b in zip(*ends, strict=True)]
+    return np.concatenate([on_host(a) for a in found])[: len(left)]

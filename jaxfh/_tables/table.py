@@ -1,34 +1,61 @@
 """The public table and its antiderivative."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfh import _inputs, _options
-from jaxfh._arrays import from_columns, is_traced, real_dtype, result_dtype, to_columns
-from jaxfh._frozen import Frozen
-from jaxfh._inputs import Numbers
-from jaxfh._options import Extrapolate
-from jaxfh._sharding import around, spec_of, with_auto_axes
-from jaxfh._tables import pieces, roots
-from jaxfh._tables.pieces import Pieces
-from jaxfh._weights import Weights, in_dtype
+from jaxfh._inputs import arrays as inputs
+from jaxfh._inputs import options
+from jaxfh._inputs.arrays import Numbers
+from jaxfh._inputs.options import Extrapolate
+from jaxfh._jax.arrays import is_traced, on_device, on_host
+from jaxfh._jax.pytrees import Frozen
+from jaxfh._nodes.public import Weights
+from jaxfh._tables import evaluation, roots
+from jaxfh._tables.derivative import Derivative
+
+
+def require_one_channel(y: Any, method: str) -> None:
+    """Raise unless y is one real value for each node."""
+    if y.ndim != 1 or y.dtype.kind == "c":
+        raise ValueError(
+            f"y has shape {y.shape} and dtype {y.dtype}, but {method} needs one real value for "
+            "each node. Interpolate one real channel at a time, or call under jax.vmap."
+        )
+
+
+def require_invertible(x: Any, y: Any, period: float | None) -> None:
+    """Raise unless y rises or falls strictly along x, as far as can be seen."""
+    require_one_channel(y, "inverse")
+    if period is not None:
+        raise ValueError(
+            f"period = {period} makes every value recur, so there is no inverse. "
+            "Use solve(value) for all the t in one period."
+        )
+    if len(y) == 1:
+        raise ValueError("x has one node, so r is constant and has no inverse. Give two or more.")
+    if not is_traced(x, y):
+        order = np.argsort(on_host(x))
+        steps = np.sign(np.diff(on_host(y)[order]))
+        wrong = ~((steps == steps[0]) & (steps != 0))
+        if wrong.any():
+            raise ValueError(
+                f"y is not strictly monotone: it stalls or turns at x = {on_host(x)[order][wrong.argmax()]}, "
+                "so r has no inverse. Use solve(value) for every t with r(t) = value."
+            )
 
 
 class Table(Frozen):
     """What `Interpolator.tabulate` returns: the same function, in constant time per query.
 
     It is a pytree whose leaves are derived from x and y. To change y, tabulate again.
+    Its methods are those of the `Interpolator`.
     """
 
     _leaves = ("_breaks", "_uneven", "_coefficients", "_weights", "_y")
-    _static = ("axis", "extrapolate")
+    _static = ("axis", "extrapolate", "period", "_narrow")
 
     _breaks: Array
     _uneven: Array
@@ -37,55 +64,68 @@ class Table(Frozen):
     _y: Array  # sorted along its axis
     axis: int
     extrapolate: Extrapolate
+    period: float | None = None
+    _narrow: bool = False  # whether the nodes were given in float32
 
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
         """The nu-th derivative at t, with the shape and extrapolation of the `Interpolator`."""
-        return _derivative(self, _inputs.queries(t), _options.order(nu))
+        return evaluation.derivative(self, inputs.queries(t), options.order(nu))
+
+    def derivative(self, nu: int = 1) -> Derivative:
+        """The nu-th derivative, as a function of t."""
+        return Derivative._of(_curve=self, nu=options.order(nu))
 
     def antiderivative(self) -> "Antiderivative":
         """The integral from the smallest node, as a function of its upper limit."""
-        return _antiderivative(self)
+        starts, means = evaluation.starts_and_means(self)
+        return Antiderivative._of(_table=self, _starts=starts, _means=means)
 
     def integrate(self, a: Numbers, b: Numbers) -> Array:
         """The integral from a to b, which broadcast, and take the place of t in the shape."""
-        lower, upper = _inputs.queries(a, "a"), _inputs.queries(b, "b")
+        lower, upper = inputs.queries(a, "a"), inputs.queries(b, "b")
         try:
-            np.broadcast_shapes(np.shape(lower), np.shape(upper))
+            jnp.broadcast_shapes(np.shape(lower), np.shape(upper))
         except ValueError:
             raise ValueError(
                 f"a has shape {np.shape(lower)} and b {np.shape(upper)}. Make them broadcast."
             ) from None
-        return _between(self, lower, upper)
+        return evaluation.between(self, lower, upper)
+
+    def inverse(self, v: Numbers) -> Array:
+        """The t at which the table is v, for real scalar y that rises or falls strictly."""
+        require_invertible(self._weights.x, self._y, self.period)
+        return evaluation.inverse(self, inputs.queries(v, "v"))
+
+    def solve(self, value: Numbers) -> Array:
+        """Every t between the end nodes at which it is `value`. Needs concrete scalar y."""
+        return self._solve(value, 0)
 
     def roots(self) -> Array:
-        """Every real root between the end nodes, sorted, each once. Needs concrete scalar y."""
+        """`solve(0)`."""
+        return self.solve(0)
+
+    def _solve(self, value: Any, nu: int) -> Array:
         if is_traced(self):
             raise TypeError(
                 "x or y is traced, but the number of roots depends on their values. "
-                "Call roots outside jit, grad and vmap."
+                "Call roots and solve outside jit, grad and vmap."
             )
-        y = np.asarray(self._y)
-        if y.ndim != 1 or np.iscomplexobj(y):
-            raise ValueError(
-                f"y has shape {y.shape} and dtype {y.dtype}, but roots needs one real value for "
-                "each node. Interpolate one real channel at a time."
-            )
-        series = np.asarray(self._coefficients)[..., 0]
+        level, y = inputs.number("value", value), on_host(self._y)
+        require_one_channel(y, "solve")
+        breaks, series, x = map(on_host, (self._breaks, self._coefficients, self._weights.x))
         if not np.isfinite(series).all():
             raise ValueError("x or y holds a NaN, an infinity or a repeated node. Remove it.")
-        if not y.any() and len(y) > 1:
-            raise ValueError("y is 0 at every node, so every point is a root. Test for that first.")
-        x = np.asarray(self._weights.x)
-        found = roots.find(np.asarray(self._breaks), series, x, y) if len(y) > 1 else x[y == 0]
-        return _inputs.on_device(found)
-
-    def _pieces(self, dtype: Any) -> Pieces:
-        if self._breaks.ndim != 1:
-            raise ValueError("This Table is a batch, with leading axes. Use it under jax.vmap.")
-        order = jnp.arange(len(self._weights.x), dtype=jnp.int32)
-        w = in_dtype(replace(self._weights, order=order), dtype)
-        breaks, series = jnp.asarray(self._breaks, dtype), jnp.asarray(self._coefficients, dtype)
-        return Pieces(breaks, self._uneven, series, w, to_columns(self._y, self.axis, dtype))
+        if len(y) == 1:
+            return on_device(x[(0 * y if nu else y) == level])
+        if x[-1] == x[-2]:  # the empty piece of a closed periodic table
+            breaks, series, x, y = breaks[:-1], series[:-1], x[:-1], y[:-1]
+        found = roots.solve(breaks, series[..., 0], x, y, level, nu, self.period is not None)
+        if found is None:
+            what = (
+                f"The derivative is {level:g} throughout" if nu else f"y is {level:g} at every node"
+            )
+            raise ValueError(f"{what}, so every point is a root. Test for that first.")
+        return on_device(found)
 
 
 class Antiderivative(Frozen):
@@ -100,41 +140,23 @@ class Antiderivative(Frozen):
 
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
         """The integral up to t, or its nu-th derivative, with the table's shape."""
-        nu = _options.order(nu)
-        return self._table(t, nu - 1) if nu else _integral(self, _inputs.queries(t))
+        if nu := options.order(nu):
+            return self._table(t, nu - 1)
+        return evaluation.up_to(self._table, self._starts, self._means, inputs.queries(t))
 
+    def inverse(self, v: Numbers) -> Array:
+        """The t between the end nodes up to which the integral is v, for y of one sign.
 
-def _shaped(function: Callable[..., Array], table: Table, t: Array, *extra: Array) -> Array:
-    """Call `function(pieces, t, *extra)` in one real dtype, and give it the shape of y."""
-    dtype = real_dtype(result_dtype(t, table._y))
-
-    def compute(table: Table, t: Array, *extra: Array) -> Array:
-        out = function(table._pieces(dtype), *(jnp.asarray(a, dtype) for a in (t, *extra)))
-        return from_columns(out, table._y, table.axis)
-
-    return with_auto_axes(compute, around(table._y, table.axis, spec_of(t)), table, t, *extra)
-
-
-@partial(jax.jit, static_argnums=2)
-def _derivative(table: Table, t: Array, nu: int) -> Array:
-    return _shaped(partial(pieces.derivative, nu=nu, extrapolate=table.extrapolate), table, t)
-
-
-@jax.jit
-def _antiderivative(table: Table) -> Antiderivative:
-    starts, means = pieces.integrated(table._pieces(table._breaks.dtype))
-    return Antiderivative._of(_table=table, _starts=starts, _means=means)
-
-
-@jax.jit
-def _integral(f: Antiderivative, t: Array) -> Array:
-    function = partial(pieces.integral, extrapolate=f._table.extrapolate)
-    return _shaped(function, f._table, t, f._starts, f._means)
-
-
-@jax.jit
-def _between(table: Table, a: Array, b: Array) -> Array:
-    dtype = real_dtype(result_dtype(a, b, table._y))
-    limits = jnp.stack(jnp.broadcast_arrays(jnp.asarray(a, dtype), jnp.asarray(b, dtype)))
-    lower, upper = jnp.unstack(_integral(_antiderivative(table), limits), axis=table.axis)
-    return upper - lower
+        Example:
+            >>> x = np.linspace(0, 1, 11)
+            >>> print(f"{jaxfh.Interpolator(x, 2 * x).antiderivative().inverse(0.25):.6f}")
+            0.500000
+        """
+        y = self._table._y
+        require_one_channel(y, "inverse")
+        if len(y) == 1 or not (is_traced(y) or len({*np.sign(on_host(y))} - {0}) == 1):
+            raise ValueError(
+                "y changes sign, is 0 throughout or has one node, so its integral has no inverse. "
+                "Give two or more values of one sign, as of a density."
+            )
+        return evaluation.quantile(self._table, self._starts, self._means, inputs.queries(v, "v"))

@@ -1,0 +1,81 @@
+"""One query at a time, and many small tables: jaxfh's time over that of interpax's cubic2."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import interpax
+import jax
+import jax.numpy as jnp
+from jax import Array
+from problems import RANDOM, graded, problem
+from timing import best, compiled, ms, row
+
+import jaxfh
+
+HEADINGS = "jaxfh", "spline", "ours/its", "compile", "spline", "ours/its"
+
+
+def compare(label: str, ours: Callable, spline: Callable, *arguments: Any) -> None:
+    """One row: both times and both times to compile, each with their ratio."""
+    calls, took = [], []
+    for f in ours, spline:
+        tries = []
+        for _ in range(2):  # the first also pays for imports
+            jax.clear_caches()
+            call, seconds, _ = compiled(f, *arguments)
+            tries.append(seconds)
+        calls.append(call)
+        took.append(min(tries))
+    a, b = best(*calls)
+    row(label, ms(a), ms(b), f"{a / b:.2f}", *map(ms, took), f"{took[0] / took[1]:.2f}")
+
+
+def walk(curve: Callable) -> Array:
+    """10,000 queries, each of which depends on the last."""
+
+    def step(t: Array, _: None) -> tuple[Array, None]:
+        return (t + 0.618 + 0.01 * curve(t)) % 1.0, None
+
+    return jax.lax.scan(step, 0.3, length=10_000)[0]
+
+
+def solve(curve: Callable) -> Array:
+    """1000 steps of Tsit5, forced by the curve."""
+    term = diffrax.ODETerm(lambda t, u, _: curve(t) - u)
+    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, 1e-3, 0.5, max_steps=1024).ys[0]
+
+
+def loops() -> None:
+    row("loops: 257 nodes", *HEADINGS)
+    _, x, y = map(jnp.asarray, problem(256, 0))
+    r, spline = jaxfh.Interpolator(x, y), interpax.Interpolator1D(x, y, method="cubic2")
+    table = r.tabulate()
+    for name, run in ("scan", walk), ("diffrax", solve):
+        for kind, curve in ("Interpolator", r), ("Table", table):
+            compare(f"{name}, {kind}", lambda f=run, c=curve: f(c), lambda f=run: f(spline))
+        compare(
+            f"{name}, gradient in y",
+            jax.grad(lambda y, f=run: f(r.with_values(y))),
+            jax.grad(lambda y, f=run: f(interpax.Interpolator1D(x, y, method="cubic2"))),
+            y,
+        )
+    compare("scan, Interpolator as argument", lambda r, _: walk(r), lambda _, s: walk(s), r, spline)
+    compare("scan, Table as argument", lambda a, _: walk(a), lambda _, s: walk(s), table, spline)
+    compare("one query", lambda t: r(t), lambda t: spline(t), 0.3)
+    compare("its Hessian", jax.hessian(lambda t: r(t)), jax.hessian(lambda t: spline(t)), 0.3)
+
+
+def batches() -> None:
+    def cubic(t: Array, x: Array, y: Array) -> Array:
+        return interpax.interp1d(t, x, y, method="cubic2")
+
+    def gradient(f: Callable) -> Callable:
+        return jax.grad(lambda *arrays: (jax.vmap(f)(*arrays) ** 2).sum(), (1, 2))
+
+    row("batches: 1000 tables, 100 × 100", *HEADINGS)
+    t, x = jnp.asarray(RANDOM.random((1000, 100))), jnp.asarray(graded(1000, 100))
+    even, y, both = jnp.linspace(0, 1, 100), jnp.sin(5 * x), (jaxfh.interp, cubic)
+    compare("shared nodes", *(jax.vmap(lambda t, y, f=f: f(t, even, y)) for f in both), t, y)
+    compare("own graded nodes", *map(jax.vmap, both), t, x, y)
+    compare("its gradient in x and y", *map(gradient, both), t, x, y)

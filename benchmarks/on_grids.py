@@ -1,0 +1,61 @@
+"""Grids and their tables beside interpax's cubic2."""
+
+from functools import partial
+from typing import Any
+
+import interpax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from problems import RANDOM
+from timing import best, compiled, ms, row, seconds
+
+import jaxfh
+
+
+def rivals(shape: tuple[int, ...]) -> tuple[jaxfh.GridInterpolator, Any]:
+    """Both interpolants of sin 7(x + y + …) on the unit cube."""
+    axes = [jnp.linspace(0, 1, n) for n in shape]
+    values = jnp.sin(7 * sum(jnp.meshgrid(*axes, indexing="ij")))
+    kind = interpax.Interpolator2D if len(shape) == 2 else interpax.Interpolator3D
+    return jaxfh.GridInterpolator(axes, values), kind(*axes, values, method="cubic2")
+
+
+@jax.jit
+def cubic(spline: Any, points: Array) -> Array:
+    return spline(*points.T)
+
+
+def grids() -> None:
+    def loss(values: Array, g: jaxfh.GridInterpolator, points: Array) -> Array:
+        return (g.with_values(values)(points) ** 2).sum()
+
+    row("grids: shape, points", "jaxfh", "interpax", "ratio", "gradient", "its memory")
+    for shape, m in ((64, 64), 10**6), ((32, 32, 32), 10**5):
+        (g, spline), points = rivals(shape), jnp.asarray(RANDOM.random((m, len(shape))))
+        gradient, _, memory = compiled(jax.value_and_grad(loss), g.values, g, points)
+        a, b, c = best(partial(g, points), partial(cubic, spline, points), gradient, rounds=3)
+        row(f"{shape}, {m}", ms(a), ms(b), f"{b / a:.1f}", ms(c), f"{memory / 1e6:.0f} MB")
+
+
+def grid_tables() -> None:
+    def walk(f: Any, start: Array) -> Array:
+        def step(point: Array, _: None) -> tuple[Array, None]:
+            return (point + start + 0.01 * f(point)) % 1.0, None
+
+        return jax.lax.scan(step, start, length=10_000)[0]
+
+    row("grid tables: 10^5 points", "first build", "jaxfh", "interpax", "ratio", "error/its", "scan/its")
+    for shape in (64, 64), (256, 256), (32, 32, 32), (96, 96, 96):
+        (g, spline), points = rivals(shape), jnp.asarray(RANDOM.random((10**5, len(shape))))
+        build, table = seconds(lambda g=g: (g.tabulate(),)), g.tabulate()
+        ours, theirs = partial(table, points), partial(cubic, spline, points)
+        a, b = best(ours, theirs)
+        errors = [np.abs(f() - np.sin(7 * points.sum(1))).max() for f in (ours, theirs)]
+        c, d = best(
+            compiled(walk, table, points[0])[0],
+            compiled(lambda s, start: walk(lambda p: s(*p), start), spline, points[0])[0],
+        )
+        ratios = f"{b / a:.1f}", f"{errors[0] / errors[1]:.0e}", f"{c / d:.1f}"
+        row(f"{shape}", ms(build), ms(a), ms(b), *ratios)

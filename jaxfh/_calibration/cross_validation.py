@@ -1,0 +1,138 @@
+"""How well each pair of degrees suits a table, in NumPy, so that nothing is compiled.
+
+x is sorted, and y has one real column for each channel. docs/degrees.md has the method.
+"""
+
+import numpy as np
+
+from jaxfh._formula.choice import HOPELESS
+from jaxfh._formula.weights import mean_unit, paper
+
+_ALL_NODES = 256
+_BESIDE_ENDS = 24
+_GROUPS = 48
+PROBES = np.array([0.25, 0.5, 0.75])
+_NEIGHBOURS = 4  # held-out nodes on each side of a probe that judge a pair there
+
+
+def _held_out_nodes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The inner nodes; of a long table those near the ends, and each stretch's hardest."""
+    inner = np.arange(1, len(x) - 1)
+    if len(inner) <= _ALL_NODES:
+        return inner
+    # Hardest by the size of the gap left behind, and by a high divided difference of y.
+    gap = x[2:] - x[:-2]
+    differences, h = y, mean_unit(x, 0)
+    for k in range(1, 7):
+        differences = np.diff(differences, axis=0) * (h / (x[k:] - x[:-k]))[:, None]
+    rough = np.pad(np.abs(differences).max(1), 2) * (gap / h) ** 6
+    picks = [inner[:_BESIDE_ENDS], inner[-_BESIDE_ENDS:]]
+    for group in np.array_split(inner, _GROUPS):
+        picks.append(group[[gap[group - 1].argmax(), rough[group - 1].argmax()]])
+    return np.unique(np.concatenate(picks))
+
+
+def _for_every_e(
+    distance: np.ndarray,
+    xi: np.ndarray,
+    ends: list[tuple[np.ndarray, np.ndarray]],
+    y: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """r and the Lebesgue function for e = 0 … d, at points with these distances to the nodes.
+
+    `ends` holds ζ and η for e = d, each with its nodes' indices. Each step of e adds one of
+    their rows, and inside the interval the additions to a weight all have its sign. So all e
+    together cost about what `quotient.value` takes for one.
+    """
+    columns = np.concatenate([y, np.ones((len(y), 1))], 1)
+    terms = xi / distance
+    sums, magnitudes = [], []
+    for (weights, nodes), z in zip(ends, (distance[:, :1], distance[:, -1:]), strict=True):
+        powers = z ** -np.arange(1.0, nodes.shape[1] + 1)
+        extra = weights * powers[..., None] / np.take_along_axis(distance, nodes, 1)[:, None]
+        sums.append(extra @ columns[nodes])
+        magnitudes.append(np.abs(extra).sum(2))
+    total = np.cumsum(np.concatenate([(terms @ columns)[:, None], sum(sums)], 1), 1)
+    magnitude = np.cumsum(np.c_[np.abs(terms).sum(1), sum(magnitudes)], 1)
+    return (total[..., :-1] / total[..., -1:]).swapaxes(0, 1), (magnitude / abs(total[..., -1])).T
+
+
+def leave_one_out(
+    x: np.ndarray, y: np.ndarray, held: np.ndarray, d: int, balanced: bool
+) -> np.ndarray:
+    """The largest error over channels at each held node, for e = 0 … d: shape (d+1, held).
+
+    Removing a node changes ξ only within d + 1 places of it, and the sign of all that follow.
+    """
+    n, h, k = len(x) - 1, mean_unit(x, d), held[:, None]
+
+    def remaining(places: np.ndarray) -> np.ndarray:
+        return places + (places >= k)
+
+    def weights(nodes: np.ndarray, e: int) -> list[np.ndarray]:
+        """ζ, ξ and η for each row of nodes."""
+        return [np.moveaxis(a, -1, 0) for a in paper(x[nodes.T], d, e, balanced, h=h)[2:]]
+
+    xi = paper(x, d, 0, balanced, h=h).xi * np.sign(k - np.arange(n + 1))
+    reach = d + balanced
+    width = min(n, 2 * (reach + d + balanced) + 2)
+    start = np.clip(k - width // 2, 0, n - width)
+    window = remaining(start + np.arange(width))
+    local = (-1) ** start * weights(window, 0)[1]
+    changed = np.where(np.abs(window - k) <= reach, local, np.take_along_axis(xi, window, 1))
+    np.put_along_axis(xi, window, changed, 1)
+
+    distance = (x[k] - x) / h
+    np.put_along_axis(distance, k, np.inf, 1)
+    first, last = remaining(np.arange(d + 1)), remaining(np.arange(n - 1 - d, n))
+    zeta = weights(first, d)[0]
+    eta = weights(last, d)[2] * (-1) ** (n - 1 - d)
+    values, _ = _for_every_e(distance, xi, [(zeta, first[:, :d]), (eta, last[:, 1:])], y)
+    return np.abs(values - y[held]).max(2)
+
+
+def at_probes(
+    x: np.ndarray, y: np.ndarray, intervals: np.ndarray, d: int, balanced: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """r and the Lebesgue function for e = 0 … d, at a few points in each of some intervals."""
+    nodes = np.arange(len(x))[None]
+    _, h, zeta, xi, eta = paper(x, d, d, balanced)
+    shift = (np.diff(x)[intervals, None] * PROBES).reshape(-1, 1)
+    distance = ((x[intervals.repeat(len(PROBES)), None] - x) + shift) / h
+    return _for_every_e(distance, xi, [(zeta, nodes[:, :d]), (eta, nodes[:, len(x) - d :])], y)
+
+
+def _weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    order = np.argsort(values, 0)
+    running = np.cumsum(np.take_along_axis(weights[..., None], order, 0), 0)
+    middle = (running < running[-1] / 2).sum(0, keepdims=True)
+    return np.take_along_axis(values, np.take_along_axis(order, middle, 0), 0)
+
+
+def best_pair(x: np.ndarray, y: np.ndarray, highest: int, balanced: bool) -> tuple[int, int, float]:
+    """d ≤ highest < n, e, and the estimate of their error, for y of largest magnitude 1.
+
+    Leaving a node out doubles a gap and never tests the outermost intervals. So a pair is
+    also judged by its distance, between the nodes, from a consensus of the pairs that do well.
+    """
+    eps, held = np.finfo(float).eps, _held_out_nodes(x, y)
+    intervals, degrees = np.union1d(held - 1, held), range(highest + 1)
+    errors = np.concatenate([leave_one_out(x, y, held, d, balanced) for d in degrees]) + eps
+    probed = [at_probes(x, y, intervals, d, balanced) for d in degrees]
+    values, lebesgue = (np.concatenate(arrays) for arrays in zip(*probed, strict=True))
+    usable = np.isfinite(errors.sum(1) + values.sum((1, 2)) + lebesgue.sum(1))
+    pairs = np.array([(d, e) for d in degrees for e in range(d + 1)])
+    # With a node left out this pair becomes the polynomial, whose errors it would borrow.
+    usable &= (pairs != (len(x) - 3, 0)).any(1)
+    pairs, errors, values, lebesgue = (a[usable] for a in (pairs, errors, values, lebesgue))
+
+    following = np.searchsorted(held, intervals + 1).repeat(len(PROBES))
+    around = np.clip(following[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS), 0, len(held) - 1)
+    nearby, largest = np.sqrt((errors[:, around] ** 2).mean(2)), errors.max(1)
+    # The exponents are empirical, and the choice is not sensitive to them.
+    doubt = largest[:, None] * np.sqrt(nearby) * lebesgue**0.125
+    consensus = _weighted_median(values, 1 / doubt)
+    apart = np.abs(values - consensus).max((1, 2)) + 0.3 * eps * lebesgue.max(1)
+    score = np.sqrt(largest * (apart + 0.01 * largest))
+    best = np.argmin(score * np.where(lebesgue.max(1) > HOPELESS / 2, 3, 1))
+    return int(pairs[best, 0]), int(pairs[best, 1]), float(largest[best])

@@ -1,0 +1,145 @@
+"""Weighted, smoothed least squares for the values at sorted nodes.
+
+The solution comes from a QR factorisation that takes the observations a tile at a time.
+Its derivatives come from the normal equations, with that factor as their solver.
+
+With smoothing, the unknowns p are a line through the end values and the departures from it.
+The penalty sees only the departures, so however large it is it leaves the line its digits.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxfh import _kernels
+from jaxfh._formula.periodic import Circle, unrolled
+from jaxfh._formula.quotient import AnyWeights
+from jaxfh._jax.arrays import dot, power_of_two, take, with_value
+
+_ROWS = 4096
+
+
+class Design(NamedTuple):
+    """All of the problem but the observed values."""
+
+    w: AnyWeights
+    t: Array  # (m,)
+    sigma: Array  # (m,)
+    smoothing: Array  # ()
+
+    def in_own_unit(self) -> tuple["Design", Array]:
+        """The same problem with the least sigma near 1, so that no square leaves the range."""
+        unit = power_of_two(self.sigma.min())
+        most = float(np.finfo(unit.dtype).eps) ** -4  # beyond which nothing changes
+        smoothing = jnp.minimum(self.smoothing * unit * unit, most)
+        return self._replace(sigma=self.sigma / unit, smoothing=smoothing), unit
+
+
+def _is_pinned(design: Design) -> Array:
+    """The nodes whose unknowns carry the line, or on a circle the constant."""
+    index = jnp.arange(len(design.w.x))
+    last = 0 if isinstance(design.w, Circle) else len(index) - 1
+    return (((index == 0) | (index == last)) & (design.smoothing > 0))[:, None]
+
+
+def _values(design: Design, p: Array) -> Array:
+    """y from the unknowns. The repeat of a closed table has no unknown of its own."""
+    w, free = design.w, jnp.where(_is_pinned(design), 0, p)
+    if isinstance(w, Circle) or len(p) == 1:
+        y = jnp.where(design.smoothing > 0, free + p[:1], p)
+        return y.at[-1].set(jnp.where(w.closed > 0, y[0], y[-1])) if isinstance(w, Circle) else y
+    along = ((w.x - w.x[0]) / (w.x[-1] - w.x[0]))[:, None]
+    return jnp.where(design.smoothing > 0, free + (1 - along) * p[:1] + along * p[-1:], p)
+
+
+def _roughness(design: Design, p: Array) -> Array:
+    """2h² times the second divided differences: y[j−1] − 2y[j] + y[j+1] on an even grid."""
+    w, x, y, counted = design.w, design.w.x, jnp.where(_is_pinned(design), 0, p), 1
+    per_h = (len(x) - 1) / (x[-1] - x[0] if len(x) > 1 else 1)
+    if isinstance(w, Circle):
+        index, distinct = jnp.arange(-1, len(x) + 1, dtype=jnp.int32), len(x) - w.closed
+        x, y = unrolled(x, w.period, w.closed, index), take(y, index % distinct.astype(jnp.int32))
+        per_h, counted = distinct / w.period, (index[1:-1] < distinct)[:, None].astype(p.dtype)
+    gaps = jnp.diff(x)[:, None] * per_h
+    return 2 * counted * jnp.diff(jnp.diff(y, axis=0) / gaps, axis=0) / (gaps[1:] + gaps[:-1])
+
+
+def _idle(design: Design, p: Array) -> Array:
+    """The unknown that nothing uses, if there is one, as a residual that holds it at 0."""
+    return p[-1:] * (design.w.closed if isinstance(design.w, Circle) else 0)
+
+
+def _downhill(design: Design, observed: Array | float, p: Array) -> Array:
+    """Minus half the gradient of the objective, which is 0 at the solution."""
+    w, t, sigma, smoothing = design
+
+    def model(p: Array) -> tuple[Array, Array, Array]:
+        (fitted,) = _kernels.interpolant(w, _values(design, p))(t, range(1))
+        return fitted, _roughness(design, p), _idle(design, p)
+
+    (fitted, rough, idle), pullback = jax.vjp(model, p)
+    misfit = (observed - fitted) / sigma[:, None] / sigma[:, None]
+    return pullback((misfit, -smoothing * rough, -idle))[0]
+
+
+def _triangle(design: Design, observed: Array) -> tuple[Array, Array]:
+    """R and Qᵀ · observed of the weighted problem in p_1 … p_n, p_0, as constants."""
+    design, observed = lax.stop_gradient((design, observed))
+    w, t, sigma, smoothing = design
+    count, channels = len(w.x), observed.shape[1]
+
+    def absorb(top: Array, weight: Array, t: Array, observed: Array) -> Array:
+        rows = jnp.concatenate([_kernels.basis(w, t, range(1))[0], observed], 1) * weight[:, None]
+        return jnp.linalg.qr(jnp.concatenate([top, rows]), "r")[:count]
+
+    # A NaN returns with the residual, in its own channel only.
+    top = jnp.zeros((count, count + channels), t.dtype)
+    size = max(_ROWS, 2 * count)
+    top = _kernels.fold_rows(absorb, top, 1 / sigma, t, jnp.nan_to_num(observed), size=size)
+    unit = jnp.eye(count, dtype=t.dtype)
+    penalty = jnp.concatenate([jnp.sqrt(smoothing) * _roughness(design, unit), _idle(design, unit)])
+    data = jnp.concatenate([dot(top[:, :count], _values(design, unit)), top[:, count:]], 1)
+    # The line's columns go last, so that the heavy rows meet only the columns that they rule.
+    both = jnp.concatenate([jnp.pad(penalty, ((0, 0), (0, channels))), data])
+    top = jnp.linalg.qr(
+        jnp.concatenate([jnp.roll(both[:, :count], -1, 1), both[:, count:]], 1), "r"
+    )[:count]
+    return top[:, :count], top[:, count:]
+
+
+def _has_full_rank(r: Array) -> Array:
+    """Whether every column of R stands clear of the others' span, beyond rounding."""
+    inverse = solve_triangular(r / jnp.abs(r).max(0, keepdims=True), jnp.eye(len(r), dtype=r.dtype))
+    return jnp.abs(inverse).max() < 0.01 / np.finfo(r.dtype).eps
+
+
+def _solve_normal(design: Design, r: Array, right_side: Array) -> Array:
+    return lax.custom_linear_solve(
+        lambda p: -_downhill(design, 0.0, p),
+        right_side,
+        lambda _, b: jnp.roll(cho_solve((r, False), jnp.roll(b, -1, 0)), 1, 0),
+        symmetric=True,
+    )
+
+
+def solve(design: Design, observed: Array) -> tuple[Array, Array]:
+    """The best y for real columns of observations, and whether rounding leaves it determined."""
+    design, unit = design.in_own_unit()[0], power_of_two(jnp.nan_to_num(jnp.abs(observed)).max(0))
+    r, projected = _triangle(design, observed / unit)
+    p = jnp.roll(solve_triangular(r, projected), 1, 0)
+    # One Newton step solves a quadratic problem from anywhere, so it has every derivative of
+    # the solution. Its value is about 0, and is dropped because QR's is more accurate.
+    step = _solve_normal(design, r, _downhill(design, observed / unit, p))
+    return _values(design, with_value(p, step)) * unit, _has_full_rank(r)
+
+
+def covariance(design: Design) -> tuple[Array, Array, Array]:
+    """The covariance of y as a matrix times the square of a unit, and whether it is determined."""
+    design, unit = design.in_own_unit()
+    r, _ = _triangle(design, jnp.zeros((design.t.shape[0], 0), design.t.dtype))
+    inverse = _solve_normal(design, r, jnp.eye(len(r), dtype=r.dtype))
+    return _values(design, _values(design, inverse).T), unit, _has_full_rank(r)

@@ -1,0 +1,1 @@
+"""`Interpolator`, and the functions of one variable."""

@@ -1,0 +1,85 @@
+"""The interpolant as plain functions."""
+
+from jax import Array
+
+from jaxfh._curves import evaluation
+from jaxfh._curves.interpolator import Interpolator
+from jaxfh._inputs import arrays as inputs
+from jaxfh._inputs import options
+from jaxfh._inputs.arrays import Numbers
+from jaxfh._inputs.options import Extrapolate
+from jaxfh._jax.arrays import working_dtype
+from jaxfh._nodes.public import Weights, public_weights
+from jaxfh._nodes.sorted import NodeSet
+
+
+def interp(
+    t: Numbers,
+    x: Numbers,
+    y: Numbers,
+    *,
+    d: int | None = None,
+    e: int | None = None,
+    balanced: bool | None = None,
+    period: float | None = None,
+    nu: int = 0,
+    axis: int = 0,
+    extrapolate: Extrapolate = True,
+) -> Array:
+    """Build an `Interpolator` and call it at t, in one step.
+
+    Example:
+        >>> print(f"{jaxfh.interp(1.5, [0, 1, 2], [0, 1, 4]):.4f}")
+        2.2500
+    """
+    r = Interpolator(
+        x, y, d=d, e=e, balanced=balanced, period=period, axis=axis, extrapolate=extrapolate
+    )
+    return r(t, nu)
+
+
+def weights(
+    x: Numbers, *, d: int | None = None, e: int | None = None, balanced: bool | None = None
+) -> Weights:
+    """The weights ζ, ξ and η of the nodes x, for reuse with `evaluate`.
+
+    Example:
+        >>> w = jaxfh.weights(np.arange(20))
+        >>> w.zeta.shape, w.xi.shape, w.eta.shape
+        ((4, 12), (20,), (4, 12))
+    """
+    return public_weights(NodeSet.checked(x, d, e, balanced, None))
+
+
+def evaluate(t: Numbers, w: Weights, y: Numbers, *, nu: int = 0) -> Array:
+    """The nu-th derivative at t, of shape t.shape + y.shape[1:], from existing weights.
+
+    y has the nodes along its first axis, in the order in which `weights` got them.
+    """
+    if not isinstance(w, Weights):
+        raise TypeError(f"w is a {type(w).__name__}. Pass the result of jaxfh.weights(x).")
+    if w.x.ndim != 1:
+        raise ValueError(f"w is a batch, with nodes of shape {w.x.shape}. Call under jax.vmap.")
+    values, _ = inputs.values(y, len(w.x), 0)
+    return evaluation.values_from_weights(inputs.queries(t), w, values, options.order(nu))
+
+
+def basis(
+    t: Numbers,
+    x: Numbers,
+    *,
+    d: int | None = None,
+    e: int | None = None,
+    balanced: bool | None = None,
+    period: float | None = None,
+    nu: int = 0,
+) -> Array:
+    """The nu-th derivatives of the basis functions at t, of shape t.shape + (n+1,).
+
+    Example:
+        >>> print(jaxfh.basis(0.5, [0, 1, 2]).round(6))
+        [ 0.375  0.75  -0.125]
+    """
+    t, nodes = inputs.queries(t), NodeSet.checked(x, d, e, balanced, period)
+    w, order, _ = nodes.sorted(working_dtype(t, nodes.x))
+    return evaluation.basis_at(t, w, order, options.order(nu))

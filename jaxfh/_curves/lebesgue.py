@@ -1,0 +1,96 @@
+"""The Lebesgue function and constant: by how much the interpolant amplifies errors in y."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfh import _kernels
+from jaxfh._formula import periodic
+from jaxfh._formula.quotient import AnyWeights
+from jaxfh._inputs import arrays as inputs
+from jaxfh._inputs.arrays import Numbers
+from jaxfh._jax.arrays import working_dtype
+from jaxfh._jax.sharding import spec_of, with_auto_axes
+from jaxfh._nodes.sorted import NodeSet
+
+_CANDIDATES = 32  # intervals whose maximum is refined
+_ZOOM_POINTS = 17
+_ZOOMS = 5
+
+
+def lebesgue_function(
+    t: Numbers,
+    x: Numbers,
+    *,
+    d: int | None = None,
+    e: int | None = None,
+    balanced: bool | None = None,
+    period: float | None = None,
+) -> Array:
+    """The sum of the absolute basis functions at t, of shape t.shape."""
+    t, nodes = inputs.queries(t), NodeSet.checked(x, d, e, balanced, period, warn=False)
+    return _function(t, nodes.sorted(working_dtype(t, nodes.x)).w)
+
+
+def lebesgue_constant(
+    x: Numbers,
+    *,
+    d: int | None = None,
+    e: int | None = None,
+    balanced: bool | None = None,
+    period: float | None = None,
+) -> Array:
+    """The maximum of the Lebesgue function between the end nodes, as a scalar.
+
+    It takes O(n²) time. Beyond about 1/eps only its being that large is meaningful.
+
+    Example:
+        >>> x = np.arange(65)
+        >>> print(f"{jaxfh.lebesgue_constant(x):.0f} {jaxfh.lebesgue_constant(x, e=0):.0f}")
+        11 1087
+    """
+    nodes = NodeSet.checked(x, d, e, balanced, period, warn=False)
+    return _constant(nodes.sorted(nodes.x.dtype).w)
+
+
+@jax.jit
+def _function(t: Array, w: AnyWeights) -> Array:
+    def compute(t: Array, w: AnyWeights) -> Array:
+        t = jnp.asarray(t, w.x.dtype)
+        return _kernels.lebesgue(w, t, jnp.zeros_like(t))
+
+    return with_auto_axes(compute, spec_of(t), t, w)
+
+
+@jax.jit
+def _constant(w: AnyWeights) -> Array:
+    return with_auto_axes(lambda w: _kernels.sealed(_maximum, w=w)[0], (), w)
+
+
+def _maximum(w: AnyWeights) -> list[Array]:
+    """Sample every interval, then zoom in on the maxima of the highest ones."""
+    x = periodic.edges(w)
+    n = len(x) - 1
+    if n == 0:
+        return [1 + 0 * x[0]]
+
+    def sample(w: AnyWeights, intervals: Array, fractions: Array) -> Array:
+        left, right = periodic.edges(w)[intervals, None], periodic.edges(w)[intervals + 1, None]
+        shift = (right - left) * fractions
+        return _kernels.lebesgue(w, jnp.broadcast_to(left, shift.shape), shift)
+
+    def fractions(count: int) -> Array:
+        return (jnp.arange(count, dtype=x.dtype)[None] + 0.5) / count
+
+    intervals = jnp.arange(n)
+    if n > _CANDIDATES:
+        heights = sample(lax.stop_gradient(w), intervals, fractions(6 if n <= 4096 else 1))
+        intervals = lax.top_k(heights.max(1), _CANDIDATES)[1]
+
+    def zoom(centre: Array, width: Array) -> tuple[Array, Array]:
+        points = jnp.clip(centre + width * (fractions(_ZOOM_POINTS) - 0.5), 0, 1)
+        heights = sample(w, intervals, points)
+        return jnp.take_along_axis(points, heights.argmax(1, keepdims=True), 1), heights.max()
+
+    widths = (2 / _ZOOM_POINTS) ** jnp.arange(_ZOOMS, dtype=x.dtype)
+    return [lax.scan(zoom, jnp.full_like(x[intervals, None], 0.5), widths)[1][-1]]

@@ -1,0 +1,123 @@
+"""What a function of t does outside the interval of its nodes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfh._inputs.options import Side, Sides
+from jaxfh._jax.arrays import nan_unless
+
+
+class Outside(NamedTuple):
+    """The static rules for queries beyond the ends."""
+
+    sides: Sides
+    narrow: bool = False  # whether the nodes or the queries were given in float32
+
+    def has(self, *kinds: str) -> bool:
+        """Whether either side is of one of these kinds."""
+        return any(side.kind in kinds for side in self.sides)
+
+    def for_queries(self, t: Any) -> "Outside":
+        """The rules for queries of this type, before they are promoted."""
+        narrow = t.dtype == np.float32 and not getattr(t, "weak_type", False)
+        return self._replace(narrow=self.narrow or narrow)
+
+    def only(self, *kinds: str) -> "Outside":
+        """These rules on the sides of the given kinds, and the rational function on others."""
+        below, above = (s if s.kind in kinds else Side("rational") for s in self.sides)
+        return self._replace(sides=(below, above))
+
+    def masks(self, t: Array, x: Array) -> list[Array]:
+        """Whether t is below and above sorted x. A NaN is neither.
+
+        A query that rounds to an end node does not get NaN or a fill value.
+        """
+        masks = []
+        for side, end, beyond in zip(
+            self.sides, (x[0], x[-1]), (jnp.less, jnp.greater), strict=True
+        ):
+            dtype = np.float32 if self.narrow and side.kind in ("nan", "fill") else t.dtype
+            rounds = (t.astype(dtype) == end.astype(dtype)) & jnp.isfinite(end.astype(dtype))
+            masks.append(beyond(t, end) if dtype == t.dtype else beyond(t, end) & ~rounds)
+        return masks
+
+
+RATIONAL = Outside((Side("rational"), Side("rational")))
+
+
+def clip(t: Array, x: Array) -> Array:
+    """t moved into the interval of sorted x. `jnp.clip` would halve the slope at the ends."""
+    return jnp.where(t < x[0], x[0], jnp.where(t > x[-1], x[-1], t))
+
+
+def held(t: Array, x: Array, outside: Outside) -> Array:
+    """t, moved to the end that it is beyond unless the rational function continues there."""
+    moved = jnp.where(jnp.isnan(t), x[0], t) if outside.has("nan") else t
+    for side, mask, end in zip(outside.sides, outside.masks(t, x), (x[0], x[-1]), strict=True):
+        if side.kind != "rational":
+            moved = jnp.where(mask, end, moved)
+    return moved
+
+
+def continued(
+    at: Callable[[Array, range], list[Array]],
+    t: Array,
+    x: Array,
+    nu: int,
+    outside: Outside,
+    slopes_at_ends: bool = True,
+) -> Array:
+    """The nu-th derivative of an extension, from `at(t, orders)`, which has a trailing axis.
+
+    Where the side is NaN or a fill value it is finite, and left for `filled` to replace.
+    """
+    if outside.sides == RATIONAL.sides:
+        return at(t, range(nu, nu + 1))[0]
+    inside, tangent = held(t, x, outside), nu == 0 and outside.has("linear")
+    if tangent and slopes_at_ends and t.ndim:  # two slopes are cheaper than one for each t
+        (out,), (ends,) = at(inside, range(1)), at(jnp.stack([x[0], x[-1]]), range(1, 2))
+        slopes = list(ends[(slice(None), *[None] * t.ndim)])
+    else:
+        out, *slopes = at(inside, range(nu, nu + 1 + tangent))
+        slopes *= 2
+    for i, (side, mask) in enumerate(zip(outside.sides, outside.masks(t, x), strict=True)):
+        if side.kind == "linear" and nu == 0:
+            out += slopes[i] * jnp.where(mask, t - inside, 0)[..., None]
+        elif side.kind in ("clamp", "linear") and nu > (side.kind == "linear"):
+            out *= (~mask)[..., None].astype(out.dtype)
+    return out
+
+
+def filled(out: Array, t: Array, x: Array, outside: Outside, kind: str, unit: Any = None) -> Array:
+    """`out` with the sides of one `kind`, "fill" or "nan", put in.
+
+    `unit` is what a fill value of 1 looks like. Neither kind depends on y, so a loss that
+    masks them keeps a finite gradient in y.
+    """
+    for side, mask in zip(outside.sides, outside.masks(t, x), strict=True):
+        if side.kind == kind == "fill":
+            out = jnp.where(mask[..., None], np.where(unit, side.value, 0).astype(out.dtype), out)
+        elif side.kind == kind:
+            mask |= jnp.isnan(t)
+            out = jnp.where(mask[..., None], (t * nan_unless(~mask, t.dtype))[..., None], out)
+    return out
+
+
+def real_columns(y: Any, count: int, rank: int) -> np.ndarray:
+    """Which of the `count` columns of y are real parts, behind `rank` axes of length 1."""
+    real = np.arange(count) % (2 if y.dtype.kind == "c" else 1) == 0
+    return real[(None,) * rank]
+
+
+def extend(
+    at: Callable[[Array, range], list[Array]], t: Array, x: Array, nu: int, outside: Outside, y: Any
+) -> Array:
+    """The nu-th derivative of the extension of the real columns of y."""
+    out = continued(at, t, x, nu, outside)
+    if outside.has("fill"):
+        out = filled(out, t, x, outside, "fill", real_columns(y, out.shape[-1], t.ndim) & (nu == 0))
+    return filled(out, t, x, outside, "nan") if outside.has("nan") else out

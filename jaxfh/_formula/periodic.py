@@ -1,0 +1,90 @@
+"""Nodes on a circle: how they are brought into one turn, and their weights."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfh._formula.weights import Line, unevenness, zeta_xi_eta
+from jaxfh._jax.arrays import constant, namespace, power_of_two, take
+
+
+class Circle(NamedTuple):
+    """The weights of N sorted nodes in the turn that starts at the first.
+
+    A closed table lists its first node again one period on. That node keeps its place, so
+    that shapes do not depend on values, and has the weight 0.
+    """
+
+    x: Any  # (N,)
+    xi: Any  # (N,)
+    sin: Any  # (N,): of π (x − x_0)/period
+    cos: Any
+    period: Any
+    closed: Any  # 1.0 or 0.0
+    uneven: Any  # the `unevenness` of the `edges`
+
+
+def resolution(x: Any, period: Any, dtype: Any) -> Any:
+    """The distance within which two nodes of this type are the same point of the circle."""
+    xp = namespace(x)
+    return 4 * float(np.finfo(dtype).eps) * xp.maximum(xp.abs(constant(x)).max(), period)
+
+
+def is_closed(x: Any, period: Any, dtype: Any) -> Any:
+    """Whether the smallest and the largest node are one period apart, to rounding."""
+    return namespace(x).abs(x.max() - x.min() - period) <= resolution(x, period, dtype)
+
+
+def turns(t: Any, start: Any, period: Any) -> Any:
+    """The number of whole periods from `start` to t."""
+    return namespace(t, start).floor(constant((t - start) / period))
+
+
+def wrap(t: Any, start: Any, period: Any) -> Any:
+    """t in the turn that begins at `start`, to rounding."""
+    return t - turns(t, start, period) * period
+
+
+def into_one_turn(x: Any, period: float, dtype: Any) -> Any:
+    """Nodes in any order, wrapped. The repeat that closes a table lands exactly a period on."""
+    xp, start = namespace(x), x.min()
+    repeat = is_closed(x, period, dtype) & (x == x.max())
+    return xp.where(repeat, start + period, wrap(x, start, period))
+
+
+def edges(w: Circle | Line) -> Any:
+    """The ends of the intervals: the nodes, and on a circle the first again a period on."""
+    return w.x if isinstance(w, Line) else namespace(w.x).concatenate([w.x, w.x[:1] + w.period])
+
+
+def unrolled(x: Any, period: Any, closed: Any, index: Any) -> Any:
+    """The nodes with these indices, counting on into other turns."""
+    turn, place = namespace(x).divmod(index, len(x) - closed.astype(index.dtype))
+    return take(x, place) + turn.astype(x.dtype) * period
+
+
+def circle(x: Any, period: float, d: int, *options: Any) -> Circle:
+    """The weights of sorted nodes from `into_one_turn`: those of the middle of many turns.
+
+    The `options` are those of `zeta_xi_eta`.
+    """
+    xp, count = namespace(x), len(x)
+    length = xp.asarray(period, x.dtype)
+    closed = (x[-1] >= x[0] + length).astype(x.dtype)
+    index = xp.arange(-d - 1, count + d + 1, dtype=np.int32)
+    xi = zeta_xi_eta(unrolled(x, length, closed, index), d, 0, *options)[1][d + 1 : -d - 1]
+    xi = xp.concatenate([xi[:-1], xi[-1:] * (1 - closed)])
+    angle = (x - x[0]) * (np.pi / length)
+    w = Circle(
+        x, xi / power_of_two(xp.abs(xi).max()), xp.sin(angle), xp.cos(angle), length, closed, 0
+    )
+    return w._replace(uneven=unevenness(edges(w)))
+
+
+def merge_repeat(w: Circle, array: Any, axis: int) -> Any:
+    """Give both ends of a closed table their mean, along an axis of sorted nodes."""
+    xp = namespace(array, w.x)
+    array, index = xp.moveaxis(array, axis, -1), xp.arange(len(w.x))
+    at_ends = ((index == 0) | (index == len(index) - 1)) & (w.closed > 0)
+    mean = array[..., :1] / 2 + array[..., -1:] / 2
+    return xp.moveaxis(xp.where(at_ends[(None,) * (array.ndim - 1)], mean, array), -1, axis)

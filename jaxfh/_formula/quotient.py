@@ -1,0 +1,109 @@
+"""The interpolant: the definition that every kernel and derivative rule is tested against.
+
+    r(t) = Σ_j w_j(t) y_j/(t − x_j)  /  Σ_j w_j(t)/(t − x_j)
+
+Both sums are multiplied by δ = t − x_k, for the nearest node k, and near an end by the power
+of the distance to it that clears the pole of ζ or η. Nothing is then singular near t, so
+ordinary autodiff is right to any order, in t, y and x, at the nodes too.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfh._formula.periodic import Circle, edges, wrap
+from jaxfh._formula.weights import Line
+from jaxfh._jax.arrays import dot, namespace, take, total
+
+AnyWeights = Line | Circle
+
+
+class Place(NamedTuple):
+    """Queries as t = x_k + δ, a sum that is never rounded."""
+
+    k: Any
+    delta: Any
+
+
+def _nearest(x: Any, t: Any, _uneven: Any) -> Any:
+    xp = namespace(x, t)
+    return xp.abs(xp.clip(t, x[0], x[-1])[..., None] - x).argmin(-1)
+
+
+def place(w: AnyWeights, t: Any, shift: Any = None, nearest: Any = _nearest) -> Place:
+    """Anchor t, or t + shift, at its nearest node."""
+    x, t = edges(w), wrap(t, w.x[0], w.period) if isinstance(w, Circle) else t
+    k = nearest(x, t if shift is None else t + shift, w.uneven)
+    delta = t - take(x, k) if shift is None else (t - take(x, k)) + shift
+    if isinstance(w, Circle):  # the end of the turn is its start
+        k = namespace(k).where(k < len(w.x) - w.closed.astype(k.dtype), k, 0)
+    return Place(k, delta)
+
+
+def end_factors(z: Any, e: int) -> list[Any]:
+    """z^−p for p = 0 … e, all times z^e where |z| < 1. None of them exceeds 1."""
+    xp = namespace(z)
+    near = xp.abs(z) < 1
+    small, reciprocal = xp.where(near, z, 1), 1 / xp.where(near, 1, z)
+    return [small ** (e - p) * reciprocal**p for p in range(e + 1)]
+
+
+def _weight_functions(w: Line, anchor: Any, delta: Any) -> Any:
+    """w_j(t) = ζ_j(t) + ξ_j + η_j(t), cleared of its poles."""
+    xp, (e, d) = namespace(w.x, delta), w.zeta.shape
+    if e == 0:
+        return w.xi
+    z = xp.stack([((anchor - w.x[-i]) + delta) / w.units[i] for i in (0, 1)])
+    factors = xp.stack(end_factors(z, e))
+    lower, upper, rest = factors[:, 0], factors[:, 1], len(w.x) - d
+    rows = [w.xi[None], xp.pad(w.zeta, ((0, 0), (0, rest))), xp.pad(w.eta, ((0, 0), (rest, 0)))]
+    both = xp.concatenate([lower * upper[:1], upper[1:] * lower[:1]])
+    return dot(xp.moveaxis(both, 0, -1), xp.concatenate(rows))
+
+
+def _is_anchor(w: AnyWeights, at: Place) -> Any:
+    return namespace(w.x, at.k).arange(len(w.x), dtype=at.k.dtype) == at.k[..., None]
+
+
+def terms(w: AnyWeights, at: Place) -> Any:
+    """T_j = δ w_j(t)/(t − x_j), with j on a new last axis."""
+    xp, own, delta = namespace(w.x, at.delta), _is_anchor(w, at), at.delta[..., None]
+    if isinstance(w, Circle):
+        return _periodic_terms(w, at, own)
+    anchor = take(w.x, at.k)[..., None]
+    distance = ((anchor - w.x) + delta) * w.per_unit
+    # The inner `where` keeps the anchor's 0/0 out of the derivatives.
+    ratio = xp.where(own, 1 + 0 * delta, delta * w.per_unit / xp.where(own, 1, distance))
+    return _weight_functions(w, anchor[..., 0], at.delta) * ratio
+
+
+def _periodic_terms(w: Circle, at: Place, own: Any) -> Any:
+    """With sin(π (t − x_j)/P) in place of t − x_j for an odd number of nodes, else tan."""
+    xp, angle = namespace(w.x, at.delta), at.delta[..., None] * (np.pi / w.period)
+    sin, cos = xp.sin(angle), xp.cos(angle)
+    sin_k, cos_k = take(w.sin, at.k)[..., None], take(w.cos, at.k)[..., None]
+    sin_t, cos_t = sin_k * cos + cos_k * sin, cos_k * cos - sin_k * sin
+    distance = xp.where(own | (w.xi == 0), 1, sin_t * w.cos - cos_t * w.sin)
+    odd = (len(w.x) - w.closed) % 2 == 1
+    weights = w.xi * xp.where(odd, 1, cos_t * w.cos + sin_t * w.sin)
+    return weights * xp.where(own, 1 + 0 * sin, sin / distance)
+
+
+def value(w: AnyWeights, y: Any, at: Place) -> Any:
+    """r = y_k + Σ T_j (y_j − y_k) / Σ T_j, for y of shape (n+1, channels)."""
+    t_j, y_k = terms(w, at), take(y, at.k)
+    shares = t_j / total(t_j)[..., None]
+    return y_k + total(shares[..., None, :] * (y.T - y_k[..., None]))
+
+
+def basis(w: AnyWeights, at: Place) -> Any:
+    """The same, as the factors of each y_j."""
+    xp, own, t_j = namespace(w.x, at.delta), _is_anchor(w, at), terms(w, at)
+    others, denominator = xp.where(own, 0, t_j), total(t_j)[..., None]
+    return xp.where(own, 1 - total(others)[..., None] / denominator, others / denominator)
+
+
+def amplification(w: AnyWeights, at: Place) -> Any:
+    """The Lebesgue function Σ |T_j|/|Σ T_j|; negative where the denominator has changed sign."""
+    xp, t_j = namespace(w.x, at.delta), terms(w, at)
+    return total(xp.abs(t_j)) / (total(t_j) * xp.sign(take(w.xi, at.k)))

@@ -1,0 +1,1 @@
+"""Tensor products of interpolants on rectilinear grids, and their tables."""

@@ -1,0 +1,88 @@
+"""The door for what only grids take: points, an order for each axis, and their extrapolation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfh._formula.extrapolation import Outside
+from jaxfh._inputs import arrays as inputs
+from jaxfh._inputs import options
+
+
+def value_array(values: Any, nodes: Sequence[Any]) -> Any:
+    """Values of the right shape, unchecked for finiteness."""
+    array, shape = inputs.floats("values", values, real=False), tuple(map(len, nodes))
+    if array.shape[: len(shape)] != shape:
+        raise ValueError(
+            f"values has shape {array.shape}, which does not start with the lengths of the axes, "
+            f"{shape}. Order its dimensions as the axes, as np.meshgrid does with indexing='ij'."
+        )
+    return array
+
+
+@jax.jit
+def _stacked(coordinates: list[Any]) -> Array:
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return jnp.stack(jnp.broadcast_arrays(*coordinates), -1)
+
+
+def points(given: Any, ndim: int) -> Any:
+    """An array of shape (..., ndim). As in SciPy, a tuple holds the coordinates of each axis."""
+    if isinstance(given, tuple) and given:
+        ts = [inputs.queries(t, f"points[{i}]") for i, t in enumerate(given)]
+        try:
+            jnp.broadcast_shapes(*map(np.shape, ts))
+        except ValueError:
+            raise ValueError(
+                f"points is a tuple of coordinates with shapes {[np.shape(t) for t in ts]}. "
+                "Pass shapes that broadcast, or one array with the coordinates on its last axis."
+            ) from None
+        array = _stacked(ts)
+    else:
+        array = inputs.queries(given, "points")
+    if np.shape(array)[-1:] != (ndim,):
+        raise ValueError(
+            f"points has shape {np.shape(array)}, but the grid has {ndim} dimensions. "
+            "Put the coordinates on the last axis."
+        )
+    return array
+
+
+def coordinates(given: Sequence[Any], ndim: int) -> list[Any]:
+    """The arguments of `on_grid`."""
+    if len(given) != ndim:
+        raise ValueError(
+            f"on_grid got {len(given)} coordinates, but the grid has {ndim} dimensions. "
+            "Pass one array for each, as separate arguments."
+        )
+    return [inputs.queries(t, f"t{i}") for i, t in enumerate(given)]
+
+
+def orders(nu: Any, ndim: int) -> tuple[int, ...]:
+    """The order of the derivative along each axis."""
+    if nu is None:
+        return (0,) * ndim
+    if not isinstance(nu, Sequence) and np.ndim(nu) == 0:
+        raise TypeError(f"nu = {nu!r} does not say along which axis. Pass one order for each.")
+    return tuple(map(options.order, options.per_axis("nu", nu, ndim)))
+
+
+def extrapolation(extrapolate: Any, periods: Sequence[float | None]) -> Any:
+    """A list with a setting for each axis, or one setting for all the axes that have ends."""
+    if isinstance(extrapolate, list):
+        settings = options.per_axis("extrapolate", extrapolate, len(periods))
+        return [options.extrapolation(*pair) for pair in zip(settings, periods, strict=True)]
+    return options.extrapolation(extrapolate, None if None in periods else periods[0])
+
+
+def outsides(extrapolate: Any, periods: Sequence[Any], axes: Sequence[Any]) -> tuple[Outside, ...]:
+    """The rules of each axis, from a checked `extrapolate`."""
+    settings = extrapolate if isinstance(extrapolate, list) else [extrapolate] * len(axes)
+    return tuple(
+        Outside(options.sides(setting if period is None else True), x.dtype == np.float32)
+        for setting, period, x in zip(settings, periods, axes, strict=True)
+    )

@@ -1,0 +1,174 @@
+"""The tensor product of interpolants, on a rectilinear grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxfh._formula.extrapolation import Outside
+from jaxfh._grids import arguments, evaluation, table_build
+from jaxfh._grids.table import GridTable
+from jaxfh._inputs import arrays as inputs
+from jaxfh._inputs import options
+from jaxfh._inputs.arrays import Numbers
+from jaxfh._inputs.options import Extrapolate, Scheme
+from jaxfh._jax.arrays import on_device, working_dtype
+from jaxfh._jax.pytrees import Frozen
+from jaxfh._nodes.repeats import agreeing
+from jaxfh._nodes.sorted import NodeSet
+
+
+class GridInterpolator(Frozen):
+    """The interpolant of values on a grid, as a pytree with leaves `axes` and `values`.
+
+    Args:
+        axes: The nodes of each dimension, as x of `Interpolator`.
+        values: Of shape (len(axes[0]), len(axes[1]), …) + channels.
+        d, e, balanced, period: As for `Interpolator`; one for all axes, or one for each.
+        extrapolate: As for `Interpolator`, along each axis that has ends. A tuple is a pair
+            for below and above, and a list holds one setting for each axis.
+
+    Example:
+        >>> u, v = np.linspace(0, 1, 5), np.linspace(0, 2, 7)
+        >>> g = jaxfh.GridInterpolator((u, v), np.outer(u**2, v))
+        >>> print(f"{g([0.3, 2.0]):.4f} {g([0.3, 2.0], nu=(1, 1)):.4f}")
+        0.1800 0.6000
+    """
+
+    _leaves = ("axes", "values")
+    _static = ("d", "e", "extrapolate", "balanced", "period")
+
+    axes: tuple[Array, ...]
+    values: Array
+    d: tuple[int, ...]
+    e: tuple[int, ...]
+    extrapolate: Extrapolate | list[Extrapolate]
+    balanced: tuple[bool | None, ...]
+    period: tuple[float | None, ...]
+    _node_sets: tuple[NodeSet, ...] | None = None
+
+    def __init__(
+        self,
+        axes: Sequence[Numbers],
+        values: Numbers,
+        *,
+        d: int | Sequence[int | None] | None = None,
+        e: int | Sequence[int | None] | None = None,
+        balanced: bool | Sequence[bool | None] | None = None,
+        period: float | Sequence[float | None] | None = None,
+        extrapolate: Extrapolate | list[Extrapolate] = True,
+    ) -> None:
+        if not (isinstance(axes, Sequence) or np.ndim(axes) == 2) or len(axes) == 0:
+            raise ValueError(
+                "axes must hold one array of nodes for each dimension. Pass (x, y, …)."
+            )
+        given = {"d": d, "e": e, "balanced": balanced, "period": period}
+        choices = [options.per_axis(name, value, len(axes)) for name, value in given.items()]
+        nodes = tuple(
+            NodeSet.checked(*own, name=f"axes[{i}]", where=f" on axes[{i}]")
+            for i, own in enumerate(zip(axes, *choices, strict=True))
+        )
+        array = arguments.value_array(values, [axis.x for axis in nodes])
+        inputs.require_finite("values", array)
+        for i, axis in enumerate(nodes):
+            array = agreeing(axis.x, array, axis.scheme.period, i, f"values along axis {i}")
+        schemes = _by_field([axis.scheme for axis in nodes])
+        self._set(
+            axes=tuple(axis.x for axis in nodes),
+            values=on_device(array),
+            extrapolate=arguments.extrapolation(extrapolate, schemes["period"]),
+            _node_sets=nodes,
+            **schemes,
+        )
+
+    def __call__(self, points: Numbers, nu: Sequence[int] | None = None) -> Array:
+        """The derivative of orders `nu` at points (..., ndim), of shape (...) + channels.
+
+        As in SciPy, a tuple is read as one array of coordinates for each dimension.
+        """
+        ndim = len(self.axes)
+        array, orders = arguments.points(points, ndim), arguments.orders(nu, ndim)
+        return evaluation.at_points(array, *self._prepared(array), orders, self._outsides())
+
+    def on_grid(self, *coordinates: Numbers, nu: Sequence[int] | None = None) -> Array:
+        """All combinations of t0, t1, …, with shape t0.shape + t1.shape + … + channels."""
+        ts = arguments.coordinates(coordinates, len(self.axes))
+        return evaluation.on_grid(
+            ts, *self._prepared(*ts), arguments.orders(nu, len(ts)), self._outsides()
+        )
+
+    @property
+    def chosen(self) -> dict[str, tuple[Any, ...]]:
+        """The d, e and balanced that are in use on each axis."""
+        each = [axis.chosen() for axis in self._nodes()]
+        return {name: tuple(own[name] for own in each) for name in each[0]}
+
+    def with_values(self, values: Numbers) -> "GridInterpolator":
+        """The same axes and options with new values, of which only the shape is checked."""
+        array = on_device(arguments.value_array(values, [axis.x for axis in self._nodes()]))
+        return self._of(**self._attributes() | {"values": array, "_node_sets": self._node_sets})
+
+    def tabulate(self, oversample: int = 2) -> GridTable:
+        """A B-spline through this interpolant on a grid `oversample` times as fine.
+
+        Raises:
+            ValueError: If its coefficients would take more than 1 GiB.
+        """
+        oversample = options.integer("oversample", oversample)
+        if oversample < 1:
+            raise ValueError(f"oversample = {oversample} is out of range. Pass 1 or more.")
+        nodes, (axes, values) = self._nodes(), self._prepared()
+        plans = table_build.plan(nodes, values, oversample, axes[0][0].x.dtype)
+        values = on_device(values)
+        knots, coefficients = table_build.build(axes, values, plans)
+        table_build.require_finite(coefficients, values, oversample)
+        settled = _by_field([axis.settled() for axis in nodes])
+        leaves = {"axes": tuple(on_device(axis.x) for axis in nodes), "values": values}
+        return GridTable._of(
+            _grid=self._of(**leaves, extrapolate=self.extrapolate, **settled),
+            _knots=knots,
+            _coefficients=coefficients,
+            oversample=oversample,
+            _orders=tuple(plan.order for plan in plans),
+            _even=tuple(plan.even for plan in plans),
+        )
+
+    def _set(self, **attributes: Any) -> None:
+        super()._set(**_as_in_first_release(attributes) | attributes)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(_as_in_first_release(state) | state)
+
+    def _schemes(self) -> list[Scheme]:
+        return list(map(Scheme, self.d, self.e, self.balanced, self.period))
+
+    def _outsides(self) -> tuple[Outside, ...]:
+        return arguments.outsides(self.extrapolate, self.period, [axis.x for axis in self._nodes()])
+
+    def _nodes(self) -> tuple[NodeSet, ...]:
+        if self._node_sets is not None:
+            return self._node_sets
+        nodes = tuple(
+            NodeSet.of_leaf(x, scheme, self._birthplace, f"axes[{i}]")
+            for i, (x, scheme) in enumerate(zip(self.axes, self._schemes(), strict=True))
+        )
+        if all(isinstance(x, Array) for x in self.axes):  # a NumPy leaf could be written to
+            vars(self)["_node_sets"] = nodes
+        return nodes
+
+    def _prepared(self, *queries: Any) -> tuple[evaluation.Axes, Any]:
+        """The weights for these queries, and the values."""
+        nodes = self._nodes()
+        values = arguments.value_array(self.values, [axis.x for axis in nodes])
+        dtype = working_dtype(*queries, values, *(axis.x for axis in nodes))
+        return [axis.sorted(dtype)[:2] for axis in nodes], values
+
+
+def _by_field(schemes: Sequence[Scheme]) -> dict[str, tuple[Any, ...]]:
+    return dict(zip(Scheme._fields, zip(*schemes, strict=True), strict=True))
+
+
+def _as_in_first_release(attributes: dict[str, Any]) -> dict[str, Any]:
+    """The options that objects stored by release 0.1.0 lack."""
+    return {"balanced": (False,) * len(attributes["d"]), "period": (None,) * len(attributes["d"])}

@@ -1,0 +1,123 @@
+"""From a grid's interpolant to the B-spline through its samples on a finer grid."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfh import _kernels
+from jaxfh._formula import bspline, periodic
+from jaxfh._grids.evaluation import Axes, real_table
+from jaxfh._jax.arrays import is_traced, on_host, take
+from jaxfh._jax.sharding import with_auto_axes
+from jaxfh._nodes.sorted import NodeSet
+
+MOST_BYTES = 2**30  # of coefficients; building takes about four times as much
+_MARGIN = 64  # cells, over which the ends' influence on a periodic spline decays to rounding
+
+
+class AxisPlan(NamedTuple):
+    """The spline along one axis."""
+
+    order: int
+    parts: int  # of each interval
+    count: int  # of coefficients
+    even: bool
+
+
+def _is_even(nodes: NodeSet, dtype: Any) -> bool:
+    """Whether taking the nodes for equispaced moves none by more than rounding does."""
+    if is_traced(nodes.x):
+        return False
+    w = nodes.host().w
+    x = periodic.edges(w)[: len(w.x) + 1 - int(getattr(w, "closed", 0))]
+    apart = np.abs(x - np.linspace(x[0], x[-1], len(x))).max()
+    return bool(apart <= 4 * np.finfo(dtype).eps * min(np.abs(x).max(), 8 * (x[-1] - x[0])))
+
+
+def plan(axes: Sequence[NodeSet], values: Any, oversample: int, dtype: Any) -> tuple[AxisPlan, ...]:
+    """The size of the table. A point costs order^ndim coefficients, so 3-D has a lower order."""
+    order, plans = 8 if len(axes) <= 2 else 6, []
+    for nodes in axes:
+        intervals = len(nodes.x) - (nodes.scheme.period is None)
+        if intervals == 0:
+            plans.append(AxisPlan(1, 1, 1, True))
+        else:
+            parts = max(oversample, -(-(order - 2) // intervals))
+            plans.append(
+                AxisPlan(order, parts, intervals * parts + order - 1, _is_even(nodes, dtype))
+            )
+    columns = math.prod(values.shape[len(axes) :]) * (1 + (values.dtype.kind == "c"))
+    size = math.prod(p.count for p in plans) * columns * np.dtype(dtype).itemsize
+    if size > MOST_BYTES:
+        raise ValueError(
+            f"oversample = {oversample} makes a table of {' × '.join(str(p.count) for p in plans)} "
+            f"× {columns} numbers, or {size / 2**30:.1f} GiB; the limit is {MOST_BYTES // 2**30} GiB. "
+            "Use a smaller oversample, float32, or fewer nodes or channels in one table."
+        )
+    return tuple(plans)
+
+
+def _along_first_axis(w: Any, plan: AxisPlan, columns: Array) -> tuple[Array, Array]:
+    """The knots, and the coefficients for each column of sorted values."""
+    if plan.order == 1:
+        return w.x, columns + 0 * w.x[0]
+    x, margin = w.x, 0
+    if isinstance(w, periodic.Circle):
+        intervals = -(-_MARGIN // plan.parts)
+        index = jnp.arange(-intervals, len(x) + intervals + 1, dtype=jnp.int32)
+        x, margin = periodic.unrolled(x, w.period, w.closed, index), intervals * plan.parts
+    edges = bspline.refine(x, plan.parts)
+    (samples,) = _kernels.interpolant(w, columns, rare=True)(
+        bspline.sites(edges, plan.order), range(1)
+    )
+    (coefficients,) = _kernels.sealed(bspline.solve, plan.order, edges=edges, samples=samples)
+    knots = bspline.knots_of(edges, plan.order)
+    return knots[margin : margin + plan.count + plan.order], coefficients[
+        margin : margin + plan.count
+    ]
+
+
+@partial(jax.jit, static_argnums=2)
+def build(
+    axes: Axes, values: Array, plans: tuple[AxisPlan, ...]
+) -> tuple[tuple[Array, ...], Array]:
+    """The knots of each axis, and coefficients of shape (counts…, real columns)."""
+
+    def compute(axes: Axes, values: Array) -> tuple[tuple[Array, ...], Array]:
+        table, knots = real_table(values, len(axes), axes[0][0].x.dtype), {}
+        # Periodic axes first, so that their margins are paid while the others are coarse.
+        for axis in sorted(
+            range(len(axes)), key=lambda i: not isinstance(axes[i][0], periodic.Circle)
+        ):
+            w, order = axes[axis]
+            table = jnp.moveaxis(table, axis, 0)
+            knots[axis], columns = _along_first_axis(
+                w, plans[axis], take(lax.collapse(table, 1), order)
+            )
+            table = jnp.moveaxis(columns.reshape(len(columns), *table.shape[1:]), 0, axis)
+        return tuple(knots[axis] for axis in range(len(axes))), table
+
+    return with_auto_axes(compute, (), axes, values)
+
+
+@jax.jit
+def _spoilt(coefficients: Array, values: Array) -> Array:
+    return jnp.isfinite(values).all() & ~jnp.isfinite(coefficients).all()
+
+
+def require_finite(coefficients: Array, values: Any, oversample: int) -> None:
+    """Raise if concrete, finite values gave coefficients that are not."""
+    if not is_traced(coefficients):
+        with jax.ensure_compile_time_eval():
+            spoilt = on_host(_spoilt(coefficients, values))
+        if spoilt:
+            raise ValueError(
+                f"The axes cannot be cut {oversample} times finer in {coefficients.dtype}, or the "
+                "interpolant is not finite on them. Subtract an origin, or use float64."
+            )

@@ -1,0 +1,1 @@
+"""The door: arrays and options come out clean, or raise an error."""

@@ -1,0 +1,242 @@
+"""The door for arrays: they come out as floats of 32 bits or more, or raise an error."""
+
+import datetime
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfh._inputs.options import node_axis
+from jaxfh._jax.arrays import is_traced, nan_unless, on_device, on_host, widest_dtype
+
+Numbers = ArrayLike | Sequence[Any]
+
+_READY = frozenset(map(np.dtype, (np.float32, np.float64)))
+
+
+def _place(name: str, bad: np.ndarray) -> str:
+    """The first offending entry, as in `y[3, 0]`."""
+    index = np.unravel_index(np.argmax(bad), bad.shape)
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def _unit(value: Any) -> Any:
+    """The unit of a quantity of astropy, pint, unyt or the like, also inside xarray or pandas."""
+    for holder in value, getattr(value, "data", None), getattr(value, "dtype", None):
+        for attribute in "unit", "units":
+            # A static lookup does not mistake a labelled entry or a column for a unit.
+            if inspect.getattr_static(holder, attribute, None) is not None:
+                unit = getattr(holder, attribute, None)
+                if not isinstance(unit, str | None) and str(unit) not in ("", "dimensionless"):
+                    return unit
+    return None
+
+
+def _refuse_hidden_meaning(name: str, value: Any) -> None:
+    """Raise for whatever `np.asarray` would drop in silence."""
+    if isinstance(value, list | tuple):
+        for i, item in enumerate(value):
+            if type(item) not in (float, int):
+                _refuse_hidden_meaning(f"{name}[{i}]", item)
+    elif type(value) is not np.ndarray and not isinstance(value, Array | np.generic):
+        if (unit := _unit(value)) is not None:
+            raise TypeError(
+                f"{name} has the unit {unit}, which would be dropped. Convert nodes and queries to "
+                f"one unit and pass plain numbers, as with {name}.to_value(unit) in astropy and "
+                f"unyt, or {name}.m_as(unit) in pint."
+            )
+        mask = getattr(value, "mask", None)
+        if isinstance(mask, np.ndarray | np.bool_) and mask.dtype == bool and mask.any():
+            raise ValueError(
+                f"{_place(name, np.asarray(mask))} is masked, and masks are not supported. "
+                "Remove the masked entries, together with their partners, or fill them."
+            )
+
+
+def _as_array(name: str, value: Any) -> Any:
+    if isinstance(value, Array):
+        return value
+    _refuse_hidden_meaning(name, value)
+    try:
+        if is_traced(value):
+            with jax.numpy_dtype_promotion("standard"):
+                return jnp.asarray(value)
+        return np.asarray(jax.device_get(value) if isinstance(value, list | tuple) else value)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"{name} is not a rectangular array of numbers ({error}). Pass rows of equal length."
+        ) from error
+
+
+def _holds_times(array: Any) -> bool:
+    if array.dtype == object and array.size:  # as of a DatetimeIndex with a time zone
+        return isinstance(array.flat[0], datetime.date | datetime.timedelta)
+    return array.dtype.kind in "mM"
+
+
+def floats(name: str, value: Any, *, real: bool = True) -> Any:
+    """`value` as a NumPy or JAX array of floats, or of complex numbers unless `real`."""
+    array = _as_array(name, value)
+    dtype = array.dtype
+    target: type
+    if _holds_times(array):
+        raise TypeError(
+            f"{name} has dtype {dtype} and holds datetimes, which have no numeric unit. Convert "
+            f"it to numbers, as in ({name} - start) / np.timedelta64(1, 's')."
+        )
+    if dtype.kind == "c":
+        if real:
+            raise TypeError(
+                f"{name} is complex but must be real. Pass {name}.real if that is meant."
+            )
+        target = np.complex64 if dtype.itemsize == 8 else np.complex128
+    elif dtype.kind in "iub":
+        target = np.float64
+    elif jnp.issubdtype(dtype, jnp.floating):
+        target = np.float32 if dtype.itemsize <= 4 else np.float64
+    else:
+        raise TypeError(
+            f"{name} has dtype {dtype} but must hold numbers. "
+            f"Convert it with np.asarray({name}, dtype=float)."
+        )
+    canonical = jax.dtypes.canonicalize_dtype(target)
+    if dtype == canonical and not getattr(array, "weak_type", False):
+        return array
+    with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+        return array.astype(canonical)
+
+
+def _too_large(place: str, integer: Any, dtype: Any) -> ValueError:
+    return ValueError(
+        f"{place} = {integer} is too large to be exact in {dtype}. "
+        "Subtract one origin from the nodes and the queries first."
+    )
+
+
+def _refuse_rounded(name: str, value: Any) -> None:
+    """Raise for a Python integer, alone or among floats, that no float equals."""
+    if isinstance(value, list | tuple):
+        for i, item in enumerate(value):
+            if type(item) is not float:
+                _refuse_rounded(f"{name}[{i}]", item)
+    elif type(value) is int and abs(value) > 2**24:
+        dtype = widest_dtype()
+        if abs(value) > float(np.finfo(dtype).max) or int(dtype.type(float(value))) != value:
+            raise _too_large(name, value, dtype)
+
+
+def positions(name: str, value: Any) -> Any:
+    """Real `floats`, refusing integers such as timestamps that the conversion would move."""
+    _refuse_rounded(name, value)
+    original = _as_array(name, value)
+    array = floats(name, original)
+    if original.dtype.kind not in "iu":
+        return array
+    if is_traced(original):
+        return array * nan_unless(array.astype(original.dtype) == original, array.dtype)
+    whole = on_host(original)
+    with np.errstate(invalid="ignore"):
+        moved = on_host(array).astype(whole.dtype) != whole
+    if moved.any():
+        raise _too_large(_place(name, moved), whole[moved][0], array.dtype)
+    return array
+
+
+def queries(t: Any, name: str = "t") -> Any:
+    """Real queries. A Python number stays weakly typed, so it does not widen float32."""
+    if isinstance(t, Array) or type(t) is np.ndarray:
+        if t.dtype in _READY:
+            return t
+        if getattr(t, "weak_type", False) and t.dtype.kind == "i":
+            return _weak_float(t)
+    elif type(t) in (float, int):
+        _refuse_rounded(name, t)
+        return float(t)
+    return positions(name, t)
+
+
+@jax.jit
+def _weak_float(integer: Array) -> Array:
+    with jax.numpy_dtype_promotion("standard"):
+        t = integer * 1.0
+        return t * jnp.sqrt(jnp.where(t.astype(integer.dtype) == integer, 1.0, -1.0))
+
+
+def require(name: str, array: Any, test: Any, problem: str) -> None:
+    """Raise `problem` for the first entry of a concrete array that fails the `test`."""
+    if not is_traced(array):
+        array = on_host(array)
+        bad = ~test(array)
+        if bad.any():
+            raise ValueError(f"{_place(name, bad)} is {array[bad][0]}, but {problem}")
+
+
+def require_finite(name: str, array: Any) -> None:
+    """Raise if a concrete array holds NaN or infinity."""
+    problem = "it must be finite. Remove that sample, or replace it with a finite number."
+    require(name, array, np.isfinite, problem)
+
+
+def node_array(x: Any, name: str = "x") -> Any:
+    """Nodes of the right type and shape, with their values unchecked."""
+    x = positions(name, x)
+    if x.ndim != 1 or x.size == 0:
+        raise ValueError(
+            f"{name} has shape {x.shape}, but must be one-dimensional with at least one node. "
+            "Flatten a single set of nodes; for a batch of sets, call under jax.vmap."
+        )
+    return x
+
+
+def nodes(x: Any, name: str = "x") -> Array:
+    """Nodes, which if concrete are finite and distinct."""
+    x = node_array(x, name)
+    require_finite(name, x)
+    if not is_traced(x):
+        concrete = on_host(x)
+        order = np.argsort(concrete, kind="stable")
+        # A smaller difference is subnormal, and XLA flushes it to 0.
+        same = np.diff(concrete[order]) < np.finfo(x.dtype).tiny
+        if same.any():
+            i, j = order[np.argmax(same) :][:2]
+            raise ValueError(
+                f"{name} has a repeated node: {name}[{i}] and {name}[{j}] are both {concrete[i]} "
+                f"in {x.dtype}. Remove duplicates or average their values; if rounding merged "
+                "them, subtract an origin or use float64."
+            )
+    return on_device(x)
+
+
+def value_array(y: Any, count: int, axis: int, name: str = "y") -> Any:
+    """Values for `count` nodes along a non-negative `axis`, unchecked for finiteness."""
+    y = floats(name, y, real=False)
+    if y.ndim <= axis or y.shape[axis] != count:
+        raise ValueError(
+            f"{name} has shape {y.shape}, but its length along axis {axis} must be {count}, the "
+            "number of nodes in x. Give one value for each node, or put the nodes on that axis."
+        )
+    return y
+
+
+def values(y: Any, count: int, axis: Any) -> tuple[Any, int]:
+    """Values for `count` nodes, finite if concrete, and their non-negative axis."""
+    y = floats("y", y, real=False)
+    axis = node_axis(axis, y.ndim)
+    require_finite("y", value_array(y, count, axis))
+    return y, axis
+
+
+def number(name: str, value: Any) -> float:
+    """One concrete, finite, real number."""
+    if is_traced(value):
+        raise TypeError(f"{name} is traced, but its value is needed. Call this outside jit.")
+    array = floats(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} has shape {array.shape}. Pass one number at a time.")
+    require(name, array, np.isfinite, "it must be finite. Pass a finite number.")
+    return float(on_host(array))

@@ -1,0 +1,180 @@
+"""The door for static arguments: degrees, periods, derivative orders, axes, extrapolation."""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxfh._jax.arrays import is_traced, on_host
+
+MAX_DEGREE = 64
+
+Mode = bool | Literal["clamp", "linear"]
+Extrapolate = Mode | tuple[Mode | float, Mode | float]
+
+
+class Scheme(NamedTuple):
+    """All that the weights depend on, besides the nodes."""
+
+    d: int
+    e: int
+    balanced: bool | None  # None where the nodes decide, which may also lower d
+    period: float | None = None
+
+
+class Side(NamedTuple):
+    """What happens beyond one end."""
+
+    kind: Literal["rational", "nan", "clamp", "linear", "fill"]
+    value: float = 0.0  # of a fill
+
+
+Sides = tuple[Side, Side]
+
+
+def integer(name: str, value: Any) -> int:
+    """A static integer."""
+    if type(value) is int:
+        return value
+    if is_traced(value):
+        raise TypeError(
+            f"{name} is traced, but must be a static integer. Close over it, or list it in "
+            "static_argnames."
+        )
+    try:
+        if not isinstance(value, bool | np.bool_):
+            return operator.index(value)
+    except TypeError:
+        pass
+    raise TypeError(f"{name} must be an integer, but is {value!r}. Pass a Python int.")
+
+
+def _real(value: Any) -> float | None:
+    """A static real number as a float, and None for anything else, such as a quantity."""
+    plain = isinstance(value, int | float | np.number | Array) or type(value) is np.ndarray
+    if not plain or is_traced(value):
+        return None
+    array = on_host(value)
+    return float(array) if array.ndim == 0 and array.dtype.kind in "iuf" else None
+
+
+def balancing(balanced: Any, where: str = "") -> bool | None:
+    """True, False or None."""
+    if balanced is not None and not isinstance(balanced, bool | np.bool_):
+        raise TypeError(
+            f"balanced = {balanced!r} is not known{where}. Pass a static True, False or None."
+        )
+    return None if balanced is None else bool(balanced)
+
+
+def _period(period: Any, where: str) -> float | None:
+    if period is None:
+        return None
+    length = _real(period)
+    if length is None:
+        raise TypeError(
+            f"period = {period!r} is not a static real number{where}. Pass a Python float, in "
+            "the unit of the nodes; to vary the period, divide nodes and queries by it."
+        )
+    if not 0 < length < math.inf:
+        raise ValueError(f"period = {length} is out of range{where}. Pass a finite one above 0.")
+    return length
+
+
+def scheme(count: int, d: Any, e: Any, balanced: Any, period: Any, where: str = "") -> Scheme:
+    """The options for `count` nodes, with their defaults filled in."""
+    balanced, period, n = balancing(balanced, where), _period(period, where), count - 1
+    if balanced is None and (d is not None or e is not None):
+        balanced = False
+    d = min(12, n) if d is None else integer("d", d)
+    if not 0 <= d <= min(n, MAX_DEGREE):
+        raise ValueError(
+            f"d = {d} is out of range{where}: it is at most {MAX_DEGREE}, and less than the "
+            f"number of nodes, {count}. Choose d between 0 and {min(n, MAX_DEGREE)}."
+        )
+    e = (4 if d >= 8 and period is None else 0) if e is None else integer("e", e)
+    if not 0 <= e <= d:
+        raise ValueError(f"e = {e} is out of range{where}. Choose e between 0 and d = {d}.")
+    if e and period is not None:
+        raise ValueError(
+            f"e = {e} corrects the ends, but with a period there are none{where}. Leave e out."
+        )
+    return Scheme(d, e, balanced, period)
+
+
+def per_axis(name: str, value: Any, ndim: int) -> list[Any]:
+    """An option of a grid, given once or for each axis."""
+    if not isinstance(value, Sequence) and np.ndim(value) == 0:
+        return [value] * ndim
+    if len(value) != ndim:
+        raise ValueError(
+            f"{name} has {len(value)} entries for {ndim} axes. Give one for each axis."
+        )
+    return list(value)
+
+
+def order(nu: Any) -> int:
+    """The order of a derivative."""
+    nu = integer("nu", nu)
+    if nu < 0:
+        raise ValueError(f"nu = {nu} is negative. Pass 0 for values, or the order of a derivative.")
+    return nu
+
+
+def node_axis(axis: Any, ndim: int) -> int:
+    """The non-negative axis of y along which the nodes lie."""
+    axis = integer("axis", axis)
+    if not -ndim <= axis < ndim:
+        raise ValueError(
+            f"axis = {axis} is out of range for y, which has {ndim} dimensions. "
+            "Pass an array y, and the axis that has one value for each node."
+        )
+    return axis % ndim
+
+
+def _mode(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    return str(value) if isinstance(value, str) and value in ("clamp", "linear") else None
+
+
+def _side(value: Any) -> Any:
+    if (mode := _mode(value)) is not None:
+        return mode
+    number = _real(value)
+    return False if number is not None and math.isnan(number) else number
+
+
+def extrapolation(extrapolate: Any, period: float | None = None) -> Any:
+    """One of the four modes, or a pair of modes and floats."""
+    if isinstance(extrapolate, tuple | list) and len(extrapolate) == 2:
+        pair = tuple(map(_side, extrapolate))
+        setting = None if None in pair else pair
+    else:
+        setting = _mode(extrapolate)
+    if setting is None:
+        raise ValueError(
+            f"extrapolate = {extrapolate!r} is not known. Pass a static True, False, 'clamp' or "
+            "'linear', or a pair (below, above) of these and real numbers, such as (0.0, 0.0)."
+        )
+    if period is not None and setting is not True:
+        raise ValueError(
+            f"extrapolate = {extrapolate!r} has no meaning with a period, since no query is "
+            "outside. Leave extrapolate out."
+        )
+    return setting
+
+
+def sides(extrapolate: Extrapolate) -> Sides:
+    """A checked `extrapolate` in the form that the inner layers take."""
+
+    def side(setting: Any) -> Side:
+        if isinstance(setting, bool):
+            return Side("rational" if setting else "nan")
+        return Side("fill", setting) if isinstance(setting, float) else Side(setting)
+
+    below, above = extrapolate if isinstance(extrapolate, tuple) else (extrapolate, extrapolate)
+    return side(below), side(above)

@@ -1,0 +1,154 @@
+"""Every name of JAX's that carries no promise of stability. Look here when a new JAX breaks."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array, lax
+from jax.experimental.jet import jet
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+__all__ = ["Birthplace", "Target", "Tracer", "define", "jet", "own_settings"]
+
+Tracer = jax.core.Tracer
+
+
+class Target(NamedTuple):
+    """What a computation is being compiled for."""
+
+    cpu: bool
+    devices: int  # over which the compiler may spread it
+
+
+@contextlib.contextmanager
+def own_settings(arrays: Any) -> Iterator[None]:
+    """A context for work on these arrays that owes nothing to the caller's mesh or modes.
+
+    A kernel is traced when the program is compiled, and a caller's block may be over by then.
+    """
+    wide = any(a.dtype.name in ("float64", "complex128") for a in jax.tree.leaves(arrays))
+    with (
+        jax.enable_x64(wide),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.disable_jit(False),
+        jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())),
+    ):
+        yield
+
+
+class Birthplace:
+    """The transformation under which an object was made.
+
+    XLA moves nothing out of a loop. So what a traced object derives from its leaves is
+    computed here, even if it is first asked for inside a caller's `scan`.
+    """
+
+    def __init__(self) -> None:
+        with core.take_current_trace() as trace:
+            self._trace = trace
+        self._setting = _setting()
+
+    @contextlib.contextmanager
+    def visit(self) -> Iterator[bool]:
+        """Go back there if that is still possible, and tell whether it is."""
+        possible = self._trace is not None and self._trace.is_valid()
+        possible = possible and self._setting == _setting()
+        with core.set_current_trace(self._trace) if possible else contextlib.nullcontext():
+            yield possible
+
+
+def _setting() -> tuple[Any, ...]:
+    return jax.sharding.get_abstract_mesh(), jax.enable_x64.value
+
+
+def _vary_alike(arrays: Sequence[Array]) -> list[Array]:
+    """Inside `shard_map`, let all arrays vary over the same mesh axes.
+
+    The transpose of this cast adds up the devices' shares of a gradient. It stays outside
+    the primitive, where no branch that only some devices take can hold it.
+    """
+    varying = [jax.typeof(a).manual_axis_type.varying for a in arrays]
+    union = frozenset().union(*varying)
+    return [
+        a if own == union else lax.pcast(a, tuple(union - own), to="varying")
+        for a, own in zip(arrays, varying, strict=True)
+    ]
+
+
+def _devices(context: Any) -> int:
+    if hasattr(context, "manual_axes"):  # under shard_map
+        return math.prod(n for a, n in context.mesh.shape.items() if a not in context.manual_axes)
+    return getattr(context, "num_devices", 1)
+
+
+def define(
+    name: str,
+    *,
+    shapes: Callable[..., Sequence[jax.ShapeDtypeStruct]],
+    lowering: Callable[..., Sequence[Array]],
+    jvp: Callable[..., Any],
+    transpose: Callable[..., Any],
+    batch: Callable[..., Any],
+) -> Callable[[Sequence[Array], Any], list[Array]]:
+    """Register a primitive, and return `bind(operands, spec)` for it.
+
+    It has a list of results, and one hashable parameter, which is each rule's first argument.
+    The rules see None for a zero tangent, and a `ShapeDtypeStruct` for an operand in which
+    to transpose. `lowering(spec, operands, target)` is traced when the program is compiled.
+    """
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+    compiled = jax.jit(lambda spec, *arrays: primitive.bind(*arrays, spec=spec), static_argnums=0)
+
+    def bind(operands: Sequence[Array], spec: Any) -> list[Array]:
+        return primitive.bind(*_vary_alike(operands), spec=spec)
+
+    def impl(*operands: Array, spec: Any) -> Any:
+        with jax.disable_jit(False):
+            return compiled(spec, *operands)
+
+    def abstract_eval(*avals: Any, spec: Any) -> list[Any]:
+        like = next((a for a in avals if not a.sharding.mesh.empty), avals[0])
+        common = {"sharding": like.sharding.update(spec=jax.P()), "weak_type": False}
+        return [like.update(shape=s.shape, dtype=s.dtype, **common) for s in shapes(spec, avals)]
+
+    def jvp_rule(primals: Sequence[Array], tangents: Sequence[Any], *, spec: Any) -> Any:
+        out, moved = jvp(spec, primals, [None if isinstance(t, ad.Zero) else t for t in tangents])
+        return out, [
+            ad.Zero(jax.typeof(o).to_tangent_aval()) if t is None else t
+            for o, t in zip(out, moved, strict=True)
+        ]
+
+    def transpose_rule(cotangents: Sequence[Any], *operands: Any, spec: Any) -> Any:
+        known = [
+            jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) if ad.is_undefined_primal(a) else a
+            for a in operands
+        ]
+        return transpose(spec, known, [ad.instantiate_zeros(c) for c in cotangents])
+
+    def batch_rule(_: Any, operands: Sequence[Array], axes: Sequence[Any], *, spec: Any) -> Any:
+        mapped = any(axis is not None for axis in axes)
+        out = batch(spec, operands, axes) if mapped else bind(operands, spec)
+        return out, [0 if mapped else None] * len(out)
+
+    def lower(context: Any, *operands: Any, spec: Any, cpu: bool) -> Any:
+        target = Target(cpu, _devices(context.module_context.axis_context))
+        # Kernels see bare shapes: mesh axes were checked before, and are not their concern.
+        bare = [jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in]
+        with own_settings(bare):
+            rule = mlir.lower_fun(lambda *arrays: lowering(spec, arrays, target))
+            return rule(context.replace(avals_in=bare), *operands)
+
+    primitive.def_impl(impl)
+    primitive.def_abstract_eval(abstract_eval)
+    ad.primitive_jvps[primitive] = jvp_rule
+    ad.primitive_transposes[primitive] = transpose_rule
+    batching.fancy_primitive_batchers[primitive] = batch_rule
+    mlir.register_lowering(primitive, partial(lower, cpu=True), platform="cpu")
+    mlir.register_lowering(primitive, partial(lower, cpu=False))
+    return bind

@@ -1,0 +1,30 @@
+"""The formulas, fast. Platform, size, tiling, batching and derivative rules are decided here."""
+
+from jaxfh._kernels import nodes
+from jaxfh._kernels.convolution import even_samples
+from jaxfh._kernels.curve import Curve
+from jaxfh._kernels.interpolant import basis, basis_rows, interpolant, lebesgue
+from jaxfh._kernels.patching import patched
+from jaxfh._kernels.pieces import piecewise
+from jaxfh._kernels.primitive import sealed
+from jaxfh._kernels.search import interval
+from jaxfh._kernels.spline import SplineAxis, spline, spline_rows
+from jaxfh._kernels.tiling import fold_rows
+
+__all__ = [
+    "Curve",
+    "SplineAxis",
+    "basis",
+    "basis_rows",
+    "even_samples",
+    "fold_rows",
+    "interpolant",
+    "interval",
+    "lebesgue",
+    "nodes",
+    "patched",
+    "piecewise",
+    "sealed",
+    "spline",
+    "spline_rows",
+]

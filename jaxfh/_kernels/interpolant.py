@@ -1,0 +1,181 @@
+"""The interpolant and the Lebesgue function: which kernel serves which work."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from jaxfh._formula import quotient
+from jaxfh._formula.periodic import Circle, merge_repeat
+from jaxfh._formula.quotient import AnyWeights, Place
+from jaxfh._formula.weights import Line
+from jaxfh._jax.arrays import dot, total
+from jaxfh._kernels import pullback, search, single, sums
+from jaxfh._kernels.curve import Curve
+from jaxfh._kernels.fractions import stored
+from jaxfh._kernels.orders import Ordered, by_autodiff
+from jaxfh._kernels.primitive import Call, pointwise, sealed
+from jaxfh._kernels.recipes import Formula, Plan, Work
+from jaxfh._kernels.tiling import QUERY_TILE, matrix_tile
+from jaxfh._kernels.workarounds import unfolded
+
+FEW_CHANNELS = 7  # beyond which a product of matrices is faster than a sum for each
+FEW_PAIRS = 2**15  # on the CPU a matrix this small is as fast, and much quicker to compile
+_FEW_QUERIES = 8  # for each table: too few to fill a vector register
+_HIGHEST_E = 8  # for which the ends' products are written out
+
+
+def _tuned(work: Work, w: Any, channels: int) -> bool:
+    """Whether to add up fractions channel by channel, and not to form the matrix of terms."""
+    if not isinstance(w, Line) or w.zeta.shape[0] > _HIGHEST_E or w.x.shape[0] < 2:
+        return False
+    if channels * (work.members if work.shared else 1) > FEW_CHANNELS:
+        return False
+    if not work.cpu:
+        return work.queries > 1
+    return work.queries >= _FEW_QUERIES and work.queries * work.members * w.x.shape[0] > FEW_PAIRS
+
+
+def _steady(w: AnyWeights) -> AnyWeights:
+    """The same weights, with no derivatives in the scales that the result does not depend on."""
+    names = ("units", "per_unit") if isinstance(w, Line) else ("period", "closed")
+    return w._replace(**{name: lax.stop_gradient(getattr(w, name)) for name in (*names, "uneven")})
+
+
+def _locate(w: AnyWeights, t: Array, shift: Array | None = None) -> Place:
+    """`quotient.place`, in less than linear time."""
+    return quotient.place(w, t, shift, search.nearest)
+
+
+def basis(w: AnyWeights, t: Array, orders: range, shift: Array | None = None) -> list[Array]:
+    """Derivatives of the basis functions, for use inside a sealed function."""
+    at = _locate(w, t, shift)
+    rows = by_autodiff(lambda delta: quotient.basis(w, Place(at.k, delta)), at.delta, orders)
+    return [merge_repeat(w, a, -1) for a in rows] if isinstance(w, Circle) else rows
+
+
+@dataclass(frozen=True)
+class Interpolant(Ordered):
+    """Derivatives of r. A gradient in y is faster given the `denominator` as a further query."""
+
+    linear = frozenset({"y"})
+    with_denominator: bool = False  # as a further result, which has no derivatives
+    rare: bool = False  # whether it is seldom run, and not worth compiling a tuned kernel for
+
+    def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
+        t, y = operands["t"], operands["y"]
+        values = [jax.ShapeDtypeStruct(y.shape[1:], y.dtype)] * len(self.orders)
+        return values + [t] * self.with_denominator
+
+    def plain(self, work: Work, **operands: Any) -> Plan:
+        nodes, channels = operands["y"].shape
+        by_basis = channels > 1 or work.shared
+
+        def function(t: Array, w: Any, y: Array, shift: Any = None, **_: Any) -> list[Array]:
+            at = _locate(w, t, shift)
+            if by_basis:
+                out = [dot(rows, y) for rows in basis(w, t, self.orders, shift)]
+            else:
+                y = merge_repeat(w, y, 0) if isinstance(w, Circle) else y
+                out = by_autodiff(
+                    lambda delta: quotient.value(w, y, Place(at.k, delta)), at.delta, self.orders
+                )
+            return [*out, total(quotient.terms(w, at))] if self.with_denominator else out
+
+        return Plan(function, matrix_tile(nodes, work.cpu))
+
+    def forward(self, work: Work, **operands: Any) -> Plan:
+        w, channels = operands["w"], operands["y"].shape[1]
+        values = self.orders == range(1) and "shift" not in operands and not self.with_denominator
+        if values and work.single and _tuned(Work(False, 2, 1), w, channels):
+            return Plan(lambda t, w, y, **_: [single.value(w, y, t)])
+        if self.rare or not _tuned(work, w, channels):
+            return self.plain(work, **operands)
+
+        def function(t: Array, w: Line, y: Array, shift: Any = None, **_: Any) -> list[Array]:
+            w, y = unfolded((w, y))
+            out, denominator = sums.derivatives(w, y, t, shift, self.orders, work.cpu, not values)
+            out = out + [denominator] * self.with_denominator
+            if work.cpu and channels == 1 and len(out) == 2:
+                first, second = stored([a.reshape(t.shape) for a in out])
+                return [first[:, None], second.reshape(out[1].shape)]
+            return out
+
+        tile = 8 * QUERY_TILE if values and channels == 1 else QUERY_TILE  # by their temporaries
+        return Plan(function, tile if work.cpu else math.inf)
+
+    def backward(self, work: Work, wrt: frozenset[str], **operands: Any) -> Plan | None:
+        channels = operands["y"].shape[1]
+        if self.rare or self.orders != range(1) or not _tuned(work, operands["w"], channels):
+            return None
+        if not wrt <= {"y", "w.x", "w.zeta", "w.xi", "w.eta"}:
+            return None
+
+        def function(
+            cotangents: Sequence[Array],
+            t: Array,
+            w: Line,
+            y: Array,
+            shift: Any = None,
+            denominator: Any = None,
+        ) -> dict[str, Array]:
+            w, y = unfolded((w, y))
+            return pullback.gradients(w, y, t, shift, denominator, cotangents[0], wrt, work.cpu)
+
+        return Plan(function, QUERY_TILE // channels if work.cpu else math.inf)
+
+    def jvp(self, call: Call) -> tuple[list[Array], list[Array | None]]:
+        own, count = replace(self, with_denominator=False), len(self.orders)
+        moving = call.tangents.keys() - call.queries.keys()
+        keep = moving == {"y"} and self.orders == range(1) and self.count(call) >= _FEW_QUERIES
+        keep = keep and "denominator" not in call.queries and isinstance(call.tables["w"], Line)
+        keep = keep and call.tables["y"].shape[-1] <= FEW_CHANNELS and not self.rare
+        out = call.apply(
+            replace(self, with_denominator=keep or self.with_denominator).with_slopes(call)
+        )
+        kept = {"denominator": out[-1]} if keep else {}
+        tangents = own.tangents(call, out, call.through_tables(own, **kept))
+        if self.with_denominator:
+            return [*out[:count], out[-1]], [*tangents, None]
+        return out[:count], tangents
+
+
+def interpolant(w: AnyWeights, y: Array, rare: bool = False) -> Curve:
+    """r, for sorted real y of shape (n+1, channels). It also takes a `shift` to add to t."""
+    return Curve(Interpolant(range(1), rare=rare), {"w": _steady(w), "y": y})
+
+
+def _rows(nu: int, t: Array, w: AnyWeights) -> list[Array]:
+    return basis(w, t, range(nu, nu + 1))
+
+
+def basis_rows(w: AnyWeights, t: Array, nu: int) -> Array:
+    """The nu-th derivatives of the basis functions, of shape t.shape + (n+1,)."""
+    return sealed(_rows, nu, queries={"t": t}, w=_steady(w))[0]
+
+
+@dataclass(frozen=True)
+class _Lebesgue(Formula):
+    def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
+        return [operands["t"]]
+
+    def plain(self, work: Work, **operands: Any) -> Plan:
+        tile = matrix_tile(operands["w"].x.shape[0], work.cpu)
+        return Plan(lambda t, shift, w: [quotient.amplification(w, _locate(w, t, shift))], tile)
+
+    def forward(self, work: Work, **operands: Any) -> Plan:
+        w = operands["w"]
+        if not _tuned(work, w, 1) or w.x.shape[0] < 2 * w.zeta.shape[1]:
+            return self.plain(work, **operands)
+        return Plan(
+            lambda t, shift, w: [sums.amplification(unfolded(w), t, shift, work.cpu)],
+            QUERY_TILE if work.cpu else math.inf,
+        )
+
+
+def lebesgue(w: AnyWeights, t: Array, shift: Array) -> Array:
+    """The Lebesgue function at t + shift."""
+    return abs(pointwise(_Lebesgue(), {"t": t, "shift": shift}, w=_steady(w))[0])

@@ -1,0 +1,79 @@
+"""The quotient's ingredients as the tuned kernels take them: scaled queries, and runs of nodes.
+
+The interior's weights are constant but for a common factor, so only 2d nodes pay for the ends.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfh._formula import quotient
+from jaxfh._formula.weights import Line
+from jaxfh._jax.arrays import take
+from jaxfh._kernels import search
+
+
+class Queries(NamedTuple):
+    """Queries placed among the nodes, in the unit that keeps products of distances in range."""
+
+    t: Array
+    nearest: Array  # index of the nearest node
+    anchor: Array  # that node
+    offset: Array  # t minus the anchor, never 0
+    hit: Array  # whether r(t) is that node's y, to far below rounding
+    x: Array  # all nodes
+
+
+def place(w: Line, t: Array, shift: Array | None = None, steps: int = 2) -> Queries:
+    """Stepping eps^steps off a node changes no digit, and spares the sums a test for 0/0."""
+    k, delta = quotient.place(w, t, shift, search.nearest)
+    x, offset = w.x * w.per_unit, delta * w.per_unit
+    tiny = jnp.diff(x).min(initial=1) * float(jnp.finfo(x.dtype).eps) ** steps
+    hit = jnp.abs(offset) < tiny
+    return Queries(t * w.per_unit, k, take(x, k), jnp.where(hit, tiny, offset), hit, x)
+
+
+class Part(NamedTuple):
+    """A run of nodes, on which w_j(t) = Σ_p factor_p(t) · table[p][j], times the other ends' z^e."""
+
+    nodes: slice
+    table: list[Array]
+    end: int | None = None  # 0 or 1, or None for the interior
+
+
+def parts(w: Line) -> list[Part]:
+    """The interior, if there is one, and then each end."""
+    (e, d), count = w.zeta.shape, len(w.x)
+    if e == 0:
+        return [Part(slice(None), [w.xi])]
+    shared = max(2 * d - count, 0)  # nodes at both ends, whose ξ goes with the lower one
+    upper_xi = jnp.pad(w.xi[count - d + shared :], (shared, 0))
+    return [
+        *([Part(slice(d, count - d), [w.xi[d : count - d]])] if count > 2 * d else []),
+        Part(slice(d), [w.xi[:d], *w.zeta], 0),
+        Part(slice(count - d, None), [upper_xi, *w.eta], 1),
+    ]
+
+
+def end_distances(w: Line, x: Array, anchor: Array, offset: Any = None) -> list[Array]:
+    """z for the lower and the upper end, from scaled positions."""
+    distances = [
+        anchor - end if offset is None else (anchor - end) + offset for end in (x[0], x[-1])
+    ]
+    return [u * (1 / (w.units[i] * w.per_unit)) for i, u in enumerate(distances)]
+
+
+def end_series(z: Array, e: int, order: int) -> list[Array]:
+    """The Taylor coefficients of some order, in z, of `quotient.end_factors`."""
+    if order == 0:
+        return quotient.end_factors(z, e)
+    near = jnp.abs(z) < 1
+    small, reciprocal = jnp.where(near, z, 1), 1 / jnp.where(near, 1, z)
+    factors = []
+    for p in range(e + 1):
+        far = (-1.0) ** order * math.comb(max(p + order - 1, 0), order)
+        binomial = jnp.where(near, float(math.comb(e - p, order)), far)
+        factors.append(small ** max(e - p - order, 0) * reciprocal ** (p + order) * binomial)
+    return factors

@@ -1,0 +1,141 @@
+"""A tensor product of B-splines at scattered points."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfh._formula import bspline
+from jaxfh._formula.extrapolation import Outside, clip, continued
+from jaxfh._jax.arrays import add, take
+from jaxfh._kernels import search
+from jaxfh._kernels.primitive import pointwise
+from jaxfh._kernels.recipes import Formula, Plan, Work
+from jaxfh._kernels.tiling import matrix_tile
+from jaxfh._kernels.workarounds import materialise, threaded_scan
+
+_TILE = 2**15
+_FEW_POINTS = 64
+
+
+class SplineAxis(NamedTuple):
+    """What is static about one axis of a call."""
+
+    order: int
+    even: bool
+    nu: int
+    outside: Outside
+
+
+def spline_rows(axis: SplineAxis, knots: Array, t: Array) -> tuple[Array, Array]:
+    """The first coefficient that each t needs, and the factors of those, on a first axis."""
+    edges = bspline.edges_of(knots, axis.order)
+    if axis.order == 1:  # a single node
+        return jnp.zeros(t.shape, jnp.int32), (float(axis.nu == 0) + 0 * clip(t, edges))[None]
+    inside = clip(t, edges)
+    if axis.even:
+        cell = search.index_below(search.position(inside, edges), len(edges) - 2)
+    else:
+        cell = search.bisect(edges, inside)
+
+    def at(t: Array, orders: range) -> list[Array]:
+        t = clip(t, edges)
+        if axis.even:
+            fraction = search.position(t, edges) - cell.astype(t.dtype)
+            stretch = (len(edges) - 1) / (edges[-1] - edges[0])
+            rows = [
+                math.prod([stretch] * nu, start=bspline.even_values(fraction, axis.order, nu))
+                for nu in orders
+            ]
+        else:
+            rows = [bspline.values(knots, cell, t, axis.order, nu) for nu in orders]
+        return [jnp.moveaxis(a, 0, -1) for a in rows]
+
+    rows = continued(at, t, edges, axis.nu, axis.outside, slopes_at_ends=False)
+    return cell, jnp.moveaxis(rows, -1, 0)
+
+
+@dataclass(frozen=True)
+class _Spline(Formula):
+    axes: tuple[SplineAxis, ...]
+
+    def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
+        coefficients = operands["coefficients"]
+        return [jax.ShapeDtypeStruct(coefficients.shape[-1:], coefficients.dtype)]
+
+    def _rows(self, knots: Sequence[Array], ts: Sequence[Array]) -> Any:
+        return zip(*map(spline_rows, self.axes, knots, ts), strict=True)
+
+    def plain(self, work: Work, **operands: Any) -> Plan:
+        shape = operands["coefficients"].shape
+        window = (*(axis.order for axis in self.axes), shape[-1])
+
+        def function(
+            ts: Sequence[Array], knots: Sequence[Array], coefficients: Array
+        ) -> list[Array]:
+            def one(cells: Sequence[Array], rows: Sequence[Array]) -> Array:
+                corner = (*cells, jnp.int32(0))
+                out = lax.dynamic_slice(coefficients, corner, window, allow_negative_indices=False)
+                for factors in rows:
+                    out = add([f * a for f, a in zip(factors, out, strict=True)])
+                return out
+
+            return [(jax.vmap(one, (0, 1)) if ts[0].ndim else one)(*self._rows(knots, ts))]
+
+        # Each tile of a gradient adds up a whole table, so it must not be smaller than one.
+        width = math.prod(window)
+        return Plan(function, max(matrix_tile(width, work.cpu), math.prod(shape) // width))
+
+    def forward(self, work: Work, **operands: Any) -> Plan:
+        if work.queries < _FEW_POINTS or not work.cpu:
+            return self.plain(work, **operands)
+        *shape, channels = operands["coefficients"].shape
+        strides = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
+        orders, lead = [axis.order for axis in self.axes], max(len(shape) - 2, 0)
+
+        def function(
+            ts: Sequence[Array], knots: Sequence[Array], coefficients: Array
+        ) -> list[Array]:
+            cells, rows = self._rows(knots, ts)
+            corner = add([cell * stride for cell, stride in zip(cells, strides, strict=True)])
+            corner, rows = materialise((corner, rows))
+            flat = coefficients.reshape(-1) if channels == 1 else coefficients.reshape(-1, channels)
+            rows = [a if channels == 1 else a[..., None] for a in rows]
+
+            def window(index: Array, axis: int) -> Array:
+                """One gather for each coefficient fuses into the sum, and one of windows does not."""
+                if axis == len(shape):
+                    return take(flat, index)
+                steps = range(orders[axis])
+                return add(
+                    [rows[axis][k] * window(index + k * strides[axis], axis + 1) for k in steps]
+                )
+
+            def add_window(out: Array, place: Array) -> tuple[Array, None]:
+                factor = math.prod(
+                    lax.dynamic_index_in_dim(rows[i], place[i], 0, False) for i in range(lead)
+                )
+                index = corner + add([place[i] * strides[i] for i in range(lead)])
+                return out + factor * window(index, lead), None
+
+            if lead == 0:
+                return [window(corner, 0).reshape(-1, channels)]
+            places = np.array(list(itertools.product(*map(range, orders[:lead]))), np.int32)
+            start = jnp.zeros(corner.shape + flat.shape[1:], flat.dtype)
+            return [threaded_scan(add_window, start, jnp.asarray(places))[0].reshape(-1, channels)]
+
+        return Plan(function, max(_FEW_POINTS, _TILE // channels))
+
+
+def spline(
+    axes: Sequence[SplineAxis], knots: Sequence[Array], coefficients: Array, ts: Sequence[Array]
+) -> Array:
+    """The spline at points whose coordinates are `ts`."""
+    formula = _Spline(tuple(axes))
+    return pointwise(formula, {"ts": tuple(ts)}, knots=tuple(knots), coefficients=coefficients)[0]

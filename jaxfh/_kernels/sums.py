@@ -1,0 +1,144 @@
+"""The quotient for many queries and few channels, as sums of fractions over the nodes."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfh._formula.weights import Line
+from jaxfh._jax.arrays import add, power_of_two, take
+from jaxfh._kernels.fractions import Fraction, over_nodes, stored
+from jaxfh._kernels.parts import Part, Queries, end_distances, end_series, parts, place
+from jaxfh._kernels.workarounds import materialise, threaded_scan
+
+Series = list[Array]  # Taylor coefficients in the scaled t
+Numerators = Callable[..., list[Array]]  # of (a node's weight, t − x_j, its entries of columns)
+
+
+def _multiply(a: Sequence[Any], b: Sequence[Any]) -> Series:
+    return [add([a[i] * b[k - i] for i in range(k + 1)]) for k in range(len(a))]
+
+
+def _divide(a: Series, b: Series) -> Series:
+    out: Series = []
+    for k in range(len(a)):
+        out.append(add([a[k], *(-b[k - i] * out[i] for i in range(k))]) / b[0])
+    return out
+
+
+def two_sums(
+    q: Queries,
+    w: Line,
+    numerators: Numerators,
+    columns: Sequence[Array],
+    cpu: bool,
+    terms: int = 1,
+    anchored: bool = True,
+    magnitude: bool = False,
+) -> list[Series]:
+    """The first `terms` Taylor coefficients of two sums Σ_j v_j w_j(t) δ/(t − x_j).
+
+    With u = t − x_j and g = x_k − x_j, that of order i ≥ 1 of δ/u = 1 − g/u is −g/u (−1/u)^i,
+    and 0 at the anchor. Unanchored sums lack the factor δ, and are NaN at the nodes.
+    With `magnitude`, the first sum is one of absolute values.
+    """
+    e = len(w.zeta)
+
+    def end(x: Array, side: int, order: int) -> list[Array]:
+        z = end_distances(w, x, *((q.anchor, q.offset) if anchored else (q.t,)))[side]
+        factors, scale = end_series(z, e, order), (1 / (w.units[side] * w.per_unit)) ** order
+        return [f * scale for f in factors] if order else factors
+
+    def part_sums(part: Part, order: int) -> list[Array]:
+        # A fresh copy of x, or XLA would store every term that two passes have in common.
+        nodes, rank = materialise(q.x) if cpu and terms > 1 else q.x, len(part.table)
+        factors = [] if part.end is None else [end(nodes, part.end, i) for i in range(order + 1)]
+
+        def fraction(x: Array, *entries: Array) -> Fraction:
+            table, values = entries[:rank], entries[rank:]
+            weights = [add([f * a for f, a in zip(row, table, strict=True)]) for row in factors]
+            weights = weights or [table[0]]
+            if order == 0:
+                u = (q.anchor - x) + q.offset if anchored else q.t - x
+                return numerators(weights[0], u, *values), u
+            gap = q.anchor - x
+            delta = jnp.where(gap == 0, 1, q.offset)
+            u = gap + delta
+            # Leibniz's rule, over the common denominator u^(order+1).
+            signed = [delta, *(gap if i % 2 else -gap for i in range(1, order + 1))]
+            weight = add([a * signed[order - i] * u**i for i, a in enumerate(weights)])
+            return numerators(weight, u, *values), u ** (order + 1)
+
+        rows = [a[part.nodes] for a in columns]
+        sizes = {"rank": rank, "power": order + 1}
+        lazy = rank > 1 and terms == 1  # to fuse into the one quotient
+        sums = over_nodes(
+            fraction, nodes[part.nodes], *part.table, *rows, like=q.t, cpu=cpu, lazy=lazy, **sizes
+        )
+        return [s * q.offset for s in sums] if anchored and order == 0 else sums
+
+    shares = []
+    for part in parts(w):
+        both = list(zip(*(part_sums(part, order) for order in range(terms)), strict=True))
+        for side in (0, 1) if e else ():
+            if side != part.end:
+                both = [_multiply([end(q.x, side, i)[0] for i in range(terms)], s) for s in both]
+        shares.append([[jnp.abs(both[0][0])], both[1]] if magnitude else both)
+    return [[add(a) for a in zip(*side, strict=True)] for side in zip(*shares, strict=True)]
+
+
+def derivatives(
+    w: Line, y: Array, t: Array, shift: Array | None, orders: range, cpu: bool, anchored: bool
+) -> tuple[list[Array], Array]:
+    """Consecutive derivatives, each (m, channels), and the denominator if it is `anchored`."""
+    q, terms, channels = place(w, t, shift), orders.stop, y.shape[1]
+    if cpu and terms > 1:
+        anchor, offset = materialise((q.anchor, q.offset))
+        q = q._replace(anchor=anchor, offset=offset)
+    scale = power_of_two(jnp.abs(y).max(0))  # y/δ must not overflow
+    columns = list(jnp.unstack(y / scale, axis=1))
+
+    def sums(numerators: Numerators, *columns: Array, x: Array = q.x) -> list[Series]:
+        return two_sums(q._replace(x=x), w, numerators, columns, cpu, terms, anchored)
+
+    def pair(_: None, step: tuple[Array, Array]) -> tuple[None, list[list[Array]]]:
+        both = sums(lambda a, _, b, c: [a * b, a * c], *step[0], x=step[1])
+        return None, [stored(halves) if cpu else list(halves) for halves in zip(*both, strict=True)]
+
+    if channels == 1:
+        first, denominator = sums(lambda a, _, b: [a * b, a], columns[0])
+        numerators = [first]
+    else:  # two at a time, with the denominator as the channel of ones
+        ones = [jnp.ones_like(columns[0])] * (2 - channels % 2)
+        pairs = jnp.stack(columns + ones).reshape(-1, 2, len(y))
+        if cpu:
+            # With a copy of x for each pass, or XLA would store every term they have in common.
+            _, found = threaded_scan(pair, None, (pairs, jnp.tile(q.x, (len(pairs), 1))))
+            series = [[order[c % 2][c // 2] for order in found] for c in range(channels + 1)]
+        else:
+            series = [sums(lambda a, _, b: [a * b], c)[0] for c in columns + ones[:1]]
+        *numerators, denominator = series
+
+    quotients = [_divide(numerator, denominator) for numerator in numerators]
+    out = []
+    for nu in orders:
+        # One factor at a time, since a power of the unit alone may overflow.
+        factors = [k * w.per_unit for k in range(1, nu + 1)]
+        each = [math.prod(factors, start=s[nu] * scale[c]) for c, s in enumerate(quotients)]
+        if nu == 0:
+            each = [jnp.where(q.hit, take(y[:, c], q.nearest), a) for c, a in enumerate(each)]
+        out.append(jnp.stack(each, -1))
+    return out, denominator[0]
+
+
+def amplification(w: Line, t: Array, shift: Array, cpu: bool) -> Array:
+    """`quotient.amplification`, if no node belongs to both ends."""
+    q = place(w, t, shift)
+
+    def numerators(weight: Array, u: Array) -> list[Array]:
+        return [jnp.where(u < 0, -jnp.abs(weight), jnp.abs(weight)), weight]
+
+    (magnitude,), (signed,) = two_sums(q, w, numerators, [], cpu, magnitude=True)
+    return magnitude / (signed * jnp.sign(take(w.xi, q.nearest)))

@@ -1,0 +1,106 @@
+"""The public `Weights`, which hold the paper's form."""
+
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxfh._formula import choice, weights
+from jaxfh._formula.weights import Line, Paper
+from jaxfh._inputs.options import Scheme
+from jaxfh._jax.arrays import is_traced, on_device
+from jaxfh._jax.pytrees import register_for_export, restore_state, stored_state
+from jaxfh._jax.sharding import with_auto_axes
+from jaxfh._nodes.sorted import NodeSet, sort_and_weigh
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """What `jaxfh.weights` returns: a pytree, with everything in ascending order of x.
+
+    Attributes:
+        x: The sorted nodes, of shape (n+1,).
+        order: The permutation that sorts the caller's nodes, of shape (n+1,).
+        h: The unit in which the weights measure distances.
+        zeta: The lower end's weights, of shape (e, d).
+        xi: The Floater–Hormann weights, of shape (n+1,).
+        eta: The upper end's weights, of shape (e, d).
+        balanced: True, False, or None if the nodes decided. It is static.
+    """
+
+    x: Array
+    order: Array
+    h: Array
+    zeta: Array
+    xi: Array
+    eta: Array
+    balanced: bool | None = field(default=False, metadata={"static": True})
+
+    @property
+    def d(self) -> int:
+        """The degree of the local polynomials."""
+        return self.zeta.shape[-1]
+
+    @property
+    def e(self) -> int:
+        """The number of extra polynomials at each end."""
+        return self.zeta.shape[-2]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stored_state({f.name: getattr(self, f.name) for f in fields(self)})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore_state(self, state)
+
+
+Weights.__module__ = "jaxfh"  # pickles must not depend on the private module
+register_for_export(Weights, lambda static, leaves: Weights(*leaves, *static))
+
+
+@partial(jax.jit, static_argnums=1)
+def _traced_paper(x: Array, scheme: Scheme, rung: Array | None) -> Paper:
+    def compute(x: Array, rung: Array | None) -> Paper:
+        with jax.numpy_rank_promotion("allow"):
+            return weights.paper(x, scheme.d, scheme.e, *choice.options(scheme, rung))
+
+    return with_auto_axes(compute, (), x, rung)
+
+
+def paper_form(nodes: NodeSet, dtype: Any) -> Paper:
+    """The weights of nodes on a line."""
+    scheme = nodes.scheme
+    if is_traced(nodes.x):
+        w, _, rung = nodes.sorted(dtype)
+        return _traced_paper(w.x, scheme, rung)
+    w, _, rung = nodes.host()
+    with np.errstate(all="ignore"):
+        found = weights.paper(w.x, scheme.d, scheme.e, *choice.options(scheme, rung))
+        return Paper(*(on_device(np.asarray(leaf, dtype)) for leaf in found))
+
+
+def public_weights(nodes: NodeSet) -> Weights:
+    """What `jaxfh.weights` returns."""
+    order = nodes.sorted(nodes.x.dtype).order
+    order = on_device(np.arange(len(nodes.x), dtype=np.int32)) if order is None else order
+    x, *rest = paper_form(nodes, nodes.x.dtype)
+    return Weights(x, order, *rest, nodes.scheme.balanced)
+
+
+def paper_in_dtype(w: Weights, dtype: Any) -> Paper:
+    """The same weights in `dtype`, recomputed because a cast would not add digits."""
+    if w.x.dtype == dtype:
+        return Paper(w.x, w.h, w.zeta, w.xi, w.eta)
+    return paper_form(NodeSet(w.x, Scheme(w.d, w.e, w.balanced)), dtype)
+
+
+def line_in_dtype(w: Weights, dtype: Any) -> Line:
+    """`paper_in_dtype` as a `Line`."""
+    if w.x.dtype == dtype:
+        return weights.from_paper(paper_in_dtype(w, dtype))
+    line = sort_and_weigh(w.x, Scheme(w.d, w.e, w.balanced), dtype).w
+    assert isinstance(line, Line)
+    return line

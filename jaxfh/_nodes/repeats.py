@@ -1,0 +1,71 @@
+"""The checks of periodic data: only the two ends may be the same node, with the same value."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfh import _kernels
+from jaxfh._formula import periodic
+from jaxfh._jax.arrays import is_traced, namespace, nan_unless, on_host, take
+from jaxfh._jax.sharding import spec_of, with_auto_axes
+
+
+def refuse_repeats(x: np.ndarray, period: float, name: str) -> None:
+    """Raise if two concrete nodes are the same point of the circle, unless they close it."""
+    wrapped = periodic.into_one_turn(x.astype(np.float64), period, x.dtype)
+    order = np.argsort(wrapped, stable=True)
+    gaps = np.diff(wrapped[order], append=wrapped.min() + period)
+    gaps = gaps[: len(x) - periodic.is_closed(x.astype(np.float64), period, x.dtype)]
+    same = gaps <= periodic.resolution(x, period, x.dtype)
+    if same.any():
+        i, j = np.roll(order, -np.argmax(same))[[0, 1 % len(x)]]
+        raise ValueError(
+            f"{name} has a repeated node: {name}[{i}] = {x[i]} and {name}[{j}] = {x[j]} are the "
+            f"same with the period {period}. Remove one; only the smallest and the largest node "
+            "may be the same, one period apart."
+        )
+
+
+def agreeing(x: Any, y: Any, period: float | None, axis: int, name: str) -> Any:
+    """y, if both ends of a closed table have the same value. Traced, other channels are NaN."""
+    if period is None or y.size == 0:
+        return y
+    if is_traced(x, y):
+        return _poisoned_unless_periodic(x, y, period, axis)
+    x, values = on_host(x), on_host(y)
+    if not _agreement(x, values, period, axis).all():
+        i, j = x.argmin(), x.argmax()
+        apart = np.abs(take(values, i, axis) - take(values, j, axis)).max()
+        raise ValueError(
+            f"{name} disagrees by {apart:.3g} between the nodes {x[i]} and {x[j]}, which are the "
+            f"same with the period {period}. Make the two values equal, or remove one node."
+        )
+    return y
+
+
+def _agreement(x: Any, y: Any, period: float, axis: int) -> Any:
+    """For each channel, whether y is the same, to the rounding of x and y, at a repeated node."""
+    xp = namespace(x, y)
+    first, last = (xp.expand_dims(take(y, i, axis), axis) for i in (x.argmin(), x.argmax()))
+    size = xp.abs(y).max(axis, keepdims=True)
+    # The rounding of a node moves y by as much as its slope allows, about π n size/period.
+    slack = periodic.resolution(x, period, x.dtype) * (len(x) / period)
+    slack = xp.minimum(slack, 1e-3).astype(size.dtype) + 16 * np.finfo(y.dtype).eps
+    return ~(periodic.is_closed(x, period, x.dtype) & (xp.abs(first - last) > slack * size))
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _poisoned_unless_periodic(x: Array, y: Array, period: float, axis: int) -> Array:
+    def compute(x: Array, y: Array) -> Array:
+        return _kernels.sealed(_poison, period, axis, x=jax.lax.stop_gradient(x), y=y)[0]
+
+    return with_auto_axes(compute, spec_of(y), x, y)
+
+
+def _poison(period: float, axis: int, x: Array, y: Array) -> list[Array]:
+    agrees = _agreement(x, jax.lax.stop_gradient(y), period, axis)
+    return [y * nan_unless(agrees, jnp.finfo(y.dtype).dtype)]

@@ -1,0 +1,149 @@
+"""Sorted nodes with their weights, and the cache that an object keeps of them."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxfh import _kernels
+from jaxfh._formula import choice, periodic
+from jaxfh._formula.quotient import AnyWeights
+from jaxfh._inputs import arrays as inputs
+from jaxfh._inputs import options
+from jaxfh._inputs.options import Scheme
+from jaxfh._jax.arrays import (
+    is_traced,
+    namespace,
+    nan_unless,
+    on_device,
+    on_host,
+    take,
+    widest_dtype,
+)
+from jaxfh._jax.pytrees import once
+from jaxfh._jax.sharding import with_auto_axes
+from jaxfh._jax.unstable import Birthplace, Tracer
+from jaxfh._nodes.repeats import refuse_repeats
+from jaxfh._nodes.warning import warn_if_ill_conditioned
+
+
+class Sorted(NamedTuple):
+    """The weights of nodes in ascending order."""
+
+    w: AnyWeights
+    order: Any  # the permutation that sorts the caller's nodes; None if they are known to be
+    rung: Any  # of the automatic choice; None where the caller chose
+
+
+def _in_order(x: Any, scheme: Scheme, given: Any) -> tuple[Any, Any]:
+    """The sorted nodes, all NaN if one is repeated or not finite, and their permutation."""
+    xp, finite, least = namespace(x), namespace(x).isfinite(x).all(), 0.0
+    if scheme.period is not None:
+        least = periodic.resolution(x, scheme.period, given)
+        closed = periodic.is_closed(x, scheme.period, given)
+        x = periodic.into_one_turn(x, scheme.period, given)
+        finite &= closed | (x.min() + scheme.period - x.max() > least)
+    order = np.argsort(x, stable=True).astype(np.int32) if xp is np else _kernels.nodes.order(x)
+    x = take(x, order)
+    return x * nan_unless(finite & (xp.diff(x) > least).all(), x.dtype), order
+
+
+def on_the_host(x: np.ndarray, scheme: Scheme) -> Sorted:
+    """NumPy weights in float64, which need no compilation."""
+    with np.errstate(all="ignore"):
+        nodes, order = _in_order(x.astype(np.float64), scheme, x.dtype)
+        if scheme.balanced is None:
+            rung, w = choice.choose(nodes, scheme)
+        else:
+            rung, w = None, choice.build(nodes, scheme)
+    return Sorted(w, None if (np.diff(order) == 1).all() else order, rung)
+
+
+def _to_device(found: Sorted, dtype: Any) -> Sorted:
+    w = found.w
+    with np.errstate(all="ignore"):
+        rounded = type(w)(*(np.asarray(leaf, dtype) for leaf in w))
+    return Sorted(*jax.tree.map(on_device, (rounded, found.order)), found.rung)
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _traced(x: Array, scheme: Scheme, dtype: Any) -> Sorted:
+    def compute(x: Array) -> Sorted:
+        # The choice is made in the precision in which concrete nodes are judged.
+        wide = widest_dtype() if scheme.balanced is None else dtype
+        nodes, order = _in_order(x.astype(wide), scheme, x.dtype)
+        w, rung = _kernels.nodes.weigh(nodes, scheme)
+        return Sorted(jax.tree.map(lambda leaf: leaf.astype(dtype), w), order, rung)
+
+    return with_auto_axes(compute, (), x)
+
+
+def sort_and_weigh(x: Any, scheme: Scheme, dtype: Any) -> Sorted:
+    """The weights in `dtype`, with no checks."""
+    if is_traced(x):
+        return _traced(x, scheme, dtype)
+    return _to_device(on_the_host(on_host(x), scheme), dtype)
+
+
+class NodeSet:
+    """A caller's nodes and scheme, whose weights are built once for each precision."""
+
+    def __init__(self, x: Any, scheme: Scheme) -> None:
+        self.x, self.scheme = x, scheme
+        self.birthplace: Birthplace | None = None
+        self._cache: dict[Any, Any] = {}
+
+    @classmethod
+    def checked(
+        cls, x: Any, *choices: Any, name: str = "x", where: str = "", warn: bool = True
+    ) -> "NodeSet":
+        """For the arguments x, d, e, balanced and period of a public function."""
+        x = inputs.nodes(x, name)
+        self = cls(x, options.scheme(len(x), *choices, where=where))
+        if isinstance(x, Tracer):
+            self.birthplace = Birthplace()
+        elif not is_traced(x):
+            if self.scheme.period is not None:
+                refuse_repeats(on_host(x), self.scheme.period, name)
+            if warn:
+                warn_if_ill_conditioned(self.host().w, self.scheme, self.host().rung, x.dtype, name)
+        return self
+
+    @classmethod
+    def of_leaf(cls, x: Any, scheme: Scheme, birthplace: Birthplace | None, name: str) -> "NodeSet":
+        """For a leaf that a tree operation may have replaced. Its values are not checked."""
+        x = inputs.node_array(x, name)
+        options.scheme(len(x), scheme.d, scheme.e, None, None)
+        self = cls(x, scheme)
+        self.birthplace = birthplace if isinstance(x, Tracer) else None
+        return self
+
+    def host(self) -> Sorted:
+        """`on_the_host`, for concrete nodes."""
+        return once(self._cache, None, None, lambda: on_the_host(on_host(self.x), self.scheme))
+
+    def sorted(self, dtype: Any) -> Sorted:
+        """The weights for work in `dtype`, which is at least as wide as the nodes' own."""
+
+        def compute() -> Sorted:
+            if is_traced(self.x):
+                return _traced(self.x, self.scheme, dtype)
+            return _to_device(self.host(), dtype)
+
+        return once(self._cache, dtype, self.birthplace, compute)
+
+    def settled(self) -> Scheme:
+        """The scheme, with any automatic choice written out if the nodes are concrete."""
+        if self.scheme.balanced is not None or is_traced(self.x):
+            return self.scheme
+        balanced, d = choice.options(self.scheme, self.host().rung)
+        return self.scheme._replace(d=d, balanced=balanced)
+
+    def chosen(self) -> dict[str, Any]:
+        """d, e and `balanced` as they are used."""
+        d, e, balanced, _ = self.settled()
+        if balanced is None:
+            balanced, d = choice.options(self.scheme, self.sorted(self.x.dtype).rung)
+        return {"d": d, "e": e, "balanced": balanced}

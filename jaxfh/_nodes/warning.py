@@ -1,0 +1,75 @@
+"""The warning about ill-conditioned weights, and the remedy that it names."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from jaxfh._formula import choice, conditioning
+from jaxfh._formula.quotient import AnyWeights
+from jaxfh._inputs.options import Scheme
+
+_FALLBACKS = ((12, 4), (8, 4), (6, 3), (4, 2), (2, 0), (1, 0), (0, 0))
+
+
+class ConditioningWarning(UserWarning):
+    """The weights amplify errors in y, rounding included, by a large factor on these nodes."""
+
+    __module__ = "jaxfh"
+
+
+def _frames_inside_package() -> int:
+    frame: FrameType | None = sys._getframe(1)
+    folder, count = os.path.dirname(os.path.dirname(__file__)) + os.sep, 0
+    while frame is not None and frame.f_code.co_filename.startswith(folder):
+        frame, count = frame.f_back, count + 1
+    return count
+
+
+def _constant(w: AnyWeights, balanced: bool) -> float:
+    """Balanced weights get a closer look, since no theorem rules out their poles."""
+    with np.errstate(all="ignore"):
+        return conditioning.survey(w) if balanced else float(conditioning.estimate(w))
+
+
+def _remedy(x: np.ndarray, scheme: Scheme) -> str:
+    """The highest degrees that are well-conditioned, or failing that the least bad."""
+    tried = []
+    for d, e in (pair for pair in _FALLBACKS if pair[0] <= scheme.d):
+        for balanced in False, True:
+            other = Scheme(d, 0 if scheme.period else e, balanced, scheme.period)
+            with np.errstate(all="ignore"):
+                tried.append((_constant(choice.build(x, other), balanced), other))
+        if min(tried)[0] <= choice.WELL_CONDITIONED:
+            break
+    constant, (d, e, balanced, _) = min(tried)
+    return f"Use d={d}, e={e}, balanced={balanced}, which has about {constant:.2g}"
+
+
+def warn_if_ill_conditioned(
+    w: AnyWeights, scheme: Scheme, rung: Any, dtype: Any, name: str
+) -> None:
+    """Warn, at the user's line, about NumPy weights."""
+    balanced, d = choice.options(scheme, rung)
+    limit = choice.HOPELESS
+    if balanced:
+        limit = min(limit, 0.1 / float(np.finfo(dtype).eps))
+    elif rung is not None:
+        return  # the choice kept the paper's weights because they are well-conditioned
+    constant = _constant(w, balanced)
+    if constant <= limit:
+        return
+    size = f"about {constant:.1e}" if constant < 1e15 else "above 1e+15"
+    if balanced and constant == np.inf:
+        size = "unbounded, as the denominator changes sign and the interpolant has poles"
+    warnings.warn(
+        f"d={d}, e={scheme.e}, balanced={balanced} is ill-conditioned on the nodes {name}: the "
+        f"Lebesgue constant, by which errors in the values are amplified, is {size}. "
+        f"{_remedy(w.x, scheme)}; or thin out nodes that almost coincide, or let "
+        "jaxfh.select_degrees choose.",
+        ConditioningWarning,
+        stacklevel=_frames_inside_package() + 1,
+    )

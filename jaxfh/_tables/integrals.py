@@ -1,0 +1,160 @@
+"""Integrals from the arrays of a table, for real columns of y.
+
+No result is the difference of two much larger numbers: the stretches below, within and above
+the nodes are integrated apart, and sums of whole pieces carry twice the digits.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfh import _kernels
+from jaxfh._formula import chebyshev, periodic
+from jaxfh._formula.extrapolation import Outside, clip
+from jaxfh._formula.weights import Paper, from_paper
+from jaxfh._jax.arrays import nan_unless, power_of_two, take
+
+_QUADRATURE_POINTS = 64
+
+
+class Pieces(NamedTuple):
+    """A table's series, and the interpolant that takes over beyond its ends."""
+
+    breaks: Array  # (pieces + 1,)
+    uneven: Array  # their `unevenness`
+    series: Array  # (pieces, terms, channels)
+    w: Paper
+    y: Array  # (n+1, channels), sorted
+
+
+class Rules(NamedTuple):
+    """What is static about an integral."""
+
+    outside: Outside
+    period: float | None
+    is_complex: bool
+
+
+def _two_words(areas: Array) -> list[Array]:
+    """The sums before each piece and after the last, as a part without rounding and a rest."""
+    fixed = lax.stop_gradient(areas)
+    size, steps = power_of_two(jnp.abs(fixed).sum(0)), 0.25 / float(jnp.finfo(areas.dtype).eps)
+    coarse = jnp.round(fixed / size * steps) / steps * size
+    return [jnp.pad(jnp.cumsum(a, 0), ((1, 0), (0, 0))) for a in (coarse, areas - coarse)]
+
+
+def running_sums(p: Pieces) -> tuple[Array, list[Array]]:
+    """The series of the running mean within each piece, and the `_two_words` of their areas."""
+    means = chebyshev.running_mean(p.series)
+    return means, _kernels.sealed(_two_words, areas=means.sum(1) * jnp.diff(p.breaks)[:, None])
+
+
+def _in_piece(p: Pieces, means: Array, piece: Array, a: Array, b: Array) -> Array:
+    """With F(t) = (t − left) M(t), the integral is (b − a) (M(b) + (a − left) M[a, b])."""
+    left, stretch = chebyshev.extent(p.breaks, piece)
+    start, end = (((t - left) * stretch)[..., None] for t in (a, b))
+    mean, slope = chebyshev.clenshaw(jnp.moveaxis(take(means, piece), -2, 0), [end - 1, start - 1])
+    return (b - a)[..., None] * (mean + start * slope)
+
+
+def _within(p: Pieces, means: Array, sums: list[Array], a: Array, b: Array) -> Array:
+    """The integral between two points within the nodes."""
+    swap = a > b
+    low, high = jnp.where(swap, b, a), jnp.where(swap, a, b)
+    pieces = first, last = _kernels.interval(p.breaks, jnp.stack([low, high]), p.uneven)
+    same, after = first == last, jnp.minimum(first + 1, last)
+    starts = jnp.stack([low, jnp.where(same, high, take(p.breaks, last))])
+    stops = jnp.stack([jnp.where(same, high, take(p.breaks, after)), high])
+    coarse, rest = (take(s, last) - take(s, after) for s in sums)
+    out = coarse + (rest + _in_piece(p, means, pieces, starts, stops).sum(0))
+    return jnp.where(swap[..., None], -out, out)
+
+
+def _times(a: Array, b: Array) -> Array:
+    """a · b, where 0 · ∞ is 0."""
+    return jnp.where((b == 0) & jnp.isinf(a), 0, a) * jnp.where((a == 0) & jnp.isinf(b), 0, b)
+
+
+def _rational(p: Pieces, side: int, u: Array, v: Array) -> list[Array]:
+    """The integral of r between two points beyond an end.
+
+    It is Gauss–Legendre in log(1 + distance/gap). To infinity it diverges if r is heading away
+    from 0 as far out as it can be trusted; if not, nothing is known.
+    """
+    w, end = from_paper(p.w), p.breaks[-side]
+    curve, gap = _kernels.interpolant(w, p.y, rare=True), -w.units[side]
+    endless = jnp.isinf(v).astype(u.dtype) - jnp.isinf(u).astype(u.dtype)
+    u, v = (jnp.where(endless != 0, end, t) for t in (u, v))
+    origin = gap + (u - end)
+    reach = jnp.log1p((v - u) / origin)[..., None]
+    points, weights = (
+        a.astype(u.dtype) for a in np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
+    )
+    grown = jnp.expm1(reach * (points + 1) / 2)
+    (values,) = curve(u[..., None] + origin[..., None] * grown, range(1))
+    out = (values * (origin[..., None] * reach * weights / 2 * (1 + grown))[..., None]).sum(-2)
+
+    value, slope = lax.stop_gradient(
+        curve(end + gap * (8 if u.dtype == np.float64 else 2), range(2))
+    )
+    limit = _times(jnp.sign(value) * jnp.sign(gap), jnp.full_like(value, jnp.inf))
+    known = jnp.sign(value) * jnp.sign(slope) * jnp.sign(gap) >= 0
+    limit = _times(endless[..., None], limit) * nan_unless(
+        known | (endless[..., None] == 0), u.dtype
+    )
+    return [(out + limit) * nan_unless(jnp.isfinite(p.series[0, 0]), u.dtype)]
+
+
+def _beyond(p: Pieces, rules: Rules, a: Array, b: Array, out: Array) -> Array:
+    """`out`, plus the integrals over the parts of a … b that lie outside the nodes."""
+    masks = rules.outside.masks(a, p.breaks), rules.outside.masks(b, p.breaks)
+    for side, (rule, at_a, at_b) in enumerate(zip(rules.outside.sides, *masks, strict=True)):
+        end, level, some = p.breaks[-side], p.y[-side], at_a | at_b
+        u, v = jnp.where(at_a, a, end), jnp.where(at_b, b, end)
+        empty = jnp.isinf(u) & (u == v)
+        u, v = jnp.where(empty, end, u), jnp.where(empty, end, v)
+        if rule.kind == "nan":
+            spoilt = (u + v) * nan_unless(~some, a.dtype)
+            out = jnp.where(some[..., None], spoilt[..., None], out)
+        elif rule.kind == "rational":
+            nothing = [jnp.zeros_like(out)]
+            out += _kernels.patched(
+                nothing, some, lambda u, v, s=side: _rational(p, s, u, v), u, v
+            )[0]
+        else:  # the extension is a line, whose mean is its value half way
+            if rule.kind == "fill":
+                real = np.arange(len(level)) % (1 + rules.is_complex) == 0
+                level = np.where(real, rule.value, 0).astype(a.dtype)
+            elif rule.kind == "linear":
+                (slope,) = _kernels.piecewise(p.breaks, p.uneven, p.series)(end, range(1, 2))
+                level = level + _times(slope, ((u - end) / 2 + (v - end) / 2)[..., None])
+            out += _times(level, (v - u)[..., None])
+    return out
+
+
+def _turns(p: Pieces, period: float, t: Array) -> tuple[Array, Array]:
+    """The number of whole periods up to t, and the rest of t."""
+    rest = periodic.wrap(jnp.where(jnp.isinf(t), p.breaks[0], t), p.breaks[0], period)
+    return periodic.turns(t, p.breaks[0], period)[..., None], rest
+
+
+def between(
+    rules: Rules, a: Array, b: Array, p: Pieces, means: Array, sums: list[Array]
+) -> list[Array]:
+    """The integral from a to b, given the `running_sums`."""
+    if rules.period is not None:
+        (first, a), (last, b) = _turns(p, rules.period, a), _turns(p, rules.period, b)
+        return [_within(p, means, sums, a, b) + (last - first) * (sums[0][-1] + sums[1][-1])]
+    return [_beyond(p, rules, a, b, _within(p, means, sums, clip(a, p.breaks), clip(b, p.breaks)))]
+
+
+def up_to(rules: Rules, t: Array, p: Pieces, means: Array, starts: Array) -> list[Array]:
+    """The integral from the smallest node to t."""
+    curve = _kernels.piecewise(p.breaks, p.uneven, means, starts=starts)
+    if rules.period is not None:
+        turns, t = _turns(p, rules.period, t)
+        return [curve(t, range(1))[0] + turns * curve(p.breaks[-1], range(1))[0]]
+    start = jnp.broadcast_to(p.breaks[0], t.shape)
+    return [_beyond(p, rules, start, t, curve(clip(t, p.breaks), range(1))[0])]
