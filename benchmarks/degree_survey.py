@@ -3,9 +3,9 @@
 import itertools
 
 import numpy as np
+from jaxfh._cross_validation import PROBES, at_probes
 
 import jaxfh
-from jaxfh._cross_validation import PROBES, at_probes
 
 RANDOM = np.random.default_rng(1)
 NODES = {

@@ -46,7 +46,15 @@ def grid_tables() -> None:
 
         return jax.lax.scan(step, start, length=10_000)[0]
 
-    row("grid tables: 10^5 points", "first build", "jaxfh", "interpax", "ratio", "error/its", "scan/its")
+    row(
+        "grid tables: 10^5 points",
+        "first build",
+        "jaxfh",
+        "interpax",
+        "ratio",
+        "error/its",
+        "scan/its",
+    )
     for shape in (64, 64), (256, 256), (32, 32, 32), (96, 96, 96):
         (g, spline), points = rivals(shape), jnp.asarray(RANDOM.random((10**5, len(shape))))
         build, table = seconds(lambda g=g: (g.tabulate(),)), g.tabulate()

@@ -21,6 +21,7 @@ from timing import best, compiled, ms, row, seconds
 
 import jaxfh
 
+
 def matrix_version(t: jax.Array, x: jax.Array, xi: jax.Array, y: jax.Array) -> jax.Array:
     """Classic Floater–Hormann as one would first write it, with no care for the nodes."""
     terms = xi / (t[:, None] - x)
@@ -144,7 +145,7 @@ def main() -> None:
         parser.error(f"choose among {', '.join(sections)}")
     print(f"Device: {jax.devices()[0].device_kind}; {os.cpu_count()} {platform.machine()} cores")
     print(f"JAX {jax.__version__}, SciPy {scipy.__version__}, interpax {interpax.__version__}")
-    print("A ratio is the time to its left over jaxfh's; \"ours/its\" is the other way round.")
+    print('A ratio is the time to its left over jaxfh\'s; "ours/its" is the other way round.')
     for name in chosen:
         print()
         sections[name]()

@@ -30,9 +30,9 @@ def options(scheme: Scheme, rung: Any) -> tuple[Any, Any]:
     return rung > 0, take(np.array(degrees(scheme), np.int32), rung)
 
 
-def build(x: Any, scheme: Scheme, rung: Any = None, omega: Any = weights.omega) -> AnyWeights:
+def build(x: Any, scheme: Scheme, rung: Any = None, sized: Any = weights.sized) -> AnyWeights:
     """The weights of sorted nodes."""
-    rest = *options(scheme, rung), omega
+    rest = *options(scheme, rung), sized
     if scheme.period is not None:
         return periodic.circle(x, scheme.period, scheme.d, *rest)
     return weights.line(x, *weights.zeta_xi_eta(x, scheme.d, scheme.e, *rest))

@@ -45,18 +45,22 @@ def probes(w: AnyWeights) -> tuple[Any, Any]:
     return xp.concatenate([first[None], xp.tile(rows, (len(_FRACTIONS), 1))]), fractions
 
 
-def _heights(w: AnyWeights, intervals: Any, fraction: Any) -> Any:
+def _heights(
+    w: AnyWeights, intervals: Any, fraction: Any, amplification: Any = quotient.amplification
+) -> Any:
     """The Lebesgue function some way through each interval; infinite between poles or for NaN."""
     xp = namespace(w.x)
     if isinstance(w, Circle):  # a closed table's last interval is empty
         intervals = xp.where(take(w.xi, intervals) == 0, 0, intervals)
-    heights = quotient.amplification(w, Place(intervals, take(_gaps(w), intervals) * fraction))
+    heights = amplification(w, Place(intervals, take(_gaps(w), intervals) * fraction))
     return xp.where(heights > 0, heights, np.inf)
 
 
-def height(w: AnyWeights, intervals: Any, fraction: Any) -> Any:
+def height(
+    w: AnyWeights, intervals: Any, fraction: Any, amplification: Any = quotient.amplification
+) -> Any:
     """A lower bound of the Lebesgue constant, from some of the `probes`."""
-    return _heights(w, intervals, fraction).max(initial=1)
+    return _heights(w, intervals, fraction, amplification).max(initial=1)
 
 
 def estimate(w: AnyWeights) -> Any:

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxfh._formula.extrapolation import Outside
 from jaxfh._inputs.options import Side
-from jaxfh._jax.arrays import namespace, nan_unless, take
+from jaxfh._jax.arrays import nan_unless, take
 
 MOST_STEPS = 128  # every second one at least halves the bracket
 
@@ -21,7 +21,7 @@ class Search(NamedTuple):
     stride: Array  # the length of the last step
     close: Array  # a Newton step this short leaves an error below rounding
     done: Array
-    count: Array
+    steps: Array
 
 
 def start(v: Array, x: Array, y: Array, interval: Array) -> Search:
@@ -44,12 +44,11 @@ def step(s: Search, v: Array, rising: Array, value: Array, slope: Array) -> Sear
     t = jnp.where(reached, s.t, jnp.where(trusted, newton, low + (high - low) / 2))
     stride = jnp.abs(t - s.t)
     done = ~(stride > jnp.where(trusted, s.close, s.close * jnp.finfo(v.dtype).eps ** 0.5))
-    return Search(t + 0 * value, low, high, stride, s.close, done, s.count + 1)
+    return Search(t + 0 * value, low, high, stride, s.close, done, s.steps + 1)
 
 
-def is_monotone(y: Any) -> Any:
-    """Whether y rises or falls strictly."""
-    steps = namespace(y).diff(y)
+def _is_monotone(y: Array) -> Array:
+    steps = jnp.diff(y)
     return (steps > 0).all() | (steps < 0).all()
 
 
@@ -57,7 +56,9 @@ def invert(
     curve: Any, v: Array, x: Array, y: Array, outside: Outside, monotone: Any = None
 ) -> Array:
     """The t with curve(t) = v, for sorted nodes x with the values y. NaN unless `monotone`."""
-    kinds = [side.kind if side.kind in ("clamp", "linear") else "nan" for side in outside.sides]
+    kinds: list[Any] = [
+        side.kind if side.kind in ("clamp", "linear") else "nan" for side in outside.sides
+    ]
     rules = outside.for_queries(v)._replace(sides=(Side(kinds[0]), Side(kinds[1])))
     v, fixed = jnp.asarray(v, x.dtype), lax.stop_gradient(y)
     rising = jnp.sign(fixed[-1] - fixed[0])
@@ -73,5 +74,5 @@ def invert(
             other += jnp.where(mask, v - y[end], 0) / jnp.where(mask, slope, 1)
         t = jnp.where(mask, v * nan_unless(~mask, v.dtype) if kind == "nan" else other, t)
     t = jnp.where(jnp.isnan(v), v, t)
-    valid = (is_monotone(fixed) if monotone is None else monotone) & jnp.isfinite(x[0])
+    valid = (_is_monotone(fixed) if monotone is None else monotone) & jnp.isfinite(x[0])
     return t * nan_unless(valid, t.dtype)

@@ -62,7 +62,8 @@ def _weight_functions(w: Line, anchor: Any, delta: Any) -> Any:
 
 
 def _is_anchor(w: AnyWeights, at: Place) -> Any:
-    return namespace(w.x, at.k).arange(len(w.x), dtype=at.k.dtype) == at.k[..., None]
+    # By value, since comparing a few indices to each k makes the compiler of JAX 0.12.1 abort.
+    return w.x == take(w.x, at.k)[..., None]
 
 
 def terms(w: AnyWeights, at: Place) -> Any:
@@ -99,8 +100,8 @@ def value(w: AnyWeights, y: Any, at: Place) -> Any:
 def basis(w: AnyWeights, at: Place) -> Any:
     """The same, as the factors of each y_j."""
     xp, own, t_j = namespace(w.x, at.delta), _is_anchor(w, at), terms(w, at)
-    others, denominator = xp.where(own, 0, t_j), total(t_j)[..., None]
-    return xp.where(own, 1 - total(others)[..., None] / denominator, others / denominator)
+    denominator = total(t_j)[..., None]
+    return own.astype(t_j.dtype) + xp.where(own, t_j - denominator, t_j) * (1 / denominator)
 
 
 def amplification(w: AnyWeights, at: Place) -> Any:

@@ -21,7 +21,7 @@ class Paper(NamedTuple):
 class Line(NamedTuple):
     """The same weights, scaled so that any nodes stay within the range of float32.
 
-    w_j(t) = xi[j] + Σ_p zeta[p−1, j] (units[0]/(t − x_0))^p + Σ_p eta[p−1, ·] (units[1]/(t − x_n))^p
+    ζ goes with the powers of units[0]/(t − x_0), and η with those of units[1]/(t − x_n).
     """
 
     x: Any
@@ -65,8 +65,8 @@ def _windows(values: Any, d: int, e: int) -> Any:
 
 
 def others(nodes: Any, k: Any) -> list[Any]:
-    """For each place b in the windows, where it is another node than the a-th, and both are used."""
-    a = _column(np.arange(len(nodes), dtype=np.int32), nodes)
+    """For each place b in the windows, the mask of the entries [a, i] whose product it enters."""
+    a = _column(np.arange(len(nodes), dtype=nodes.dtype), nodes)
     return [(a != b) & (np.maximum(a, b) <= k) for b in range(len(nodes))]
 
 
@@ -75,18 +75,25 @@ def omega(nodes: Any, k: Any) -> Any:
     xp, product = namespace(nodes), 1
     for b, counts in enumerate(others(nodes, k)):
         product = product * xp.where(counts, nodes - nodes[b], 1)
-    return xp.where(_column(np.arange(len(nodes), dtype=np.int32), nodes) <= k, 1 / product, 0)
+    used = _column(np.arange(len(nodes), dtype=nodes.dtype), nodes) <= k
+    return xp.where(used, 1 / product, 0)
 
 
-def _balance(windows: Any, spacing: Any, k: Any, d: int) -> Any:
-    """The factor that gives each window the size it would have on even nodes, times √spacing.
+def even_size(k: int, d: int) -> float:
+    """Σ_a |ω| of a window of degree k on even nodes."""
+    return (2 * _stretch(d)) ** k / math.factorial(k)
 
-    This is not in the paper.
+
+def sized(nodes: Any, roots: Any, k: Any, size: Any, balanced: Any, omega: Any = omega) -> Any:
+    """The windows' ω times `size`; balanced, also over their norm Σ_a |ω_a|/√g_a.
+
+    `roots` holds 1/√g for the local spacing g. Balancing is not in the paper.
     """
-    xp = namespace(windows)
-    even = np.array([(2 * _stretch(d)) ** i / math.factorial(i) for i in range(d + 1)])
-    norm = add(list(xp.abs(windows) * spacing))
-    return take(even.astype(windows.dtype), xp.maximum(k, 0)) / xp.where(k < 0, 1, norm)
+    xp, windows = namespace(nodes), omega(nodes, k)
+    if roots is None:
+        return windows * size
+    norm = add(list(xp.abs(windows) * roots))
+    return windows * (size / xp.where(balanced & (k >= 0), norm, 1))
 
 
 def _end_units(x: Any, d: int) -> Any:
@@ -110,36 +117,42 @@ def _powers(ratio: Any, e: int) -> Any:
 
 
 def zeta_xi_eta(
-    x: Any, d: int, e: int, balanced: Any, degree: Any = None, omega: Any = omega, h: Any = None
+    x: Any, d: int, e: int, balanced: Any, degree: Any = None, sized: Any = sized, h: Any = None
 ) -> tuple[Any, ...]:
     """ζ, ξ, η and the ends' units, as in a `Line`. x may have trailing batch axes.
 
     `balanced` may be traced, and so may a `degree` between e and d to use in place of d.
     """
     xp, count, h = namespace(x), len(x), mean_unit(x, d) if h is None else h + 0 * x[0]
-    degree, p = d if degree is None else degree, np.arange(1, e + 1, dtype=np.int32)
-    fits = xp.arange(count, dtype=np.int32) + degree < count
+    degree, p = (
+        xp.asarray(d if degree is None else degree, x.dtype),
+        np.arange(1, e + 1, dtype=x.dtype),
+    )
+    fits = xp.arange(count - 1, -1, -1, dtype=np.int32).astype(x.dtype) >= degree
     k = _column(xp.concatenate([xp.where(fits, degree, -1), degree - p, degree - p]), x)
     nodes, ends = _windows(x, d, e), _end_units(x, d)
     # A power of two scales a window without rounding. Balanced, each may have its own.
     width = xp.abs(nodes[-1] - nodes[0]) * (_stretch(d) / max(d, 1))
     unit = power_of_two(xp.where(balanced & (width > 0), width, h) * 2**0.5)
-    windows, reach = omega(nodes * (1 / unit), k), xp.stack([h, h])
     sizes = (h / power_of_two(h * 2**0.5)) ** _column(np.arange(d + 1, dtype=x.dtype), x)
-    size = take(sizes, xp.maximum(k, 0).reshape(-1))
-    if balanced is not False and count > 1:
-        spacing = _windows(1 / xp.sqrt(xp.gradient(x, axis=0) * (_stretch(d) / h)), d, e)
-        size = xp.where(balanced, _balance(windows, spacing, k, d), size)
+    roots, reach = None, xp.stack([h, h])
+    if balanced is not False and count > 1:  # each window gets the size it has on even nodes
+        roots = _windows(1 / xp.sqrt(xp.gradient(x, axis=0) * (_stretch(d) / h)), d, e)
+        even = np.array([even_size(i, d) for i in range(d + 1)], x.dtype)
+        sizes = xp.where(balanced, _column(even, x), sizes)
         reach = xp.where(balanced, xp.abs(ends), h)
-    windows = windows * size
+    size = take(sizes, xp.maximum(k, 0).astype(np.int32).reshape(-1))
+    windows = sized(nodes * (1 / unit), roots, k, size, xp.asarray(balanced))
 
     signed, rest = windows[:, :count] * _signs(count, x), [(0, 0)] * (x.ndim - 1)
-    xi = add([xp.pad(signed[a, : count - a], [(a, 0), *rest]) for a in range(d + 1)])
+    xi = add(
+        [xp.pad(row[: count - a], [(a, 0), *rest]) for a, row in enumerate(xp.unstack(signed))]
+    )
     units = constant(ends)
     lower, upper = (windows[:d, i : i + e].swapaxes(0, 1) for i in (count, count + e))
     zeta = lower * _powers(-reach[0] / units[0], e)
-    sign = 1 - 2 * ((count - 1 - degree) % 2)
-    eta = upper[:, ::-1] * _powers(-reach[1] / units[1], e) * xp.asarray(sign, x.dtype)
+    sign = 1 - 2 * (((count - 1) % 2 + degree) % 2)
+    eta = upper[:, ::-1] * _powers(-reach[1] / units[1], e) * sign
     return zeta, xi, eta, units
 
 

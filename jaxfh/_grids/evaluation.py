@@ -13,7 +13,7 @@ from jaxfh import _kernels
 from jaxfh._curves.evaluation import values_at
 from jaxfh._formula.extrapolation import Outside, continued, filled, held, real_columns
 from jaxfh._formula.quotient import AnyWeights
-from jaxfh._jax.arrays import dot, from_columns, take, to_columns
+from jaxfh._jax.arrays import dot, from_columns, take, to_columns, total
 from jaxfh._jax.sharding import spec_of, with_auto_axes
 
 Axes = Sequence[tuple[AnyWeights, Any]]  # the weights of each axis, and the order of its nodes
@@ -52,10 +52,9 @@ def _contract(nu: Any, outsides: Any, ts: Any, weights: Any, table: Array) -> li
         continued(partial(_kernels.basis, w), t, w.x, order, outside)
         for t, w, order, outside in zip(ts, weights, nu, outsides, strict=True)
     )
-    out = dot(first, lax.collapse(table, 1))
-    for rows in rest:
-        out = out.reshape(*rows.shape, out.shape[-1] // rows.shape[-1])
-        out = jnp.einsum("...j,...jc->...c", rows, out, precision="highest")
+    out = dot(first, lax.collapse(jnp.moveaxis(table, -1, 1), 1))
+    for rows in reversed(rest):
+        out = total(out.reshape(*rows.shape[:-1], -1, rows.shape[-1]) * rows[..., None, :])
     return [out]
 
 

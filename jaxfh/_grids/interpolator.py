@@ -120,13 +120,12 @@ class GridInterpolator(Frozen):
             raise ValueError(f"oversample = {oversample} is out of range. Pass 1 or more.")
         nodes, (axes, values) = self._nodes(), self._prepared()
         plans = table_build.plan(nodes, values, oversample, axes[0][0].x.dtype)
-        values = on_device(values)
-        knots, coefficients = table_build.build(axes, values, plans)
+        given = tuple(axis.x.dtype for axis in nodes)
+        ascending, values, knots, coefficients = table_build.build(axes, values, plans, given)
         table_build.require_finite(coefficients, values, oversample)
         settled = _by_field([axis.settled() for axis in nodes])
-        leaves = {"axes": tuple(on_device(axis.x) for axis in nodes), "values": values}
         return GridTable._of(
-            _grid=self._of(**leaves, extrapolate=self.extrapolate, **settled),
+            _grid=self._of(axes=ascending, values=values, extrapolate=self.extrapolate, **settled),
             _knots=knots,
             _coefficients=coefficients,
             oversample=oversample,

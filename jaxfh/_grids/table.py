@@ -28,7 +28,7 @@ class GridTable(Frozen):
     _leaves = ("_grid", "_knots", "_coefficients")
     _static = ("oversample", "_orders", "_even")
 
-    _grid: Any  # the GridInterpolator, for queries beyond the ends and for `deviation`
+    _grid: Any  # the GridInterpolator, ascending, for queries beyond the ends and for `deviation`
     _knots: tuple[Array, ...]
     _coefficients: Array
     oversample: int

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxfh import _kernels
 from jaxfh._formula import bspline, periodic
+from jaxfh._formula.weights import Line
 from jaxfh._grids.evaluation import Axes, real_table
 from jaxfh._jax.arrays import is_traced, on_host, take
 from jaxfh._jax.sharding import with_auto_axes
@@ -26,7 +27,7 @@ class AxisPlan(NamedTuple):
 
     order: int
     parts: int  # of each interval
-    count: int  # of coefficients
+    length: int  # the number of coefficients
     even: bool
 
 
@@ -53,12 +54,13 @@ def plan(axes: Sequence[NodeSet], values: Any, oversample: int, dtype: Any) -> t
                 AxisPlan(order, parts, intervals * parts + order - 1, _is_even(nodes, dtype))
             )
     columns = math.prod(values.shape[len(axes) :]) * (1 + (values.dtype.kind == "c"))
-    size = math.prod(p.count for p in plans) * columns * np.dtype(dtype).itemsize
+    size = math.prod(p.length for p in plans) * columns * np.dtype(dtype).itemsize
     if size > MOST_BYTES:
+        shape = " × ".join(map(str, [*(p.length for p in plans), columns]))
         raise ValueError(
-            f"oversample = {oversample} makes a table of {' × '.join(str(p.count) for p in plans)} "
-            f"× {columns} numbers, or {size / 2**30:.1f} GiB; the limit is {MOST_BYTES // 2**30} GiB. "
-            "Use a smaller oversample, float32, or fewer nodes or channels in one table."
+            f"oversample = {oversample} makes a table of {shape} numbers, or {size / 2**30:.1f} "
+            f"GiB; the limit is {MOST_BYTES // 2**30} GiB. Use a smaller oversample, float32, or "
+            "fewer nodes or channels in one table."
         )
     return tuple(plans)
 
@@ -78,30 +80,32 @@ def _along_first_axis(w: Any, plan: AxisPlan, columns: Array) -> tuple[Array, Ar
     )
     (coefficients,) = _kernels.sealed(bspline.solve, plan.order, edges=edges, samples=samples)
     knots = bspline.knots_of(edges, plan.order)
-    return knots[margin : margin + plan.count + plan.order], coefficients[
-        margin : margin + plan.count
+    return knots[margin : margin + plan.length + plan.order], coefficients[
+        margin : margin + plan.length
     ]
 
 
-@partial(jax.jit, static_argnums=2)
-def build(
-    axes: Axes, values: Array, plans: tuple[AxisPlan, ...]
-) -> tuple[tuple[Array, ...], Array]:
-    """The knots of each axis, and coefficients of shape (counts…, real columns)."""
+@partial(jax.jit, static_argnums=(2, 3))
+def build(axes: Axes, values: Array, plans: tuple[AxisPlan, ...], given: tuple[Any, ...]) -> Any:
+    """The grid in ascending order, each axis's knots, and coefficients (counts…, real columns).
 
-    def compute(axes: Axes, values: Array) -> tuple[tuple[Array, ...], Array]:
-        table, knots = real_table(values, len(axes), axes[0][0].x.dtype), {}
+    The sorted axes keep the dtypes in which they were `given`.
+    """
+
+    def compute(axes: Axes, values: Array) -> Any:
+        for axis, (_, order) in enumerate(axes):
+            values = take(values, order, axis)
+        weights = [w for w, _ in axes]
+        table, knots = real_table(values, len(axes), weights[0].x.dtype), {}
         # Periodic axes first, so that their margins are paid while the others are coarse.
-        for axis in sorted(
-            range(len(axes)), key=lambda i: not isinstance(axes[i][0], periodic.Circle)
-        ):
-            w, order = axes[axis]
+        for axis in sorted(range(len(axes)), key=lambda i: isinstance(weights[i], Line)):
             table = jnp.moveaxis(table, axis, 0)
             knots[axis], columns = _along_first_axis(
-                w, plans[axis], take(lax.collapse(table, 1), order)
+                weights[axis], plans[axis], lax.collapse(table, 1)
             )
             table = jnp.moveaxis(columns.reshape(len(columns), *table.shape[1:]), 0, axis)
-        return tuple(knots[axis] for axis in range(len(axes))), table
+        nodes = tuple(w.x.astype(dtype) for w, dtype in zip(weights, given, strict=True))
+        return nodes, values, tuple(knots[axis] for axis in range(len(axes))), table
 
     return with_auto_axes(compute, (), axes, values)
 

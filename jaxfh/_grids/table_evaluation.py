@@ -14,7 +14,7 @@ from jaxfh._formula.extrapolation import RATIONAL, Outside
 from jaxfh._grids import evaluation
 from jaxfh._jax.arrays import add, take, working_dtype
 from jaxfh._jax.sharding import with_auto_axes
-from jaxfh._nodes.sorted import sort_and_weigh
+from jaxfh._nodes.sorted import traced
 
 
 class _Call:
@@ -55,7 +55,7 @@ class _Call:
 def _axes(grid: Any, dtype: Any) -> evaluation.Axes:
     """Weights that are built where they are used, and not outside a branch that seldom runs."""
     pairs = zip(grid.axes, grid._schemes(), strict=True)
-    return [sort_and_weigh(x, scheme, dtype)[:2] for x, scheme in pairs]
+    return [traced(x, scheme, dtype, True)[:2] for x, scheme in pairs]
 
 
 def _from_grid(
@@ -75,7 +75,7 @@ def at_points(table: Any, points: Array, nu: tuple[int, ...]) -> Array:
         call = _Call(table, jnp.unstack(points, axis=-1), nu)
         out = _kernels.spline(call.axes, call.knots, call.coefficients, call.ts)
         if any(call.continues):
-            queries = {"ts": tuple(call.ts), "mask": call.beyond(call.ts)}
+            queries: dict[str, Any] = {"ts": tuple(call.ts), "mask": call.beyond(call.ts)}
             static = nu, call.rules, out.shape[-1]
             (others,) = _kernels.sealed(_from_grid, *static, queries=queries, grid=table._grid)
             out = jnp.where(queries["mask"][..., None], others, out)

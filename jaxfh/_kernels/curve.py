@@ -25,9 +25,10 @@ class Curve(NamedTuple):
     formula: Ordered
     tables: dict[str, Any]
 
-    def __call__(self, t: Array, orders: range, **more: Array) -> list[Array]:
+    def __call__(self, t: Array, orders: range, shift: Array | None = None) -> list[Array]:
         """Consecutive derivatives, each of shape t.shape + (channels,)."""
-        return pointwise(replace(self.formula, orders=orders), {"t": t, **more}, **self.tables)
+        queries = {"t": t} if shift is None else {"t": t, "shift": shift}
+        return pointwise(replace(self.formula, orders=orders), queries, **self.tables)
 
     def solve(self, v: Array, x: Array, y: Array) -> Array:
         """The t between the nodes x at which the one channel is v, given its monotone values y."""
@@ -55,7 +56,7 @@ class _Inverse(Formula):
             low = search.bisect(y * rising, t * rising)
             start = inversion.start(t, x, y, low)
             found = lax.while_loop(
-                lambda state: anywhere(~state.done) & (state.count < inversion.MOST_STEPS),
+                lambda state: anywhere(~state.done) & (state.steps < inversion.MOST_STEPS),
                 lambda state: inversion.step(state, t, rising, *value_and_slope(state.t)),
                 start,
             )

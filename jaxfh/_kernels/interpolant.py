@@ -125,7 +125,8 @@ class Interpolant(Ordered):
             w, y = unfolded((w, y))
             return pullback.gradients(w, y, t, shift, denominator, cotangents[0], wrt, work.cpu)
 
-        return Plan(function, QUERY_TILE // channels if work.cpu else math.inf)
+        tile = QUERY_TILE // (channels if work.members == 1 else 8 * channels)
+        return Plan(function, tile if work.cpu else math.inf)
 
     def jvp(self, call: Call) -> tuple[list[Array], list[Array | None]]:
         own, count = replace(self, with_denominator=False), len(self.orders)
@@ -158,24 +159,33 @@ def basis_rows(w: AnyWeights, t: Array, nu: int) -> Array:
 
 
 @dataclass(frozen=True)
-class _Lebesgue(Formula):
+class _Amplification(Formula):
     def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
-        return [operands["t"]]
+        return [operands["delta"]]
 
     def plain(self, work: Work, **operands: Any) -> Plan:
         tile = matrix_tile(operands["w"].x.shape[0], work.cpu)
-        return Plan(lambda t, shift, w: [quotient.amplification(w, _locate(w, t, shift))], tile)
+        return Plan(lambda k, delta, w: [quotient.amplification(w, Place(k, delta))], tile)
 
     def forward(self, work: Work, **operands: Any) -> Plan:
         w = operands["w"]
         if not _tuned(work, w, 1) or w.x.shape[0] < 2 * w.zeta.shape[1]:
             return self.plain(work, **operands)
         return Plan(
-            lambda t, shift, w: [sums.amplification(unfolded(w), t, shift, work.cpu)],
+            lambda k, delta, w: [sums.amplification(unfolded(w), Place(k, delta), work.cpu)],
             QUERY_TILE if work.cpu else math.inf,
         )
 
 
+def amplification(w: AnyWeights, at: Place) -> Array:
+    """`quotient.amplification`."""
+    return pointwise(_Amplification(), at._asdict(), w=_steady(w))[0]
+
+
+def _lebesgue(t: Array, shift: Array, w: AnyWeights) -> list[Array]:
+    return [abs(amplification(w, _locate(w, t, shift)))]
+
+
 def lebesgue(w: AnyWeights, t: Array, shift: Array) -> Array:
     """The Lebesgue function at t + shift."""
-    return abs(pointwise(_Lebesgue(), {"t": t, "shift": shift}, w=_steady(w))[0])
+    return sealed(_lebesgue, queries={"t": t, "shift": shift}, w=w)[0]

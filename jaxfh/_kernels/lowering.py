@@ -77,7 +77,7 @@ def lower(spec: Spec, operands: Sequence[Array], target: Target) -> list[Array]:
     if math.prod(leading) == 0 or all(math.prod(s.shape) == 0 for s in shapes):
         return [jnp.zeros(s.shape, s.dtype) for s in shapes]
     kinds = zip([*operands, *shapes], recipe.takes + recipe.gives, strict=True)
-    tables = [a for a, is_query in kinds if not is_query]
+    tables: list[Any] = [a for a, is_query in kinds if not is_query]
     member_axes = [i for i in range(rank) if any(a.shape[i] != 1 for a in tables)]
     query_axes = [i for i in range(rank) if leading[i] != 1 and i not in member_axes]
     members, queries = ([leading[i] for i in axes] for axes in (member_axes, query_axes))

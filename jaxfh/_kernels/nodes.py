@@ -3,21 +3,24 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfh._formula import choice, conditioning, weights
+from jaxfh._formula import choice, conditioning, quotient, weights
 from jaxfh._formula.choice import Best
 from jaxfh._formula.periodic import Circle
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._formula.weights import Line
 from jaxfh._inputs.options import Scheme
 from jaxfh._jax.arrays import add, take
+from jaxfh._kernels.interpolant import amplification as tuned_amplification
 from jaxfh._kernels.primitive import Call, pointwise
 from jaxfh._kernels.recipes import Formula, Plan, Work
+from jaxfh._kernels.tiling import all_mapped, until_done
 from jaxfh._kernels.workarounds import anywhere, materialise
 
 _NODES_PER_TILE = 2**13  # of all members, so that their windows stay in a CPU's cache
@@ -46,31 +49,38 @@ def order(x: Array) -> Array:
     return pointwise(_Order(), {}, x=lax.stop_gradient(x))[0]
 
 
-@jax.custom_vjp
-def _omega(nodes: Array, k: Array) -> Array:
-    """`weights.omega`, with a gradient of one fusion in place of some hundreds."""
+def _stored_omega(nodes: Array, k: Array) -> Array:
     return materialise(weights.omega(materialise(nodes), k))
 
 
-def _omega_forward(nodes: Array, k: Array) -> tuple[Array, Any]:
-    nodes = materialise(nodes)
-    omega = materialise(weights.omega(nodes, k))
-    return omega, (nodes, k, omega)
+@jax.custom_vjp
+def _sized(nodes: Array, roots: Any, k: Array, size: Array, balanced: Array) -> Array:
+    """`weights.sized`, with a gradient of four fusions in place of some hundreds."""
+    return weights.sized(nodes, roots, k, size, balanced, _stored_omega)
 
 
-def _omega_backward(kept: Any, cotangent: Array) -> tuple[Array, None]:
-    # The logarithm of ω_a has the derivative ∓1/(x_a − x_b) in x_a and in x_b.
-    nodes, k, omega = kept
-    c, masks = materialise(cotangent * omega), enumerate(weights.others(nodes, k))
+def _sized_forward(*operands: Any) -> tuple[Array, Any]:
+    windows = _sized(*operands)
+    return windows, (windows, *operands)
+
+
+def _sized_backward(kept: Any, cotangent: Array) -> tuple[Any, ...]:
+    # c is the cotangent of log|ω_a|, whose derivative is ∓1/(x_a − x_b) in x_a and in x_b.
+    windows, nodes, roots, k, size, balanced = kept
+    c, by_roots = materialise(cotangent * windows), None
+    if roots is not None:
+        by_roots = jnp.abs(windows) * materialise(jnp.where(balanced, -add(list(c)) / size, 0))
+        c = materialise(c + by_roots * roots)
+    nodes, masks = materialise(nodes), enumerate(weights.others(nodes, k))
     shares = [jnp.where(counts, (c + c[b]) / (nodes[b] - nodes), 0) for b, counts in masks]
-    return materialise(add(shares)), None
+    return materialise(add(shares)), by_roots, None, None, None
 
 
-_omega.defvjp(_omega_forward, _omega_backward)
+_sized.defvjp(_sized_forward, _sized_backward)
 
 
-def _leaves(x: Array, scheme: Scheme, rung: Any, omega: Any = _omega) -> list[Array]:
-    return list(choice.build(x, scheme, rung, omega))[1:]
+def _leaves(x: Array, scheme: Scheme, rung: Any, tuned: bool = True) -> list[Array]:
+    return list(choice.build(x, scheme, rung, _sized if tuned else weights.sized))[1:]
 
 
 def _assemble(x: Array, scheme: Scheme, leaves: Sequence[Array]) -> AnyWeights:
@@ -91,7 +101,7 @@ class _Build(Formula):
 
     def plain(self, work: Work, **operands: Any) -> Plan:
         def function(x: Array, rung: Any = None) -> list[Array]:
-            return _leaves(x, self.scheme, rung, weights.omega)
+            return _leaves(x, self.scheme, rung, tuned=False)
 
         return Plan(function, _members(work, operands["x"]))
 
@@ -101,6 +111,58 @@ class _Build(Formula):
             return {"x": pullback(list(cotangents))[0]}
 
         return Plan(function, _members(work, operands["x"])) if work.cpu else None
+
+
+def _first_height(w: AnyWeights, amplification: Any = quotient.amplification) -> Array:
+    intervals, fractions = conditioning.probes(w)
+    return conditioning.height(w, intervals[0], fractions[0], amplification)
+
+
+def _constant_at_once(w: AnyWeights, rung: Array) -> Array:
+    first = _first_height(w)
+    return jnp.where(choice.in_doubt(rung, first), conditioning.estimate(w), first)
+
+
+def _row_by_row(w: AnyWeights, rung: Array) -> Array:
+    """The Lebesgue constant that a rung is judged by: from the first probes, more if in doubt."""
+    intervals, fractions = map(jnp.asarray, conditioning.probes(w))
+
+    def goes_on(state: tuple[Array, Array]) -> Array:
+        row, constant = state
+        return (row == 0) | ((row < len(fractions)) & choice.in_doubt(rung, constant))
+
+    def look(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, constant = state
+        found = conditioning.height(w, take(intervals, row), take(fractions, row))
+        return row + 1, jnp.maximum(constant, found)
+
+    return lax.while_loop(goes_on, look, (jnp.int32(0), jnp.ones((), w.x.dtype)))[1]
+
+
+_constant = jax.custom_batching.custom_vmap(_row_by_row)
+
+
+@_constant.def_vmap
+def _constant_in_batch(size: int, mapped: Any, *operands: Any) -> tuple[Array, bool]:
+    """Few members are in doubt, and the others need not wait for them."""
+    w, rung = all_mapped(size, mapped, operands)
+    first = jax.vmap(lambda w: _first_height(w, tuned_amplification))(w)
+
+    def settle(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, doubt = state
+        i = doubt.argmax()
+        constant = _row_by_row(*jax.tree.map(lambda a: take(a, i), (w, rung)))
+        return found.at[i].set(constant), doubt.at[i].set(False)
+
+    return lax.while_loop(lambda s: s[1].any(), settle, (first, choice.in_doubt(rung, first)))[
+        0
+    ], True
+
+
+class _Descent(NamedTuple):
+    rung: Array  # the next to try
+    best: Best
+    leaves: list[Array]  # of the best
 
 
 @dataclass(frozen=True)
@@ -120,56 +182,41 @@ class _Choose(Formula):
     def plain(self, work: Work, **operands: Any) -> Plan:
         scheme, rungs = self.scheme, len(choice.degrees(self.scheme))
 
-        def attempt(x: Array, rung: Array) -> tuple[list[Array], Array]:
-            leaves = _leaves(x, scheme, rung, _omega if work.cpu else weights.omega)
-            w = _assemble(x, scheme, leaves)
-            intervals, fractions = map(jnp.asarray, conditioning.probes(w))
-            if not work.cpu:
-                first = conditioning.height(w, intervals[0], fractions[0])
-                return leaves, jnp.where(
-                    choice.in_doubt(rung, first), conditioning.estimate(w), first
-                )
-
-            def look(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-                row, constant, more = state
-                found = conditioning.height(w, take(intervals, row), take(fractions, row))
-                constant = jnp.where(more, jnp.maximum(constant, found), constant)
-                return row + 1, constant, more & choice.in_doubt(rung, constant)
-
-            start = jnp.int32(0), jnp.ones((), x.dtype), jnp.bool_(True)
-            return leaves, lax.while_loop(
-                lambda s: (s[0] < len(fractions)) & anywhere(s[2]), look, start
-            )[1]
-
-        def judge(
-            x: Array, state: tuple[Best, Any], rung: Array, leaves: Any, constant: Array
-        ) -> Any:
-            best = choice.consider(state[0], rung, constant, scheme, len(x))
-            kept = [
-                jnp.where(best.rung == rung, a, b) for a, b in zip(leaves, state[1], strict=True)
-            ]
-            return best._replace(final=best.final | (rung == rungs - 1)), kept
-
-        def function(x: Array) -> list[Array]:
+        def start(x: Array) -> _Descent:
             first = choice.first_rung(x, scheme)
             nothing = [jnp.full(s.shape, jnp.nan, s.dtype) for s in _Build(scheme).results(x=x)]
-            state = Best(first, jnp.full((), jnp.inf, x.dtype), jnp.isnan(x[0])), nothing
+            return _Descent(
+                first, Best(first, jnp.full((), jnp.inf, x.dtype), jnp.isnan(x[0])), nothing
+            )
 
-            def step(loop: tuple[Array, Any]) -> tuple[Array, Any]:
-                rung = jnp.minimum(first + loop[0], rungs - 1)
-                return loop[0] + 1, judge(x, loop[1], rung, *attempt(x, rung))
+        def attempt(x: Array, rung: Array) -> tuple[list[Array], Array]:
+            leaves = _leaves(x, scheme, rung, work.cpu)
+            return leaves, (_constant if work.cpu else _constant_at_once)(
+                _assemble(x, scheme, leaves), rung
+            )
 
+        def judge(x: Array, state: _Descent, leaves: list[Array], constant: Array) -> _Descent:
+            best = choice.consider(state.best, state.rung, constant, scheme, len(x))
+            kept = jax.tree.map(partial(jnp.where, best.rung == state.rung), leaves, state.leaves)
+            best = best._replace(final=best.final | (state.rung == rungs - 1))
+            return _Descent(jnp.minimum(state.rung + 1, rungs - 1), best, kept)
+
+        def function(x: Array) -> list[Array]:
+            state = start(x)
             if work.cpu:
-                loop = jnp.int32(0), state
-                _, state = lax.while_loop(lambda loop: anywhere(~loop[1][0].final), step, loop)
+                state = until_done(
+                    lambda x, state: judge(x, state, *attempt(x, state.rung)),
+                    lambda state: state.best.final,
+                    int(_members(work, x)),
+                )(x, state)
             else:  # a loop would be a sequence of kernel launches
-                every = jnp.minimum(first + jnp.arange(rungs, dtype=jnp.int32), rungs - 1)
+                every = jnp.minimum(state.rung + jnp.arange(rungs, dtype=jnp.int32), rungs - 1)
                 tried = jax.vmap(attempt, (None, 0))(x, every)
                 for i in range(rungs):
-                    state = judge(x, state, every[i], *jax.tree.map(lambda a, i=i: a[i], tried))
-            return [*state[1], state[0].rung]
+                    state = judge(x, state, *jax.tree.map(lambda a, i=i: a[i], tried))
+            return [*state.leaves, state.best.rung]
 
-        return Plan(function, _members(work, operands["x"]))
+        return Plan(function, 32 * _members(work, operands["x"]))
 
 
 def weigh(x: Array, scheme: Scheme) -> tuple[AnyWeights, Array | None]:

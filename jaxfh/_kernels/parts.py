@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfh._formula import quotient
+from jaxfh._formula.quotient import Place
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import take
 from jaxfh._kernels import search
@@ -18,25 +19,29 @@ from jaxfh._kernels import search
 class Queries(NamedTuple):
     """Queries placed among the nodes, in the unit that keeps products of distances in range."""
 
-    t: Array
     nearest: Array  # index of the nearest node
     anchor: Array  # that node
     offset: Array  # t minus the anchor, never 0
     hit: Array  # whether r(t) is that node's y, to far below rounding
     x: Array  # all nodes
+    t: Any = None  # for unanchored sums
+
+
+def scaled(w: Line, at: Place, steps: int = 2) -> Queries:
+    """Stepping eps^steps off a node changes no digit, and spares the sums a test for 0/0."""
+    x, offset = w.x * w.per_unit, at.delta * w.per_unit
+    tiny = jnp.diff(x).min(initial=1) * float(jnp.finfo(x.dtype).eps) ** steps
+    hit = jnp.abs(offset) < tiny
+    return Queries(at.k, take(x, at.k), jnp.where(hit, tiny, offset), hit, x)
 
 
 def place(w: Line, t: Array, shift: Array | None = None, steps: int = 2) -> Queries:
-    """Stepping eps^steps off a node changes no digit, and spares the sums a test for 0/0."""
-    k, delta = quotient.place(w, t, shift, search.nearest)
-    x, offset = w.x * w.per_unit, delta * w.per_unit
-    tiny = jnp.diff(x).min(initial=1) * float(jnp.finfo(x.dtype).eps) ** steps
-    hit = jnp.abs(offset) < tiny
-    return Queries(t * w.per_unit, k, take(x, k), jnp.where(hit, tiny, offset), hit, x)
+    """Queries anchored at their nearest nodes."""
+    return scaled(w, quotient.place(w, t, shift, search.nearest), steps)._replace(t=t * w.per_unit)
 
 
 class Part(NamedTuple):
-    """A run of nodes, on which w_j(t) = Σ_p factor_p(t) · table[p][j], times the other ends' z^e."""
+    """A run of nodes, on which w_j(t) = Σ_p factor_p(t) table[p][j], times the other ends' z^e."""
 
     nodes: slice
     table: list[Array]

@@ -20,6 +20,7 @@ from jaxfh._kernels.tiling import matrix_tile
 
 
 def _flatten(formula: Formula, queries: Any, tables: Any, rank: int) -> tuple[list[Array], Spec]:
+    structure: Any
     paths, structure = jax.tree.flatten_with_path((queries, tables))
     leaves = [leaf for _, leaf in paths]
     names = tuple(jax.tree_util.keystr(path[1:], simple=True, separator=".") for path, _ in paths)
@@ -98,7 +99,8 @@ def _jvp(spec: Spec, primals: Sequence[Array], tangents: Sequence[Any]) -> tuple
     recipe = spec.recipe
     if isinstance(recipe, Base):
         moved = {n: t for n, t in zip(recipe.names, tangents, strict=True) if t is not None}
-        own = recipe.formula.jvp(Call(*recipe.structure.unflatten(primals), moved, spec.rank))
+        queries, tables = recipe.structure.unflatten(primals)
+        own = recipe.formula.jvp(Call(queries, tables, moved, spec.rank))
         if own is not None:
             return own
     return _bind(primals, spec), _push(spec, primals, tangents)

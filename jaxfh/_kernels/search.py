@@ -6,6 +6,8 @@ from jax import Array, lax
 from jaxfh._jax.arrays import take
 from jaxfh._kernels.workarounds import anywhere
 
+EVEN = 0.49
+
 
 def position(t: Array, edges: Array) -> Array:
     """Where t would be, counted in edges, if they were evenly spaced."""
@@ -29,16 +31,15 @@ def bisect(edges: Array, t: Array) -> Array:
     return low
 
 
+def guess(edges: Array, t: Array) -> Array:
+    """The same for edges within half a spacing of their places, so that only one is in doubt."""
+    edge = index_below(position(t, edges) + 0.5, len(edges) - 2)
+    return jnp.maximum(edge - (t < take(edges, edge)).astype(jnp.int32), 0)
+
+
 def interval(edges: Array, t: Array, uneven: Array) -> Array:
-    """`bisect`, given the `unevenness` of the edges."""
-    t, edges = lax.stop_gradient((t, edges))
-
-    def guess() -> Array:
-        # Every edge is within half a spacing of its place, so only one is in doubt.
-        edge = index_below(position(t, edges) + 0.5, len(edges) - 2)
-        return jnp.maximum(edge - (t < take(edges, edge)).astype(jnp.int32), 0)
-
-    return lax.cond(anywhere(~(uneven < 0.49)), lambda: bisect(edges, t), guess)
+    """The quicker of the two, given the `unevenness` of the edges."""
+    return lax.cond(anywhere(~(uneven < EVEN)), bisect, guess, *lax.stop_gradient((edges, t)))
 
 
 def nearest(x: Array, t: Array, uneven: Array) -> Array:
@@ -51,7 +52,7 @@ def nearest(x: Array, t: Array, uneven: Array) -> Array:
         low = bisect(x, t)
         return low + (t - take(x, low) > take(x, low + 1) - t).astype(jnp.int32)
 
-    def guess() -> Array:
+    def rounded() -> Array:
         return index_below(position(t, x) + 0.5, len(x) - 1)
 
-    return lax.cond(anywhere(~(uneven < 0.25)), search, guess)
+    return lax.cond(anywhere(~(uneven < 0.25)), search, rounded)

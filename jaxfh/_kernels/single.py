@@ -3,56 +3,63 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfh._formula import chebyshev
 from jaxfh._formula.quotient import end_factors
-from jaxfh._formula.weights import Line, Paper
-from jaxfh._jax.arrays import add, dot, take
+from jaxfh._formula.weights import Line, Paper, even_size
+from jaxfh._jax.arrays import add, dot, power_of_two, take
 from jaxfh._kernels import search
 
 
 def value(w: Line, y: Array, t: Array) -> Array:
-    """`quotient.value`, with both sums in one product."""
+    """r(t) by one product of a matrix and the unanchored terms.
+
+    JAX 0.10.2 runs more than eight operations in a step through a slower scheduler, so there is
+    no search. At a node its term outweighs all others, and their mean index names it.
+    """
     (e, d), count = w.zeta.shape, len(w.x)
-    low = search.bisect(w.x, t)
-    k = low + (t - take(w.x, low) > take(w.x, low + 1) - t).astype(jnp.int32)
-    lower, upper = (end_factors((t - w.x[-i]) / w.units[i], e) for i in (0, 1))
+    factors = end_factors((t - jnp.stack([w.x[0], w.x[-1]])) / w.units, e)
+    lower, upper = ([f[i] for f in factors] for i in (0, 1))
     zeta, eta = jnp.pad(w.zeta, ((0, 0), (0, count - d))), jnp.pad(w.eta, ((0, 0), (count - d, 0)))
     weights = upper[0] * add([f * row for f, row in zip(lower, [w.xi, *zeta], strict=True)])
     if e:
         weights += lower[0] * add([f * row for f, row in zip(upper[1:], eta, strict=True)])
-    u, delta = t - w.x, t - take(w.x, k)
-    terms = weights * jnp.where(u == 0, 1, delta / u)
-    y_k = take(y, k)
-    sums = dot(jnp.concatenate([(y - y_k).T, jnp.ones((1, count), y.dtype)]), terms)
-    return y_k + sums[:-1] / sums[-1]
+    u, tiny = (t - w.x) * w.per_unit, float(jnp.finfo(t.dtype).tiny) ** 0.5
+    scale, index = power_of_two(jnp.abs(y).max(0)), jnp.arange(count, dtype=t.dtype)[None]
+    rows = jnp.concatenate([(y / scale).T, jnp.ones_like(index), index])
+    sums = dot(rows, weights / jnp.where(jnp.abs(u) < tiny, tiny, u))
+    k = search.index_below(sums[-1] / sums[-2] + 0.5, count - 1)
+    hit = jnp.abs((t - take(w.x, k)) * w.per_unit) < tiny
+    return jnp.where(hit, take(y, k), sums[:-2] / sums[-2] * scale)
 
 
 def _beyond(w: Paper, y: Array, t: Array) -> Array:
     """r outside the nodes, in a loop of scalars."""
     (e, d), n = w.zeta.shape, len(w.x) - 1
-    k = jnp.where(t < w.x[0], jnp.int32(0), n)
-
-    def end_share(table: Array, j: Array, end: int, beside: int) -> tuple[Array, Array]:
-        """Σ_p table[p−1, j] (h/u)^p times a factor that clears its pole, and that factor."""
-        u = t - w.x[end]
-        reach = jnp.maximum(jnp.abs(u), jnp.abs(w.x[beside] - w.x[end]))
-        share, inside = jnp.zeros_like(t), jnp.clip(j, 0, d - 1)
-        for p in reversed(range(e)):
-            share = (share + take(table, (p, inside)) * (u / reach) ** (e - 1 - p)) * (w.h / reach)
-        return jnp.where(j == inside, share, 0), (u / reach) ** e
 
     def add_term(j: Array, sums: Array) -> Array:
-        weight = take(w.xi, j)
-        if e:
-            (zeta, alpha), (eta, beta) = end_share(w.zeta, j, 0, 1), end_share(w.eta, j - (n + 1 - d), n, n - 1)
-            weight = (weight * alpha + zeta) * beta + eta * alpha
-        term = weight / jnp.abs(w.xi[n // 2]) * ((t - take(w.x, k)) / (t - take(w.x, j)))
-        return sums + lax.complex(term * (take(y, j) - take(y, k)), term)
+        at = t + 0 * j.astype(t.dtype)  # or XLA would move it out of the loop, piece by piece
+        weight, cleared = take(w.xi, j), 1
+        ends = (w.zeta, j, 0, 1), (w.eta, j - (n + 1 - d), n, n - 1)
+        for table, column, end, beside in ends if e else ():
+            # Horner's rule in h/u, times the (u/reach)^e that clears its pole.
+            u, inside = at - w.x[end], jnp.clip(column, 0, d - 1)
+            per_reach, share = 1 / jnp.maximum(jnp.abs(u), jnp.abs(at - w.x[beside])), 0
+            for p in reversed(range(e)):
+                share += take(table, (p, inside)) * (u * per_reach) ** (e - 1 - p)
+                share *= w.h * per_reach
+            weight = weight * (u * per_reach) ** e + jnp.where(column == inside, share * cleared, 0)
+            cleared = (u * per_reach) ** e
+        term = (
+            weight / even_size(d, d) * ((at - jnp.clip(at, w.x[0], w.x[n])) / (at - take(w.x, j)))
+        )
+        return sums + lax.complex(term * take(y, j), term)
 
-    sums = lax.fori_loop(jnp.int32(0), jnp.int32(n + 1), add_term, lax.complex(0 * t, 0 * t))
-    return take(y, k) + sums.real / sums.imag
+    start = np.zeros((), np.result_type(t.dtype, np.complex64))
+    sums = lax.fori_loop(jnp.int32(0), jnp.int32(n + 1), add_term, start)
+    return sums.real / sums.imag
 
 
 def _series(coefficients: list[Array], s: Array) -> Array:
@@ -74,15 +81,17 @@ def from_table(t: Array, breaks: Array, uneven: Array, series: Array, beyond: An
     larger branch of a `cond` and one step of an inner loop. So every operation here is scalar.
     """
 
-    def inside() -> Array:
-        piece = search.interval(breaks, t, uneven)
+    def on_piece(piece: Array) -> Array:
         left, stretch = chebyshev.extent(breaks, piece)
-        terms, flat = series.shape[1], series.reshape(-1)
-        return _series([take(flat, piece * terms + k) for k in range(terms)], (t - left) * stretch - 1)
+        coefficients = [take(series[..., 0], (piece, k)) for k in range(series.shape[1])]
+        return _series(coefficients, (t - left) * stretch - 1)
 
-    def outside() -> Array:
-        return _beyond(beyond[0], beyond[1][:, 0], t) + 0 * series[0, 0, 0]
-
-    if beyond is None:
-        return inside()[None]
-    return lax.cond((t < breaks[0]) | (t > breaks[-1]), outside, inside)[None]
+    branches = [
+        lambda: on_piece(search.guess(breaks, t)),
+        lambda: on_piece(search.bisect(breaks, t)),
+    ]
+    branch = (~(uneven < search.EVEN)).astype(jnp.int32)
+    if beyond is not None:
+        branches.append(lambda: _beyond(beyond[0], beyond[1][:, 0], t) + 0 * series[0, 0, 0])
+        branch = jnp.where((t < breaks[0]) | (t > breaks[-1]), 2, branch)
+    return lax.switch(branch, branches)[None]

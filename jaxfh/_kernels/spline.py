@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxfh._formula import bspline
 from jaxfh._formula.extrapolation import Outside, clip, continued
-from jaxfh._jax.arrays import add, take
+from jaxfh._jax.arrays import add, take, total
 from jaxfh._kernels import search
 from jaxfh._kernels.primitive import pointwise
 from jaxfh._kernels.recipes import Formula, Plan, Work
@@ -96,39 +96,46 @@ class _Spline(Formula):
         if work.queries < _FEW_POINTS or not work.cpu:
             return self.plain(work, **operands)
         *shape, channels = operands["coefficients"].shape
-        strides = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
-        orders, lead = [axis.order for axis in self.axes], max(len(shape) - 2, 0)
+        strides = [math.prod(shape[i + 1 :]) * channels for i in range(len(shape))]
+        *orders, last = (axis.order for axis in self.axes)
+        looped = max(len(orders) - 2, 0)  # the axes beyond what one fusion can hold
 
         def function(
             ts: Sequence[Array], knots: Sequence[Array], coefficients: Array
         ) -> list[Array]:
             cells, rows = self._rows(knots, ts)
             corner = add([cell * stride for cell, stride in zip(cells, strides, strict=True)])
-            corner, rows = materialise((corner, rows))
-            flat = coefficients.reshape(-1) if channels == 1 else coefficients.reshape(-1, channels)
-            rows = [a if channels == 1 else a[..., None] for a in rows]
+            corner, rows, across = materialise((corner, rows[:-1], rows[-1].T))
+
+            def run(start: Array) -> Array:
+                flat, length = coefficients.reshape(-1), (last * channels,)
+                return lax.dynamic_slice(flat, (start,), length, allow_negative_indices=False)
 
             def window(index: Array, axis: int) -> Array:
-                """One gather for each coefficient fuses into the sum, and one of windows does not."""
-                if axis == len(shape):
-                    return take(flat, index)
-                steps = range(orders[axis])
+                """Gathers of runs along the last axis fuse; one of whole windows does not."""
+                if axis == len(orders):
+                    return jax.vmap(run)(index)
+                parts = (window(index + k * strides[axis], axis + 1) for k in range(orders[axis]))
                 return add(
-                    [rows[axis][k] * window(index + k * strides[axis], axis + 1) for k in steps]
+                    [row[:, None] * part for row, part in zip(rows[axis], parts, strict=True)]
                 )
 
             def add_window(out: Array, place: Array) -> tuple[Array, None]:
-                factor = math.prod(
-                    lax.dynamic_index_in_dim(rows[i], place[i], 0, False) for i in range(lead)
-                )
-                index = corner + add([place[i] * strides[i] for i in range(lead)])
-                return out + factor * window(index, lead), None
+                factor: Any = math.prod(take(rows[i], place[i]) for i in range(looped))
+                index = corner + add([place[i] * strides[i] for i in range(looped)])
+                return out + factor[:, None] * window(index, looped), None
 
-            if lead == 0:
-                return [window(corner, 0).reshape(-1, channels)]
-            places = np.array(list(itertools.product(*map(range, orders[:lead]))), np.int32)
-            start = jnp.zeros(corner.shape + flat.shape[1:], flat.dtype)
-            return [threaded_scan(add_window, start, jnp.asarray(places))[0].reshape(-1, channels)]
+            if looped:
+                places = np.array(list(itertools.product(*map(range, orders[:looped]))), np.int32)
+                start = jnp.zeros((len(corner), last * channels), coefficients.dtype)
+                runs, _ = threaded_scan(add_window, start, jnp.asarray(places))
+            else:
+                runs = window(corner, 0)
+            return [
+                materialise(
+                    total(runs.reshape(-1, last, channels).swapaxes(1, 2) * across[:, None])
+                )
+            ]
 
         return Plan(function, max(_FEW_POINTS, _TILE // channels))
 

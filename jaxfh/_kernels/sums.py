@@ -7,10 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfh._formula.quotient import Place
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import add, power_of_two, take
 from jaxfh._kernels.fractions import Fraction, over_nodes, stored
-from jaxfh._kernels.parts import Part, Queries, end_distances, end_series, parts, place
+from jaxfh._kernels.parts import Part, Queries, end_distances, end_series, parts, place, scaled
 from jaxfh._kernels.workarounds import materialise, threaded_scan
 
 Series = list[Array]  # Taylor coefficients in the scaled t
@@ -75,13 +76,22 @@ def two_sums(
         sizes = {"rank": rank, "power": order + 1}
         lazy = rank > 1 and terms == 1  # to fuse into the one quotient
         sums = over_nodes(
-            fraction, nodes[part.nodes], *part.table, *rows, like=q.t, cpu=cpu, lazy=lazy, **sizes
+            fraction,
+            nodes[part.nodes],
+            *part.table,
+            *rows,
+            like=q.offset,
+            cpu=cpu,
+            lazy=lazy,
+            **sizes,
         )
         return [s * q.offset for s in sums] if anchored and order == 0 else sums
 
     shares = []
     for part in parts(w):
-        both = list(zip(*(part_sums(part, order) for order in range(terms)), strict=True))
+        both: list[Any] = list(
+            zip(*(part_sums(part, order) for order in range(terms)), strict=True)
+        )
         for side in (0, 1) if e else ():
             if side != part.end:
                 both = [_multiply([end(q.x, side, i)[0] for i in range(terms)], s) for s in both]
@@ -133,9 +143,9 @@ def derivatives(
     return out, denominator[0]
 
 
-def amplification(w: Line, t: Array, shift: Array, cpu: bool) -> Array:
+def amplification(w: Line, at: Place, cpu: bool) -> Array:
     """`quotient.amplification`, if no node belongs to both ends."""
-    q = place(w, t, shift)
+    q = scaled(w, at)
 
     def numerators(weight: Array, u: Array) -> list[Array]:
         return [jnp.where(u < 0, -jnp.abs(weight), jnp.abs(weight)), weight]

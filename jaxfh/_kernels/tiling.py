@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfh._jax.arrays import take
 from jaxfh._kernels.workarounds import threaded_scan
@@ -126,7 +126,44 @@ def from_blocks(array: Array, blocks: Sequence[int], shape: Sequence[int]) -> Ar
 def fold_rows(
     absorb: Callable[..., Any], state: Any, weight: Array, *rest: Array, size: int
 ) -> Any:
-    """`state = absorb(state, weight, *rest)` for about `size` rows at a time, padded with weight 0."""
+    """`state = absorb(state, weight, *rest)` for tiles of about `size` rows; padding weighs 0."""
     tiling = Tiling.plan(weight.shape[0], size)
     tiles = [tiling.split(weight, zeros=True), *map(tiling.split, rest)]
     return threaded_scan(lambda state, tile: (absorb(state, *tile), None), state, tiles)[0]
+
+
+def all_mapped(size: int, mapped: Sequence[Any], operands: Sequence[Any]) -> list[Any]:
+    """In a rule of `custom_vmap`, the operands with the batch's axis on every leaf."""
+    return jax.tree.map(
+        lambda a, has: a if has else lax.broadcast(a, (size,)), list(operands), list(mapped)
+    )
+
+
+def until_done(
+    step: Callable[..., Any], done: Callable[[Any], Array], size: int
+) -> Callable[..., Any]:
+    """A function of (x, state) that repeats `state = step(x, state)` until it is done.
+
+    Under `vmap` each round takes `size` of the members that are not, so none waits for another.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def repeat(x: Array, state: Any) -> Any:
+        return lax.while_loop(lambda state: ~done(state), lambda state: step(x, state), state)
+
+    @repeat.def_vmap
+    def repeat_in_batch(count: int, mapped: Any, *operands: Any) -> tuple[Any, Any]:
+        x, states = all_mapped(count, mapped, operands)
+
+        def round_(states: Any) -> Any:
+            # Spare places go to members that are done, and their results are dropped.
+            finished, index = lax.sort_key_val(done(states), jnp.arange(count, dtype=jnp.int32))
+            finished, index = finished[:size], index[:size]
+            new = jax.vmap(step)(*jax.tree.map(lambda a: take(a, index), (x, states)))
+            index = jnp.where(finished, count, index)
+            return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop"), states, new)
+
+        states = lax.while_loop(lambda states: ~done(states).all(), round_, states)
+        return states, jax.tree.map(lambda _: True, states)
+
+    return repeat

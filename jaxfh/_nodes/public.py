@@ -86,8 +86,12 @@ def public_weights(nodes: NodeSet) -> Weights:
     """What `jaxfh.weights` returns."""
     order = nodes.sorted(nodes.x.dtype).order
     order = on_device(np.arange(len(nodes.x), dtype=np.int32)) if order is None else order
-    x, *rest = paper_form(nodes, nodes.x.dtype)
-    return Weights(x, order, *rest, nodes.scheme.balanced)
+    return with_order(paper_form(nodes, nodes.x.dtype), order, nodes.scheme.balanced)
+
+
+def with_order(w: Paper, order: Any, balanced: bool | None) -> Weights:
+    """The public form of the paper's."""
+    return Weights(w.x, order, w.h, w.zeta, w.xi, w.eta, balanced)
 
 
 def paper_in_dtype(w: Weights, dtype: Any) -> Paper:

@@ -37,7 +37,7 @@ class Sorted(NamedTuple):
     rung: Any  # of the automatic choice; None where the caller chose
 
 
-def _in_order(x: Any, scheme: Scheme, given: Any) -> tuple[Any, Any]:
+def _in_order(x: Any, scheme: Scheme, given: Any, ascending: bool = False) -> tuple[Any, Any]:
     """The sorted nodes, all NaN if one is repeated or not finite, and their permutation."""
     xp, finite, least = namespace(x), namespace(x).isfinite(x).all(), 0.0
     if scheme.period is not None:
@@ -45,7 +45,9 @@ def _in_order(x: Any, scheme: Scheme, given: Any) -> tuple[Any, Any]:
         closed = periodic.is_closed(x, scheme.period, given)
         x = periodic.into_one_turn(x, scheme.period, given)
         finite &= closed | (x.min() + scheme.period - x.max() > least)
-    order = np.argsort(x, stable=True).astype(np.int32) if xp is np else _kernels.nodes.order(x)
+    order = None
+    if not ascending:
+        order = np.argsort(x, stable=True).astype(np.int32) if xp is np else _kernels.nodes.order(x)
     x = take(x, order)
     return x * nan_unless(finite & (xp.diff(x) > least).all(), x.dtype), order
 
@@ -65,15 +67,18 @@ def _to_device(found: Sorted, dtype: Any) -> Sorted:
     w = found.w
     with np.errstate(all="ignore"):
         rounded = type(w)(*(np.asarray(leaf, dtype) for leaf in w))
-    return Sorted(*jax.tree.map(on_device, (rounded, found.order)), found.rung)
+    w, order = jax.tree.map(on_device, (rounded, found.order))
+    return Sorted(w, order, found.rung)
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def _traced(x: Array, scheme: Scheme, dtype: Any) -> Sorted:
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def traced(x: Array, scheme: Scheme, dtype: Any, ascending: bool = False) -> Sorted:
+    """The weights in `dtype` by JAX, of nodes that may be known to be `ascending`."""
+
     def compute(x: Array) -> Sorted:
         # The choice is made in the precision in which concrete nodes are judged.
         wide = widest_dtype() if scheme.balanced is None else dtype
-        nodes, order = _in_order(x.astype(wide), scheme, x.dtype)
+        nodes, order = _in_order(x.astype(wide), scheme, x.dtype, ascending)
         w, rung = _kernels.nodes.weigh(nodes, scheme)
         return Sorted(jax.tree.map(lambda leaf: leaf.astype(dtype), w), order, rung)
 
@@ -83,7 +88,7 @@ def _traced(x: Array, scheme: Scheme, dtype: Any) -> Sorted:
 def sort_and_weigh(x: Any, scheme: Scheme, dtype: Any) -> Sorted:
     """The weights in `dtype`, with no checks."""
     if is_traced(x):
-        return _traced(x, scheme, dtype)
+        return traced(x, scheme, dtype)
     return _to_device(on_the_host(on_host(x), scheme), dtype)
 
 
@@ -101,7 +106,8 @@ class NodeSet:
     ) -> "NodeSet":
         """For the arguments x, d, e, balanced and period of a public function."""
         x = inputs.nodes(x, name)
-        self = cls(x, options.scheme(len(x), *choices, where=where))
+        d, e, balanced, period = choices
+        self = cls(x, options.scheme(len(x), d, e, balanced, period, where))
         if isinstance(x, Tracer):
             self.birthplace = Birthplace()
         elif not is_traced(x):
@@ -129,7 +135,7 @@ class NodeSet:
 
         def compute() -> Sorted:
             if is_traced(self.x):
-                return _traced(self.x, self.scheme, dtype)
+                return traced(self.x, self.scheme, dtype)
             return _to_device(self.host(), dtype)
 
         return once(self._cache, dtype, self.birthplace, compute)

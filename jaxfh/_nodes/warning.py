@@ -45,8 +45,8 @@ def _remedy(x: np.ndarray, scheme: Scheme) -> str:
                 tried.append((_constant(choice.build(x, other), balanced), other))
         if min(tried)[0] <= choice.WELL_CONDITIONED:
             break
-    constant, (d, e, balanced, _) = min(tried)
-    return f"Use d={d}, e={e}, balanced={balanced}, which has about {constant:.2g}"
+    constant, best = min(tried)
+    return f"Use d={best.d}, e={best.e}, balanced={best.balanced}, which has about {constant:.2g}"
 
 
 def warn_if_ill_conditioned(

@@ -22,7 +22,7 @@ from jaxfh._jax.arrays import (
     working_dtype,
 )
 from jaxfh._jax.sharding import with_auto_axes
-from jaxfh._nodes.public import Weights, paper_form
+from jaxfh._nodes.public import paper_form, with_order
 from jaxfh._nodes.sorted import NodeSet, sort_and_weigh
 from jaxfh._tables import layout, sampling
 from jaxfh._tables.table import Table
@@ -55,7 +55,7 @@ def tabulate(nodes: NodeSet, y: Any, axis: int, extrapolate: Extrapolate, *, str
         )
     return Table._of(
         **leaves,
-        _weights=Weights(form.x, None, *form[1:], scheme.balanced),  # type: ignore[arg-type]
+        _weights=with_order(form, None, scheme.balanced),
         axis=axis,
         extrapolate=extrapolate,
         period=scheme.period,

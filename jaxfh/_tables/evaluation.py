@@ -35,8 +35,10 @@ def _pieces(table: Any, dtype: Any) -> Pieces:
         form = paper_in_dtype(w, dtype)
     else:  # only the nodes matter
         form = Paper(*(jnp.asarray(a, dtype) for a in (w.x, w.h, w.zeta, w.xi, w.eta)))
-    arrays = (jnp.asarray(a, dtype) for a in (table._breaks, table._uneven, table._coefficients))
-    return Pieces(*arrays, form, to_columns(table._y, table.axis, dtype))
+    breaks, uneven, series = (
+        jnp.asarray(a, dtype) for a in (table._breaks, table._uneven, table._coefficients)
+    )
+    return Pieces(breaks, uneven, series, form, to_columns(table._y, table.axis, dtype))
 
 
 def _shaped(function: Callable[..., Array], table: Any, ts: list[Array], *extra: Array) -> Array:
@@ -80,7 +82,7 @@ def between(table: Any, a: Array, b: Array) -> Array:
 
     def function(p: Pieces, outside: Outside, a: Array, b: Array) -> Array:
         means, sums = integrals.running_sums(p)
-        tables = {"p": p, "means": means, "sums": sums}
+        tables: dict[str, Any] = {"p": p, "means": means, "sums": sums}
         width, rules = _WIDTH * p.series.shape[2], _rules(table, outside)
         return _kernels.sealed(
             integrals.between, rules, queries={"a": a, "b": b}, width=width, **tables
@@ -105,7 +107,7 @@ def up_to(table: Any, starts: Array, means: Array, t: Array) -> Array:
     """The integral from the smallest node to t."""
 
     def function(p: Pieces, outside: Outside, t: Array, starts: Array, means: Array) -> Array:
-        tables = {"p": p, "means": means, "starts": starts}
+        tables: dict[str, Any] = {"p": p, "means": means, "starts": starts}
         return _kernels.sealed(integrals.up_to, _rules(table, outside), queries={"t": t}, **tables)[
             0
         ]

@@ -126,7 +126,7 @@ def _beyond(p: Pieces, rules: Rules, a: Array, b: Array, out: Array) -> Array:
         else:  # the extension is a line, whose mean is its value half way
             if rule.kind == "fill":
                 real = np.arange(len(level)) % (1 + rules.is_complex) == 0
-                level = np.where(real, rule.value, 0).astype(a.dtype)
+                level = jnp.asarray(np.where(real, rule.value, 0), a.dtype)
             elif rule.kind == "linear":
                 (slope,) = _kernels.piecewise(p.breaks, p.uneven, p.series)(end, range(1, 2))
                 level = level + _times(slope, ((u - end) / 2 + (v - end) / 2)[..., None])

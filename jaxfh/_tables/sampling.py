@@ -29,7 +29,10 @@ def _points(left: Any, right: Any, terms: int) -> tuple[Any, Any]:
 def directly(w: AnyWeights, y: Array, left: Array, right: Array, terms: int) -> Array:
     """On any pieces, in O(n) each."""
     base, shift = _points(left, right, terms)
-    return chebyshev.from_samples(_kernels.interpolant(w, y)(base, range(1), shift=shift)[0])
+    small = base.size * len(y) <= 4 * _FEW_PAIRS
+    return chebyshev.from_samples(
+        _kernels.interpolant(w, y, rare=small)(base, range(1), shift=shift)[0]
+    )
 
 
 def by_convolution(w: Line, y: Array, terms: int) -> Array:

@@ -41,9 +41,10 @@ def require_invertible(x: Any, y: Any, period: float | None) -> None:
         steps = np.sign(np.diff(on_host(y)[order]))
         wrong = ~((steps == steps[0]) & (steps != 0))
         if wrong.any():
+            where = on_host(x)[order][wrong.argmax()]
             raise ValueError(
-                f"y is not strictly monotone: it stalls or turns at x = {on_host(x)[order][wrong.argmax()]}, "
-                "so r has no inverse. Use solve(value) for every t with r(t) = value."
+                f"y is not strictly monotone: it stalls or turns at x = {where}, so r has no "
+                "inverse. Use solve(value) for every t with r(t) = value."
             )
 
 

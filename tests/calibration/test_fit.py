@@ -144,3 +144,32 @@ def test_memory_for_a_million_observations():
     many = jax.ShapeDtypeStruct((10**6,), float)
     compiled = jax.jit(jaxfh.fit).lower(np.arange(257.0), many, many).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 300e6
+
+
+@pytest.mark.parametrize(
+    ("dtype", "unit"), [(np.float32, 1e-19), (np.float32, 1e19), (np.float64, 1e-200)]
+)
+def test_no_result_depends_on_the_unit_of_y(dtype, unit):
+    x, t, sigma = X.astype(dtype), T.astype(dtype), (SIGMA * unit).astype(dtype)
+    r = jaxfh.fit(x, t, (OBSERVED * unit).astype(dtype), sigma=sigma)
+    assert r.y.dtype == dtype
+    assert_allclose(r.y / unit, lstsq(X, T, OBSERVED, SIGMA), atol=1e-4)
+    if dtype == np.float64:
+        with pytest.raises(ValueError, match=r"sigma.*beyond the range"):
+            jaxfh.fit_covariance(x, t, sigma=sigma)
+        return
+    rows = jaxfh.reference.interp(T, X, np.eye(13), d=12, e=4) / SIGMA[:, None]
+    band = jaxfh.standard_error(x, r, jaxfh.fit_covariance(x, t, sigma=sigma))
+    assert_allclose(band / unit, np.sqrt(np.diag(np.linalg.inv(rows.T @ rows))), rtol=1e-3)
+
+
+@pytest.mark.parametrize("smoothing", [1e30, 1e300, 10**30])
+def test_endless_smoothing_gives_the_line(smoothing):
+    x = 3 * np.linspace(0, 1, 13) ** 1.1
+    line = np.polyval(np.polyfit(T, OBSERVED, 1, w=1 / SIGMA), x)
+    assert_allclose(jaxfh.fit(x, T, OBSERVED, sigma=SIGMA, smoothing=smoothing).y, line, atol=1e-12)
+
+
+def test_the_shapes_of_sigma_are_listed_once():
+    with pytest.raises(ValueError, match=r"shapes \[\(\), \(150,\)\]"):
+        jaxfh.fit(X, T, OBSERVED, sigma=[1, 2])

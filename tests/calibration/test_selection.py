@@ -21,7 +21,9 @@ def test_leave_one_out_is_the_reference_without_that_node():
         without = [
             jaxfh.reference.interp(x[k], np.delete(x, k), np.delete(y, k), d=d, e=e) for k in held
         ]
-        assert_allclose(leave_one_out(x, y, held, d, False)[e], abs(without - y[held, 0]), rtol=1e-10)
+        assert_allclose(
+            leave_one_out(x, y, held, d, False)[e], abs(without - y[held, 0]), rtol=1e-10
+        )
 
 
 @pytest.mark.parametrize(
@@ -84,3 +86,27 @@ def test_bad_input():
         jaxfh.select_degrees([1])
     with pytest.raises(ValueError, match=r"y\[1\] is nan"):
         jaxfh.select_degrees([1, 2], [1, np.nan])
+
+
+def test_among_balanced_weights():
+    x, held = exact.nodes("logarithmic", 60), np.array([1, 2, 9, 30, 58, 59])
+    y, t = np.log(x), np.sqrt(x[1:] * x[:-1])
+    for d, e in (0, 0), (7, 3):
+        options = {"d": d, "e": e, "balanced": True}
+        without = [
+            jaxfh.reference.interp(x[k], np.delete(x, k), np.delete(y, k), **options) for k in held
+        ]
+        got = leave_one_out(x, y[:, None], held, d, True)[e]
+        assert_allclose(got, abs(without - y[held]), rtol=1e-5)
+
+    def error(balanced):
+        choice = jaxfh.select_degrees(x, y, balanced=balanced)
+        got = jaxfh.reference.interp(t, x, y, d=choice.d, e=choice.e, balanced=balanced)
+        return np.abs(got - np.log(t)).max()
+
+    assert error(True) < 1e-5 < 1e-4 < error(None)
+
+
+def test_the_error_is_no_finer_than_the_data():
+    x = np.linspace(1, 3, 17, dtype=np.float32)
+    assert 5e-8 < jaxfh.select_degrees(x, (x - 1) * (3 - x)).error < 1e-6

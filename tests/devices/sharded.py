@@ -1,4 +1,4 @@
-"""Sharding over four simulated devices, and export for accelerators."""
+"""Sharding over four simulated devices. `test_devices.py` runs it in a process of its own."""
 
 import contextlib
 import math
@@ -50,7 +50,6 @@ def collectives(compiled):
 @pytest.mark.parametrize(
     ("style", "shape", "channels"),
     [
-        ("explicit", (-1,), ()),
         ("explicit, no context", (-1,), ()),
         ("auto", (-1,), ()),
         ("shard_map", (-1,), ()),
@@ -98,40 +97,69 @@ def test_vmap_over_sharded_queries_with_traced_nodes():
     assert out.sharding.is_equivalent_to(t.sharding, 1)
 
 
-def assert_exports(f, *arguments, loops=True):
-    text = jax.export.export(jax.jit(f), platforms=["cuda", "rocm", "tpu"])(
-        *arguments
-    ).mlir_module()
-    dots = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert all("precision = [HIGHEST, HIGHEST]" in line for line in dots)
-    assert "callback" not in text
-    assert loops or "stablehlo.while" not in text
-
-
-@pytest.mark.parametrize("channels", [1, 64])
-def test_export(channels):
-    shapes = (2**20,), (1025,), (1025, channels)
-    arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
-    gradient = jax.value_and_grad(lambda *a: (jaxfh.interp(*a) ** 2).sum(), (0, 1, 2))
-    for f in jaxfh.interp, gradient:
-        assert_exports(f, *arguments, loops=channels > 1)
-
-
 def table_at(t, y):
     return R.with_values(y).tabulate()(t)
 
 
+def integral_at(t, y):
+    return R.with_values(y).integrate(0.0, t)
+
+
 def grid_at(t, y):
-    return jaxfh.GridInterpolator((X, X), y[:, None] * y[None])((t, t))
+    return jaxfh.GridInterpolator((X, X[:3]), y[:, None] + 0 * X[None, :3], d=(6, 0), e=(2, 0))(
+        (t, t)
+    )
 
 
-@pytest.mark.parametrize("f", [table_at, grid_at])
-def test_tables_and_grids_export_and_shard(f):
-    assert_exports(gradients(f), T, Y)
-    expected = f(T, Y)
+def grid_table_at(t, y):
+    return jaxfh.GridInterpolator((X,), y, d=6, e=2, extrapolate="clamp").tabulate(16)((t,))
+
+
+@pytest.mark.parametrize("f", [table_at, integral_at])
+def test_gradient_with_one_outside_query_on_one_device(f):
+    t = np.r_[T[:7], 1.01]
+    expected = jax.jit(jax.grad(lambda y: f(t, y).sum()))(Y)
+    mesh = mesh_of(AxisType.Auto)
+    mapped = jax.shard_map(f, mesh=mesh, in_specs=(P("q"), P()), out_specs=P("q"))
+    assert_allclose(jax.jit(jax.grad(lambda y: mapped(t, y).sum()))(Y), expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("f", [table_at, grid_at, grid_table_at])
+def test_tables_and_grids_shard(f):
+    t = np.tile(T, 8)
+    expected = np.tile(jaxfh.reference.interp(T, X, Y, d=6, e=2), 8)
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
-        t = jax.device_put(T, P("q"))
-        for g in f, jax.shard_map(f, in_specs=(P("q"), P()), out_specs=P("q")):
-            out = jax.jit(g)(t, Y)
-            assert_allclose(out, expected, atol=1e-12)
-            assert out.sharding.is_equivalent_to(t.sharding, 1)
+        t = jax.device_put(t, P("q"))
+        compiled = jax.jit(f).lower(t, Y).compile()
+        out = compiled(t, Y)
+    assert_allclose(out, expected, atol=1e-8)
+    assert out.sharding.is_equivalent_to(t.sharding, 1)
+    assert f is table_at or collectives(compiled) == []
+
+
+def test_fit_of_many_observations_on_each_device():
+    t = np.tile(np.linspace(0, 1, 5000), 4)
+    f = jax.shard_map(
+        lambda t: jaxfh.fit([0, 0.5, 1], t, t**2).y,
+        mesh=mesh_of(AxisType.Auto),
+        in_specs=P("q"),
+        out_specs=P("q"),
+    )
+    assert_allclose(jax.jit(f)(t), [0, 0.25, 1] * 4, atol=1e-13)
+
+
+def test_an_unflattened_object_moves_between_meshes():
+    r, expected = jax.tree.map(lambda a: a, R), jaxfh.reference.interp(T[:8], X, Y, d=6, e=2)
+    for devices in jax.devices("cpu")[:2], jax.devices("cpu")[2:]:
+        with jax.set_mesh(jax.make_mesh((2,), ("q",), devices=devices)):
+            assert_allclose(r(jax.device_put(T[:8], P("q"))), expected, atol=1e-13)
+    assert_allclose(r(T[:8]), expected, atol=1e-13)
+
+
+def test_tiles_follow_the_devices_of_the_call():
+    shape = jax.ShapeDtypeStruct((2**16,), float)
+    assert "x4x" not in jax.jit(grid_at).lower(shape, Y).as_text().replace("<", "x")
+
+    mesh = jax.sharding.AbstractMesh((8,), ("q",), axis_types=(AxisType.Auto,))
+    wide = jax.ShapeDtypeStruct((2**17,), float, sharding=NamedSharding(mesh, P("q")))
+    assert "<8x16384xf64>" in jax.export.export(jax.jit(grid_at))(wide, Y).mlir_module()

@@ -42,12 +42,39 @@ def test_lebesgue_constant_of_few_nodes():
         np.delete(np.arange(5000), range(3210, 3216)),
     ],
 )
-def test_warning_names_degrees_that_do(x):
-    with pytest.warns(jaxfh.ConditioningWarning, match="Lebesgue.*select_degrees") as caught:
-        jaxfh.Interpolator(x, x)
+def test_the_default_needs_no_warning(x, recwarn):
+    assert jaxfh.Interpolator(x, x).chosen["balanced"]
+    assert not recwarn.list
+
+
+def remedy(caught):
     assert caught[0].filename == __file__
-    d, e = map(int, re.search(r"Use d=(\d+), e=(\d+)", str(caught[0].message)).groups())
-    assert jaxfh.lebesgue_constant(x, d=d, e=e) < 1e3
+    d, e, balanced = re.search(
+        r"Use d=(\d+), e=(\d+), balanced=(\w+)", str(caught[0].message)
+    ).groups()
+    return {"d": int(d), "e": int(e), "balanced": balanced == "True"}
+
+
+@pytest.mark.parametrize(
+    "x", [exact.nodes("logarithmic", 64), np.cumsum(np.repeat([1, 8, 64], 11))]
+)
+def test_warning_names_weights_that_do(x):
+    with pytest.warns(jaxfh.ConditioningWarning, match="Lebesgue.*select_degrees") as caught:
+        jaxfh.Interpolator(x, x, balanced=False)
+    assert exact.lebesgue_estimate(x, **remedy(caught)) < 1e3
+
+
+def test_warning_sees_the_poles_of_balanced_weights():
+    x = np.cumsum(np.exp(3 * np.random.default_rng(0).normal(size=40)))
+    with pytest.warns(jaxfh.ConditioningWarning, match="changes sign") as caught:
+        jaxfh.Interpolator(x, x, balanced=True)
+    assert exact.lebesgue_estimate(x, **remedy(caught)) < 1e8
+
+
+def test_the_default_warns_where_nothing_helps():
+    x = np.sort(np.r_[np.arange(30.0), 11 + 1e-12])
+    with pytest.warns(jaxfh.ConditioningWarning, match="almost coincide"):
+        jaxfh.Interpolator(x, x)
 
 
 @pytest.mark.parametrize("kind", ["equispaced", "jittered", "one-missing"])

@@ -5,7 +5,7 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfh
 
@@ -56,7 +56,7 @@ def test_roots_of_a_sine():
     x = np.linspace(0, 10, 101)
     r = jaxfh.Interpolator(x, np.sin(np.pi * x))
     for found in r.roots(), r.tabulate().roots():
-        assert_allclose(found, np.arange(10), atol=1e-13)
+        assert_allclose(found, np.arange(11), atol=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -92,3 +92,53 @@ def test_refusals():
         jax.jit(lambda y: jaxfh.Interpolator(x, y).roots())(x)
     with pytest.raises(ValueError, match="broadcast"):
         jaxfh.Interpolator(x, x).integrate([0, 1], [0, 1, 2])
+
+
+X = np.linspace(1, 3, 17)
+PARABOLA = (X - 1) * (3 - X)
+
+
+@pytest.mark.parametrize(
+    ("mode", "level", "far", "endless"),
+    [
+        ("clamp", 0, 4 / 3, 4 / 3),
+        ("clamp", 1, 2e30, np.inf),
+        ((0.0, 0.0), 1, 10 / 3, 10 / 3),
+        ("linear", 0, -2e60, -np.inf),
+    ],
+)
+def test_far_and_infinite_limits(mode, level, far, endless):
+    table = jaxfh.Interpolator(X, PARABOLA + level, extrapolate=mode).tabulate()
+    got = table.integrate([-1e30, -np.inf, np.inf, np.inf], [1e30, np.inf, -np.inf, np.inf])
+    assert_allclose(got, [far, endless, -endless, 0], rtol=1e-11)
+
+
+def test_the_rational_function_to_infinity():
+    r = jaxfh.Interpolator(X, np.stack([PARABOLA, 0 * X, np.exp(-X)], 1))
+    assert_array_equal(r.integrate(0, np.inf), [-np.inf, 0, np.nan])
+
+
+def test_short_stretches_keep_their_digits():
+    x = np.arange(1000, dtype=np.float32)
+    table = jaxfh.Interpolator(x, 1000 + x / 8, extrapolate="clamp").tabulate()
+    a = np.float32([990.25, 990.875, 980, 1e6])
+    b = a + np.float32([2**-12, 0.25, 3, 1])
+    expected = (b - a).astype(float) * (1000 + np.minimum((a.astype(float) + b) / 2, 999) / 8)
+    assert_allclose(table.integrate(a, b), expected, rtol=5e-7)
+
+
+def test_an_end_that_is_zero_to_rounding_is_a_root():
+    x = np.linspace(0, np.pi, 21)
+    assert_array_equal(jaxfh.Interpolator(x, np.sin(x)).roots(), [0, np.pi])
+    assert jaxfh.Interpolator(x, np.exp(-15 * x), d=0).roots()[-1] < np.pi  # it only decays
+
+
+@pytest.mark.parametrize(("dtype", "rate"), [(np.float32, 1), (np.float64, 3)])
+def test_every_sign_change_of_the_data_holds_a_root(dtype, rate):
+    x = np.linspace(0, 20, 401).astype(dtype)
+    y = np.exp(-rate * x) * np.cos(3 * x)
+    found = jaxfh.Interpolator(x, y).roots()
+    changes = np.flatnonzero(np.diff(np.sign(y)))
+    assert len(changes) == 19
+    assert {*changes} <= {*(np.searchsorted(x, found) - 1)}
+    assert len(found) == 19 or rate == 3  # in whose tail r itself ripples

@@ -90,7 +90,7 @@ def test_bad_input(call, message):
 
 def test_warning_names_the_axis():
     with pytest.warns(jaxfh.ConditioningWarning, match=r"axes\[1\]"):
-        jaxfh.GridInterpolator((V, exact.nodes("logarithmic", 14)), VALUES.T)
+        jaxfh.GridInterpolator((V, exact.nodes("logarithmic", 14)), VALUES.T, balanced=False)
 
 
 @pytest.mark.parametrize(("shape", "count"), [((64, 64), 10**6), ((32, 32, 32), 10**5)])

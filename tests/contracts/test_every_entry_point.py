@@ -1,0 +1,143 @@
+"""Every public entry point, under every transformation and strict mode, against the plain formula.
+
+Each is linear in y, so that the plain formula on the unit vectors gives its whole matrix.
+"""
+
+import contextlib
+
+import exact
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxfh
+from jaxfh._formula import choice, quotient
+from jaxfh._inputs.options import Scheme
+
+OPTIONS = {"d": 3, "e": 1, "balanced": True}
+X, Y = np.cumsum(1.2 ** np.arange(8)), exact.noise(2, 8)
+T = np.stack([np.r_[X[0], np.linspace(1.5, 15, 10), X[-1]], np.linspace(2, 16, 12)])
+R = jaxfh.Interpolator(X, Y[0], extrapolate="linear", **OPTIONS)
+C = jaxfh.Interpolator(X, Y[0], d=3, balanced=True, period=18)
+G = jaxfh.GridInterpolator((X,), Y[0], extrapolate="clamp", **OPTIONS)
+W = jaxfh.weights(X, **OPTIONS)
+
+
+def rows(t, scheme=Scheme(**OPTIONS)):  # noqa: B008
+    w = choice.build(X, scheme)
+    return quotient.basis(w, quotient.place(w, t))
+
+
+def integrals(t):
+    points, weights = np.polynomial.legendre.leggauss(30)
+    lengths = np.diff(np.minimum(X, t[:, None]))[..., None] / 2
+    return np.einsum("tik,tikj->tj", lengths * weights, rows(X[:-1, None] + lengths * (points + 1)))
+
+
+def fitted(t):
+    return np.linalg.pinv(rows(t))[np.arange(12) % 8] @ np.eye(8)[np.arange(12) % 8]
+
+
+ENTRIES = {
+    "interp": (lambda t, y: jaxfh.interp(t, X, y, **OPTIONS), rows),
+    "evaluate": (lambda t, y: jaxfh.evaluate(t, W, y), rows),
+    "basis": (lambda t, y: jaxfh.basis(t, X, **OPTIONS) @ y, rows),
+    "periodic": (lambda t, y: C.with_values(y)(t), lambda t: rows(t, Scheme(3, 0, True, 18))),
+    "table": (lambda t, y: R.with_values(y).tabulate().derivative(0)(t), rows),
+    "integrate": (lambda t, y: R.with_values(y).integrate(X[0], t), integrals),
+    "antiderivative": (lambda t, y: R.with_values(y).antiderivative()(t), integrals),
+    "grid": (lambda t, y: G.with_values(y)((t,)), rows),
+    "on_grid": (lambda t, y: G.with_values(y).on_grid(t), rows),
+    "grid table": (lambda t, y: G.with_values(y).tabulate(32)((t,)), rows),
+    "fit": (lambda t, y: jnp.resize(jaxfh.fit(X, t, jnp.resize(y, 12), **OPTIONS).y, 12), fitted),
+}
+
+
+@contextlib.contextmanager
+def strictly():
+    with (
+        jax.debug_nans(True),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        jax.checking_leaks(),
+    ):
+        yield
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_transformations(name):
+    f, matrix = ENTRIES[name]
+    matrices = np.stack([matrix(t) for t in T])
+
+    def everything(t, y):
+        batched = jax.checkpoint(lambda y: jax.vmap(f)(t, y))
+        out, tangent = jax.jvp(batched, (y,), (y * y,))
+        return out, tangent, *jax.linear_transpose(lambda y: jax.vmap(f)(t, y), y)(t)
+
+    with strictly():
+        out, tangent, transposed = jax.jit(everything)(T, Y)
+    assert_allclose([out, tangent], np.einsum("btj,kbj->kbt", matrices, [Y, Y * Y]), atol=1e-9)
+    assert_allclose(transposed, np.einsum("btj,bt->bj", matrices, T), atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_device_arrays_under_the_transfer_guard(name):
+    f, matrix = ENTRIES[name]
+    t, y = jax.device_put((T[0], Y[0]))
+    if name == "integrate":  # its NumPy limit would be the caller's own transfer
+        f = lambda t, y, a=t[0]: R.with_values(y).integrate(a, t)  # noqa: E731
+    if name == "fit":
+        observed = jnp.resize(y, 12)
+        f = lambda t, y: np.resize(jax.device_get(jaxfh.fit(X, t, observed, **OPTIONS).y), 12)  # noqa: E731
+    with jax.transfer_guard("disallow"):
+        out = f(t, y)
+    assert_allclose(out, matrix(T[0]) @ Y[0], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", [n for n in ENTRIES if n != "fit"])
+def test_export_with_any_number_of_queries(name):
+    f, matrix = ENTRIES[name]
+    t = jax.ShapeDtypeStruct(jax.export.symbolic_shape("m"), float)
+    exported = jax.export.export(jax.jit(jax.value_and_grad(lambda y, t: f(t, y) @ t)))(Y[0], t)
+    if name in ("interp", "table", "grid"):
+        _, gradient = jax.export.deserialize(exported.serialize()).call(Y[0], T[1])
+        assert_allclose(gradient, T[1] @ matrix(T[1]), atol=1e-9)
+    assert exported.out_avals[1].shape == (8,)
+
+
+def test_objects_are_serialised_as_arguments():
+    r = jaxfh.Interpolator(X, Y[0], d=1, extrapolate=(0.0, -np.inf))
+    g = jaxfh.GridInterpolator((X,), Y[0], d=1, extrapolate=[(False, 0.0)])
+    objects = r, r.tabulate(), r.antiderivative(), r.derivative(), W, g, g.tabulate(), C
+    exported = jax.export.export(jax.jit(lambda objects: objects[1](T[0] - 1)))(objects)
+    restored = jax.export.deserialize(exported.serialize())
+    assert restored.in_tree == exported.in_tree
+    assert_allclose(restored.call(objects), r(T[0] - 1), atol=1e-13)
+
+
+@pytest.mark.parametrize("name", ["interp", "table", "grid", "fit"])
+def test_float64_inside_a_float32_program(name):
+    f, matrix = ENTRIES[name]
+
+    @jax.jit
+    def narrow(y):
+        with jax.enable_x64(True):
+            return f(jnp.asarray(T[0]), y.astype(jnp.float64)).astype(jnp.float32)
+
+    with jax.enable_x64(False):
+        assert_allclose(narrow(np.float32(Y[0])), matrix(T[0]) @ Y[0], atol=1e-5)
+
+
+def test_the_input_checks_move_nothing_implicitly():
+    x, y, whole = jax.device_put((X, Y[0], np.arange(8)))
+    with jax.transfer_guard("disallow"):
+        r = jaxfh.Interpolator(whole, x)
+        results = r.inverse(x), r.solve(jax.device_put(X[3])), jaxfh.lebesgue_function(x, x)
+        covariance = jaxfh.fit_covariance(whole, whole, sigma=2)
+        band = jaxfh.standard_error(whole, r, covariance)
+        choice = jaxfh.select_degrees(x, y)
+    for got, expected in zip((*results, band), (np.arange(8), [3], 1, 2), strict=True):
+        assert_allclose(got, expected, atol=1e-12)
+    assert choice == jaxfh.select_degrees(X, Y[0])

@@ -1,0 +1,71 @@
+"""Export for accelerators; and, in processes of their own, several devices and several hosts."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfh
+
+HERE = Path(__file__).parent
+
+
+def test_four_devices():
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", HERE / "sharded.py"]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=1200)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_two_processes():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment |= {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(HERE.parent.parent)}
+    hosts = [
+        subprocess.Popen([sys.executable, HERE / "one_host.py", address, str(i)], env=environment)
+        for i in range(2)
+    ]
+    try:
+        assert [host.wait(timeout=600) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
+
+
+def assert_exports(f, *shapes, loops=True):
+    arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
+    exported = jax.export.export(jax.jit(f), platforms=["cuda", "rocm", "tpu"])(*arguments)
+    text = exported.mlir_module()
+    dots = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in dots)
+    assert "callback" not in text
+    assert loops or "stablehlo.while" not in text
+
+
+def with_gradients(f, arguments):
+    return jax.value_and_grad(lambda *a: (f(*a) ** 2).sum(), arguments)
+
+
+@pytest.mark.parametrize(("batch", "channels"), [((), 1), ((), 64), ((16,), 1)])
+def test_export(batch, channels):
+    f = jax.vmap(jaxfh.interp) if batch else jaxfh.interp
+    shapes = (*batch, 2**20), (*batch, 1025), (*batch, 1025, channels)
+    for g in f, with_gradients(f, (0, 1, 2)):
+        assert_exports(g, *shapes, loops=channels > 1)
+
+
+def test_tables_and_grids_export():
+    x = np.linspace(0, 1, 31, dtype=np.float32)
+
+    def uses(t, y):
+        g = jaxfh.GridInterpolator((x, x), y[:, None] * y[None])
+        return jaxfh.Interpolator(x, y).tabulate()(t) + g((t, t)) + g.tabulate()((t, t))
+
+    assert_exports(with_gradients(uses, (0, 1)), (5000,), (31,))

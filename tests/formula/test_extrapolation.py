@@ -1,0 +1,81 @@
+"""Fill values, ends that are met only to rounding, and masked losses, on every object."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxfh
+
+X, T = np.linspace(1, 3, 17), np.array([0.5, 1, 2.5, 3, 4])
+Y = (X - 1) * (3 - X)
+
+
+@pytest.mark.parametrize(
+    ("mode", "values", "slopes", "integral"),
+    [
+        ((7, "linear"), [7, -2], [0, -2], 3.5 - 1),
+        ((True, -1.5), [-1.25, -1.5], [3, 0], -7 / 24 - 1.5),
+        ((np.nan, "clamp"), [np.nan, 0], [np.nan, 0], np.nan),
+    ],
+)
+def test_pairs(mode, values, slopes, integral):
+    r = jaxfh.Interpolator(X, Y, extrapolate=mode)
+    table = r.tabulate()
+    for curve in r, table:
+        got = jax.jvp(curve, (T,), (np.ones(5),))
+        assert_allclose(
+            got, [[values[0], 0, 0.75, 0, values[1]], [slopes[0], 2, -1, -2, slopes[1]]], atol=1e-9
+        )
+    assert_allclose(r(T, 1), got[1], atol=1e-9)
+    assert_allclose(table.integrate(0.5, 4), 4 / 3 + integral, atol=1e-9)
+
+
+def test_a_fill_is_real_and_certain():
+    r = jaxfh.Interpolator(X, [Y + 1j, Y], axis=1, extrapolate=(2.0, np.inf))
+    assert_array_equal(r([0, 4]), [[2, np.inf]] * 2)
+    assert_array_equal(jaxfh.standard_error([0, 2], r, np.eye(17)), [0, 1])
+
+
+def test_zeros_and_false_do_not_share_a_compilation():
+    at = jax.jit(lambda r: r(9.0))
+    curves = [
+        jaxfh.Interpolator([0, 1], [1, 2], d=1, extrapolate=(v, v)) for v in (0.0, False, 1.0, True)
+    ]
+    assert_array_equal([at(r) for r in curves], [0, np.nan, 1, 10])
+    assert curves[0].extrapolate == (0.0, 0.0)
+
+
+@pytest.mark.parametrize(("nodes", "queries"), [(np.float32, np.float64), (np.float64, np.float32)])
+def test_a_query_that_rounds_to_an_end_is_inside(nodes, queries):
+    x, t = np.linspace(0.1, 0.7, 17).astype(nodes), np.array([0.1, 0.7, 0.70001], queries)
+    r = jaxfh.Interpolator(x, x.astype(float), extrapolate=False)
+    g = jaxfh.GridInterpolator((x,), r.y, extrapolate=False)
+    table = r.tabulate()
+    for got in r(t), table(t), g(t[:, None]), g.on_grid(t), g.tabulate()(t[:, None]):
+        assert_allclose(got, [0.1, 0.7, np.nan], atol=1e-7)
+    assert_allclose(table.integrate(t[0], t), [0, 0.24, np.nan], atol=1e-7)
+
+
+def test_an_axis_with_one_node_has_ends():
+    g = jaxfh.GridInterpolator(([2.0], X), Y[None], extrapolate=False)
+    for grid in g, g.tabulate():
+        assert_allclose(grid([[2, 2], [2.1, 2]]), [1, np.nan])
+        assert_allclose(grid.on_grid([2, 2.1], 2), [1, np.nan])
+
+
+@pytest.mark.parametrize("kind", ["curve", "table", "integral", "grid", "grid table"])
+def test_a_masked_loss_has_a_finite_gradient(kind):
+    r = jaxfh.Interpolator(X, Y, extrapolate=False)
+    g = jaxfh.GridInterpolator((X,), Y, extrapolate=False)
+    f = {
+        "curve": lambda y, t: r.with_values(y)(t),
+        "table": lambda y, t: r.with_values(y).tabulate()(t),
+        "integral": lambda y, t: r.with_values(y).antiderivative()(t),
+        "grid": lambda y, t: g.with_values(y)(t[:, None]),
+        "grid table": lambda y, t: g.with_values(y).tabulate()(t[:, None]),
+    }[kind]
+    gradient = jax.jit(jax.grad(lambda y: jnp.nansum(f(y, np.array([2.5, 7, -np.inf])))))(Y)
+    # It is linear, and reproduces the line y = x.
+    assert_allclose(gradient @ X, 2.625 if kind == "integral" else 2.5, atol=1e-11)

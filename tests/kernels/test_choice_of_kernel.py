@@ -1,0 +1,108 @@
+"""Every way into the kernels gives the plain formula's numbers, and keeps memory linear."""
+
+import exact
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxfh
+from jaxfh._kernels.interpolant import FEW_PAIRS
+
+X, Y = exact.nodes("jittered", 31), exact.noise(32)
+R = jaxfh.Interpolator(X, Y, d=5, e=2)
+
+
+def test_both_sides_of_the_boundary():
+    points = exact.hard_queries(X)
+    expected = [exact.derivative(points, X, Y, 5, 2, nu) for nu in (0, 1)]
+    for count in FEW_PAIRS // 32, FEW_PAIRS // 32 + 1:
+        t = np.resize(points, count)
+        got = jax.jit(lambda t: jax.jvp(R, (t,), (jnp.ones_like(t),)))(t)
+        for nu in 0, 1:
+            bound = exact.tolerance(X, 5, 2, nu)
+            assert_allclose(got[nu][: len(points)], expected[nu], atol=bound, rtol=0)
+        assert_array_equal(got[0][:5], Y[[0, 1, 16, -2, -1]])
+
+
+@pytest.mark.parametrize(
+    ("x", "dtype", "size"),
+    [(X, np.float64, 1e300), (np.r_[0, np.logspace(-8, 2, 150)], np.float32, 1e-25)],
+)
+def test_one_query_at_a_time(x, dtype, size):
+    x = x.astype(dtype)
+    y = (size * exact.noise(len(x)) * (np.arange(len(x)) != 3)).astype(dtype)
+    r = jaxfh.Interpolator(x, y)
+    beyond = [x[0] - (x[1] - x[0]) / 2, x[-1] + (x[-1] - x[-2]) / 2]
+    t = np.r_[x, exact.hard_queries(x), beyond, 1e-37].astype(dtype)
+    expected = jaxfh.reference.interp(t, x, y / dtype(size), **r.chosen)
+    bound = np.finfo(dtype).eps * exact.lebesgue_estimate(x.astype(float), **r.chosen)
+    for curve, factor in (r, 100), (r.tabulate(), 450):
+        got = jax.lax.map(curve, np.r_[t, dtype(np.nan)])
+        assert_allclose(got / dtype(size), np.r_[expected, np.nan], atol=factor * bound, rtol=0)
+    assert_array_equal(jax.lax.map(r, x), y)
+
+
+@pytest.mark.usefixtures("kernel")
+class TestBatches:
+    @pytest.mark.parametrize("own_nodes", [False, True])
+    def test_nested_vmap_forward_and_backward(self, own_nodes):
+        x = X + 0.01 * exact.noise(3, 32) * own_nodes
+        t, y, weights = (
+            np.abs(exact.noise(3, 5, 90)) * 4,
+            exact.noise(5, 32),
+            exact.noise(3, 5, 90, seed=1),
+        )
+        options = {"d": 3, "e": 1, "balanced": True}
+
+        def values(x, y):
+            inner = jax.vmap(lambda t, x, y: jaxfh.interp(t, x, y, **options), (0, None, 0))
+            return jax.vmap(inner, (0, 0 if own_nodes else None, None))(t, x, y)
+
+        def both(x, y):
+            out, pullback = jax.vjp(values, x, y)
+            return out, *pullback(weights)
+
+        out, in_x, in_y = jax.jit(both)(x if own_nodes else X, y)
+        rows = np.stack(
+            [jaxfh.reference.interp(t[i], x[i], np.eye(32), **options) for i in range(3)]
+        )
+        assert_allclose(out, np.einsum("abqj,bj->abq", rows, y), atol=1e-13)
+        assert_allclose(in_y, np.einsum("abqj,abq->bj", rows, weights), atol=1e-12)
+        direction = exact.noise(32, seed=2)
+        expected = sum(
+            exact.derivative_in_nodes(t[i, j], x[i], y[j], direction=direction, **options)
+            @ weights[i, j]
+            for i in range(3)
+            for j in range(5)
+        )
+        assert_allclose((in_x @ direction).sum(), expected, atol=1e-10)
+
+
+def temporaries(f, *shapes):
+    arguments = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes]
+    return jax.jit(f).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+
+
+def test_a_loop_keeps_no_row_for_each_step():
+    r = jaxfh.Interpolator(np.arange(1000), np.zeros(1000))
+
+    def walk(y):
+        return jax.lax.scan(lambda t, _: (t + r.with_values(y)(t), None), 0.5, length=10_000)[0]
+
+    assert temporaries(jax.grad(walk), (1000,)) < 100 * 10_000
+
+
+def test_traced_weights_are_built_before_the_loop():
+    def walk(r):
+        return jax.lax.scan(lambda t, _: (t + r.with_values(r.y)(t), None), 0.5, length=9)[0]
+
+    (loop,) = (eqn for eqn in jax.make_jaxpr(walk)(R).eqns if eqn.primitive.name == "scan")
+    assert "_Build" in str(jax.make_jaxpr(walk)(R))
+    assert "_Build" not in str(loop)
+
+
+def test_gradients_through_a_table_of_a_million_queries():
+    gradient = jax.grad(lambda y, t: (R.with_values(y).tabulate()(t) ** 2).sum(), (0, 1))
+    assert temporaries(gradient, (32,), (2**20,)) < 300e6

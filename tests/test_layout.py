@@ -1,0 +1,37 @@
+"""The folders import one way, and JAX's unstable names stay in one file."""
+
+import re
+from pathlib import Path
+
+import jaxfh
+
+ROOT = Path(jaxfh.__file__).parent
+LAYERS = [
+    "_jax",
+    "_inputs",
+    "_formula",
+    "_kernels",
+    "_nodes",
+    "_tables",
+    "_curves",
+    "_grids",
+    "_calibration",
+]
+
+
+def test_each_folder_imports_only_from_those_before_it():
+    assert sorted(LAYERS) == sorted(p.parent.name for p in ROOT.glob("*/__init__.py"))
+    for i, layer in enumerate(LAYERS):
+        for path in (ROOT / layer).glob("*.py"):
+            text = path.read_text("utf-8")
+            assert {*re.findall(r"from jaxfh(?:\.| import )(_\w+)", text)} <= {*LAYERS[: i + 1]}, (
+                path
+            )
+            assert layer == "_kernels" or "from jaxfh._kernels" not in text, path
+    assert "from jaxfh" not in (ROOT / "reference.py").read_text("utf-8")
+
+
+def test_unstable_names_have_one_home():
+    pattern = r"jax\.(core|interpreters|extend|experimental|_src)"
+    users = [p.name for p in ROOT.rglob("*.py") if re.search(pattern, p.read_text("utf-8"))]
+    assert users == ["unstable.py"]
