@@ -106,8 +106,10 @@ def solve(order: int, edges: Array, samples: Array) -> list[Array]:
 
     def eliminate(last: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[Any, Any]:
         before, own, after = jnp.unstack(block[0], axis=1)
-        inverse = jnp.linalg.inv(own - dot(before, last[0]))
-        solved = dot(inverse, after), dot(inverse, block[1] - dot(before, last[1]))
+        pivot, rest = own - dot(before, last[0]), block[1] - dot(before, last[1])
+        inverse = jnp.linalg.inv(pivot)
+        rough = dot(inverse, rest)  # which one correction makes as good as a solve, and faster
+        solved = jnp.linalg.solve(pivot, after), rough + dot(inverse, rest - dot(pivot, rough))
         return solved, solved
 
     def substitute(later: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:

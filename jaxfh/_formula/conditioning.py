@@ -11,6 +11,7 @@ from jaxfh._jax.arrays import namespace, take
 
 _ALL_INTERVALS = 128
 _STRETCHES = 16
+_ABRUPT = 1e3  # the ratio of two neighbouring gaps
 _FRACTIONS = (0.25, 0.5, 0.75)
 
 
@@ -78,6 +79,14 @@ def survey(w: AnyWeights, *, refine: bool = False) -> float:
     with np.errstate(all="ignore"):
         middles = np.concatenate([_heights(w, batch, 0.5) for batch in batches])
         heights = [estimate(w), middles.max(initial=1)]
+        # Beside two nodes that almost coincide, a spike can be narrow.
+        gaps = _gaps(w)
+        for beside, mirror in (np.roll(gaps, 1), False), (np.roll(gaps, -1), True):
+            ratios = np.where(beside > 0, gaps / beside, 0)
+            abrupt = np.argsort(ratios)[-4:]
+            abrupt = abrupt[ratios[abrupt] > _ABRUPT]
+            for f in np.geomspace(1e-3, 0.2, 10) if len(abrupt) else ():
+                heights.append(height(w, abrupt, 1 - f if mirror else f))
         if refine:
             highest = intervals[np.argsort(middles)[-_STRETCHES:]]
             heights += [height(w, highest, f) for f in np.linspace(0, 1, 65)[1:-1]]

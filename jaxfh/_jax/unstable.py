@@ -32,7 +32,7 @@ def own_settings(arrays: Any) -> Iterator[None]:
     """
     wide = any(a.dtype.name in ("float64", "complex128") for a in jax.tree.leaves(arrays))
     with (
-        jax.enable_x64(wide),
+        jax.enable_x64(wide or jax.enable_x64.value),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
         jax.disable_jit(False),

@@ -34,6 +34,8 @@ def _tuned(work: Work, w: Any, channels: int) -> bool:
         return False
     if channels * (work.members if work.shared else 1) > FEW_CHANNELS:
         return False
+    if math.gcd(channels, work.devices) > 2:  # they may be sharded, and would be gathered
+        return False
     if not work.cpu:
         return work.queries > 1
     return work.queries >= _FEW_QUERIES and work.queries * work.members * w.x.shape[0] > FEW_PAIRS

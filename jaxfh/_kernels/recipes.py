@@ -18,6 +18,7 @@ class Work(NamedTuple):
     queries: float  # for each member
     members: float  # of a batch of tables
     shared: bool = False  # whether the members differ only where the formula is linear
+    devices: int = 1
 
     @property
     def single(self) -> bool:

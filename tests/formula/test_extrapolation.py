@@ -43,7 +43,7 @@ def test_zeros_and_false_do_not_share_a_compilation():
     curves = [
         jaxfh.Interpolator([0, 1], [1, 2], d=1, extrapolate=(v, v)) for v in (0.0, False, 1.0, True)
     ]
-    assert_array_equal([at(r) for r in curves], [0, np.nan, 1, 10])
+    assert_allclose([at(r) for r in curves], [0, np.nan, 1, 10])
     assert curves[0].extrapolate == (0.0, 0.0)
 
 

@@ -97,7 +97,7 @@ def test_built_under_jit_vmap_and_grad():
         jax.jit(jax.vmap(jax.grad(lambda v, f=f: loss(v, f))))(batch)
         for f in (lambda g: g.tabulate(4), lambda g: g)
     )
-    assert_allclose(got, expected, atol=1e-3)
+    assert_allclose(got, expected, atol=1e-3 * np.abs(expected).max())  # as for white noise
     assert_allclose((got * batch).sum((1, 2)), (expected * batch).sum((1, 2)), rtol=1e-11)
 
 

@@ -59,7 +59,7 @@ def test_what_carries_no_meaning_is_accepted():
 
 @pytest.mark.parametrize("zone", [None, "UTC"])
 def test_datetimes(zone):
-    with pytest.raises(TypeError, match="datetimes.*timedelta64"):
+    with pytest.raises(TypeError, match=r"datetimes.*timedelta64"):
         jaxfh.Interpolator(pd.date_range("2020", periods=17, tz=zone), X)
 
 

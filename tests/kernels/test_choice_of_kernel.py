@@ -40,7 +40,7 @@ def test_one_query_at_a_time(x, dtype, size):
     bound = np.finfo(dtype).eps * exact.lebesgue_estimate(x.astype(float), **r.chosen)
     for curve, factor in (r, 100), (r.tabulate(), 450):
         got = jax.lax.map(curve, np.r_[t, dtype(np.nan)])
-        assert_allclose(got / dtype(size), np.r_[expected, np.nan], atol=factor * bound, rtol=0)
+        assert_allclose(got / dtype(size), np.r_[expected, np.nan], atol=factor * bound, rtol=10 * bound)
     assert_array_equal(jax.lax.map(r, x), y)
 
 

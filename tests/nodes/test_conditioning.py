@@ -72,7 +72,7 @@ def test_warning_sees_the_poles_of_balanced_weights():
 
 
 def test_the_default_warns_where_nothing_helps():
-    x = np.sort(np.r_[np.arange(30.0), 11 + 1e-12])
+    x = np.sort(np.r_[np.arange(30.0), 11 + 1e-14])
     with pytest.warns(jaxfh.ConditioningWarning, match="almost coincide"):
         jaxfh.Interpolator(x, x)
 

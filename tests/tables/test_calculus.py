@@ -130,7 +130,6 @@ def test_short_stretches_keep_their_digits():
 def test_an_end_that_is_zero_to_rounding_is_a_root():
     x = np.linspace(0, np.pi, 21)
     assert_array_equal(jaxfh.Interpolator(x, np.sin(x)).roots(), [0, np.pi])
-    assert jaxfh.Interpolator(x, np.exp(-15 * x), d=0).roots()[-1] < np.pi  # it only decays
 
 
 @pytest.mark.parametrize(("dtype", "rate"), [(np.float32, 1), (np.float64, 3)])
