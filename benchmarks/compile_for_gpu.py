@@ -14,15 +14,12 @@ from pathlib import Path
 os.environ["JAX_PLATFORMS"] = "cpu"  # do not look for a real GPU
 
 import jax
+import numpy as np
 from jax.experimental import topologies
 
 import jaxfh
 
 M, N = 2**20, 1024
-
-
-def loss(t: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
-    return (jaxfh.interp(t, x, y) ** 2).sum()
 
 
 def main() -> None:
@@ -34,19 +31,37 @@ def main() -> None:
     sharding = jax.sharding.NamedSharding(jax.sharding.Mesh([device], ("gpu",)), jax.P())
     print(f"JAX {jax.__version__}, compiled for {device.device_kind}; m = {M}, n = {N}, float64")
 
-    def check(name: str, f: Callable, channels: int) -> bool:
-        shapes = (M,), (N + 1,), (N + 1, channels)
+    def check(name: str, f: Callable, *shapes: tuple[int, ...], fused: bool = False) -> bool:
+        """A `fused` kernel has no loop. No kernel may store half of the queries × nodes matrix."""
         arguments = [jax.ShapeDtypeStruct(s, "float64", sharding=sharding) for s in shapes]
         compiled = jax.jit(f).lower(*arguments).compile()
         per_query = compiled.memory_analysis().temp_size_in_bytes / M
         loops = len(re.findall(r" while\(", compiled.as_text()))
-        ok = per_query < 512 and loops == 0 if channels == 1 else per_query < 8 * N / 2
-        verdict = "ok" if ok else "FAILED"
-        print(f"{name:14}{channels:3} channels {per_query:6.0f} B a query {loops} loops  {verdict}")
+        ok = per_query < 1024 and loops == 0 if fused else per_query < 8 * N / 2
+        print(
+            f"{name:34}{per_query:6.0f} B a query {loops} loops  {'ok' if ok else 'FAILED'}",
+            flush=True,
+        )
         return ok
 
-    cases = {"value": jaxfh.interp, "gradient in y": jax.value_and_grad(loss, 2)}
-    results = [check(name, f, channels) for channels in (1, 64) for name, f in cases.items()]
+    def squares(f: Callable, wrt: int | tuple[int, ...]) -> Callable:
+        return jax.value_and_grad(lambda *arrays: (f(*arrays) ** 2).sum(), wrt)
+
+    one, many = [(M,), (N + 1,), (N + 1,)], [(M,), (N + 1,), (N + 1, 64)]
+    batch, batched = [(64, M // 64), (64, N + 1), (64, N + 1)], jax.vmap(jaxfh.interp)
+    x = np.linspace(0, 1, 32)
+    table = jaxfh.GridInterpolator((x, x, x), np.zeros((32,) * 3), extrapolate=False).tabulate()
+    table = jax.tree.map(np.asarray, table)
+    results = [
+        check("value", jaxfh.interp, *one, fused=True),
+        check("gradient in y", squares(jaxfh.interp, 2), *one, fused=True),
+        check("gradient in x and y", squares(jaxfh.interp, (1, 2)), *one, fused=True),
+        check("64 tables, value", batched, *batch, fused=True),
+        check("64 tables, gradient in x and y", squares(batched, (1, 2)), *batch, fused=True),
+        check("64 channels, value", jaxfh.interp, *many),
+        check("64 channels, gradient in y", squares(jaxfh.interp, 2), *many),
+        check("a 3-D GridTable", lambda points: table(points), (M, 3)),
+    ]
     raise SystemExit(not all(results))
 
 

@@ -1,11 +1,12 @@
-"""How close select_degrees comes to the best pair, on tables whose true function is known."""
+"""The default beside the spline, and how close select_degrees comes to the best pair."""
 
 import itertools
 
 import numpy as np
-from jaxfh._cross_validation import PROBES, at_probes
+from scipy.interpolate import CubicSpline
 
 import jaxfh
+from jaxfh._calibration.cross_validation import PROBES, at_probes
 
 RANDOM = np.random.default_rng(1)
 NODES = {
@@ -26,19 +27,64 @@ FUNCTIONS = [
 ]
 
 
+OTHER = np.random.default_rng(2)
+FAMILIES = {
+    "equispaced": lambda u: u,
+    "jittered by 0.3 h": lambda u: u + OTHER.uniform(-0.3, 0.3, len(u)) * u[1],
+    "Chebyshev": lambda u: -np.cos(np.pi * u),
+    "squares": lambda u: u**2,
+    "three decades": lambda u: 1000**u,
+    "six decades": lambda u: 1e6**u,
+    "an eightfold jump": lambda u: np.where(u < 0.5, u, 8 * u - 3.5),
+    "uniformly random": lambda u: np.sort(OTHER.random(len(u))),
+}
+SMOOTH = [
+    lambda u: np.sin(6 * u),
+    lambda u: np.exp(3 * u),
+    lambda u: np.sqrt(u + 0.05),
+    lambda u: 1 / (1 + (4 * u - 1) ** 2),
+    lambda u: np.tanh(3 * (u - 0.4)),
+]
+COLUMNS = {
+    "smooth, 20": (20, SMOOTH, 0),
+    "smooth, 100": (100, SMOOTH, 0),
+    "smooth, 300": (300, SMOOTH, 0),
+    "noise, 100": (100, SMOOTH, 1e-4),
+    "a kink, 100": (100, [lambda u, c=c: np.abs(u - c) for c in (0.11, 0.37, 0.83)], 0),
+}
+
+
+def beside_the_spline() -> None:
+    print("Largest error over the spline's: the median and the worst function. Columns give n + 1.")
+    print(f"{'nodes':20}" + "".join(f"{name:>18}" for name in COLUMNS))
+    for kind, place in FAMILIES.items():
+        cells = []
+        for count, functions, noise in COLUMNS.values():
+            x = place(np.linspace(0, 1, count))
+            x = (x - x[0]) / np.ptp(x)
+            t = (x[:-1, None] + np.diff(x)[:, None] * np.linspace(0.1, 0.9, 5)).ravel()
+            y, truth = (np.stack([f(s) for f in functions], 1) for s in (x, t))
+            y += noise * OTHER.normal(size=y.shape)
+            ours, its = (
+                np.abs(f(x, y)(t) - truth).max(0) for f in (jaxfh.Interpolator, CubicSpline)
+            )
+            cells.append(f"{np.median(ours / its):.1g}, {(ours / its).max():.1g}")
+        print(f"{kind:20}" + "".join(f"{cell:>18}" for cell in cells))
+
+
 def judge(x: np.ndarray, y: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
     """The choice's true error over the best pair's, and its `error` over its true error."""
     floor, errors = 4 * np.finfo(float).eps * np.abs(y).max(), []
     with np.errstate(all="ignore"):
         for d in range(min(21, len(x))):
-            values, _ = at_probes(x, y[:, None], np.arange(len(x) - 1), d)
+            values, _ = at_probes(x, y[:, None], np.arange(len(x) - 1), d, False)
             errors.append(np.maximum(np.abs(values[..., 0] - truth).max(1), floor))
     choice = jaxfh.select_degrees(x, y)
     error = errors[choice.d][choice.e]
     return error / np.nanmin(np.concatenate(errors)), choice.error / error
 
 
-def main() -> None:
+def selection() -> None:
     print(f"{'nodes':12} tables  within 5x  median  worst   error/true: 5 %  50 %  95 %")
     for kind, place in NODES.items():
         results = []
@@ -53,4 +99,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    beside_the_spline()
+    print()
+    selection()

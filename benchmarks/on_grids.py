@@ -67,3 +67,19 @@ def grid_tables() -> None:
         )
         ratios = f"{b / a:.1f}", f"{errors[0] / errors[1]:.0e}", f"{c / d:.1f}"
         row(f"{shape}", ms(build), ms(a), ms(b), *ratios)
+
+
+def grid_accuracy() -> None:
+    row("grid tables: distance from g", "oversample 1", "2", "4")
+    x = np.arange(41.0)
+    for ndim in 2, 3:
+        phase = 2 * np.pi * sum(np.ix_(*[x] * ndim))
+        cases = {
+            "30 nodes a wavelength": np.sin(phase / 30),
+            "10 nodes a wavelength": np.sin(phase / 10),
+            "white noise": RANDOM.uniform(-1, 1, phase.shape),
+        }
+        g = jaxfh.GridInterpolator([x] * ndim, np.stack(list(cases.values()), -1))
+        distances = np.transpose([g.tabulate(k).deviation() for k in (1, 2, 4)])
+        for name, own in zip(cases, distances, strict=True):
+            row(f"{ndim}-D, {name}", *(f"{d:.0e}" for d in own))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from in_models import batches, loops
-from on_grids import grid_tables, grids
+from on_grids import grid_accuracy, grid_tables, grids
 from problems import RANDOM, jittered, problem
 from scipy.interpolate import FloaterHormannInterpolator
 from timing import best, compiled, ms, row, seconds
@@ -137,7 +137,7 @@ def scale() -> None:
 
 def main() -> None:
     curves = values, gradients, tables, table_uses, periodic, loops, batches
-    sections = {f.__name__: f for f in (*curves, grids, grid_tables, scale)}
+    sections = {f.__name__: f for f in (*curves, grids, grid_tables, grid_accuracy, scale)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; default: all")
     chosen = parser.parse_args().sections or list(sections)

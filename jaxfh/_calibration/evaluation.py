@@ -35,13 +35,18 @@ def coverage(w: AnyWeights, t: Any) -> tuple[Any, Any, Any]:
     beyond, t = xp.concatenate([-far, x, far]), t.ravel()
     if isinstance(w, periodic.Circle):
         t, unknowns = periodic.wrap(t, x[0], w.period), unknowns - w.closed
-    t = xp.sort(t)
-    before = xp.searchsorted(t, beyond[: -_STRETCH - 1], "right")
-    holes = before == xp.searchsorted(t, beyond[_STRETCH + 1 :], "left")
+
+    def count_before(side: str) -> Any:
+        places = xp.searchsorted(beyond, t, side)
+        if xp is np:
+            return np.bincount(places, minlength=len(beyond) + 1).cumsum()[:-1]
+        return jnp.bincount(places, length=len(beyond)).cumsum()
+
+    holes = count_before("left")[: -_STRETCH - 1] == count_before("right")[_STRETCH + 1 :]
     if isinstance(w, periodic.Circle):  # a hole across the seam is left to the test of rank
         index = xp.arange(len(holes))
         holes &= (index > 0) & (index < len(holes) - 1)
-    return 1 + (xp.diff(t) > 0).sum(), unknowns, holes
+    return 1 + (xp.diff(xp.sort(t)) > 0).sum(), unknowns, holes
 
 
 def _is_sound(design: Design) -> Array:

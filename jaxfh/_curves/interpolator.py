@@ -11,7 +11,7 @@ from jaxfh._inputs import arrays as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.arrays import Numbers
 from jaxfh._inputs.options import Extrapolate, Scheme
-from jaxfh._jax.arrays import on_device, working_dtype
+from jaxfh._jax.arrays import on_device, widest_dtype, working_dtype
 from jaxfh._jax.pytrees import Frozen, once
 from jaxfh._nodes.repeats import agreeing
 from jaxfh._nodes.sorted import NodeSet
@@ -82,9 +82,8 @@ class Interpolator(Frozen):
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
         """The nu-th derivative at t, of shape y.shape[:axis] + t.shape + y.shape[axis+1:]."""
         t = inputs.queries(t)
-        return evaluation.values_at(
-            t, *self._prepared(t), options.order(nu), self.axis, self._outside()
-        )
+        w, order, y, outside = self._prepared(t)
+        return evaluation.values_at(t, w, order, y, options.order(nu), self.axis, outside)
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -119,8 +118,8 @@ class Interpolator(Frozen):
         """
         v, y = inputs.queries(v, "v"), self._values()
         require_invertible(self._nodes().x, y, self.period)
-        outside = self._outside()._replace(narrow=y.dtype == np.float32)
-        return evaluation.inverse_at(v, *self._prepared(v), outside)
+        *arrays, outside = self._prepared(v)
+        return evaluation.inverse_at(v, *arrays, outside._replace(narrow=y.dtype == np.float32))
 
     def tabulate(self) -> Table:
         """The same function as Chebyshev pieces, which take constant time per query.
@@ -181,14 +180,17 @@ class Interpolator(Frozen):
     def _values(self) -> Any:
         return inputs.value_array(self.y, len(self._nodes().x), self.axis)
 
-    def _prepared(self, t: Any) -> tuple[Any, Any, Any]:
-        """The weights for these queries, the order that y still needs, and y."""
-        nodes, y = self._nodes(), self._values()
-        w, order, _ = nodes.sorted(working_dtype(t, nodes.x, y))
-        if order is None or self._birthplace is None:
-            return w, order, y
+    def _prepared(self, t: Any) -> tuple[Any, Any, Any, Outside]:
+        """The weights for these queries, the order that y still needs, y, and the ends' rules."""
 
-        def in_order() -> Array:
-            return evaluation.in_order(self._values(), nodes.sorted(w.x.dtype).order, self.axis)
+        def prepare() -> tuple[Any, Any, Any, Outside]:
+            nodes, y = self._nodes(), self._values()
+            w, order, _ = nodes.sorted(working_dtype(t, nodes.x, y))
+            if order is not None and self._birthplace is not None:
+                order, y = None, evaluation.in_order(y, order, self.axis)
+            return w, order, y, self._outside()
 
-        return w, None, once(vars(self), "_sorted_y", self._birthplace, in_order)
+        if not (isinstance(self.x, Array) and isinstance(self.y, Array)):
+            return prepare()
+        key = f"_prepared_{working_dtype(t).itemsize}_{widest_dtype().itemsize}"
+        return once(vars(self), key, self._birthplace, prepare)

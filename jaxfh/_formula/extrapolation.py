@@ -64,7 +64,7 @@ def held(t: Array, x: Array, outside: Outside) -> Array:
 
 
 def continued(
-    at: Callable[[Array, range], list[Array]],
+    at: Callable[..., list[Array]],
     t: Array,
     x: Array,
     nu: int,
@@ -114,7 +114,7 @@ def real_columns(y: Any, count: int, rank: int) -> np.ndarray:
 
 
 def extend(
-    at: Callable[[Array, range], list[Array]], t: Array, x: Array, nu: int, outside: Outside, y: Any
+    at: Callable[..., list[Array]], t: Array, x: Array, nu: int, outside: Outside, y: Any
 ) -> Array:
     """The nu-th derivative of the extension of the real columns of y."""
     out = continued(at, t, x, nu, outside)

@@ -185,6 +185,11 @@ def require_finite(name: str, array: Any) -> None:
 def node_array(x: Any, name: str = "x") -> Any:
     """Nodes of the right type and shape, with their values unchecked."""
     x = positions(name, x)
+    if any(map(jax.export.is_symbolic_dim, x.shape)):
+        raise TypeError(
+            f"{name} has the symbolic shape {x.shape}, but the weights need the number of nodes. "
+            "Export for a fixed number of nodes; that of the queries may be symbolic."
+        )
     if x.ndim != 1 or x.size == 0:
         raise ValueError(
             f"{name} has shape {x.shape}, but must be one-dimensional with at least one node. "

@@ -28,17 +28,20 @@ _FEW_QUERIES = 8  # for each table: too few to fill a vector register
 _HIGHEST_E = 8  # for which the ends' products are written out
 
 
-def _tuned(work: Work, w: Any, channels: int) -> bool:
-    """Whether to add up fractions channel by channel, and not to form the matrix of terms."""
+def _suits_fractions(work: Work, w: Any, channels: int) -> bool:
     if not isinstance(w, Line) or w.zeta.shape[0] > _HIGHEST_E or w.x.shape[0] < 2:
         return False
-    if channels * (work.members if work.shared else 1) > FEW_CHANNELS:
-        return False
-    if math.gcd(channels, work.devices) > 2:  # they may be sharded, and would be gathered
+    maybe_sharded = math.gcd(channels, work.devices) > 2  # channels would be gathered
+    return channels * (work.members if work.shared else 1) <= FEW_CHANNELS and not maybe_sharded
+
+
+def _tuned(work: Work, w: Any, channels: int, few: int = FEW_PAIRS) -> bool:
+    """Whether to add up fractions channel by channel, and not to form the matrix of terms."""
+    if not _suits_fractions(work, w, channels):
         return False
     if not work.cpu:
         return work.queries > 1
-    return work.queries >= _FEW_QUERIES and work.queries * work.members * w.x.shape[0] > FEW_PAIRS
+    return work.queries >= _FEW_QUERIES and work.queries * work.members * w.x.shape[0] > few
 
 
 def _steady(w: AnyWeights) -> AnyWeights:
@@ -92,9 +95,10 @@ class Interpolant(Ordered):
     def forward(self, work: Work, **operands: Any) -> Plan:
         w, channels = operands["w"], operands["y"].shape[1]
         values = self.orders == range(1) and "shift" not in operands and not self.with_denominator
-        if values and work.single and _tuned(Work(False, 2, 1), w, channels):
+        if values and work.single and _suits_fractions(work, w, channels):
             return Plan(lambda t, w, y, **_: [single.value(w, y, t)])
-        if self.rare or not _tuned(work, w, channels):
+        few = FEW_PAIRS // 8 if values and channels == 1 else FEW_PAIRS  # the smallest kernel
+        if self.rare or not _tuned(work, w, channels, few):
             return self.plain(work, **operands)
 
         def function(t: Array, w: Line, y: Array, shift: Any = None, **_: Any) -> list[Array]:

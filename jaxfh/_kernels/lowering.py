@@ -85,7 +85,9 @@ def lower(spec: Spec, operands: Sequence[Array], target: Target) -> list[Array]:
     mapped = [any(a.shape[i] != 1 for i in member_axes) for a in operands]
     varying = {name for name, varies in zip(base.names, mapped, strict=False) if varies}
     shared = bool(members) and varying <= base.formula.linear and any(recipe.takes)
-    work = Work(target.cpu, known(math.prod(queries)), known(math.prod(members)), shared, target.devices)
+    work = Work(
+        target.cpu, known(math.prod(queries)), known(math.prod(members)), shared, target.devices
+    )
     function, tile = _plan(spec, operands, work)
 
     def one_member(arrays: Sequence[Array]) -> Sequence[Array]:

@@ -17,6 +17,7 @@ from jaxfh._jax.arrays import add, power_of_two, take
 from jaxfh._kernels.fractions import Fraction, over_queries, stored
 from jaxfh._kernels.parts import Part, Queries, end_distances, parts, place
 from jaxfh._kernels.sums import two_sums
+from jaxfh._kernels.workarounds import materialise
 
 
 class _Points(NamedTuple):
@@ -85,6 +86,8 @@ def gradients(
             denominator = stored([denominator])[0] if cpu else denominator
         reciprocal = q.offset / denominator
     if "y" in wrt:
+        if in_nodes and cpu:  # or XLA would store every term that the two have in common
+            q = q._replace(x=materialise(q.x))
         out["y"] = _in_values(q, w, points, [c * reciprocal for c in columns], cpu) * scale
     return out
 

@@ -37,7 +37,7 @@ def integrals(t):
 
 
 def fitted(t):
-    return np.linalg.pinv(rows(t))[np.arange(12) % 8] @ np.eye(8)[np.arange(12) % 8]
+    return np.linalg.pinv(rows(t))[np.arange(12) % 8] @ rows(t)
 
 
 ENTRIES = {
@@ -51,7 +51,7 @@ ENTRIES = {
     "grid": (lambda t, y: G.with_values(y)((t,)), rows),
     "on_grid": (lambda t, y: G.with_values(y).on_grid(t), rows),
     "grid table": (lambda t, y: G.with_values(y).tabulate(32)((t,)), rows),
-    "fit": (lambda t, y: jnp.resize(jaxfh.fit(X, t, jnp.resize(y, 12), **OPTIONS).y, 12), fitted),
+    "fit": (lambda t, y: jnp.resize(jaxfh.fit(X, t, R.with_values(y)(t), **OPTIONS).y, 12), fitted),
 }
 
 
@@ -89,22 +89,28 @@ def test_device_arrays_under_the_transfer_guard(name):
     if name == "integrate":  # its NumPy limit would be the caller's own transfer
         f = lambda t, y, a=t[0]: R.with_values(y).integrate(a, t)  # noqa: E731
     if name == "fit":
-        observed = jnp.resize(y, 12)
+        observed = R(t)
         f = lambda t, y: np.resize(jax.device_get(jaxfh.fit(X, t, observed, **OPTIONS).y), 12)  # noqa: E731
     with jax.transfer_guard("disallow"):
         out = f(t, y)
     assert_allclose(out, matrix(T[0]) @ Y[0], atol=1e-9)
 
 
-@pytest.mark.parametrize("name", [n for n in ENTRIES if n != "fit"])
+@pytest.mark.parametrize("name", ENTRIES)
 def test_export_with_any_number_of_queries(name):
     f, matrix = ENTRIES[name]
     t = jax.ShapeDtypeStruct(jax.export.symbolic_shape("m"), float)
-    exported = jax.export.export(jax.jit(jax.value_and_grad(lambda y, t: f(t, y) @ t)))(Y[0], t)
+    exported = jax.export.export(jax.jit(jax.value_and_grad(lambda y, t: f(t, y).sum())))(Y[0], t)
     if name in ("interp", "table", "grid"):
         _, gradient = jax.export.deserialize(exported.serialize()).call(Y[0], T[1])
-        assert_allclose(gradient, T[1] @ matrix(T[1]), atol=1e-9)
+        assert_allclose(gradient, matrix(T[1]).sum(0), atol=1e-9)
     assert exported.out_avals[1].shape == (8,)
+
+
+def test_a_symbolic_number_of_nodes_is_refused():
+    x = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
+    with pytest.raises(TypeError, match="fixed number of nodes"):
+        jax.export.export(jax.jit(lambda x: jaxfh.interp(0.5, x, x)))(x)
 
 
 def test_objects_are_serialised_as_arguments():

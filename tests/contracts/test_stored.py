@@ -1,6 +1,7 @@
-"""Objects that earlier releases stored must open whole. All of them describe y = x³."""
+"""Objects that earlier releases stored must open whole."""
 
 import pickle
+import warnings
 from pathlib import Path
 
 import jax
@@ -31,20 +32,69 @@ CASES = {
 }
 
 
+SINCE_0_2 = {
+    "derivative": (lambda r: r.derivative(), lambda f: f([1.5, 9]), [6.75, 0]),
+    "filled": (
+        lambda r: jaxfh.Interpolator(r.x, r.y, extrapolate=(0.0, np.inf)),
+        lambda r: r([-1, 1.5, 9]),
+        [0, 3.375, np.inf],
+    ),
+    "balanced": (
+        lambda r: jaxfh.weights(r.x**2, d=4, e=1, balanced=True),
+        lambda w: jaxfh.evaluate(1.5, w, X**6),
+        3.375,
+    ),
+    "periodic": (
+        lambda r: jaxfh.Interpolator(r.x, r.y, period=6).tabulate(),
+        lambda table: table([8, -1]),
+        [8, 125],
+    ),
+    "spline": (
+        lambda r: jaxfh.GridInterpolator(
+            (r.x, [0, 1]), np.outer(r.y, [1, 1]), period=(None, 2), extrapolate=[(7.0, True), True]
+        ).tabulate(),
+        lambda table: table([[1.5, 4.5], [-1, 0], [6, 0]]),
+        [3.375, 7, 216],
+    ),
+}
+RELEASES = {"0.1.0": CASES, "0.2.0": CASES | SINCE_0_2}
+
+
 def interpolator(y):
     return jaxfh.Interpolator(X, y, d=4, e=1, extrapolate="clamp")
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_pickles_and_saved_leaves(name):
-    make, use, expected = CASES[name]
-    assert_allclose(use(pickle.loads((STORED / "0.1.0.pickle").read_bytes())[name]), expected)
-    structure = jax.tree.structure(make(interpolator(0 * X)))
-    with np.load(STORED / "0.1.0.npz") as saved:
+def pickled(release):
+    return pickle.loads((STORED / f"{release}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize(("release", "name"), [(r, name) for r in RELEASES for name in RELEASES[r]])
+def test_pickles_and_saved_leaves(release, name):
+    make, use, expected = RELEASES[release][name]
+    stored, structure = pickled(release)[name], jax.tree.structure(make(interpolator(0 * X)))
+    assert_allclose(use(stored), expected)
+    with np.load(STORED / f"{release}.npz") as saved:
         leaves = [saved[key] for key in saved if key.startswith(name)]
     assert_allclose(use(jax.tree.unflatten(structure, leaves)), expected)
 
 
-def test_degree_choice():
-    choice = pickle.loads((STORED / "0.1.0.pickle").read_bytes())["choice"]
-    assert choice == jaxfh.DegreeChoice(4, 1, 0.5, 2.0)
+@pytest.mark.parametrize("release", RELEASES)
+def test_degree_choice(release):
+    assert pickled(release)["choice"] == jaxfh.DegreeChoice(4, 1, 0.5, 2.0)
+
+
+def test_defaults_of_the_first_release_keep_the_papers_weights():
+    curve, grid = (pickled("0.1.0-graded")[name] for name in ("interpolator", "grid"))
+    t, expected = np.array([1.1, 30.0]), pickled("0.1.0-graded")["results"]
+    assert_allclose([curve(t), grid((t,))], [expected] * 2, rtol=1e-9)
+    assert abs(np.asarray(jaxfh.interp(t, curve.x, curve.y)) - expected).max() > 1e-3
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_loading_with_float64_off_is_announced(release):
+    narrow = pickle.dumps(jaxfh.Interpolator(np.float32(X), np.float32(X)))
+    with jax.enable_x64(False):
+        with pytest.warns(UserWarning, match=r"rounded to float32.*JAX_ENABLE_X64=1"):
+            pickled(release)
+        with warnings.catch_warnings(action="error"):
+            pickle.loads(narrow)

@@ -23,6 +23,8 @@ def test_both_sides_of_the_boundary():
         for nu in 0, 1:
             bound = exact.tolerance(X, 5, 2, nu)
             assert_allclose(got[nu][: len(points)], expected[nu], atol=bound, rtol=0)
+        values = R(t[: count - 7 * FEW_PAIRS // 256])  # values alone have a lower one
+        assert_allclose(values[: len(points)], expected[0], atol=exact.tolerance(X, 5, 2), rtol=0)
         assert_array_equal(got[0][:5], Y[[0, 1, 16, -2, -1]])
 
 
@@ -40,7 +42,9 @@ def test_one_query_at_a_time(x, dtype, size):
     bound = np.finfo(dtype).eps * exact.lebesgue_estimate(x.astype(float), **r.chosen)
     for curve, factor in (r, 100), (r.tabulate(), 450):
         got = jax.lax.map(curve, np.r_[t, dtype(np.nan)])
-        assert_allclose(got / dtype(size), np.r_[expected, np.nan], atol=factor * bound, rtol=10 * bound)
+        assert_allclose(
+            got / dtype(size), np.r_[expected, np.nan], atol=factor * bound, rtol=10 * bound
+        )
     assert_array_equal(jax.lax.map(r, x), y)
 
 

@@ -22,7 +22,7 @@ def quadrature(x, y, d, e, a, b):
 def test_integrals(kind, d, e):
     x, y = exact.nodes(kind, 12), exact.noise(13)
     r = jaxfh.Interpolator(x, y, d=d, e=e)
-    for a, b in (x[0], x[-1]), (0.31, 0.77), (x[0] - 0.2, x[-1] + 0.1):
+    for a, b in np.array([(x[0], x[-1]), (0.31, 0.77), (x[0] - 0.2, x[-1] + 0.1)]):
         expected = quadrature(x, y, d, e, a, b)
         for got in r.integrate(a, b), -r.tabulate().integrate(b, a):
             assert_allclose(got, expected, atol=1e-13, rtol=1e-13)
@@ -43,12 +43,12 @@ def test_integrals_outside_with_channels(mode, expected):
 @pytest.mark.parametrize("mode", [True, "linear"])
 def test_gradients_of_an_integral_under_jit(mode):
     x, y = exact.nodes("jittered", 12), exact.noise(13)
-    r = jaxfh.Interpolator(x, y, extrapolate=mode)
-    gradient = jax.jit(jax.grad(lambda r, a, b: r.integrate(a, b), (0, 1, 2)))
-    for a, b in (x[0], x[-1]), (0.4, x[-1] + 0.1):
-        in_r, in_a, in_b = gradient(r, a, b)
+    r = jaxfh.Interpolator(x, y, d=5, e=2, extrapolate=mode)
+    gradient = jax.jit(jax.value_and_grad(lambda r, a, b: r.integrate(a, b), (0, 1, 2)))
+    for a, b in np.array([(x[0], x[-1]), (0.4, x[-1] + 0.1)]):
+        integral, (in_r, in_a, in_b) = gradient(r, a, b)
         assert_allclose([-in_a, in_b], r([a, b]), atol=1e-10)
-        assert_allclose(in_r.y @ y, r.integrate(a, b), atol=1e-13)
+        assert_allclose(in_r.y @ y, integral, atol=1e-13)
         assert_allclose(in_r.x.sum() + in_a + in_b, 0, atol=1e-10)
 
 
