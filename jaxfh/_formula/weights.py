@@ -105,9 +105,8 @@ def _end_units(x: Any, d: int) -> Any:
 
 def mean_unit(x: Any, d: int) -> Any:
     """The paper's h. r does not depend on it, so it is a constant."""
-    return constant(x[-1] - x[0] if len(x) > 1 else 1 + 0 * x[0]) * (
-        _stretch(d) / max(len(x) - 1, 1)
-    )
+    span = x[-1] - x[0] if len(x) > 1 else 1 + 0 * x[0]
+    return constant(span) * (_stretch(d) / max(len(x) - 1, 1))
 
 
 def _powers(ratio: Any, e: int) -> Any:
@@ -124,10 +123,9 @@ def zeta_xi_eta(
     `balanced` may be traced, and so may a `degree` between e and d to use in place of d.
     """
     xp, count, h = namespace(x), len(x), mean_unit(x, d) if h is None else h + 0 * x[0]
-    degree, p = (
-        xp.asarray(d if degree is None else degree, x.dtype),
-        np.arange(1, e + 1, dtype=x.dtype),
-    )
+    degree = xp.asarray(d if degree is None else degree, x.dtype)
+    p = np.arange(1, e + 1, dtype=x.dtype)
+    # The degree k of each window, or −1 for one that would run past the last node.
     fits = xp.arange(count - 1, -1, -1, dtype=np.int32).astype(x.dtype) >= degree
     k = _column(xp.concatenate([xp.where(fits, degree, -1), degree - p, degree - p]), x)
     nodes, ends = _windows(x, d, e), _end_units(x, d)
@@ -145,9 +143,8 @@ def zeta_xi_eta(
     windows = sized(nodes * (1 / unit), roots, k, size, xp.asarray(balanced))
 
     signed, rest = windows[:, :count] * _signs(count, x), [(0, 0)] * (x.ndim - 1)
-    xi = add(
-        [xp.pad(row[: count - a], [(a, 0), *rest]) for a, row in enumerate(xp.unstack(signed))]
-    )
+    rows = enumerate(xp.unstack(signed))  # node j is the a-th of window j − a
+    xi = add([xp.pad(row[: count - a], [(a, 0), *rest]) for a, row in rows])
     units = constant(ends)
     lower, upper = (windows[:d, i : i + e].swapaxes(0, 1) for i in (count, count + e))
     zeta = lower * _powers(-reach[0] / units[0], e)

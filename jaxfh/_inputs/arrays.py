@@ -1,7 +1,5 @@
 """The door for arrays: they come out as floats of 32 bits or more, or raise an error."""
 
-import datetime
-import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,57 +9,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfh._inputs import losses
 from jaxfh._inputs.options import node_axis
-from jaxfh._jax.arrays import is_traced, nan_unless, on_device, on_host, widest_dtype
+from jaxfh._jax.arrays import is_traced, nan_unless, on_device, on_host
 
 Numbers = ArrayLike | Sequence[Any]
 
 _READY = frozenset(map(np.dtype, (np.float32, np.float64)))
 
 
-def _place(name: str, bad: np.ndarray) -> str:
-    """The first offending entry, as in `y[3, 0]`."""
-    index = np.unravel_index(np.argmax(bad), bad.shape)
-    return f"{name}[{', '.join(map(str, index))}]" if index else name
-
-
-def _unit(value: Any) -> Any:
-    """The unit of a quantity of astropy, pint, unyt or the like, also inside xarray or pandas."""
-    for holder in value, getattr(value, "data", None), getattr(value, "dtype", None):
-        for attribute in "unit", "units":
-            # A static lookup does not mistake a labelled entry or a column for a unit.
-            if inspect.getattr_static(holder, attribute, None) is not None:
-                unit = getattr(holder, attribute, None)
-                if not isinstance(unit, str | None) and str(unit) not in ("", "dimensionless"):
-                    return unit
-    return None
-
-
-def _refuse_hidden_meaning(name: str, value: Any) -> None:
-    """Raise for whatever `np.asarray` would drop in silence."""
-    if isinstance(value, list | tuple):
-        for i, item in enumerate(value):
-            if type(item) not in (float, int):
-                _refuse_hidden_meaning(f"{name}[{i}]", item)
-    elif type(value) is not np.ndarray and not isinstance(value, Array | np.generic):
-        if (unit := _unit(value)) is not None:
-            raise TypeError(
-                f"{name} has the unit {unit}, which would be dropped. Convert nodes and queries to "
-                f"one unit and pass plain numbers, as with {name}.to_value(unit) in astropy and "
-                f"unyt, or {name}.m_as(unit) in pint."
-            )
-        mask = getattr(value, "mask", None)
-        if isinstance(mask, np.ndarray | np.bool_) and mask.dtype == bool and mask.any():
-            raise ValueError(
-                f"{_place(name, np.asarray(mask))} is masked, and masks are not supported. "
-                "Remove the masked entries, together with their partners, or fill them."
-            )
-
-
 def _as_array(name: str, value: Any) -> Any:
     if isinstance(value, Array):
         return value
-    _refuse_hidden_meaning(name, value)
+    losses.refuse_units_and_masks(name, value)
     try:
         if is_traced(value):
             with jax.numpy_dtype_promotion("standard"):
@@ -73,18 +33,12 @@ def _as_array(name: str, value: Any) -> Any:
         ) from error
 
 
-def _holds_times(array: Any) -> bool:
-    if array.dtype == object and array.size:  # as of a DatetimeIndex with a time zone
-        return isinstance(array.flat[0], datetime.date | datetime.timedelta)
-    return array.dtype.kind in "mM"
-
-
 def floats(name: str, value: Any, *, real: bool = True) -> Any:
     """`value` as a NumPy or JAX array of floats, or of complex numbers unless `real`."""
     array = _as_array(name, value)
     dtype = array.dtype
     target: type
-    if _holds_times(array):
+    if losses.holds_times(array):
         raise TypeError(
             f"{name} has dtype {dtype} and holds datetimes, which have no numeric unit. Convert "
             f"it to numbers, as in ({name} - start) / np.timedelta64(1, 's')."
@@ -111,28 +65,9 @@ def floats(name: str, value: Any, *, real: bool = True) -> Any:
         return array.astype(canonical)
 
 
-def _too_large(place: str, integer: Any, dtype: Any) -> ValueError:
-    return ValueError(
-        f"{place} = {integer} is too large to be exact in {dtype}. "
-        "Subtract one origin from the nodes and the queries first."
-    )
-
-
-def _refuse_rounded(name: str, value: Any) -> None:
-    """Raise for a Python integer, alone or among floats, that no float equals."""
-    if isinstance(value, list | tuple):
-        for i, item in enumerate(value):
-            if type(item) is not float:
-                _refuse_rounded(f"{name}[{i}]", item)
-    elif type(value) is int and abs(value) > 2**24:
-        dtype = widest_dtype()
-        if abs(value) > float(np.finfo(dtype).max) or int(dtype.type(float(value))) != value:
-            raise _too_large(name, value, dtype)
-
-
 def positions(name: str, value: Any) -> Any:
     """Real `floats`, refusing integers such as timestamps that the conversion would move."""
-    _refuse_rounded(name, value)
+    losses.refuse_rounded(name, value)
     original = _as_array(name, value)
     array = floats(name, original)
     if original.dtype.kind not in "iu":
@@ -143,7 +78,7 @@ def positions(name: str, value: Any) -> Any:
     with np.errstate(invalid="ignore"):
         moved = on_host(array).astype(whole.dtype) != whole
     if moved.any():
-        raise _too_large(_place(name, moved), whole[moved][0], array.dtype)
+        raise losses.too_large(losses.first_entry(name, moved), whole[moved][0], array.dtype)
     return array
 
 
@@ -155,7 +90,7 @@ def queries(t: Any, name: str = "t") -> Any:
         if getattr(t, "weak_type", False) and t.dtype.kind == "i":
             return _weak_float(t)
     elif type(t) in (float, int):
-        _refuse_rounded(name, t)
+        losses.refuse_rounded(name, t)
         return float(t)
     return positions(name, t)
 
@@ -173,7 +108,7 @@ def require(name: str, array: Any, test: Any, problem: str) -> None:
         array = on_host(array)
         bad = ~test(array)
         if bad.any():
-            raise ValueError(f"{_place(name, bad)} is {array[bad][0]}, but {problem}")
+            raise ValueError(f"{losses.first_entry(name, bad)} is {array[bad][0]}, but {problem}")
 
 
 def require_finite(name: str, array: Any) -> None:

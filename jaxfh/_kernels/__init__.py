@@ -1,6 +1,6 @@
 """The formulas, fast. Platform, size, tiling, batching and derivative rules are decided here."""
 
-from jaxfh._kernels import nodes
+from jaxfh._kernels.choosing import weigh
 from jaxfh._kernels.convolution import even_samples
 from jaxfh._kernels.curve import Curve
 from jaxfh._kernels.interpolant import basis, basis_rows, interpolant, lebesgue
@@ -10,6 +10,7 @@ from jaxfh._kernels.primitive import sealed
 from jaxfh._kernels.search import interval
 from jaxfh._kernels.spline import SplineAxis, spline, spline_rows
 from jaxfh._kernels.tiling import fold_rows
+from jaxfh._kernels.weighing import sorting_order
 
 __all__ = [
     "Curve",
@@ -21,10 +22,11 @@ __all__ = [
     "interpolant",
     "interval",
     "lebesgue",
-    "nodes",
     "patched",
     "piecewise",
     "sealed",
+    "sorting_order",
     "spline",
     "spline_rows",
+    "weigh",
 ]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ from jaxfh._kernels.workarounds import anywhere
 _TILE = 2**15  # a slow query delays only its own tile
 
 
-class Curve(NamedTuple):
+@dataclass(frozen=True)
+class Curve:
     """A formula with its tables."""
 
     formula: Ordered

@@ -47,7 +47,9 @@ def _in_order(x: Any, scheme: Scheme, given: Any, ascending: bool = False) -> tu
         finite &= closed | (x.min() + scheme.period - x.max() > least)
     order = None
     if not ascending:
-        order = np.argsort(x, stable=True).astype(np.int32) if xp is np else _kernels.nodes.order(x)
+        order = (
+            np.argsort(x, stable=True).astype(np.int32) if xp is np else _kernels.sorting_order(x)
+        )
     x = take(x, order)
     return x * nan_unless(finite & (xp.diff(x) > least).all(), x.dtype), order
 
@@ -79,7 +81,7 @@ def traced(x: Array, scheme: Scheme, dtype: Any, ascending: bool = False) -> Sor
         # The choice is made in the precision in which concrete nodes are judged.
         wide = widest_dtype() if scheme.balanced is None else dtype
         nodes, order = _in_order(x.astype(wide), scheme, x.dtype, ascending)
-        w, rung = _kernels.nodes.weigh(nodes, scheme)
+        w, rung = _kernels.weigh(nodes, scheme)
         return Sorted(jax.tree.map(lambda leaf: leaf.astype(dtype), w), order, rung)
 
     return with_auto_axes(compute, (), x)

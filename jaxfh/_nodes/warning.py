@@ -58,7 +58,7 @@ def warn_if_ill_conditioned(
     if balanced:
         limit = min(limit, 0.1 / float(np.finfo(dtype).eps))
     elif rung is not None:
-        return  # the choice kept the paper's weights because they are well-conditioned
+        limit = choice.PAPER_LIMIT  # should the choice's few probes have missed a peak
     constant = _constant(w, balanced)
     if constant <= limit:
         return

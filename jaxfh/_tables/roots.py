@@ -68,9 +68,8 @@ def solve(
     series, noise = series / scale, np.full(len(series), 16 * eps)
     if nu:  # in units of the mean piece
         stretch = np.diff(breaks).mean() / np.diff(breaks)
-        series = np.pad(chebyshev.chebder(series, nu, axis=1), ((0, 0), (0, 2)))[
-            :, : max(series.shape[1] - nu, 3)
-        ]
+        series = chebyshev.chebder(series, nu, axis=1)
+        series = np.pad(series, ((0, 0), (0, max(3 - series.shape[1], 0))))
         series, noise = series * stretch[:, None] ** nu, noise * (4 * stretch) ** nu
         for _ in range(nu):
             value *= np.diff(breaks).mean() / 2

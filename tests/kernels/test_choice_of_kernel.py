@@ -103,8 +103,8 @@ def test_traced_weights_are_built_before_the_loop():
         return jax.lax.scan(lambda t, _: (t + r.with_values(r.y)(t), None), 0.5, length=9)[0]
 
     (loop,) = (eqn for eqn in jax.make_jaxpr(walk)(R).eqns if eqn.primitive.name == "scan")
-    assert "_Build" in str(jax.make_jaxpr(walk)(R))
-    assert "_Build" not in str(loop)
+    assert "Build" in str(jax.make_jaxpr(walk)(R))
+    assert "Build" not in str(loop)
 
 
 def test_gradients_through_a_table_of_a_million_queries():
