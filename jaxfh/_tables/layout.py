@@ -73,8 +73,10 @@ def _refined(nodes: bytes, given: np.dtype, dtype: np.dtype, scheme: Scheme) -> 
     if len(x) == 1:
         return Layout(3, np.repeat(x, 2), lebesgue)
     breaks, left, right, terms = [x], x[:-1], x[1:], 3
+    peak = lebesgue  # the pieces may find a narrow one that the estimate missed
     for halvings in range(_HALVINGS):
         sizes = _probe(w, left, right).astype(float)
+        peak = float(np.fmax.reduce(sizes[:, 0], initial=peak))
         height = np.maximum(sizes.sum(1, keepdims=True), 1)
         # A tenth of the tolerance, plus the rounding noise of r itself. The local Lebesgue
         # function is at least `height`; where halving does not help, it must be more.
@@ -90,4 +92,4 @@ def _refined(nodes: bytes, given: np.dtype, dtype: np.dtype, scheme: Scheme) -> 
         breaks.append(middle[halve])
         left, right = np.r_[left[halve], middle[halve]], np.r_[middle[halve], right[halve]]
     refined = np.sort(np.concatenate(breaks)) if len(breaks) > 1 else None
-    return Layout(terms if done.all() else _MOST_TERMS, refined, lebesgue)
+    return Layout(terms if done.all() else _MOST_TERMS, refined, peak)
