@@ -1,4 +1,4 @@
-"""Draw the README's plot. Needs matplotlib.
+"""Draw the plot of docs/method.md. Needs matplotlib.
 
 python examples/plot_end_correction.py docs/end-correction.png
 """

@@ -115,6 +115,9 @@ class Interpolant(Ordered):
 
     def backward(self, work: Work, wrt: frozenset[str], **operands: Any) -> Plan | None:
         channels = operands["y"].shape[1]
+        alone = work.single and self.orders == range(1) and "shift" not in operands
+        if alone and wrt == {"y"} and _suits_fractions(work, operands["w"], channels):
+            return Plan(lambda out, t, w, **_: {"y": single.basis(w, t)[:, None] * out[0]})
         if self.rare or self.orders != range(1) or not _tuned(work, operands["w"], channels):
             return None
         if not wrt <= {"y", "w.x", "w.zeta", "w.xi", "w.eta"}:

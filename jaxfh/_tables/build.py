@@ -23,7 +23,7 @@ from jaxfh._jax.arrays import (
 )
 from jaxfh._jax.sharding import with_auto_axes
 from jaxfh._nodes.public import paper_form, with_order
-from jaxfh._nodes.sorted import NodeSet, sort_and_weigh
+from jaxfh._nodes.sorted import NodeSet
 from jaxfh._tables import layout, sampling
 from jaxfh._tables.table import Table
 
@@ -40,8 +40,7 @@ def tabulate(nodes: NodeSet, y: Any, axis: int, extrapolate: Extrapolate, *, str
     plan, (w, order, _) = layout.plan(nodes, dtype), nodes.sorted(dtype)
     even = None
     if plan.convolve:
-        paper = nodes.settled()._replace(balanced=False)  # on even nodes they are the same
-        even = sort_and_weigh(np.arange(len(w.x), dtype=dtype), paper, dtype).w
+        even = sampling.even_weights(len(w.x), nodes.settled().d, scheme.e, dtype)
     known = jax.tree.map(lambda a: on_device(np.asarray(a, dtype)), (plan.breaks, plan.lebesgue))
     form = None if scheme.period else paper_form(nodes, dtype)
     leaves, form, accurate = _build(

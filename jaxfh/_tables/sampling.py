@@ -1,6 +1,6 @@
 """The Chebyshev coefficients of the interpolant on given pieces."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfh import _kernels
-from jaxfh._formula import chebyshev, quotient
+from jaxfh._formula import chebyshev, quotient, weights
 from jaxfh._formula.periodic import Circle, merge_repeat
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._formula.weights import Line
@@ -26,13 +26,24 @@ def _points(left: Any, right: Any, terms: int) -> tuple[Any, Any]:
     return left[:, None] + 0 * shift, shift
 
 
+def _sampled(w: AnyWeights, y: Array, left: Array, right: Array, terms: int, rare: bool) -> Array:
+    base, shift = _points(left, right, terms)
+    (samples,) = _kernels.interpolant(w, y, rare=rare)(base, range(1), shift=shift)
+    return chebyshev.from_samples(samples)
+
+
 def directly(w: AnyWeights, y: Array, left: Array, right: Array, terms: int) -> Array:
     """On any pieces, in O(n) each."""
-    base, shift = _points(left, right, terms)
-    small = base.size * len(y) <= 4 * _FEW_PAIRS
-    return chebyshev.from_samples(
-        _kernels.interpolant(w, y, rare=small)(base, range(1), shift=shift)[0]
-    )
+    return _sampled(w, y, left, right, terms, len(left) * terms * len(y) <= 4 * _FEW_PAIRS)
+
+
+def even_weights(count: int, d: int, e: int, dtype: np.dtype) -> Line:
+    """The weights of the nodes 0, 1, …: those of a short grid, with its middle repeated."""
+    short = np.arange(4 * d + 2 + count % 2, dtype=float)
+    zeta, xi, eta, units = weights.zeta_xi_eta(short, d, e, False)
+    xi = np.r_[xi[:d], np.tile(xi[d : d + 2], (count - len(short)) // 2), xi[d:]]
+    w = weights.line(np.arange(count, dtype=float), zeta, xi, eta, units)
+    return Line(*(on_device(np.asarray(leaf, dtype)) for leaf in w))
 
 
 def by_convolution(w: Line, y: Array, terms: int) -> Array:
@@ -44,7 +55,11 @@ def by_convolution(w: Line, y: Array, terms: int) -> Array:
 @lru_cache(maxsize=16)
 def _compiled(structure: Any, shapes: tuple[Any, ...], terms: int) -> Any:
     """Compiled ahead of time, it runs at once even while a caller's function is being traced."""
-    return jax.jit(directly, static_argnums=4).lower(*structure.unflatten(shapes), terms).compile()
+    return (
+        jax.jit(partial(_sampled, terms=terms, rare=False))
+        .lower(*structure.unflatten(shapes))
+        .compile()
+    )
 
 
 def at_once(w: AnyWeights, y: np.ndarray, left: np.ndarray, right: np.ndarray, terms: int) -> Any:
