@@ -19,7 +19,7 @@ from jaxfh._kernels.fractions import stored
 from jaxfh._kernels.orders import Ordered, by_autodiff
 from jaxfh._kernels.primitive import Call, pointwise, sealed
 from jaxfh._kernels.recipes import Formula, Plan, Work
-from jaxfh._kernels.tiling import QUERY_TILE, matrix_tile
+from jaxfh._kernels.tiling import QUERY_TILE, known, matrix_tile
 from jaxfh._kernels.workarounds import unfolded
 
 FEW_CHANNELS = 7  # beyond which a product of matrices is faster than a sum for each
@@ -140,7 +140,8 @@ class Interpolant(Ordered):
     def jvp(self, call: Call) -> tuple[list[Array], list[Array | None]]:
         own, count = replace(self, with_denominator=False), len(self.orders)
         moving = call.tangents.keys() - call.queries.keys()
-        keep = moving == {"y"} and self.orders == range(1) and self.count(call) >= _FEW_QUERIES
+        many = known(call.queries["t"].size) >= _FEW_QUERIES
+        keep = moving == {"y"} and self.orders == range(1) and many
         keep = keep and "denominator" not in call.queries and isinstance(call.tables["w"], Line)
         keep = keep and call.tables["y"].shape[-1] <= FEW_CHANNELS and not self.rare
         out = call.apply(

@@ -1,6 +1,5 @@
 """Formulas that give consecutive derivatives in t, so that each one's slope is the next."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -54,9 +53,3 @@ class Ordered(Formula):
             step = lax.expand_dims(call.tangents[name], [call.rank])
             columns.append([lax.mul(slope, step) for slope in out[1 : len(self.orders) + 1]])
         return [add(column) for column in zip(*columns, strict=True)]
-
-    @staticmethod
-    def count(call: Call) -> float:
-        """The number of queries that are known so far."""
-        size = call.queries["t"].size
-        return math.inf if jax.export.is_symbolic_dim(size) else size
