@@ -17,6 +17,7 @@ from jaxfh._kernels import pullback, search, single, sums
 from jaxfh._kernels.curve import Curve
 from jaxfh._kernels.fractions import stored
 from jaxfh._kernels.orders import Ordered, by_autodiff
+from jaxfh._kernels.parts import scaled
 from jaxfh._kernels.primitive import Call, pointwise, sealed
 from jaxfh._kernels.recipes import Formula, Plan, Work
 from jaxfh._kernels.tiling import QUERY_TILE, known, matrix_tile
@@ -64,16 +65,21 @@ def basis(w: AnyWeights, t: Array, orders: range, shift: Array | None = None) ->
 
 @dataclass(frozen=True)
 class Interpolant(Ordered):
-    """Derivatives of r. A gradient in y is faster given the `denominator` as a further query."""
+    """Derivatives of r.
+
+    A gradient in y is faster if the forward pass keeps the `reciprocal` of the quotient's
+    denominator for it. The two passes have different tiles, and so may anchor a query at
+    different nodes. What is kept is therefore 1/Σ w_j/(t − x_j), without the anchor's factor δ.
+    """
 
     linear = frozenset({"y"})
-    with_denominator: bool = False  # as a further result, which has no derivatives
+    with_reciprocal: bool = False  # as a further result, which has no derivatives
     rare: bool = False  # whether it is seldom run, and not worth compiling a tuned kernel for
 
     def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
         t, y = operands["t"], operands["y"]
         values = [jax.ShapeDtypeStruct(y.shape[1:], y.dtype)] * len(self.orders)
-        return values + [t] * self.with_denominator
+        return values + [t] * self.with_reciprocal
 
     def plain(self, work: Work, **operands: Any) -> Plan:
         nodes, channels = operands["y"].shape
@@ -88,13 +94,15 @@ class Interpolant(Ordered):
                 out = by_autodiff(
                     lambda delta: quotient.value(w, y, Place(at.k, delta)), at.delta, self.orders
                 )
-            return [*out, total(quotient.terms(w, at))] if self.with_denominator else out
+            if self.with_reciprocal:
+                out.append(scaled(w, at).offset / total(quotient.terms(w, at)))
+            return out
 
         return Plan(function, matrix_tile(nodes, work.cpu))
 
     def forward(self, work: Work, **operands: Any) -> Plan:
         w, channels = operands["w"], operands["y"].shape[1]
-        values = self.orders == range(1) and "shift" not in operands and not self.with_denominator
+        values = self.orders == range(1) and "shift" not in operands and not self.with_reciprocal
         if values and work.single and _suits_fractions(work, w, channels):
             return Plan(lambda t, w, y, **_: [single.value(w, y, t)])
         few = FEW_PAIRS // 8 if values and channels == 1 else FEW_PAIRS  # the smallest kernel
@@ -103,8 +111,8 @@ class Interpolant(Ordered):
 
         def function(t: Array, w: Line, y: Array, shift: Any = None, **_: Any) -> list[Array]:
             w, y = unfolded((w, y))
-            out, denominator = sums.derivatives(w, y, t, shift, self.orders, work.cpu, not values)
-            out = out + [denominator] * self.with_denominator
+            out, reciprocal = sums.derivatives(w, y, t, shift, self.orders, work.cpu, not values)
+            out = out + [reciprocal] * self.with_reciprocal
             if work.cpu and channels == 1 and len(out) == 2:
                 first, second = stored([a.reshape(t.shape) for a in out])
                 return [first[:, None], second.reshape(out[1].shape)]
@@ -129,27 +137,27 @@ class Interpolant(Ordered):
             w: Line,
             y: Array,
             shift: Any = None,
-            denominator: Any = None,
+            reciprocal: Any = None,
         ) -> dict[str, Array]:
             w, y = unfolded((w, y))
-            return pullback.gradients(w, y, t, shift, denominator, cotangents[0], wrt, work.cpu)
+            return pullback.gradients(w, y, t, shift, reciprocal, cotangents[0], wrt, work.cpu)
 
         tile = QUERY_TILE // (channels if work.members == 1 else 8 * channels)
         return Plan(function, tile if work.cpu else math.inf)
 
     def jvp(self, call: Call) -> tuple[list[Array], list[Array | None]]:
-        own, count = replace(self, with_denominator=False), len(self.orders)
+        own, count = replace(self, with_reciprocal=False), len(self.orders)
         moving = call.tangents.keys() - call.queries.keys()
         many = known(call.queries["t"].size) >= _FEW_QUERIES
         keep = moving == {"y"} and self.orders == range(1) and many
-        keep = keep and "denominator" not in call.queries and isinstance(call.tables["w"], Line)
+        keep = keep and "reciprocal" not in call.queries and isinstance(call.tables["w"], Line)
         keep = keep and call.tables["y"].shape[-1] <= FEW_CHANNELS and not self.rare
         out = call.apply(
-            replace(self, with_denominator=keep or self.with_denominator).with_slopes(call)
+            replace(self, with_reciprocal=keep or self.with_reciprocal).with_slopes(call)
         )
-        kept = {"denominator": out[-1]} if keep else {}
+        kept = {"reciprocal": out[-1]} if keep else {}
         tangents = own.tangents(call, out, call.through_tables(own, **kept))
-        if self.with_denominator:
+        if self.with_reciprocal:
             return [*out[:count], out[-1]], [*tangents, None]
         return out[:count], tangents
 

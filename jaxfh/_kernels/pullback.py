@@ -57,7 +57,7 @@ def gradients(
     y: Array,
     t: Array,
     shift: Array | None,
-    denominator: Array | None,
+    reciprocal: Array | None,
     cotangent: Array,
     wrt: frozenset[str],
     cpu: bool,
@@ -80,11 +80,9 @@ def gradients(
         rise, reciprocal = stored(halves) if cpu else halves
         found = _in_nodes(q, w, full._replace(rise=rise), reciprocal, jnp.stack(values), cpu)
         out = {name: gradient * size for name, gradient in found.items()}
-    else:
-        if denominator is None:
-            denominator = two_sums(q, w, lambda a, _: [a, a], [], cpu)[0][0]
-            denominator = stored([denominator])[0] if cpu else denominator
-        reciprocal = q.offset / denominator
+    elif reciprocal is None:
+        reciprocal = q.offset / two_sums(q, w, lambda a, _: [a, a], [], cpu)[0][0]
+        reciprocal = stored([reciprocal])[0] if cpu else reciprocal
     if "y" in wrt:
         if in_nodes and cpu:  # or XLA would store every term that the two have in common
             q = q._replace(x=materialise(q.x))

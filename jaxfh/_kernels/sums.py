@@ -102,7 +102,7 @@ def two_sums(
 def derivatives(
     w: Line, y: Array, t: Array, shift: Array | None, orders: range, cpu: bool, anchored: bool
 ) -> tuple[list[Array], Array]:
-    """Consecutive derivatives, each (m, channels), and the denominator if it is `anchored`."""
+    """Consecutive derivatives, each (m, channels), and if `anchored` 1/Σ w_j/(t − x_j)."""
     q, terms, channels = place(w, t, shift), orders.stop, y.shape[1]
     if cpu and terms > 1:
         anchor, offset = materialise((q.anchor, q.offset))
@@ -140,7 +140,7 @@ def derivatives(
         if nu == 0:
             each = [jnp.where(q.hit, take(y[:, c], q.nearest), a) for c, a in enumerate(each)]
         out.append(jnp.stack(each, -1))
-    return out, denominator[0]
+    return out, q.offset / denominator[0]
 
 
 def amplification(w: Line, at: Place, cpu: bool) -> Array:

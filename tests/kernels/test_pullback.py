@@ -98,3 +98,13 @@ def test_further_transformations():
     check(lambda: jax.linear_transpose(pullback, t)(direction)[0][: len(points)], first, 1)
     curvature = jax.grad(lambda x: pullback(weights, x) @ direction)
     check(lambda: curvature(x) @ direction, second @ cotangent, 2)
+
+
+def test_gradient_in_y_of_a_batch_that_mixes_even_and_uneven_nodes():
+    """Midpoints of even nodes have two anchors, and the two passes cut the batch differently."""
+    x, t = np.tile(np.arange(33.0), (64, 1)), np.resize(np.arange(32) + 0.5, 1000)
+    x[0, 16] += 0.4
+    batch = jax.vmap(lambda x, y: jaxfh.interp(t, x, y))
+    gradient = jax.grad(lambda y: batch(x, y).sum())(np.sin(x))
+    uneven, even = (jaxfh.reference.interp(t, row, np.eye(33), d=12).sum(0) for row in x[:2])
+    assert_allclose(gradient, [uneven] + [even] * 63, atol=1e-10, rtol=0)
