@@ -11,6 +11,7 @@ from jaxfh._inputs import arrays as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.arrays import Numbers
 from jaxfh._jax.arrays import is_traced, on_device, on_host, widest_dtype, working_dtype
+from jaxfh._jax.unstable import at_source
 from jaxfh._nodes.sorted import NodeSet
 
 _REMEDY = "Add observations, use fewer nodes, or pass smoothing > 0."
@@ -54,7 +55,9 @@ def fit(
         )
     inputs.require_finite("observed", observed)
     sigma = 1.0 if sigma is None else sigma
-    y = evaluation.fitted(*_checked(nodes, t, sigma, smoothing, observed))
+    arguments = _checked(nodes, t, sigma, smoothing, observed)
+    with at_source(arguments):
+        y = evaluation.fitted(*arguments)
     _require_determined(y)
     return Interpolator._of(x=nodes.x, y=y, axis=0, extrapolate=True, **nodes.scheme._asdict())
 

@@ -11,7 +11,7 @@ from jaxfh._inputs import arrays as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.arrays import Numbers
 from jaxfh._inputs.options import Extrapolate, Scheme
-from jaxfh._jax.arrays import on_device, widest_dtype, working_dtype
+from jaxfh._jax.arrays import is_traced, on_device, widest_dtype, working_dtype
 from jaxfh._jax.pytrees import Frozen, once
 from jaxfh._nodes.repeats import agreeing
 from jaxfh._nodes.sorted import NodeSet
@@ -172,7 +172,7 @@ class Interpolator(Frozen):
         if self._node_set is not None:
             return self._node_set
         scheme = Scheme(self.d, self.e, self.balanced, self.period)
-        nodes = NodeSet.of_leaf(self.x, scheme, self._birthplace, "x")
+        nodes = NodeSet.of_leaf(self.x, scheme, "x")
         if isinstance(self.x, Array):  # a NumPy leaf could be written to
             vars(self)["_node_set"] = nodes
         return nodes
@@ -186,11 +186,11 @@ class Interpolator(Frozen):
         def prepare() -> tuple[Any, Any, Any, Outside]:
             nodes, y = self._nodes(), self._values()
             w, order, _ = nodes.sorted(working_dtype(t, nodes.x, y))
-            if order is not None and self._birthplace is not None:
+            if order is not None and is_traced(nodes.x, y):
                 order, y = None, evaluation.in_order(y, order, self.axis)
             return w, order, y, self._outside()
 
         if not (isinstance(self.x, Array) and isinstance(self.y, Array)):
             return prepare()
         key = f"_prepared_{working_dtype(t).itemsize}_{widest_dtype().itemsize}"
-        return once(vars(self), key, self._birthplace, prepare)
+        return once(vars(self), key, (self.x, self.y), prepare)

@@ -15,6 +15,7 @@ from jaxfh._inputs.arrays import Numbers
 from jaxfh._inputs.options import Extrapolate, Scheme
 from jaxfh._jax.arrays import on_device, working_dtype
 from jaxfh._jax.pytrees import Frozen
+from jaxfh._jax.unstable import at_source
 from jaxfh._nodes.repeats import agreeing
 from jaxfh._nodes.sorted import NodeSet
 
@@ -121,7 +122,8 @@ class GridInterpolator(Frozen):
         nodes, (axes, values) = self._nodes(), self._prepared()
         plans = table_build.plan(nodes, values, oversample, axes[0][0].x.dtype)
         given = tuple(axis.x.dtype for axis in nodes)
-        ascending, values, knots, coefficients = table_build.build(axes, values, plans, given)
+        with at_source(self):
+            ascending, values, knots, coefficients = table_build.build(axes, values, plans, given)
         table_build.require_finite(coefficients, values, oversample)
         settled = _by_field([axis.settled() for axis in nodes])
         return GridTable._of(
@@ -149,7 +151,7 @@ class GridInterpolator(Frozen):
         if self._node_sets is not None:
             return self._node_sets
         nodes = tuple(
-            NodeSet.of_leaf(x, scheme, self._birthplace, f"axes[{i}]")
+            NodeSet.of_leaf(x, scheme, f"axes[{i}]")
             for i, (x, scheme) in enumerate(zip(self.axes, self._schemes(), strict=True))
         )
         if all(isinstance(x, Array) for x in self.axes):  # a NumPy leaf could be written to

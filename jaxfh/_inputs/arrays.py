@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxfh._inputs import losses
 from jaxfh._inputs.options import node_axis
 from jaxfh._jax.arrays import is_traced, nan_unless, on_device, on_host
+from jaxfh._jax.unstable import at_source
 
 Numbers = ArrayLike | Sequence[Any]
 
@@ -24,7 +25,7 @@ def _as_array(name: str, value: Any) -> Any:
     losses.refuse_units_and_masks(name, value)
     try:
         if is_traced(value):
-            with jax.numpy_dtype_promotion("standard"):
+            with at_source(value), jax.numpy_dtype_promotion("standard"):
                 return jnp.asarray(value)
         return np.asarray(jax.device_get(value) if isinstance(value, list | tuple) else value)
     except (ValueError, TypeError) as error:
@@ -61,7 +62,7 @@ def floats(name: str, value: Any, *, real: bool = True) -> Any:
     canonical = jax.dtypes.canonicalize_dtype(target)
     if dtype == canonical and not getattr(array, "weak_type", False):
         return array
-    with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+    with at_source(array), np.errstate(over="ignore"), jax.ensure_compile_time_eval():
         return array.astype(canonical)
 
 
@@ -73,7 +74,8 @@ def positions(name: str, value: Any) -> Any:
     if original.dtype.kind not in "iu":
         return array
     if is_traced(original):
-        return array * nan_unless(array.astype(original.dtype) == original, array.dtype)
+        with at_source(original):
+            return array * nan_unless(array.astype(original.dtype) == original, array.dtype)
     whole = on_host(original)
     with np.errstate(invalid="ignore"):
         moved = on_host(array).astype(whole.dtype) != whole

@@ -3,14 +3,16 @@
 import ast
 import re
 import warnings
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
 
 from jaxfh._jax.arrays import is_traced, widest_dtype, working_dtype
-from jaxfh._jax.unstable import Birthplace, Tracer
+from jaxfh._jax.unstable import at_source
+
+_T = TypeVar("_T")
 
 
 class _Exactly:
@@ -72,7 +74,6 @@ class Frozen:
 
     _leaves: ClassVar[tuple[str, ...]]
     _static: ClassVar[tuple[str, ...]]
-    _birthplace: Birthplace | None = None
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("jaxfh."):
@@ -98,10 +99,6 @@ class Frozen:
 
     def _set(self, **attributes: Any) -> None:
         vars(self).update(attributes)
-        leaves = [attributes[name] for name in self._leaves]
-        leaves += [a for leaf in leaves if isinstance(leaf, tuple) for a in leaf]
-        if any(isinstance(leaf, Tracer) for leaf in leaves):
-            vars(self)["_birthplace"] = Birthplace()
 
     def _attributes(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._leaves + self._static}
@@ -129,18 +126,12 @@ class Frozen:
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
-def once(
-    cache: dict[Any, Any], key: Any, where: Birthplace | None, compute: Callable[[], Any]
-) -> Any:
-    """`compute()`, at an object's birthplace if it has one, and cached if it can be used again."""
+def once(cache: dict[Any, Any], key: Hashable, sources: object, compute: Callable[[], _T]) -> _T:
+    """`compute()`, which reads only the arrays in `sources`, cached if it lasts as long as they."""
     if key in cache:
         return cache[key]
-    if where is None:
+    with at_source(sources) as lasting:
         value = compute()
-        lasting = not is_traced(value)
-    else:
-        with where.visit() as lasting:
-            value = compute()
-    if lasting:
+    if not is_traced(value) or (lasting and is_traced(sources)):
         cache[key] = value
     return value

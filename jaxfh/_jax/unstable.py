@@ -12,7 +12,7 @@ from jax.experimental.jet import jet
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-__all__ = ["Birthplace", "Target", "Tracer", "define", "jet", "own_settings"]
+__all__ = ["Target", "Tracer", "at_source", "define", "jet", "own_settings"]
 
 Tracer = jax.core.Tracer
 
@@ -41,29 +41,26 @@ def own_settings(arrays: Any) -> Iterator[None]:
         yield
 
 
-class Birthplace:
-    """The transformation under which an object was made.
+@contextlib.contextmanager
+def at_source(*trees: object) -> Iterator[bool]:
+    """Step out of every transformation that none of these arrays belongs to, such as a `scan`.
 
-    XLA moves nothing out of a loop. So what a traced object derives from its leaves is
-    computed here, even if it is first asked for inside a caller's `scan`.
+    What is computed from them in this context is valid for as long as they are, and is not
+    repeated in each step of a loop. The context's value says whether stepping out was possible.
     """
-
-    def __init__(self) -> None:
-        with core.take_current_trace() as trace:
-            self._trace = trace
-        self._setting = _setting()
-
-    @contextlib.contextmanager
-    def visit(self) -> Iterator[bool]:
-        """Go back there if that is still possible, and tell whether it is."""
-        possible = self._trace is not None and self._trace.is_valid()
-        possible = possible and self._setting == _setting()
-        with core.set_current_trace(self._trace) if possible else contextlib.nullcontext():
-            yield possible
-
-
-def _setting() -> tuple[Any, ...]:
-    return jax.sharding.get_abstract_mesh(), jax.enable_x64.value
+    tracers = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Tracer)]
+    with core.take_current_trace() as current:
+        active = [current]  # from the innermost outwards
+    while (parent := getattr(active[-1], "parent_trace", None)) is not None:
+        active.append(parent)
+    owners, mesh = {tracer._trace for tracer in tracers}, jax.sharding.get_abstract_mesh()
+    source = next((trace for trace in active if trace in owners), active[-1])
+    # The mesh of a `shard_map` stays in force until its body ends, and so work must stay inside.
+    meshes = [jax.typeof(a).sharding.mesh for a in tracers if a._trace is source]
+    same_mesh = any(m.manual_axes == mesh.manual_axes for m in meshes) if tracers else mesh.empty
+    possible = same_mesh and owners <= set(active)
+    with core.set_current_trace(source if possible else current):
+        yield possible
 
 
 def _vary_alike(arrays: Sequence[Array]) -> list[Array]:

@@ -14,6 +14,7 @@ from jaxfh._inputs.options import Scheme
 from jaxfh._jax.arrays import is_traced, on_device
 from jaxfh._jax.pytrees import register_for_export, restore_state, stored_state
 from jaxfh._jax.sharding import with_auto_axes
+from jaxfh._jax.unstable import at_source
 from jaxfh._nodes.sorted import NodeSet, sort_and_weigh
 
 
@@ -86,7 +87,8 @@ def public_weights(nodes: NodeSet) -> Weights:
     """What `jaxfh.weights` returns."""
     order = nodes.sorted(nodes.x.dtype).order
     order = on_device(np.arange(len(nodes.x), dtype=np.int32)) if order is None else order
-    return with_order(paper_form(nodes, nodes.x.dtype), order, nodes.scheme.balanced)
+    with at_source(nodes.x):
+        return with_order(paper_form(nodes, nodes.x.dtype), order, nodes.scheme.balanced)
 
 
 def with_order(w: Paper, order: Any, balanced: bool | None) -> Weights:

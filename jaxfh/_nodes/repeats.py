@@ -12,6 +12,7 @@ from jaxfh import _kernels
 from jaxfh._formula import periodic
 from jaxfh._jax.arrays import is_traced, namespace, nan_unless, on_host, take
 from jaxfh._jax.sharding import spec_of, with_auto_axes
+from jaxfh._jax.unstable import at_source
 
 
 def refuse_repeats(x: np.ndarray, period: float, name: str) -> None:
@@ -35,7 +36,8 @@ def agreeing(x: Any, y: Any, period: float | None, axis: int, name: str) -> Any:
     if period is None or y.size == 0:
         return y
     if is_traced(x, y):
-        return _poisoned_unless_periodic(x, y, period, axis)
+        with at_source(x, y):
+            return _poisoned_unless_periodic(x, y, period, axis)
     x, values = on_host(x), on_host(y)
     if not _agreement(x, values, period, axis).all():
         i, j = x.argmin(), x.argmax()

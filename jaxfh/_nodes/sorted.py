@@ -24,7 +24,6 @@ from jaxfh._jax.arrays import (
 )
 from jaxfh._jax.pytrees import once
 from jaxfh._jax.sharding import with_auto_axes
-from jaxfh._jax.unstable import Birthplace, Tracer
 from jaxfh._nodes.repeats import refuse_repeats
 from jaxfh._nodes.warning import warn_if_ill_conditioned
 
@@ -99,7 +98,6 @@ class NodeSet:
 
     def __init__(self, x: Any, scheme: Scheme) -> None:
         self.x, self.scheme = x, scheme
-        self.birthplace: Birthplace | None = None
         self._cache: dict[Any, Any] = {}
 
     @classmethod
@@ -110,9 +108,7 @@ class NodeSet:
         x = inputs.nodes(x, name)
         d, e, balanced, period = choices
         self = cls(x, options.scheme(len(x), d, e, balanced, period, where))
-        if isinstance(x, Tracer):
-            self.birthplace = Birthplace()
-        elif not is_traced(x):
+        if not is_traced(x):
             if self.scheme.period is not None:
                 refuse_repeats(on_host(x), self.scheme.period, name)
             if warn:
@@ -120,17 +116,15 @@ class NodeSet:
         return self
 
     @classmethod
-    def of_leaf(cls, x: Any, scheme: Scheme, birthplace: Birthplace | None, name: str) -> "NodeSet":
+    def of_leaf(cls, x: Any, scheme: Scheme, name: str) -> "NodeSet":
         """For a leaf that a tree operation may have replaced. Its values are not checked."""
         x = inputs.node_array(x, name)
         options.scheme(len(x), scheme.d, scheme.e, None, None)
-        self = cls(x, scheme)
-        self.birthplace = birthplace if isinstance(x, Tracer) else None
-        return self
+        return cls(x, scheme)
 
     def host(self) -> Sorted:
         """`on_the_host`, for concrete nodes."""
-        return once(self._cache, None, None, lambda: on_the_host(on_host(self.x), self.scheme))
+        return once(self._cache, None, (), lambda: on_the_host(on_host(self.x), self.scheme))
 
     def sorted(self, dtype: Any) -> Sorted:
         """The weights for work in `dtype`, which is at least as wide as the nodes' own."""
@@ -140,7 +134,7 @@ class NodeSet:
                 return traced(self.x, self.scheme, dtype)
             return _to_device(self.host(), dtype)
 
-        return once(self._cache, dtype, self.birthplace, compute)
+        return once(self._cache, dtype, self.x, compute)
 
     def settled(self) -> Scheme:
         """The scheme, with any automatic choice written out if the nodes are concrete."""

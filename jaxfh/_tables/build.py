@@ -22,6 +22,7 @@ from jaxfh._jax.arrays import (
     working_dtype,
 )
 from jaxfh._jax.sharding import with_auto_axes
+from jaxfh._jax.unstable import at_source
 from jaxfh._nodes.public import paper_form, with_order
 from jaxfh._nodes.sorted import NodeSet
 from jaxfh._tables import layout, sampling
@@ -42,10 +43,11 @@ def tabulate(nodes: NodeSet, y: Any, axis: int, extrapolate: Extrapolate, *, str
     if plan.convolve:
         even = sampling.even_weights(len(w.x), nodes.settled().d, scheme.e, dtype)
     known = jax.tree.map(lambda a: on_device(np.asarray(a, dtype)), (plan.breaks, plan.lebesgue))
-    form = None if scheme.period else paper_form(nodes, dtype)
-    leaves, form, accurate = _build(
-        w, order, y, form, even, *known, _Options(plan.terms, axis, strict)
-    )
+    with at_source(nodes.x, y):
+        form = None if scheme.period else paper_form(nodes, dtype)
+        leaves, form, accurate = _build(
+            w, order, y, form, even, *known, _Options(plan.terms, axis, strict)
+        )
     if not is_traced(accurate) and not on_host(accurate):
         raise ValueError(
             f"No table can match the interpolant with d={nodes.settled().d}, e={scheme.e} on these "

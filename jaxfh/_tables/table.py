@@ -12,6 +12,7 @@ from jaxfh._inputs.arrays import Numbers
 from jaxfh._inputs.options import Extrapolate
 from jaxfh._jax.arrays import is_traced, on_device, on_host
 from jaxfh._jax.pytrees import Frozen
+from jaxfh._jax.unstable import at_source
 from jaxfh._nodes.public import Weights
 from jaxfh._tables import evaluation, roots
 from jaxfh._tables.derivative import Derivative
@@ -78,7 +79,8 @@ class Table(Frozen):
 
     def antiderivative(self) -> "Antiderivative":
         """The integral from the smallest node, as a function of its upper limit."""
-        starts, means = evaluation.starts_and_means(self)
+        with at_source(self):
+            starts, means = evaluation.starts_and_means(self)
         return Antiderivative._of(_table=self, _starts=starts, _means=means)
 
     def integrate(self, a: Numbers, b: Numbers) -> Array:

@@ -163,3 +163,18 @@ def test_tiles_follow_the_devices_of_the_call():
     mesh = jax.sharding.AbstractMesh((8,), ("q",), axis_types=(AxisType.Auto,))
     wide = jax.ShapeDtypeStruct((2**17,), float, sharding=NamedSharding(mesh, P("q")))
     assert "<8x16384xf64>" in jax.export.export(jax.jit(grid_at))(wide, Y).mlir_module()
+
+
+def test_outer_traced_nodes_inside_shard_map_and_after_it():
+    def f(x, y):
+        r = jaxfh.Interpolator(x, y, d=6, e=2)
+        inside = jax.shard_map(
+            lambda t: jaxfh.interp(t, x, y, d=6, e=2) + r(t),
+            mesh=mesh_of(AxisType.Auto),
+            in_specs=P("q"),
+            out_specs=P("q"),
+        )
+        return inside(T[:8]) + r(T[:8])
+
+    expected = 3 * jaxfh.reference.interp(T[:8], X, Y, d=6, e=2)
+    assert_allclose(jax.jit(f)(X, Y), expected, atol=1e-13)
