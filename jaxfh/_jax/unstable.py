@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.jet import jet
 from jax.extend import core
@@ -106,8 +107,13 @@ def define(
         return primitive.bind(*_vary_alike(operands), spec=spec)
 
     def impl(*operands: Array, spec: Any) -> Any:
-        with jax.disable_jit(False):
-            return compiled(spec, *operands)
+        # On finding a NaN, JAX would run `compiled` again without `jit`, which leads back here.
+        with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+            out = compiled(spec, *operands)
+        for mode, kind, test in (jax.debug_nans, "nan", jnp.isnan), (jax.debug_infs, "inf", jnp.isinf):
+            if mode.value and any(test(a).any() for a in out):
+                raise FloatingPointError(f"invalid value ({kind}) encountered in {name}")
+        return out
 
     def abstract_eval(*avals: Any, spec: Any) -> list[Any]:
         like = next((a for a in avals if not a.sharding.mesh.empty), avals[0])

@@ -147,3 +147,18 @@ def test_the_input_checks_move_nothing_implicitly():
     for got, expected in zip((*results, band), (np.arange(8), [3], 1, 2), strict=True):
         assert_allclose(got, expected, atol=1e-12)
     assert choice == jaxfh.select_degrees(X, Y[0])
+
+
+@pytest.mark.parametrize("name", ["interp", "periodic", "table", "grid", "fit"])
+def test_debug_nans_reports_a_nan(name):
+    y = jnp.asarray(np.r_[np.nan, Y[0, 1:]])
+    with jax.debug_nans(True), pytest.raises(FloatingPointError, match="nan"):
+        jax.jit(ENTRIES[name][0])(T[0], y)
+
+
+def test_debug_modes_report_what_a_kernel_itself_makes():
+    r = jaxfh.Interpolator([0, 1], [0, 1e300])
+    with jax.debug_nans(True), pytest.raises(FloatingPointError, match="nan"):
+        r(np.inf)
+    with jax.debug_infs(True), pytest.raises(FloatingPointError, match="inf"):
+        r(1e9)
