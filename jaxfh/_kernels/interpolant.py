@@ -33,7 +33,8 @@ def _suits_fractions(work: Work, w: Any, channels: int) -> bool:
     if not isinstance(w, Line) or w.zeta.shape[0] > _HIGHEST_E or w.x.shape[0] < 2:
         return False
     maybe_sharded = math.gcd(channels, work.devices) > 2  # channels would be gathered
-    return channels * (work.members if work.shared else 1) <= FEW_CHANNELS and not maybe_sharded
+    columns = channels * (work.members if work.shared else 1)
+    return 0 < columns <= FEW_CHANNELS and not maybe_sharded
 
 
 def _tuned(work: Work, w: Any, channels: int, few: int = FEW_PAIRS) -> bool:

@@ -108,7 +108,7 @@ def lower(spec: Spec, operands: Sequence[Array], target: Target) -> list[Array]:
     if members:
         size = math.inf if shared or tile == math.inf else max(1, tile // min(work.queries, tile))
         if target.cpu and size < math.inf:
-            widest = max(math.prod(a.shape[rank:]) for a in tables)
+            widest = max(1, *(math.prod(a.shape[rank:]) for a in tables))
             size = min(size, max(1, _TABLE_TILE // widest))
         batched = jax.vmap(one_member, [[0 if varies else None for varies in mapped]])
         nothing = [False] * len(arrays), [None] * len(shapes)

@@ -31,7 +31,7 @@ class _Pieces(Ordered):
     def plain(self, work: Work, **operands: Any) -> Plan:
         # Each tile of a gradient adds up a whole table, so it must not be smaller than one.
         pieces, terms, channels = operands["series"].shape
-        tile = max(pieces, _TILE // (terms * channels)) if work.cpu else math.inf
+        tile = max(pieces, _TILE // (terms * max(channels, 1))) if work.cpu else math.inf
         return Plan(lambda **named: self._evaluate(True, **named), tile)
 
     def forward(self, work: Work, **operands: Any) -> Plan:

@@ -89,7 +89,7 @@ class _Spline(Formula):
             return [(jax.vmap(one, (0, 1)) if ts[0].ndim else one)(*self._rows(knots, ts))]
 
         # Each tile of a gradient adds up a whole table, so it must not be smaller than one.
-        width = math.prod(window)
+        width = max(math.prod(window), 1)
         return Plan(function, max(matrix_tile(width, work.cpu), math.prod(shape) // width))
 
     def forward(self, work: Work, **operands: Any) -> Plan:

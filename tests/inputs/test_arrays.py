@@ -159,3 +159,21 @@ def test_traced_nan_spoils_only_its_channel(count):
     y = jnp.stack([X, X, X], 1).at[2, 1].set(jnp.nan)
     t = np.linspace(0.1, 4.9, count)
     assert_allclose(jax.jit(jaxfh.interp)(t, X, y), np.stack([t, t * np.nan, t], 1), atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda t, x, y: jaxfh.interp(t, x, y, d=2),
+        lambda t, x, y: jaxfh.Interpolator(x, y, d=2).tabulate()(t),
+        lambda t, x, y: jaxfh.Interpolator(x, y, d=2).antiderivative()(t),
+        lambda t, x, y: jaxfh.GridInterpolator((x,), y, d=2).on_grid(t),
+        lambda t, x, y: jaxfh.GridInterpolator((x,), y, d=2).tabulate()((t,)),
+    ],
+    ids=["curve", "table", "antiderivative", "grid", "grid table"],
+)
+def test_gradients_with_no_channels(f):
+    t, x, y = np.linspace(0, 1, 3300), np.linspace(0, 1, 20), np.zeros((20, 0))
+    for wrt in 0, 1, 2:
+        gradient = jax.jit(jax.grad(lambda *arrays: f(*arrays).sum(), wrt))(t, x, y)
+        assert_array_equal(gradient, 0 * (t, x, y)[wrt])
