@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,7 +24,7 @@ class Outside(NamedTuple):
 
     def for_queries(self, t: Any) -> "Outside":
         """The rules for queries of this type, before they are promoted."""
-        narrow = t.dtype == np.float32 and not getattr(t, "weak_type", False)
+        narrow = jax.typeof(t).dtype == np.float32 and not jax.typeof(t).weak_type
         return self._replace(narrow=self.narrow or narrow)
 
     def only(self, *kinds: str) -> "Outside":

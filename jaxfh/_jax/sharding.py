@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -22,6 +23,8 @@ def around(y: Array, axis: int, queries: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def with_auto_axes(function: Callable[..., Any], spec: tuple[Any, ...], *arguments: Any) -> Any:
     """Call `function` with the compiler choosing its shardings, except the result's `spec`."""
+    # Under `disable_jit` or `debug_nans`, no `jit` has turned Python numbers into arrays.
+    arguments = jax.tree.map(jnp.asarray, arguments)
     meshes = [jax.sharding.get_abstract_mesh()]
     meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)

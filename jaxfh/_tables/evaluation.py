@@ -52,8 +52,8 @@ def _shaped(function: Callable[..., Array], table: Any, ts: list[Array], *extra:
         out = function(_pieces(table, dtype), outside, *arrays, *(a.astype(dtype) for a in extra))
         return from_columns(out, table._y, table.axis)
 
-    rank = max(t.ndim for t in ts)
-    specs = [(None,) * (rank - t.ndim) + spec_of(t) for t in ts]
+    rank = max(map(jnp.ndim, ts))
+    specs = [(None,) * (rank - jnp.ndim(t)) + spec_of(t) for t in ts]
     spec = max(specs, key=lambda spec: len(jax.tree.leaves(spec)))
     return with_auto_axes(compute, around(table._y, table.axis, spec), table, ts, *extra)
 

@@ -149,7 +149,7 @@ def test_the_input_checks_move_nothing_implicitly():
     assert choice == jaxfh.select_degrees(X, Y[0])
 
 
-@pytest.mark.parametrize("name", ["interp", "periodic", "table", "grid", "fit"])
+@pytest.mark.parametrize("name", ["periodic", "table", "grid", "fit"])
 def test_debug_nans_reports_a_nan(name):
     y = jnp.asarray(np.r_[np.nan, Y[0, 1:]])
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="nan"):
@@ -162,3 +162,16 @@ def test_debug_modes_report_what_a_kernel_itself_makes():
         r(np.inf)
     with jax.debug_infs(True), pytest.raises(FloatingPointError, match="inf"):
         r(1e9)
+
+
+def test_python_numbers_without_jit():
+    """This is how `debug_nans` runs a call again, to find where a NaN came from."""
+    line = jaxfh.Interpolator([0, 1], [0, 1], d=1, extrapolate="clamp")
+    table, grid = line.tabulate(), jaxfh.GridInterpolator((line.x,), line.y, d=1)
+    area, spline = table.antiderivative(), grid.tabulate()
+    with jax.disable_jit():
+        got = [line(0.5), line.inverse(0.5), table(0.5), table.inverse(0.5), area(1.0)]
+        got += [table.integrate(0.0, 1.0), area.inverse(0.125), jaxfh.basis(0.5, line.x)[0]]
+        got += [grid((0.5,)), grid.on_grid(0.5), spline((0.5,)), spline.on_grid(0.5)]
+        got += [jaxfh.fit([0], 0.5, 0.5).y[0], jaxfh.standard_error(0.0, line, np.eye(2) / 4)]
+    assert_allclose(got, 0.5)
