@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxfh._formula.periodic import Circle, edges, wrap
 from jaxfh._formula.weights import Line
-from jaxfh._jax.arrays import dot, namespace, take, total
+from jaxfh._jax.arrays import dot, namespace, power_of_two, take, total
 
 AnyWeights = Line | Circle
 
@@ -40,12 +40,28 @@ def place(w: AnyWeights, t: Any, shift: Any = None, nearest: Any = _nearest) -> 
     return Place(k, delta)
 
 
+def local_unit(w: AnyWeights, at: Place) -> Any:
+    """A power of two near the distance to the second nearest node.
+
+    Derivatives in t that are measured in it stay in range, however graded the nodes are.
+    """
+    xp, gaps = namespace(w.x, at.delta), namespace(w.x).diff(edges(w))
+    gaps = xp.pad(xp.where(gaps > 0, gaps, np.inf), 1, constant_values=np.inf)
+    beside = xp.minimum(gaps[:-1], gaps[1:])
+    beside = xp.where(beside < np.inf, beside, 1)
+    return power_of_two(xp.maximum(take(beside, at.k), xp.abs(at.delta)))
+
+
 def end_factors(z: Any, e: int) -> list[Any]:
-    """z^−p for p = 0 … e, all times z^e where |z| < 1. None of them exceeds 1."""
+    """z^−p for p = 0 … e, all times clip(z, −1, 1)^e. None of them exceeds 1.
+
+    The common factor is continuous, so two kernels agree on it even if they round z differently.
+    """
     xp = namespace(z)
     near = xp.abs(z) < 1
     small, reciprocal = xp.where(near, z, 1), 1 / xp.where(near, 1, z)
-    return [small ** (e - p) * reciprocal**p for p in range(e + 1)]
+    factors = [small ** (e - p) * reciprocal**p for p in range(e + 1)]
+    return [xp.where(z <= -1, -f, f) for f in factors] if e % 2 else factors
 
 
 def _weight_functions(w: Line, anchor: Any, delta: Any) -> Any:

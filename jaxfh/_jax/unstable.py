@@ -110,7 +110,10 @@ def define(
         # On finding a NaN, JAX would run `compiled` again without `jit`, which leads back here.
         with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
             out = compiled(spec, *operands)
-        for mode, kind, test in (jax.debug_nans, "nan", jnp.isnan), (jax.debug_infs, "inf", jnp.isinf):
+        for mode, kind, test in (
+            (jax.debug_nans, "nan", jnp.isnan),
+            (jax.debug_infs, "inf", jnp.isinf),
+        ):
             if mode.value and any(test(a).any() for a in out):
                 raise FloatingPointError(f"invalid value ({kind}) encountered in {name}")
         return out

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -60,7 +61,7 @@ def _locate(w: AnyWeights, t: Array, shift: Array | None = None) -> Place:
 def basis(w: AnyWeights, t: Array, orders: range, shift: Array | None = None) -> list[Array]:
     """Derivatives of the basis functions, for use inside a sealed function."""
     at = _locate(w, t, shift)
-    rows = by_autodiff(lambda delta: quotient.basis(w, Place(at.k, delta)), at.delta, orders)
+    rows = by_autodiff(partial(quotient.basis, w), w, at, orders)
     return [merge_repeat(w, a, -1) for a in rows] if isinstance(w, Circle) else rows
 
 
@@ -92,9 +93,7 @@ class Interpolant(Ordered):
                 out = [dot(rows, y) for rows in basis(w, t, self.orders, shift)]
             else:
                 y = merge_repeat(w, y, 0) if isinstance(w, Circle) else y
-                out = by_autodiff(
-                    lambda delta: quotient.value(w, y, Place(at.k, delta)), at.delta, self.orders
-                )
+                out = by_autodiff(partial(quotient.value, w, y), w, at, self.orders)
             if self.with_reciprocal:
                 out.append(scaled(w, at).offset / total(quotient.terms(w, at)))
             return out

@@ -1,5 +1,6 @@
 """Formulas that give consecutive derivatives in t, so that each one's slope is the next."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -7,26 +8,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfh._formula import quotient
+from jaxfh._formula.quotient import AnyWeights, Place
 from jaxfh._jax.arrays import add
 from jaxfh._jax.unstable import jet
 from jaxfh._kernels.primitive import Call
 from jaxfh._kernels.recipes import Formula
 
 
-def by_autodiff(function: Callable[[Array], Array], t: Array, orders: range) -> list[Array]:
-    """Consecutive derivatives of a function that treats each t on its own."""
-    if orders.stop > 3:  # nested forward mode grows exponentially
-        series = [jnp.ones_like(t), *[jnp.zeros_like(t)] * (orders.stop - 2)]
-        value, derivatives = jet(function, (t,), (series,))
-        return [value, *derivatives][orders.start :]
+def by_autodiff(
+    function: Callable[[Place], Array], w: AnyWeights, at: Place, orders: range
+) -> list[Array]:
+    """Consecutive derivatives in t of a function with one trailing axis for each query."""
 
-    def up_to(t: Array, order: int) -> list[Array]:
-        if order == 0:
-            return [function(t)]
-        lower, higher = jax.jvp(lambda t: up_to(t, order - 1), (t,), (jnp.ones_like(t),))
-        return [*lower, higher[-1]]
+    def of_delta(delta: Array) -> Array:
+        return function(Place(at.k, delta))
 
-    return up_to(t, orders.stop - 1)[orders.start :]
+    if orders.stop == 1:
+        return [function(at)]
+    if orders.stop == 2:
+        return list(jax.jvp(of_delta, (at.delta,), (jnp.ones_like(at.delta),)))[orders.start :]
+    unit = quotient.local_unit(w, at)
+    series = [unit, *[jnp.zeros_like(unit)] * (orders.stop - 2)]
+    value, higher = jet(of_delta, (at.delta,), (series,))
+    # One factor at a time, since a power of the unit alone may overflow.
+    return [math.prod([1 / unit[..., None]] * nu, start=[value, *higher][nu]) for nu in orders]
 
 
 @dataclass(frozen=True)

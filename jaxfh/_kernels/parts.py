@@ -25,19 +25,29 @@ class Queries(NamedTuple):
     hit: Array  # whether r(t) is that node's y, to far below rounding
     x: Array  # all nodes
     t: Any = None  # for unanchored sums
+    unit: Any = 1.0  # of the variable in which Taylor series are taken
 
 
-def scaled(w: Line, at: Place, steps: int = 2) -> Queries:
-    """Stepping eps^steps off a node changes no digit, and spares the sums a test for 0/0."""
+def scaled(w: Line, at: Place, least: Array | None = None) -> Queries:
+    """A query within `least` of a node steps off it, which spares the sums a test for 0/0."""
     x, offset = w.x * w.per_unit, at.delta * w.per_unit
-    tiny = jnp.diff(x).min(initial=1) * float(jnp.finfo(x.dtype).eps) ** steps
-    hit = jnp.abs(offset) < tiny
-    return Queries(at.k, take(x, at.k), jnp.where(hit, tiny, offset), hit, x)
+    if least is None:
+        least = jnp.diff(x).min(initial=1) * float(jnp.finfo(x.dtype).eps) ** 2
+    hit = jnp.abs(offset) < least
+    return Queries(at.k, take(x, at.k), jnp.where(hit, least, offset), hit, x)
 
 
-def place(w: Line, t: Array, shift: Array | None = None, steps: int = 2) -> Queries:
-    """Queries anchored at their nearest nodes."""
-    return scaled(w, quotient.place(w, t, shift, search.nearest), steps)._replace(t=t * w.per_unit)
+def place(w: Line, t: Array, shift: Array | None, terms: int = 1) -> Queries:
+    """Queries anchored at their nearest nodes, for Taylor series with this many `terms`."""
+    at = quotient.place(w, t, shift, search.nearest)
+    unit = quotient.local_unit(w, at) * w.per_unit if terms > 2 else 1.0
+    return scaled(w, at)._replace(t=t * w.per_unit, unit=unit)
+
+
+def place_for_squares(w: Line, t: Array, shift: Array | None) -> Queries:
+    """Queries a whole rounding error off the nodes, so that squared distances stay in range."""
+    at = quotient.place(w, t, shift, search.nearest)
+    return scaled(w, at, quotient.local_unit(w, at) * w.per_unit * float(jnp.finfo(t.dtype).eps))
 
 
 class Part(NamedTuple):
@@ -70,15 +80,17 @@ def end_distances(w: Line, x: Array, anchor: Array, offset: Any = None) -> list[
     return [u * (1 / (w.units[i] * w.per_unit)) for i, u in enumerate(distances)]
 
 
-def end_series(z: Array, e: int, order: int) -> list[Array]:
-    """The Taylor coefficients of some order, in z, of `quotient.end_factors`."""
+def end_series(z: Array, step: Array, e: int, order: int) -> list[Array]:
+    """The Taylor coefficients of some order of `quotient.end_factors`, as z moves by a `step`."""
     if order == 0:
         return quotient.end_factors(z, e)
     near = jnp.abs(z) < 1
     small, reciprocal = jnp.where(near, z, 1), 1 / jnp.where(near, 1, z)
+    common = (step * reciprocal) ** order
+    common = jnp.where(z <= -1, -common, common) if e % 2 else common
     factors = []
     for p in range(e + 1):
         far = (-1.0) ** order * math.comb(max(p + order - 1, 0), order)
         binomial = jnp.where(near, float(math.comb(e - p, order)), far)
-        factors.append(small ** max(e - p - order, 0) * reciprocal ** (p + order) * binomial)
+        factors.append(small ** max(e - p - order, 0) * reciprocal**p * common * binomial)
     return factors

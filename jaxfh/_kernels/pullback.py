@@ -15,7 +15,7 @@ from jaxfh._formula.quotient import end_factors
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import add, power_of_two, take
 from jaxfh._kernels.fractions import Fraction, over_queries, stored
-from jaxfh._kernels.parts import Part, Queries, end_distances, parts, place
+from jaxfh._kernels.parts import Part, Queries, end_distances, parts, place, place_for_squares
 from jaxfh._kernels.sums import two_sums
 from jaxfh._kernels.workarounds import materialise
 
@@ -64,9 +64,8 @@ def gradients(
 ) -> dict[str, Array]:
     """The gradients of Σ cotangent · r(t), by the names of the leaves."""
     in_nodes = wrt != {"y"}
-    # With u² in them, merged fractions stay in range only a whole rounding error off a node.
-    q = place(w, t, shift, steps=1 if in_nodes else 2)
-    scale = power_of_two(jnp.abs(cotangent).max(0))  # they also need numerators near 1
+    q = (place_for_squares if in_nodes else place)(w, t, shift)
+    scale = power_of_two(jnp.abs(cotangent).max(0))  # merged fractions need numerators near 1
     columns = list(jnp.unstack(cotangent / scale, axis=-1))
     points, out = _Points(q.anchor, q.offset), {}
     if in_nodes:
@@ -171,6 +170,11 @@ def _in_nodes(
     return {"w.x": by_x * w.per_unit, "w.zeta": by_end[0], "w.xi": by_xi, "w.eta": by_end[1]}
 
 
+def _over_square(numerator: Array, u: Array) -> tuple[Array, Array]:
+    """numerator/u² as a fraction. In float32 the square could leave the range."""
+    return (numerator / u, u) if u.dtype == jnp.float32 else (numerator, u * u)
+
+
 def _interior_sums(
     points: _Points, weight: Array, x: Array, y: Array, part: Part, cpu: bool
 ) -> list[Array]:
@@ -179,7 +183,8 @@ def _interior_sums(
 
     def fractions(points: _Points, weights: list[Array]) -> list[Fraction]:
         u, residual = points.distance(x), points.residual(list(y)) * weights[0]
-        return [([residual * u, residual], u * u)]
+        above, below = _over_square(residual, u)
+        return [([residual if below is u else residual * u, above], below)]
 
     sizes = {"width": len(x), "rank": len(y), "power": 2}
     return over_queries(fractions, lambda *a: a, points, [weight], cpu=cpu, **sizes)[0]
@@ -209,7 +214,8 @@ def _end_sums(
     def fractions(points: _Points, halves: list[Array]) -> list[Fraction]:
         u, residual = points.distance(x), points.residual(list(y))
         weight = add([halves[p % 2][:, p // 2, None] * table[p] for p in range(rank)])
-        return [([residual * half for half in halves], u), ([residual * weight], u * u)]
+        above, below = _over_square(residual * weight, u)
+        return [([residual * half for half in halves], u), ([above], below)]
 
     sizes = {"width": x.shape[-2], "rank": rank, "power": 2}
     halves, (second,) = over_queries(fractions, expand, (points, zs), weights, cpu=cpu, **sizes)

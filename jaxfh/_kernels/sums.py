@@ -49,8 +49,7 @@ def two_sums(
 
     def end(x: Array, side: int, order: int) -> list[Array]:
         z = end_distances(w, x, *((q.anchor, q.offset) if anchored else (q.t,)))[side]
-        factors, scale = end_series(z, e, order), (1 / (w.units[side] * w.per_unit)) ** order
-        return [f * scale for f in factors] if order else factors
+        return end_series(z, q.unit * (1 / (w.units[side] * w.per_unit)), e, order)
 
     def part_sums(part: Part, order: int) -> list[Array]:
         # A fresh copy of x, or XLA would store every term that two passes have in common.
@@ -65,15 +64,20 @@ def two_sums(
                 u = (q.anchor - x) + q.offset if anchored else q.t - x
                 return numerators(weights[0], u, *values), u
             gap = q.anchor - x
-            delta = jnp.where(gap == 0, 1, q.offset)
-            u = gap + delta
-            # Leibniz's rule, over the common denominator u^(order+1).
-            signed = [delta, *(gap if i % 2 else -gap for i in range(1, order + 1))]
-            weight = add([a * signed[order - i] * u**i for i, a in enumerate(weights)])
-            return numerators(weight, u, *values), u ** (order + 1)
+            if terms == 2:  # over the denominator u², so that fractions can be merged
+                delta = jnp.where(gap == 0, 1, q.offset)
+                u = gap + delta
+                weight = add([a * b for a, b in zip(weights, (gap, delta * u), strict=False)])
+                return numerators(weight, u, *values), u * u
+            # Leibniz's rule, in ratios that stay in range where a power of u would not.
+            per_u = 1 / jnp.where(gap == 0, q.unit, gap + q.offset)
+            series = [jnp.where(gap == 0, 1, q.offset * per_u)]
+            series += [-(gap * per_u) * (-q.unit * per_u) ** i for i in range(1, order + 1)]
+            weight = add([a * series[order - i] for i, a in enumerate(weights)])
+            return numerators(weight, None, *values), jnp.ones_like(per_u)
 
         rows = [a[part.nodes] for a in columns]
-        sizes = {"rank": rank, "power": order + 1}
+        sizes = {"rank": rank, "power": terms if order else 1}
         lazy = rank > 1 and terms == 1  # to fuse into the one quotient
         sums = over_nodes(
             fraction,
@@ -103,10 +107,11 @@ def derivatives(
     w: Line, y: Array, t: Array, shift: Array | None, orders: range, cpu: bool, anchored: bool
 ) -> tuple[list[Array], Array]:
     """Consecutive derivatives, each (m, channels), and if `anchored` 1/Σ w_j/(t − x_j)."""
-    q, terms, channels = place(w, t, shift), orders.stop, y.shape[1]
+    terms, channels = orders.stop, y.shape[1]
+    q = place(w, t, shift, terms=terms)
     if cpu and terms > 1:
-        anchor, offset = materialise((q.anchor, q.offset))
-        q = q._replace(anchor=anchor, offset=offset)
+        names = ["anchor", "offset"] + ["unit"] * (terms > 2)
+        q = q._replace(**materialise({name: getattr(q, name) for name in names}))
     scale = power_of_two(jnp.abs(y).max(0))  # y/δ must not overflow
     columns = list(jnp.unstack(y / scale, axis=1))
 
@@ -134,9 +139,12 @@ def derivatives(
     quotients = [_divide(numerator, denominator) for numerator in numerators]
     out = []
     for nu in orders:
-        # One factor at a time, since a power of the unit alone may overflow.
-        factors = [k * w.per_unit for k in range(1, nu + 1)]
-        each = [math.prod(factors, start=s[nu] * scale[c]) for c, s in enumerate(quotients)]
+        # One factor at a time, with y's scale second, since a power of the unit may overflow.
+        units = [k * w.per_unit / q.unit for k in range(1, nu + 1)]
+        each = [
+            math.prod([*units[:1], scale[c], *units[1:]], start=series[nu])
+            for c, series in enumerate(quotients)
+        ]
         if nu == 0:
             each = [jnp.where(q.hit, take(y[:, c], q.nearest), a) for c, a in enumerate(each)]
         out.append(jnp.stack(each, -1))

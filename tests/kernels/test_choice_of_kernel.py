@@ -110,3 +110,21 @@ def test_traced_weights_are_built_before_the_loop():
 def test_gradients_through_a_table_of_a_million_queries():
     gradient = jax.grad(lambda y, t: (R.with_values(y).tabulate()(t) ** 2).sum(), (0, 1))
     assert temporaries(gradient, (32,), (2**20,)) < 300e6
+
+
+@pytest.mark.parametrize("copies", [1, 20])
+def test_float32_over_twenty_decades_with_few_queries_and_many(copies):
+    x = np.logspace(-10, 10, 300, dtype=np.float32)
+    y, options = np.sin(np.log(x)), {"d": 4, "e": 1, "balanced": True}
+    t = np.r_[x[[0, 1, 100, -2, -1]], np.geomspace(2e-10, 5e9, 15)].astype(np.float32)
+    many, gaps = np.tile(t, copies), 0.15 * t.astype(float)
+    bound = 20 * np.finfo(np.float32).eps * exact.lebesgue_estimate(x.astype(float), **options)
+
+    got = jaxfh.interp(many, x, y, nu=3, **options)[:20]
+    expected = exact.derivative(t, x, y, nu=3, **options)
+    assert_allclose(got * gaps**3, expected * gaps**3, atol=bound * 8**3, rtol=0)
+
+    direction = x * exact.noise(300)
+    gradient = jax.jit(jax.grad(lambda x: jaxfh.interp(many, x, y, **options).sum()))(x)
+    expected = exact.derivative_in_nodes(t, x, y, direction=direction, **options).sum()
+    assert_allclose(gradient @ direction / copies, expected, atol=bound * 8 / 0.15, rtol=0)
