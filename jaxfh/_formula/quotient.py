@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxfh._formula.periodic import Circle, edges, wrap
 from jaxfh._formula.weights import Line
-from jaxfh._jax.arrays import dot, namespace, power_of_two, take, total
+from jaxfh._jax.arrays import constant, dot, namespace, power_of_two, take, total
 
 AnyWeights = Line | Circle
 
@@ -111,6 +111,14 @@ def value(w: AnyWeights, y: Any, at: Place) -> Any:
     t_j, y_k = terms(w, at), take(y, at.k)
     shares = t_j / total(t_j)[..., None]
     return y_k + total(shares[..., None, :] * (y.T - y_k[..., None]))
+
+
+def spoilt(y: Any) -> Any:
+    """NaN for each channel with a value that is not finite, and else 0.
+
+    Added to a result, it makes the whole channel NaN, at the other nodes too.
+    """
+    return (0 * constant(y)).sum(0)
 
 
 def basis(w: AnyWeights, at: Place) -> Any:

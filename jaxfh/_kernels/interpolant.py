@@ -94,6 +94,7 @@ class Interpolant(Ordered):
             else:
                 y = merge_repeat(w, y, 0) if isinstance(w, Circle) else y
                 out = by_autodiff(partial(quotient.value, w, y), w, at, self.orders)
+            out = [a + quotient.spoilt(y) for a in out]
             if self.with_reciprocal:
                 out.append(scaled(w, at).offset / total(quotient.terms(w, at)))
             return out

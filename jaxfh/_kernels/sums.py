@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfh._formula.quotient import Place
+from jaxfh._formula.quotient import Place, spoilt
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import add, power_of_two, take
 from jaxfh._kernels.fractions import Fraction, over_nodes, stored
@@ -112,6 +112,7 @@ def derivatives(
     if cpu and terms > 1:
         names = ["anchor", "offset"] + ["unit"] * (terms > 2)
         q = q._replace(**materialise({name: getattr(q, name) for name in names}))
+    y = y + spoilt(y)
     scale = power_of_two(jnp.abs(y).max(0))  # y/δ must not overflow
     columns = list(jnp.unstack(y / scale, axis=1))
 

@@ -154,11 +154,13 @@ def test_traced_bad_nodes_give_nan(d, mode):
             assert all(np.isnan(leaf).all() for leaf in leaves)
 
 
-@pytest.mark.parametrize("count", [3, 9000])
-def test_traced_nan_spoils_only_its_channel(count):
-    y = jnp.stack([X, X, X], 1).at[2, 1].set(jnp.nan)
-    t = np.linspace(0.1, 4.9, count)
-    assert_allclose(jax.jit(jaxfh.interp)(t, X, y), np.stack([t, t * np.nan, t], 1), atol=1e-13)
+@pytest.mark.parametrize("count", [1, 3, 9000])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_traced_value_that_is_not_finite_spoils_all_of_its_channel(count, channels):
+    at, y = jax.jit(lambda t, y: jaxfh.interp(t, X, y)), jnp.tile(X[:, None], channels)
+    for bad, place in (np.nan, 4.0), (np.inf, 4.0), (np.inf, 2.0), (-np.inf, 0.3):
+        expected = np.tile([np.nan, place, place][:channels], (count, 1))
+        assert_allclose(at(np.full(count, place), y.at[2, 0].set(bad)), expected, atol=1e-13)
 
 
 @pytest.mark.parametrize(
