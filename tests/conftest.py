@@ -19,6 +19,6 @@ def kernel(request):
     target = unstable.Target
     jax.clear_caches()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(unstable, "Target", lambda cpu, devices: target(False, devices))
+        patch.setattr(unstable, "Target", lambda cpu, *rest: target(False, *rest))
         yield
     jax.clear_caches()

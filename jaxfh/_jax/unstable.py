@@ -23,17 +23,18 @@ class Target(NamedTuple):
 
     cpu: bool
     devices: int  # over which the compiler may spread it
+    float64: bool  # whether to compute in it, whatever the operands and JAX's setting are
 
 
 @contextlib.contextmanager
-def own_settings(arrays: Any) -> Iterator[None]:
+def own_settings(arrays: Any, float64: bool = False) -> Iterator[None]:
     """A context for work on these arrays that owes nothing to the caller's mesh or modes.
 
     A kernel is traced when the program is compiled, and a caller's block may be over by then.
     """
     wide = any(a.dtype.name in ("float64", "complex128") for a in jax.tree.leaves(arrays))
     with (
-        jax.enable_x64(wide or jax.enable_x64.value),
+        jax.enable_x64(float64 or wide or jax.enable_x64.value),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
         jax.disable_jit(False),
@@ -92,12 +93,14 @@ def define(
     jvp: Callable[..., Any],
     transpose: Callable[..., Any],
     batch: Callable[..., Any],
+    wants_float64: Callable[..., bool],
 ) -> Callable[[Sequence[Array], Any], list[Array]]:
     """Register a primitive, and return `bind(operands, spec)` for it.
 
     It has a list of results, and one hashable parameter, which is each rule's first argument.
     The rules see None for a zero tangent, and a `ShapeDtypeStruct` for an operand in which
     to transpose. `lowering(spec, operands, target)` is traced when the program is compiled.
+    If `wants_float64(spec)`, that happens with float64 on, where the hardware has it.
     """
     primitive = core.Primitive(name)
     primitive.multiple_results = True
@@ -142,11 +145,12 @@ def define(
         out = batch(spec, operands, axes) if mapped else bind(operands, spec)
         return out, [0 if mapped else None] * len(out)
 
-    def lower(context: Any, *operands: Any, spec: Any, cpu: bool) -> Any:
-        target = Target(cpu, _devices(context.module_context.axis_context))
+    def lower(context: Any, *operands: Any, spec: Any, cpu: bool, has_float64: bool) -> Any:
+        float64 = has_float64 and wants_float64(spec)
+        target = Target(cpu, _devices(context.module_context.axis_context), float64)
         # Kernels see bare shapes: mesh axes were checked before, and are not their concern.
         bare = [jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in]
-        with own_settings(bare):
+        with own_settings(bare, float64):
             rule = mlir.lower_fun(lambda *arrays: lowering(spec, arrays, target))
             return rule(context.replace(avals_in=bare), *operands)
 
@@ -155,6 +159,7 @@ def define(
     ad.primitive_jvps[primitive] = jvp_rule
     ad.primitive_transposes[primitive] = transpose_rule
     batching.fancy_primitive_batchers[primitive] = batch_rule
-    mlir.register_lowering(primitive, partial(lower, cpu=True), platform="cpu")
-    mlir.register_lowering(primitive, partial(lower, cpu=False))
+    mlir.register_lowering(primitive, partial(lower, cpu=True, has_float64=True), platform="cpu")
+    mlir.register_lowering(primitive, partial(lower, cpu=False, has_float64=True), platform="gpu")
+    mlir.register_lowering(primitive, partial(lower, cpu=False, has_float64=False))
     return bind

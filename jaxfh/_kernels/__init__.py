@@ -10,7 +10,7 @@ from jaxfh._kernels.primitive import sealed
 from jaxfh._kernels.search import interval
 from jaxfh._kernels.spline import SplineAxis, spline, spline_rows
 from jaxfh._kernels.tiling import fold_rows
-from jaxfh._kernels.weighing import sorting_order
+from jaxfh._kernels.weighing import paper_form, sorting_order
 
 __all__ = [
     "Curve",
@@ -22,6 +22,7 @@ __all__ = [
     "interpolant",
     "interval",
     "lebesgue",
+    "paper_form",
     "patched",
     "piecewise",
     "sealed",

@@ -75,6 +75,7 @@ class _Descent(NamedTuple):
 class _Choose(Formula):
     """`choice.choose`: the results of `Build`, and then their rung."""
 
+    in_float64 = True  # as for concrete nodes, so that both get the same rung
     scheme: Scheme
 
     def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:

@@ -72,6 +72,14 @@ def _arranged(array: Array, leading: Sequence[int], axes: Sequence[int]) -> Arra
 @partial(jax.jit, static_argnums=(0, 2))  # so that a second program need not trace it again
 def lower(spec: Spec, operands: Sequence[Array], target: Target) -> list[Array]:
     """Compute the primitive."""
+    if not target.float64:
+        return _compute(spec, operands, target)
+    wide = [a.astype(jnp.float64) if a.dtype == jnp.float32 else a for a in operands]
+    out = _compute(spec, wide, target)
+    return [a.astype(r.dtype) for a, r in zip(out, spec.results, strict=True)]
+
+
+def _compute(spec: Spec, operands: Sequence[Array], target: Target) -> list[Array]:
     recipe, base, rank = spec.recipe, spec.recipe.base, spec.rank
     leading, shapes = spec.leading(operands), spec.shapes(operands)
     if math.prod(leading) == 0 or all(math.prod(s.shape) == 0 for s in shapes):

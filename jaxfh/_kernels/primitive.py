@@ -139,5 +139,11 @@ def _batch(spec: Spec, operands: Sequence[Array], axes: Sequence[int | None]) ->
 
 
 _bind = unstable.define(
-    "jaxfh", shapes=Spec.shapes, lowering=lower, jvp=_jvp, transpose=_transpose, batch=_batch
+    "jaxfh",
+    shapes=Spec.shapes,
+    lowering=lower,
+    jvp=_jvp,
+    transpose=_transpose,
+    batch=_batch,
+    wants_float64=lambda spec: spec.recipe.base.formula.in_float64,
 )

@@ -42,6 +42,7 @@ class Formula:
     """
 
     linear: ClassVar[frozenset[str]] = frozenset()  # the tables in which it is linear
+    in_float64: ClassVar[bool] = False  # whether to compute so, even if JAX's float64 is off
 
     def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
         """The shapes for a single query."""

@@ -90,6 +90,7 @@ def assemble(x: Array, scheme: Scheme, leaves: Sequence[Array]) -> AnyWeights:
 class Build(Formula):
     """The leaves of the weights on a given rung, after x."""
 
+    in_float64 = True  # the products in a window can leave the range of float32
     scheme: Scheme
 
     def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
@@ -110,3 +111,21 @@ class Build(Formula):
             return {"x": pullback(list(cotangents))[0]}
 
         return Plan(function, members_per_tile(work, operands["x"])) if work.cpu else None
+
+
+@dataclass(frozen=True)
+class _PaperForm(Formula):
+    in_float64 = True
+    scheme: Scheme
+
+    def plain(self, work: Work, **operands: Any) -> Plan:
+        def function(x: Array, rung: Array | None) -> list[Array]:
+            d, e = self.scheme.d, self.scheme.e
+            return list(weights.paper(x, d, e, *choice.options(self.scheme, rung)))[1:]
+
+        return Plan(function)
+
+
+def paper_form(x: Array, scheme: Scheme, rung: Array | None) -> weights.Paper:
+    """`weights.paper` of sorted nodes, on a rung of the automatic choice if there is one."""
+    return weights.Paper(x, *pointwise(_PaperForm(scheme), {}, x=x, rung=rung))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxfh import _kernels
 from jaxfh._formula import choice, weights
 from jaxfh._formula.weights import Line, Paper
 from jaxfh._inputs.options import Scheme
@@ -64,11 +65,7 @@ register_for_export(Weights, lambda static, leaves: Weights(*leaves, *static))
 
 @partial(jax.jit, static_argnums=1)
 def _traced_paper(x: Array, scheme: Scheme, rung: Array | None) -> Paper:
-    def compute(x: Array, rung: Array | None) -> Paper:
-        with jax.numpy_rank_promotion("allow"):
-            return weights.paper(x, scheme.d, scheme.e, *choice.options(scheme, rung))
-
-    return with_auto_axes(compute, (), x, rung)
+    return with_auto_axes(lambda x, rung: _kernels.paper_form(x, scheme, rung), (), x, rung)
 
 
 def paper_form(nodes: NodeSet, dtype: Any) -> Paper:

@@ -77,9 +77,7 @@ def traced(x: Array, scheme: Scheme, dtype: Any, ascending: bool = False) -> Sor
     """The weights in `dtype` by JAX, of nodes that may be known to be `ascending`."""
 
     def compute(x: Array) -> Sorted:
-        # The choice is made in the precision in which concrete nodes are judged.
-        wide = widest_dtype() if scheme.balanced is None else dtype
-        nodes, order = _in_order(x.astype(wide), scheme, x.dtype, ascending)
+        nodes, order = _in_order(x.astype(widest_dtype()), scheme, x.dtype, ascending)
         w, rung = _kernels.weigh(nodes, scheme)
         return Sorted(jax.tree.map(lambda leaf: leaf.astype(dtype), w), order, rung)
 

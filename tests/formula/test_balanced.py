@@ -1,5 +1,7 @@
 """Balanced weights and the automatic choice: against their definition, and beside the spline."""
 
+import warnings
+
 import exact
 import jax
 import numpy as np
@@ -181,3 +183,41 @@ def test_public_weights_and_the_functions_follow_the_choice():
     assert_allclose(jaxfh.fit(x, t, rows @ y).y, y, atol=1e-11)
     with pytest.raises(ValueError, match="chosen"):
         jaxfh.reference.interp(t, x, y)
+
+
+@pytest.mark.usefixtures("kernel")
+class TestWithFloat64Off:
+    def test_the_choice_is_the_same_under_jit(self):
+        gaps = np.random.default_rng(0).lognormal(0, 1.5, (15, 12))
+        x = np.float32([np.logspace(0, 13, 12), *np.cumsum(gaps, 1)])
+        t = np.float32([between(row) for row in x])
+
+        def results(t, x):
+            r = jaxfh.Interpolator(x, jax.numpy.log(x))
+            return r(t), r.chosen
+
+        with jax.enable_x64(False):
+            values, chosen = jax.jit(jax.vmap(results))(t, x)
+            for i, (eager, own) in enumerate(map(results, t, x)):
+                assert own == {key: column[i] for key, column in chosen.items()}
+                bound = exact.tolerance(x[i].astype(float), **own) * 2**29 * np.log(x[i, -1])
+                assert_allclose(values[i], eager, atol=bound, rtol=0, equal_nan=False)
+
+    def test_the_gradient_in_the_nodes(self):
+        x, y = np.logspace(0, 13, 12, dtype=np.float32), np.float32(exact.noise(12))
+        t, direction = np.float32(between(x)[::3]), x * exact.noise(12, seed=1)
+        with jax.enable_x64(False):
+            chosen = jaxfh.Interpolator(x, y).chosen
+            gradient = jax.jit(jax.grad(lambda x: jaxfh.interp(t, x, y).sum()))(x)
+        expected = exact.derivative_in_nodes(t, x, y, direction=direction, **chosen).sum()
+        assert_allclose(np.asarray(gradient) @ direction, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_given_degrees_on_traced_float32_nodes_over_many_decades(wide):
+    x, options = np.logspace(0, 13, 12, dtype=np.float32), {"d": 6, "e": 1, "balanced": True}
+    with jax.enable_x64(wide), warnings.catch_warnings(action="ignore"):
+        traced = jax.jit(lambda x: jaxfh.weights(x, **options))(x)
+        eager = jaxfh.weights(x, **options)
+    for got, expected in zip(jax.tree.leaves(traced), jax.tree.leaves(eager), strict=True):
+        assert_allclose(got, expected, rtol=1e-6, atol=1e-37, equal_nan=False)
