@@ -102,8 +102,11 @@ def _checked(name: str, value: Any) -> np.ndarray:
 
 def _one_turn(x: np.ndarray, y: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
     """Sorted nodes in one period, without the repeat that closes a table."""
-    if abs(x[-1] - x[0] - period) <= 1e-15 * max(period, np.abs(x).max()):
-        if np.abs(y[0] - y[-1]).max(initial=0) > 1e-12 * np.abs(y).max(initial=0):
+    missed, gaps = abs(x[-1] - x[0] - period), np.diff(x)
+    if len(x) > 1 and missed <= max(1e-15 * max(period, np.abs(x).max()), min(gaps[[0, -1]]) / 100):
+        slopes = np.abs(y[1] - y[0]) / gaps[0] + np.abs(y[-1] - y[-2]) / gaps[-1]
+        rounding = (1e-12 + min(missed * len(x) / period, 1e-3)) * np.abs(y).max(initial=0)
+        if (np.abs(y[0] - y[-1]) > rounding + missed * slopes).any():
             raise ValueError("y disagrees at the two nodes that are a period apart. Remove one.")
         x, y = x[:-1], np.concatenate([(y[:1] + y[-1:]) / 2, y[1:-1]])
     x = x - period * np.floor((x - x[0]) / period)
@@ -144,6 +147,7 @@ def interp(
     x, columns, flat = x[order], y[order].reshape(len(x), -1), t.ravel()
     if period is not None and np.isfinite(x).all():
         x, columns = _one_turn(x, columns, period)
+        flat = np.where(np.abs(flat - x[0]) > period, np.fmod(flat, period), flat)  # exactly
         flat = flat - period * np.floor((flat - x[0]) / period)
         flat = np.where(flat >= x[0] + period, x[0], flat)
     if not (np.isfinite(x).all() and np.isfinite(y).all()) or len(np.unique(x)) < len(x):

@@ -7,6 +7,9 @@ import numpy as np
 from jaxfh._formula.weights import Line, unevenness, zeta_xi_eta
 from jaxfh._jax.arrays import constant, namespace, power_of_two, take
 
+# The ends close a table if they are one period apart to this fraction of the gaps beside them.
+CLOSING = 0.01
+
 
 class Circle(NamedTuple):
     """The weights of N sorted nodes in the turn that starts at the first.
@@ -30,31 +33,55 @@ def resolution(x: Any, period: Any, dtype: Any) -> Any:
     return 4 * float(np.finfo(dtype).eps) * xp.maximum(xp.abs(constant(x)).max(), period)
 
 
+def mismatch(x: Any, period: Any) -> Any:
+    """By how much the smallest and the largest node miss being one period apart."""
+    return namespace(x).abs(x.max() - x.min() - period)
+
+
+def beside_ends(x: Any) -> tuple[Any, Any]:
+    """The indices of the second smallest node and of the second largest."""
+    xp = namespace(x)
+    return xp.where(x > x.min(), x, np.inf).argmin(), xp.where(x < x.max(), x, -np.inf).argmax()
+
+
 def is_closed(x: Any, period: Any, dtype: Any) -> Any:
-    """Whether the smallest and the largest node are one period apart, to rounding."""
-    return namespace(x).abs(x.max() - x.min() - period) <= resolution(x, period, dtype)
-
-
-def turns(t: Any, start: Any, period: Any) -> Any:
-    """The number of whole periods from `start` to t."""
-    return namespace(t, start).floor(constant((t - start) / period))
+    """Whether the two ends are the same node, to rounding or to the digits that people print."""
+    xp, x = namespace(x), constant(x)
+    second, last_but_one = (take(x, i) for i in beside_ends(x))
+    gap = xp.minimum(second - x.min(), x.max() - last_but_one)
+    return mismatch(x, period) <= xp.maximum(resolution(x, period, dtype), CLOSING * gap)
 
 
 def wrap(t: Any, start: Any, period: Any) -> Any:
-    """t in the turn that begins at `start`, to rounding."""
-    return t - turns(t, start, period) * period
+    """t in the turn from `start` up to, but not including, `start + period`.
+
+    The period and the number of turns are each split into halves, whose products are exact.
+    So a t far away keeps its phase, whether or not the compiler fuses products with sums.
+    """
+    xp = namespace(t, start, period)
+    info = np.finfo(xp.result_type(t, start))
+    period = xp.asarray(period, info.dtype)
+    half = (info.nmant + 2) // 2
+    high = (constant(period).view(f"int{info.bits}") >> half << half).view(info.dtype)
+    for turns, rounded in (2.0**half, xp.round), (1.0, xp.floor):
+        count = rounded(constant((t - start) / period) / turns) * turns
+        t = (t - count * high) - count * (period - high)
+    # What is still outside is within its own rounding error of the seam.
+    return xp.where((t < start) | (t >= start + period), constant(start) + (t - constant(t)), t)
 
 
-def into_one_turn(x: Any, period: float, dtype: Any) -> Any:
+def into_one_turn(x: Any, period: float, closed: Any) -> Any:
     """Nodes in any order, wrapped. The repeat that closes a table lands exactly a period on."""
     xp, start = namespace(x), x.min()
-    repeat = is_closed(x, period, dtype) & (x == x.max())
-    return xp.where(repeat, start + period, wrap(x, start, period))
+    return xp.where(closed & (x == x.max()), start + period, wrap(x, start, period))
 
 
 def edges(w: Circle | Line) -> Any:
     """The ends of the intervals: the nodes, and on a circle the first again a period on."""
-    return w.x if isinstance(w, Line) else namespace(w.x).concatenate([w.x, w.x[:1] + w.period])
+    if isinstance(w, Line):
+        return w.x
+    xp = namespace(w.x)
+    return xp.concatenate([w.x, xp.where(w.closed > 0, w.x[-1:], w.x[:1] + w.period)])
 
 
 def unrolled(x: Any, period: Any, closed: Any, index: Any) -> Any:

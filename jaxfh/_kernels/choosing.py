@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfh._formula import choice, conditioning, quotient
+from jaxfh._formula import choice, conditioning, periodic, quotient
 from jaxfh._formula.choice import Best
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs.options import Scheme
@@ -126,7 +126,12 @@ class _Choose(Formula):
 
 def weigh(x: Array, scheme: Scheme) -> tuple[AnyWeights, Array | None]:
     """The weights of sorted nodes, and their rung if the choice is automatic."""
+    nodes = x
+    if scheme.period is not None and x.dtype == jnp.float32:
+        # A closing repeat that was rounded down must still be a whole period on in float64.
+        margin = periodic.resolution(x, scheme.period, x.dtype)
+        nodes = x.at[-1].add(jnp.where(x[-1] + margin / 2 >= x[0] + scheme.period, margin, 0))
     if scheme.balanced is not None:
-        return assemble(x, scheme, pointwise(Build(scheme), {}, x=x)), None
-    *leaves, rung = pointwise(_Choose(scheme), {}, x=x)
+        return assemble(x, scheme, pointwise(Build(scheme), {}, x=nodes)), None
+    *leaves, rung = pointwise(_Choose(scheme), {}, x=nodes)
     return assemble(x, scheme, leaves), rung

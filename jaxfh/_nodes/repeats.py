@@ -17,10 +17,11 @@ from jaxfh._jax.unstable import at_source
 
 def refuse_repeats(x: np.ndarray, period: float, name: str) -> None:
     """Raise if two concrete nodes are the same point of the circle, unless they close it."""
-    wrapped = periodic.into_one_turn(x.astype(np.float64), period, x.dtype)
+    closed = periodic.is_closed(x.astype(np.float64), period, x.dtype)
+    wrapped = periodic.into_one_turn(x.astype(np.float64), period, closed)
     order = np.argsort(wrapped, stable=True)
     gaps = np.diff(wrapped[order], append=wrapped.min() + period)
-    gaps = gaps[: len(x) - periodic.is_closed(x.astype(np.float64), period, x.dtype)]
+    gaps = gaps[: len(x) - closed]
     same = gaps <= periodic.resolution(x, period, x.dtype)
     if same.any():
         i, j = np.roll(order, -np.argmax(same))[[0, 1 % len(x)]]
@@ -51,13 +52,19 @@ def agreeing(x: Any, y: Any, period: float | None, axis: int, name: str) -> Any:
 
 def _agreement(x: Any, y: Any, period: float, axis: int) -> Any:
     """For each channel, whether y is the same, to the rounding of x and y, at a repeated node."""
-    xp = namespace(x, y)
-    first, last = (xp.expand_dims(take(y, i, axis), axis) for i in (x.argmin(), x.argmax()))
-    size = xp.abs(y).max(axis, keepdims=True)
+    xp, ends, inner = namespace(x, y), (x.argmin(), x.argmax()), periodic.beside_ends(x)
+    first, last, second, last_but_one = (
+        xp.expand_dims(take(y, i, axis), axis) for i in (*ends, *inner)
+    )
+    size, missed = xp.abs(y).max(axis, keepdims=True), periodic.mismatch(x, period)
     # The rounding of a node moves y by as much as its slope allows, about π n size/period.
-    slack = periodic.resolution(x, period, x.dtype) * (len(x) / period)
-    slack = xp.minimum(slack, 1e-3).astype(size.dtype) + 16 * np.finfo(y.dtype).eps
-    return ~(periodic.is_closed(x, period, x.dtype) & (xp.abs(first - last) > slack * size))
+    rounding = xp.maximum(periodic.resolution(x, period, x.dtype), missed) * (len(x) / period)
+    slack = (xp.minimum(rounding, 1e-3).astype(size.dtype) + 16 * np.finfo(y.dtype).eps) * size
+    # Ends that were printed with few digits may differ by more, as their own slopes show.
+    for end, beside, rise in zip(ends, inner, (second - first, last_but_one - last), strict=True):
+        gap = xp.maximum(xp.abs(take(x, beside) - take(x, end)), missed / periodic.CLOSING)
+        slack += xp.abs(rise) * (missed / gap).astype(size.dtype)
+    return ~(periodic.is_closed(x, period, x.dtype) & (xp.abs(first - last) > slack))
 
 
 @partial(jax.jit, static_argnums=(2, 3))

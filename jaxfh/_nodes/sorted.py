@@ -41,8 +41,11 @@ def _in_order(x: Any, scheme: Scheme, given: Any, ascending: bool = False) -> tu
     xp, finite, least = namespace(x), namespace(x).isfinite(x).all(), 0.0
     if scheme.period is not None:
         least = periodic.resolution(x, scheme.period, given)
-        closed = periodic.is_closed(x, scheme.period, given)
-        x = periodic.into_one_turn(x, scheme.period, given)
+        if ascending:  # they have been wrapped before, which closed them exactly or not at all
+            closed = periodic.mismatch(x, scheme.period) <= least
+        else:
+            closed = periodic.is_closed(x, scheme.period, given)
+        x = periodic.into_one_turn(x, scheme.period, closed)
         finite &= closed | (x.min() + scheme.period - x.max() > least)
     order = None
     if not ascending:

@@ -58,13 +58,20 @@ def _shaped(function: Callable[..., Array], table: Any, ts: list[Array], *extra:
     return with_auto_axes(compute, around(table._y, table.axis, spec), table, ts, *extra)
 
 
+def _into_turn(t: Array, breaks: Array, period: float) -> Array:
+    """t on a periodic table's pieces, but never on the empty last one of a closed table."""
+    empty = breaks[-1] - breaks[-2] <= periodic.resolution(breaks[-1], period, breaks.dtype) / 2
+    t = periodic.wrap(t, breaks[0].astype(t.dtype), period)
+    return jnp.where(empty & (t >= breaks[-2].astype(t.dtype)), t - period, t)
+
+
 @partial(jax.jit, static_argnums=2)
 def derivative(table: Any, t: Array, nu: int) -> Array:
     """The nu-th derivative at t."""
 
     def function(p: Pieces, outside: Outside, t: Array) -> Array:
         if table.period is not None:
-            t, outside = periodic.wrap(t, p.breaks[0], table.period), RATIONAL
+            t, outside = _into_turn(t, table._breaks, table.period), RATIONAL
         beyond = (p.w, p.y) if table.period is None and outside.has("rational") else None
         curve = _kernels.piecewise(p.breaks, p.uneven, p.series, beyond=beyond)
         return extend(curve, t, p.breaks, nu, outside, table._y)

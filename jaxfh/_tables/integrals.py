@@ -137,7 +137,7 @@ def _beyond(p: Pieces, rules: Rules, a: Array, b: Array, out: Array) -> Array:
 def _turns(p: Pieces, period: float, t: Array) -> tuple[Array, Array]:
     """The number of whole periods up to t, and the rest of t."""
     rest = periodic.wrap(jnp.where(jnp.isinf(t), p.breaks[0], t), p.breaks[0], period)
-    return periodic.turns(t, p.breaks[0], period)[..., None], rest
+    return jnp.round(lax.stop_gradient(t - rest) / period)[..., None], rest
 
 
 def between(

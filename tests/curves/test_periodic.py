@@ -129,3 +129,76 @@ def test_basis_lebesgue_and_fit_on_a_closed_table():
 def test_bad_input(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxfh.Interpolator(**{"x": [0, 90, 180, 360], "y": [1, 2, 3, 1], "period": 360, **change})
+
+
+CIRCLE = np.linspace(0, P, 37)
+DEGREES = np.arange(-180, 180.1, 1.2)
+PRINTED = [
+    *((CIRCLE.round(k), np.sin(CIRCLE).round(k), P, 10.0**-k) for k in (3, 4, 6, 9, 12)),
+    ((CIRCLE - np.pi).round(3), np.sin((CIRCLE - np.pi).round(3)), P, 1e-3),
+    (np.float32(CIRCLE).astype(float), np.sin(np.float32(CIRCLE).astype(float)), P, 2e-7),
+    (DEGREES, np.sin(np.radians(DEGREES)), 360, 1e-12),
+]
+
+
+@jax.jit(static_argnums=2)
+def traced_slope_at_the_seam(x, y, period):
+    return jaxfh.interp(x[:1], x, y, period=period, nu=1)
+
+
+@pytest.mark.parametrize(("x", "y", "period", "rounding"), PRINTED)
+def test_a_table_that_is_closed_to_its_printed_digits(x, y, period, rounding):
+    r, t = jaxfh.Interpolator(x, y, period=period), x[:1]
+    g = jaxfh.GridInterpolator((x,), y, period=period)
+    slopes = r(t, 1), r.tabulate()(t, 1), g((t,), (1,)), traced_slope_at_the_seam(x, y, period)
+    expected, bound = np.cos(t[0] * P / period), 10 * rounding * len(x) / P
+    assert_allclose(np.array(slopes) * period / P, expected, atol=bound, rtol=0)
+    assert_allclose(jaxfh.reference.interp(T, x, y, period=period, **r.chosen), r(T), atol=1e-13)
+
+    wrong = np.r_[y[:-1], y[0] + 0.01]
+    with pytest.raises(ValueError, match=r"y disagrees by 0\.01"):
+        jaxfh.Interpolator(x, wrong, period=period)
+    assert np.isnan(traced_slope_at_the_seam(x, wrong, period))
+
+
+def test_nodes_that_only_come_close_stay_apart():
+    for last in P - 0.02 * CIRCLE[1], 2 * P - 1e-4:  # the second is not an end of one turn
+        x = np.r_[CIRCLE[:-1], last]
+        assert_allclose(jaxfh.interp(x, x, np.arange(37), period=P), np.arange(37), atol=1e-9)
+
+
+def test_a_closed_table_with_float64_off():
+    x = np.float32(CIRCLE + np.linspace(-7, 7, 15)[:, None])
+
+    def slope(x):
+        return jaxfh.interp(x[0], x, np.float32(np.sin(CIRCLE)), d=4, period=P, nu=1)
+
+    with jax.enable_x64(False):
+        assert_allclose(jax.jit(jax.vmap(slope))(x), 1, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("x", "period", "queries"),
+    [
+        (np.arange(0, 361, 15.0), 360, np.float64),
+        (np.arange(24, dtype=np.float32), 24, np.float32),
+        (np.float32(CIRCLE), float(np.float32(P)), np.float32),
+        (np.float32(CIRCLE), P, np.float64),
+    ],
+)
+def test_at_the_seam_and_far_away(x, period, queries):
+    frequency, near = P / period, np.array([0, 3e-17, 1e-12, 1e-7])
+    y = np.sin(frequency * x.astype(float) + 1).astype(x.dtype)
+    t = np.r_[-near, near, period - near, period + near, 1e6 + 0.5, 5e7, -5e7, 1e30].astype(queries)
+    phase, bound = frequency * np.fmod(t.astype(float), period) + 1, 3e3 * np.finfo(x.dtype).eps
+    r, g = jaxfh.Interpolator(x, y, period=period), jaxfh.GridInterpolator((x,), y, period=period)
+    table, spline = r.tabulate(), g.tabulate(8)
+    for f in r, table, lambda t, nu: spline((t,), (nu,)):
+        value, slope = f(t, 0), f(t, 1) / frequency
+        assert_allclose(value[:-1], np.sin(phase[:-1]), atol=bound, rtol=0)
+        assert_allclose(slope[:-1], np.cos(phase[:-1]), atol=bound, rtol=0)
+        assert abs(np.hypot(value[-1], slope[-1]) - 1) < bound  # 1e30 has no phase to speak of
+    area = table.integrate(t[:16], t[:16] + queries(period / 2)) * frequency
+    assert_allclose(area, 2 * np.cos(phase[:16]), atol=bound, rtol=0)
+    if period == 24:
+        assert_allclose(table(np.float32(5e8)), np.sin(P / 3 + 1), atol=bound, rtol=0)
