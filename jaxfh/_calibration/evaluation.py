@@ -51,15 +51,16 @@ def coverage(w: AnyWeights, t: Any) -> tuple[Any, Any, Any]:
 
 def _is_sound(design: Design) -> Array:
     """Whether the problem is valid, and covers the nodes."""
-    w, t, sigma, smoothing = lax.stop_gradient(design)
+    w, t, sigma, smoothing, _ = lax.stop_gradient(design)
     distinct, unknowns, holes = coverage(w, t)
     covered = (smoothing > 0) | ((smoothing == 0) & (distinct >= unknowns) & ~holes.any())
     return covered & (jnp.isfinite(sigma) & (sigma > 0)).all() & jnp.isfinite(smoothing)
 
 
 def _design(w: AnyWeights, t: Array, sigma: Array, smoothing: Array) -> Design:
-    t, sigma, smoothing = (jnp.asarray(a, w.x.dtype) for a in (t, sigma, smoothing))
-    return Design(w, t.ravel(), jnp.broadcast_to(sigma, t.shape).ravel(), smoothing)
+    given = max(float(np.finfo(a.dtype).eps) for a in (t, w.x))
+    t, sigma, smoothing, eps = (jnp.asarray(a, w.x.dtype) for a in (t, sigma, smoothing, given))
+    return Design(w, t.ravel(), jnp.broadcast_to(sigma, t.shape).ravel(), smoothing, eps)
 
 
 def _back(order: Any) -> Any:

@@ -163,6 +163,7 @@ def _require_determined(result: Array) -> None:
     if not is_traced(result) and np.isnan(on_host(result)).any():
         raise ValueError(
             "The observations do not determine y: at these t the problem is singular to working "
-            "precision. Add observations where there are few, or use fewer nodes or lower "
-            "degrees; smoothing > 0 needs only two distinct t."
+            "precision. Values of t that differ only by rounding, or by whole periods, count as "
+            "one. Add observations where there are few, or use fewer nodes or lower degrees; "
+            "smoothing > 0 needs only two distinct t."
         )

@@ -30,6 +30,7 @@ class Design(NamedTuple):
     t: Array  # (m,)
     sigma: Array  # (m,)
     smoothing: Array  # ()
+    eps: Array  # (): the precision in which t was given
 
     def in_own_unit(self) -> tuple["Design", Array]:
         """The same problem with the least sigma near 1, so that no square leaves the range."""
@@ -75,7 +76,7 @@ def _idle(design: Design, p: Array) -> Array:
 
 def _downhill(design: Design, observed: Array | float, p: Array) -> Array:
     """Minus half the gradient of the objective, which is 0 at the solution."""
-    w, t, sigma, smoothing = design
+    w, t, sigma, smoothing, _ = design
 
     def model(p: Array) -> tuple[Array, Array, Array]:
         (fitted,) = _kernels.interpolant(w, _values(design, p))(t, range(1))
@@ -89,7 +90,7 @@ def _downhill(design: Design, observed: Array | float, p: Array) -> Array:
 def _triangle(design: Design, observed: Array) -> tuple[Array, Array]:
     """R and Qᵀ · observed of the weighted problem in p_1 … p_n, p_0, as constants."""
     design, observed = lax.stop_gradient((design, observed))
-    w, t, sigma, smoothing = design
+    w, t, sigma, smoothing, _ = design
     count, channels = len(w.x), observed.shape[1]
 
     def absorb(top: Array, weight: Array, t: Array, observed: Array) -> Array:
@@ -111,10 +112,27 @@ def _triangle(design: Design, observed: Array) -> tuple[Array, Array]:
     return top[:, :count], top[:, count:]
 
 
-def _has_full_rank(r: Array) -> Array:
+def _has_full_rank(design: Design, r: Array) -> Array:
     """Whether every column of R stands clear of the others' span, beyond rounding."""
-    inverse = solve_triangular(r / jnp.abs(r).max(0, keepdims=True), jnp.eye(len(r), dtype=r.dtype))
-    return jnp.abs(inverse).max() < 0.01 / np.finfo(r.dtype).eps
+    sizes = jnp.abs(r).max(0)
+    inverse = solve_triangular(r / sizes[None], jnp.eye(len(r), dtype=r.dtype))
+    weakest = take(inverse, jnp.abs(inverse).max(0).argmax(), 1) / sizes
+    unseen = _is_unseen(lax.stop_gradient(design), jnp.roll(weakest, 1)[:, None])
+    return (jnp.abs(inverse).max() < 0.01 / np.finfo(r.dtype).eps) & ~unseen
+
+
+def _is_unseen(design: Design, p: Array) -> Array:
+    """Whether the curve of these unknowns is 0 at every t, but for the rounding of t.
+
+    Any multiple of it could then be added to a fit. R does not show that where t is large
+    beside the gaps, as it is after many periods.
+    """
+    w, t, _, smoothing, eps = design
+    y = _values(design, p)
+    values, slopes = _kernels.interpolant(w, y / jnp.abs(y).max(), rare=True)(t, range(2))
+    size = jnp.abs(t) + jnp.abs(w.x[0]) + w.period if isinstance(w, Circle) else jnp.abs(t)
+    rounding = jnp.abs(slopes[:, 0] * size).max() * (2 * eps)
+    return (smoothing == 0) & (jnp.abs(values).max() <= jnp.minimum(rounding, 0.01))
 
 
 def _solve_normal(design: Design, r: Array, right_side: Array) -> Array:
@@ -134,7 +152,7 @@ def solve(design: Design, observed: Array) -> tuple[Array, Array]:
     # One Newton step solves a quadratic problem from anywhere, so it has every derivative of
     # the solution. Its value is about 0, and is dropped because QR's is more accurate.
     step = _solve_normal(design, r, _downhill(design, observed / unit, p))
-    return _values(design, with_value(p, step)) * unit, _has_full_rank(r)
+    return _values(design, with_value(p, step)) * unit, _has_full_rank(design, r)
 
 
 def covariance(design: Design) -> tuple[Array, Array, Array]:
@@ -142,4 +160,4 @@ def covariance(design: Design) -> tuple[Array, Array, Array]:
     design, unit = design.in_own_unit()
     r, _ = _triangle(design, jnp.zeros((design.t.shape[0], 0), design.t.dtype))
     inverse = _solve_normal(design, r, jnp.eye(len(r), dtype=r.dtype))
-    return _values(design, _values(design, inverse).T), unit, _has_full_rank(r)
+    return _values(design, _values(design, inverse).T), unit, _has_full_rank(design, r)

@@ -173,3 +173,32 @@ def test_endless_smoothing_gives_the_line(smoothing):
 def test_the_shapes_of_sigma_are_listed_once():
     with pytest.raises(ValueError, match=r"shapes \[\(\), \(150,\)\]"):
         jaxfh.fit(X, T, OBSERVED, sigma=[1, 2])
+
+
+PHASES, STEPS = np.arange(16) / 16, np.arange(120)
+HIDDEN = {
+    "twelve phases": (PHASES, STEPS / 12, 1),
+    "fifteen phases, far away": (PHASES, 1e6 + STEPS / 15, 1),
+    "float32 times": (PHASES, np.float32(STEPS / 12), 1),
+    "only where the fastest wave is 0": (0.7 * PHASES, 0.7 * (100 + (STEPS + 0.5) / 16), 0.7),
+    "no period": (1e3 + PHASES, 1e3 + STEPS % 12 / 12 + 1e-13 * (STEPS // 12 % 3), None),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+def test_observations_that_differ_only_by_rounding_determine_nothing(name):
+    x, t, period = HIDDEN[name]
+    with pytest.raises(ValueError, match="do not determine y"):
+        jaxfh.fit(x, t, OBSERVED[:120], period=period)
+    with pytest.raises(ValueError, match="do not determine y"):
+        jaxfh.fit_covariance(x, t, sigma=1.0, period=period)
+    assert_allclose(jaxfh.fit(x, t, np.ones(120), period=period, smoothing=1e-3).y, 1)
+
+
+@pytest.mark.parametrize(("dtype", "start"), [(np.float64, 1e9), (np.float32, 1e3)])
+def test_enough_phases_determine_a_periodic_fit_however_far_away(dtype, start):
+    fit = jax.jit(lambda t, observed: jaxfh.fit(dtype(PHASES), t, observed, period=1).y)
+    t = dtype(start + STEPS / 17)
+    observed = dtype(np.sin(2 * np.pi * (t.astype(float) - start)))
+    assert_allclose(fit(t, observed), np.sin(2 * np.pi * PHASES), atol=50 * np.finfo(dtype).eps)
+    assert np.isnan(fit(dtype(start + STEPS / 12), observed)).all()
