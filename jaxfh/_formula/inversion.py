@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._formula.extrapolation import Outside
-from jaxfh._inputs.options import Side
 from jaxfh._jax.arrays import nan_unless, take
 
 MOST_STEPS = 128  # every second one at least halves the bracket
+# Rounding errors, in units of eps, of values that were given and of those that are integrals.
+GIVEN, SUMMED = 4, 32
 
 
 class Search(NamedTuple):
@@ -47,22 +48,59 @@ def step(s: Search, v: Array, rising: Array, value: Array, slope: Array) -> Sear
     return Search(t + 0 * value, low, high, stride, s.close, done, s.steps + 1)
 
 
+def _rounding(y: Array, end: int, eps: float) -> Array:
+    """How far from the first or the last of the values y a rounding error can put a query."""
+    rise = jnp.abs(y[end] - y[1 if end == 0 else -2])
+    # That of the largest value counts too, unless y decays towards this end.
+    return eps * jnp.maximum(jnp.abs(y[end]), jnp.minimum(jnp.abs(y).max(), rise / eps**0.5))
+
+
+def is_flat(v: Array, slope: Array, x: Array, y: Array, interval: Array) -> Array:
+    """Whether the curve is so flat where it is v that its inverse has no derivative to speak of.
+
+    There 1/slope is infinite or a rounding error. In reverse mode it would meet the other
+    queries' shares in one sum, and even if it cancels later their digits would be lost.
+    """
+    eps = float(jnp.finfo(y.dtype).eps)
+    low, high, first, last = (take(a, interval + i) for a in (x, y) for i in (0, 1))
+    noise = 2 * eps * jnp.maximum(jnp.abs(first), jnp.abs(last))
+    # Rounding v moves t by noise/slope. Flat means that the slope is another by then.
+    rise = jnp.maximum(jnp.abs(last - first), noise)
+    flat = jnp.abs(slope) * (high - low) <= jnp.sqrt(noise) * jnp.sqrt(rise)
+    # The end of the range is often computed from y, and then cancels. A tail is flat enough.
+    at_end = jnp.minimum(jnp.abs(v - y[0]), jnp.abs(v - y[-1])) <= SUMMED * eps * jnp.abs(v)
+    mean_slope = jnp.minimum(jnp.abs(y[-1] - y[0]), jnp.abs(v)) / (x[-1] - x[0])
+    return flat | (at_end & (jnp.abs(slope) <= eps**0.5 * mean_slope))
+
+
 def _is_monotone(y: Array) -> Array:
     steps = jnp.diff(y)
     return (steps > 0).all() | (steps < 0).all()
 
 
 def invert(
-    curve: Any, v: Array, x: Array, y: Array, outside: Outside, monotone: Any = None
+    curve: Any,
+    v: Array,
+    x: Array,
+    y: Array,
+    outside: Outside,
+    monotone: Any = None,
+    ulps: int = GIVEN,
 ) -> Array:
-    """The t with curve(t) = v, for sorted nodes x with the values y. NaN unless `monotone`."""
+    """The t with curve(t) = v, for sorted nodes x with the values y. NaN unless `monotone`.
+
+    A v within `ulps` rounding errors of the range of y is inside it.
+    """
     kinds: list[Any] = [
         side.kind if side.kind in ("clamp", "linear") else "nan" for side in outside.sides
     ]
-    rules = outside.for_queries(v)._replace(sides=(Side(kinds[0]), Side(kinds[1])))
+    eps = float(jnp.finfo(jnp.float32 if outside.for_queries(v).narrow else x.dtype).eps)
     v, fixed = jnp.asarray(v, x.dtype), lax.stop_gradient(y)
     rising = jnp.sign(fixed[-1] - fixed[0])
-    masks = rules.masks(v * rising, fixed * rising)
+    masks = [
+        (v - fixed[end]) * rising * outwards > ulps * _rounding(fixed, end, eps)
+        for end, outwards in ((0, -1), (-1, 1))
+    ]
     # Queries that are answered otherwise go where no slope of 0 can reach their gradient.
     steepest = jnp.abs(jnp.diff(fixed)).argmax()
     safe = take(fixed, steepest) / 2 + take(fixed, steepest + 1) / 2

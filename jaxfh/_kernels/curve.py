@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._formula import inversion
+from jaxfh._jax.arrays import add, take
 from jaxfh._kernels import search
 from jaxfh._kernels.fractions import stored
 from jaxfh._kernels.orders import Ordered
@@ -33,8 +34,14 @@ class Curve:
 
     def solve(self, v: Array, x: Array, y: Array) -> Array:
         """The t between the nodes x at which the one channel is v, given its monotone values y."""
-        bracket = lax.stop_gradient((x, y))
-        return pointwise(_Inverse(self.formula), {"t": v}, bracket=bracket, **self.tables)[0]
+        samples = {"nodes": x, "heights": lax.stop_gradient(y)}
+        return pointwise(_Inverse(self.formula), {"t": v}, **samples, **self.tables)[0]
+
+
+def _bracket(v: Array, y: Array) -> Array:
+    """The interval whose monotone values y hold v; at the start of their range, the first."""
+    rising = jnp.sign(y[-1] - y[0])
+    return jnp.where((v - y[0]) * rising > 0, search.bisect(y * rising, v * rising), 0)
 
 
 @dataclass(frozen=True)
@@ -47,15 +54,13 @@ class _Inverse(Formula):
         return [operands["t"]]
 
     def plain(self, work: Work, **operands: Any) -> Plan:
-        def function(t: Array, bracket: tuple[Array, Array], **tables: Any) -> list[Array]:
+        def function(t: Array, nodes: Array, heights: Array, **tables: Any) -> list[Array]:
             def value_and_slope(at: Array) -> list[Array]:
                 both = [a[..., 0] for a in Curve(self.curve, tables)(at, range(2))]
                 return stored(both) if work.cpu and not work.single else both
 
-            x, y = bracket
-            rising = jnp.sign(y[-1] - y[0])
-            low = search.bisect(y * rising, t * rising)
-            start = inversion.start(t, x, y, low)
+            rising = jnp.sign(heights[-1] - heights[0])
+            start = inversion.start(t, nodes, heights, _bracket(t, heights))
             found = lax.while_loop(
                 lambda state: anywhere(~state.done) & (state.steps < inversion.MOST_STEPS),
                 lambda state: inversion.step(state, t, rising, *value_and_slope(state.t)),
@@ -68,10 +73,41 @@ class _Inverse(Formula):
     def jvp(self, call: Call) -> tuple[list[Array], list[Array | None]]:
         # r(t) = v gives r′ dt + (the change of r at fixed t) = dv.
         (t,) = call.apply(self)
-        curve = call._replace(tables={k: a for k, a in call.tables.items() if k != "bracket"})
-        (slope,) = curve.apply(replace(self.curve, orders=range(1, 2)), t=t)
+        samples = {name: call.tables[name] for name in ("nodes", "heights")}
+        curve = call._replace(tables={k: a for k, a in call.tables.items() if k not in samples})
+        slope = lax.squeeze(
+            curve.apply(replace(self.curve, orders=range(1, 2)), t=t)[0], [call.rank]
+        )
         change = call.tangents.get("t")
         if shares := curve.through_tables(replace(self.curve, orders=range(1)), t=t):
             share = lax.squeeze(shares[0], [call.rank])
             change = lax.neg(share) if change is None else lax.sub(change, share)
-        return [t], [None if change is None else lax.div(change, lax.squeeze(slope, [call.rank]))]
+
+        # Where the curve is flat, t keeps its place between the nodes, whatever v and y do.
+        found = lax.stop_gradient({"t": call.queries["t"], "root": t, "slope": slope})
+        places = call._replace(queries=found, tables=samples)
+        flat = places.apply(_Flat(), nodes=lax.stop_gradient(samples["nodes"]))[0] != 0
+        terms = (places.through_tables(_Flat()) or [])[1:]
+        if change is not None:
+            terms.append(lax.mul(change, jnp.where(flat, 0, 1 / jnp.where(flat, 1, slope))))
+        return [t], [add(terms) if terms else None]
+
+
+@dataclass(frozen=True)
+class _Flat(Formula):
+    """1 where a root is on a flat place and else 0; and that times the root, moving with x."""
+
+    def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
+        return [operands["t"]] * 2
+
+    def plain(self, work: Work, **operands: Any) -> Plan:
+        def function(
+            t: Array, root: Array, slope: Array, nodes: Array, heights: Array
+        ) -> list[Array]:
+            interval = _bracket(t, heights)
+            flat = inversion.is_flat(t, slope, nodes, heights, interval).astype(t.dtype)
+            low, high = take(nodes, interval), take(nodes, interval + 1)
+            fraction = lax.stop_gradient((root - low) / (high - low))
+            return [flat, flat * (low + fraction * (high - low))]
+
+        return Plan(function)

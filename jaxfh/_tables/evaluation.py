@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxfh import _kernels
 from jaxfh._formula import periodic
 from jaxfh._formula.extrapolation import RATIONAL, Outside, extend
-from jaxfh._formula.inversion import invert
+from jaxfh._formula.inversion import SUMMED, invert
 from jaxfh._formula.weights import Paper
 from jaxfh._inputs.options import sides
 from jaxfh._jax.arrays import from_columns, to_columns, working_dtype
@@ -146,6 +146,6 @@ def quantile(table: Any, starts: Array, means: Array, v: Array) -> Array:
         heights = sign * lax.cummax(sign * lax.stop_gradient(curve(p.w.x, range(1))[0][:, 0]))
         one_sign = (y * sign >= 0).all() & (sign != 0)
         rules = RATIONAL._replace(narrow=outside.narrow)
-        return invert(curve, v, p.w.x, heights, rules, one_sign)[..., None]
+        return invert(curve, v, p.w.x, heights, rules, one_sign, SUMMED)[..., None]
 
     return _shaped(function, table, [v], starts, means)

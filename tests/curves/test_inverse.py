@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -122,3 +123,57 @@ def test_refusals():
             R.solve(value)
     with pytest.raises(ValueError, match="every point"):
         R.with_values(3 * X).derivative().solve(3)
+
+
+@jax.jit
+def quantile_gradient(x, y, u, weights):
+    def total(y):
+        cdf = jaxfh.Interpolator(x, y, d=12).antiderivative()
+        return cdf.inverse(u * cdf(x[-1])) @ weights
+
+    return jax.grad(total)(y)
+
+
+def test_flat_ends_leave_the_other_quantiles_their_gradient():
+    x, u = np.linspace(0, 1, 33), np.linspace(0, 1, 11)
+    y = x * (1 - x) * np.exp(x)
+    # With F(t) = ∫ x(1 − x) e^(ax), each quantile moves by (u ∂F(1) − ∂F(t))/F′(t).
+    cdf = [lambda t, k=k: mp.quad(lambda x: x**k * (1 - x) * mp.exp(x), [0, t]) for k in (1, 2)]
+    with mp.workdps(20):
+        roots = [mp.findroot(lambda t, q=q: cdf[0](t) - q * cdf[0](1), 0.5) for q in u[1:-1]]
+        expected = sum(
+            (q * cdf[1](1) - cdf[1](t)) / (t * (1 - t) * mp.exp(t))
+            for q, t in zip(u[1:-1], roots, strict=True)
+        )
+    assert_allclose(quantile_gradient(x, y, u, np.ones(11)) @ (x * y), float(expected), rtol=1e-10)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("width", [None, 4, 6, 7, 8, 12])
+def test_the_ends_of_a_density_add_nothing_to_a_gradient(width, dtype):
+    x, u = dtype(np.linspace(-1, 1, 129)), dtype(np.linspace(0, 1, 11))
+    y = dtype(1 - x**2 if width is None else np.exp(-((width * x) ** 2) / 2))
+    ends, inner = (quantile_gradient(x, y, u, dtype(np.r_[k, [1] * 9, k])) for k in (1, 0))
+    assert_allclose(ends @ (x * y), inner @ (x * y), rtol=10 * np.finfo(dtype).eps ** 0.5)
+
+
+@BOTH
+def test_a_flat_point_moves_only_with_the_nodes(make):
+    def total(x, y, v):
+        return make(jaxfh.Interpolator(x, y, d=4)).inverse(v).sum()
+
+    x, v = X[::8] - 1, np.array([0, 0.125])
+    in_x, in_y, in_v = jax.jit(jax.grad(total, (0, 1, 2)))(x, x**3, v)
+    assert_allclose(in_v, [0, 4 / 3], atol=1e-12)
+    assert_allclose([in_x, in_y], [(x == 0) + 1.0 * (x == 0.5), -4 / 3 * (x == 0.5)], atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_end_of_the_range_to_rounding_is_inside(dtype):
+    x, eps = np.linspace(0, 1, 41, dtype=dtype), np.finfo(dtype).eps
+    v = dtype([0, 1, -eps, 1 + 2 * eps, -1000 * eps, 1 + 1000 * eps])
+    line, density = (jaxfh.Interpolator(x, y) for y in (x, 1 + 0 * x))
+    for f in line, line.tabulate(), density.antiderivative():
+        assert_allclose(f.inverse(v), [0, 1, 0, 1, np.nan, np.nan], atol=4 * eps)
+    # Near a small end of values that span decades, rounding is that of the small values.
+    assert np.isnan(line.with_values(np.exp(20 * x)).inverse(0.9))
