@@ -4,6 +4,8 @@ Between its breaks and turning points the series is monotonic, so their signs br
 simple root. Unlike eigenvalues of the series itself, that finds each root exactly once.
 """
 
+import math
+
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -48,6 +50,58 @@ def _snap_ends(x: np.ndarray, y: np.ndarray, level: float, eps: float) -> np.nda
     return y
 
 
+def _is_polynomial(
+    breaks: np.ndarray,
+    series: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    value: float,
+    nu: int,
+    eps: float,
+) -> bool:
+    """Whether y, of size 1, lies on a polynomial whose nu-th derivative is `value`, and r follows.
+
+    The data show this more surely than the series, in which their rounding has grown by Λ.
+    """
+    centre, radius = x[0] / 2 + x[-1] / 2, x[-1] / 2 - x[0] / 2
+    u = (x - centre) / radius
+    with np.errstate(all="ignore"):
+        top = math.prod((radius / k for k in range(1, nu + 1)), start=value)
+    if not abs(top) <= 2.0**nu:  # no such polynomial stays below 1
+        return False
+    lower = np.linalg.lstsq(chebyshev.chebvander(u, nu - 1), y - top * u**nu)[0]
+
+    def distance(t: np.ndarray, values: np.ndarray) -> float:
+        u = (t - centre) / radius
+        return np.abs(chebyshev.chebval(u, lower) + top * u**nu - values).max()
+
+    rounding = 16 * eps * (1 + abs(centre) / radius * np.ptp(y))
+    middles = breaks[:-1] + np.diff(breaks) / 2, chebyshev.chebval(0, series.T)
+    return distance(x, y) <= rounding and distance(*middles) <= eps**0.5
+
+
+def _derivative(
+    breaks: np.ndarray, series: np.ndarray, nu: int, eps: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The nu-th derivative of a series of size 1, in units of the mean piece, and its noise.
+
+    Differentiating multiplies term k by up to k^(2 nu), and the last terms are only rounding
+    errors. So those are dropped first.
+    """
+    widths, terms = np.diff(breaks), series.shape[1]
+    tail = np.abs(series[:, -2:]).max(1) * (terms > 3)
+    floor = np.maximum(2 * eps, 4 * tail)
+    kept = np.logical_or.accumulate(np.abs(series[:, ::-1]) > floor[:, None], 1)[:, ::-1]
+    moved = eps * np.abs(breaks[1:]) * np.abs(series[:, 1]) * 2 / widths
+    growth = np.cumsum(chebyshev.chebder(np.eye(terms + nu + 2), nu).sum(0))  # Σ T_k^(nu)(1)
+    degree = np.maximum(kept.sum(1) - 1, nu)
+    # Each kept term may be off by some rounding errors of y or x, and the next may be real.
+    noise = 4 * np.maximum(floor, moved) * growth[degree] + floor * growth[degree + 1]
+    derivative = chebyshev.chebder(np.pad(series * kept, ((0, 0), (0, nu + 2))), nu, axis=1)
+    stretch = (widths.mean() / widths) ** nu
+    return derivative * stretch[:, None], noise * stretch
+
+
 def solve(
     breaks: np.ndarray,
     series: np.ndarray,
@@ -65,22 +119,22 @@ def solve(
     value = level = float(y.dtype.type(value))
     breaks, series, x, y = (a.astype(float) for a in (breaks, series, x, y))
     scale = max(np.abs(y).max(), 0 if nu else abs(value)) or 1.0
-    series, noise = series / scale, np.full(len(series), 16 * eps)
-    if nu:  # in units of the mean piece
-        stretch = np.diff(breaks).mean() / np.diff(breaks)
-        series = chebyshev.chebder(series, nu, axis=1)
-        series = np.pad(series, ((0, 0), (0, max(3 - series.shape[1], 0))))
-        series, noise = series * stretch[:, None] ** nu, noise * (4 * stretch) ** nu
-        for _ in range(nu):
+    series = series / scale
+    if nu and _is_polynomial(breaks, series, x, y / scale, value / scale, nu, eps):
+        return None
+    if nu:
+        for _ in range(nu):  # into units of the mean piece
             value *= np.diff(breaks).mean() / 2
-    noise += 2 * np.abs(series[:, -2:]).sum(1) * (series.shape[1] > 3)
+        series, noise = _derivative(breaks, series, nu, eps)
+    else:
+        noise = 16 * eps + 2 * np.abs(series[:, -2:]).sum(1) * (series.shape[1] > 3)
     series[:, 0] -= value / scale
     if (np.abs(series).sum(1) <= noise).all() if nu else (y == level).all():
         return None
     data = np.zeros(0) if nu else _snap_ends(x, y / scale - level / scale, level / scale, eps)
     if periodic and not nu and not data[[0, -1]].all():
         data[[0, -1]] = 0
-    found = _find(breaks, series, noise, x[: len(data)], data)
+    found = _find(breaks, series, noise, x[: len(data)], data, periodic and nu > 0)
     if periodic:  # the end of the turn is its start, and a root there may show at both
         seam = np.minimum(found - x[0], x[-1] - found) <= 2 * eps * np.abs(x).max()
         if len(found) > 1 and found[0] + (x[-1] - x[0]) - found[-1] <= eps**0.5 * np.diff(x).min():
@@ -90,9 +144,17 @@ def solve(
 
 
 def _find(
-    breaks: np.ndarray, series: np.ndarray, noise: np.ndarray, x: np.ndarray, y: np.ndarray
+    breaks: np.ndarray,
+    series: np.ndarray,
+    noise: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    seam: bool,
 ) -> np.ndarray:
-    """The sorted roots of a series that is uncertain by `noise`, but exactly y at the nodes x."""
+    """The sorted roots of a series that is uncertain by `noise`, but exactly y at the nodes x.
+
+    With a `seam` its two ends are one point, which is reported as the first.
+    """
     # Every break, then every turning point, as a piece and an argument in [−1, 1].
     count = len(series)
     turning_pieces, turning_arguments = _turning_points(series, noise)
@@ -107,6 +169,8 @@ def _find(
     sign = np.sign(value)
     crossing = np.r_[sign[:-1] * sign[1:] < 0, False]
     unsure = np.abs(value) <= noise[piece]
+    if seam and (unsure[[0, -1]].any() or sign[0] != sign[-1]):
+        unsure[[0, -1]] = True
     brackets, points = list(np.flatnonzero(crossing & ~unsure & ~np.roll(unsure, -1))), []
     # In a run of values within the noise the data decide, and failing them it is one root.
     data = np.flatnonzero(is_node)
@@ -120,7 +184,9 @@ def _find(
     for start, stop in np.flatnonzero(np.diff(np.r_[False, unsure, False])).reshape(-1, 2):
         run, flanked = np.arange(start, stop), np.arange(max(start - 1, 0), stop)
         zeros, crossings = run[is_node[run] & (value[run] == 0)], flanked[crossing[flanked]]
-        if len(zeros) or taken[flanked].any():
+        if seam and (start == 0 or stop == len(s)):
+            points.append(0)
+        elif len(zeros) or taken[flanked].any():
             points.extend(zeros)
         elif len(crossings) % 2:
             brackets.append(crossings[len(crossings) // 2])

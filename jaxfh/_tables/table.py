@@ -125,7 +125,9 @@ class Table(Frozen):
         found = roots.solve(breaks, series[..., 0], x, y, level, nu, self.period is not None)
         if found is None:
             what = (
-                f"The derivative is {level:g} throughout" if nu else f"y is {level:g} at every node"
+                f"The derivative is {level:g} throughout, to rounding"
+                if nu
+                else f"y is {level:g} at every node"
             )
             raise ValueError(f"{what}, so every point is a root. Test for that first.")
         return on_device(found)

@@ -141,3 +141,34 @@ def test_every_sign_change_of_the_data_holds_a_root(dtype, rate):
     assert len(changes) == 19
     assert {*changes} <= {*(np.searchsorted(x, found) - 1)}
     assert len(found) == 19 or rate == 3  # in whose tail r itself ripples
+
+
+@pytest.mark.parametrize("count", [25, 37, 361])
+@pytest.mark.parametrize("closed", [False, True])
+def test_roots_of_the_derivatives_of_a_periodic_wave(count, closed):
+    x = np.linspace(0, 2 * np.pi, count, endpoint=closed)
+    r = jaxfh.Interpolator(x, x * 0, period=2 * np.pi)
+    for k, quarter, level in (1, 0, 0), (1, 1, 10), (3, 1, 0):
+        table = r.with_values(level + np.sin(k * x + quarter * np.pi / 2)).tabulate()
+        for nu in range(1, 5):
+            expected = (np.arange(2 * k) + (quarter + nu) % 2 / 2) * np.pi / k
+            bound = exact.tolerance(x[: count - closed], 12, 0, nu, period=2 * np.pi) * (level + 1)
+            assert_allclose(table.derivative(nu).roots(), expected, atol=bound, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ["equispaced", "logarithmic", "random"])
+def test_roots_of_the_derivatives_of_polynomials(kind):
+    x = exact.nodes(kind, 24)
+    r, u = jaxfh.Interpolator(x, x), (x - x[0]) / np.ptp(x)
+    for y, nu, value in (2 * x + 1, 1, 2), (2 * x + 1, 2, 0), (x * x, 2, 2), (u**3, 4, 0):
+        with pytest.raises(ValueError, match="every point is a root"):
+            r.with_values(y).derivative(nu).solve(value)
+    for y, expected in (u**2, []), (u**3, [0]), ((u - 0.4) ** 3, [0.4]), ((u - 0.4) ** 4, [0.4]):
+        found = r.with_values(y).derivative(2).roots()
+        assert_allclose((found - x[0]) / np.ptp(x), expected, atol=1e-4)
+
+
+def test_an_interpolant_that_misses_a_line_has_its_own_inflections():
+    r, t = jaxfh.Interpolator(X, X, d=0), np.linspace(1, 3, 20_001)
+    changes = t[np.flatnonzero(np.diff(np.sign(r(t + 1e-6, 2))))]
+    assert_allclose(r.derivative(2).roots(), changes, atol=2e-4)
