@@ -5,12 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfh import _kernels
 from jaxfh._formula.extrapolation import RATIONAL, Outside, extend
 from jaxfh._formula.inversion import invert
 from jaxfh._formula.quotient import AnyWeights
+from jaxfh._inputs.fills import Fills
 from jaxfh._jax.arrays import from_columns, take, to_columns, working_dtype
 from jaxfh._jax.sharding import around, spec_of, with_auto_axes
 from jaxfh._nodes.public import Weights, line_in_dtype
@@ -24,17 +26,38 @@ def in_order(y: Array, order: Array, axis: int) -> Array:
 
 @partial(jax.jit, static_argnums=(4, 5, 6))
 def values_at(
-    t: Array, w: AnyWeights, order: Any, y: Array, nu: int, axis: int, outside: Outside
+    t: Array,
+    w: AnyWeights,
+    order: Any,
+    y: Array,
+    nu: int,
+    axis: int,
+    outside: Outside,
+    fills: Fills = (None, None),
 ) -> Array:
-    """The nu-th derivative of the interpolant of y, in the dtype of the weights."""
+    """The nu-th derivative of the interpolant of y, in the dtype of the weights.
 
-    def compute(t: Array, w: AnyWeights, order: Any, y: Array) -> Array:
+    `fills` take the place of the static fill values, which must be 0.
+    """
+
+    def compute(t: Array, w: AnyWeights, order: Any, y: Array, fills: Fills) -> Array:
         columns = take(to_columns(y, axis, w.x.dtype), order)
         rules, t = outside.for_queries(t), jnp.asarray(t, w.x.dtype)
         out = extend(_kernels.interpolant(w, columns), t, w.x, nu, rules, y)
+        for side, fill in enumerate(fills):
+            if fill is not None and nu == 0:
+                row = _as_columns(fill, y, axis, out.dtype)[(None,) * t.ndim]
+                out = jnp.where(rules.masks(t, w.x)[side][..., None], row, out)
         return from_columns(out, y, axis)
 
-    return with_auto_axes(compute, around(y, axis, spec_of(t)), t, w, order, y)
+    return with_auto_axes(compute, around(y, axis, spec_of(t)), t, w, order, y, fills)
+
+
+def _as_columns(fill: Array, y: Array, axis: int, dtype: np.dtype) -> Array:
+    """A scalar, or one value for each channel of y, as a row of `to_columns(y)`."""
+    kind = np.result_type(dtype, np.complex64) if y.dtype.kind == "c" else dtype
+    row = jnp.broadcast_to(fill.astype(kind), (1, *y.shape[:axis], *y.shape[axis + 1 :]))
+    return to_columns(row, 0, dtype)[0]
 
 
 @partial(jax.jit, static_argnums=3)

@@ -5,9 +5,9 @@ from jax import Array
 from jaxfh._curves import evaluation
 from jaxfh._curves.interpolator import Interpolator
 from jaxfh._inputs import arrays as inputs
-from jaxfh._inputs import options
+from jaxfh._inputs import fills, options
 from jaxfh._inputs.arrays import Numbers
-from jaxfh._inputs.options import Extrapolate
+from jaxfh._inputs.fills import ExtrapolateWithArrays
 from jaxfh._jax.arrays import working_dtype
 from jaxfh._nodes.public import Weights, public_weights
 from jaxfh._nodes.sorted import NodeSet
@@ -24,18 +24,23 @@ def interp(
     period: float | None = None,
     nu: int = 0,
     axis: int = 0,
-    extrapolate: Extrapolate = True,
+    extrapolate: ExtrapolateWithArrays = True,
 ) -> Array:
     """Build an `Interpolator` and call it at t, in one step.
+
+    Unlike an object's, its fill values in `extrapolate=(below, above)` may be traced, and may
+    be arrays with one value for each channel. The result is differentiable in them.
 
     Example:
         >>> print(f"{jaxfh.interp(1.5, [0, 1, 2], [0, 1, 4]):.4f}")
         2.2500
     """
+    static, arrays = fills.split(extrapolate)
     r = Interpolator(
-        x, y, d=d, e=e, balanced=balanced, period=period, axis=axis, extrapolate=extrapolate
+        x, y, d=d, e=e, balanced=balanced, period=period, axis=axis, extrapolate=static
     )
-    return r(t, nu)
+    fills.require_fit(arrays, r.y, r.axis)
+    return r._at(t, nu, arrays)
 
 
 def weights(

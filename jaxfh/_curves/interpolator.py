@@ -10,6 +10,7 @@ from jaxfh._formula.extrapolation import Outside
 from jaxfh._inputs import arrays as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.arrays import Numbers
+from jaxfh._inputs.fills import Fills
 from jaxfh._inputs.options import Extrapolate, Scheme
 from jaxfh._jax.arrays import is_traced, on_device, widest_dtype, working_dtype
 from jaxfh._jax.pytrees import Frozen, once
@@ -81,9 +82,7 @@ class Interpolator(Frozen):
 
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
         """The nu-th derivative at t, of shape y.shape[:axis] + t.shape + y.shape[axis+1:]."""
-        t = inputs.queries(t)
-        w, order, y, outside = self._prepared(t)
-        return evaluation.values_at(t, w, order, y, options.order(nu), self.axis, outside)
+        return self._at(t, nu)
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -158,6 +157,11 @@ class Interpolator(Frozen):
             [-1.  1.]
         """
         return self.solve(0)
+
+    def _at(self, t: Numbers, nu: int, fills: Fills = (None, None)) -> Array:
+        t = inputs.queries(t)
+        w, order, y, outside = self._prepared(t)
+        return evaluation.values_at(t, w, order, y, options.order(nu), self.axis, outside, fills)
 
     def _for_calculus(self) -> Table:
         return tabulate(self._nodes(), self._values(), self.axis, self.extrapolate, strict=False)

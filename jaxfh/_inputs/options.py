@@ -158,7 +158,8 @@ def extrapolation(extrapolate: Any, period: float | None = None) -> Any:
     if setting is None:
         raise ValueError(
             f"extrapolate = {extrapolate!r} is not known. Pass a static True, False, 'clamp' or "
-            "'linear', or a pair (below, above) of these and real numbers, such as (0.0, 0.0)."
+            "'linear', or a pair (below, above) of these and real numbers, such as (0.0, 0.0). "
+            "Only the function interp takes fill values that are traced, complex or arrays."
         )
     if period is not None and setting is not True:
         raise ValueError(

@@ -79,3 +79,52 @@ def test_a_masked_loss_has_a_finite_gradient(kind):
     gradient = jax.jit(jax.grad(lambda y: jnp.nansum(f(y, np.array([2.5, 7, -np.inf])))))(Y)
     # It is linear, and reproduces the line y = x.
     assert_allclose(gradient @ X, 2.625 if kind == "integral" else 2.5, atol=1e-11)
+
+
+def test_traced_fill_values_act_as_in_jnp_interp():
+    def ours(y):
+        return jaxfh.interp(T, X, y, extrapolate=(2 * y[0], y.sum()))
+
+    def theirs(y):
+        return jnp.interp(T, X, y, left=2 * y[0], right=y.sum())
+
+    for transform in lambda f: f, jax.jit, jax.jacrev, jax.jacfwd:
+        y = jnp.asarray(Y + 1)
+        assert_allclose(transform(ours)(y), transform(theirs)(y), atol=1e-14)
+
+
+def test_a_fill_value_for_each_channel_or_member():
+    y, below = np.float32([Y, 2 * Y]).astype(np.complex64), np.array([3j, np.inf])
+    x, t = np.float32(X), np.float32([0, 2, 4, np.nan])
+
+    def at(below, above, nu=0):
+        return jaxfh.interp(t, x, y, axis=1, nu=nu, extrapolate=(below, above))
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        results = (
+            at(below, [7, 7]),
+            jax.jit(at)(below, 7),
+            jax.vmap(at, (None, 0))(below, np.arange(8))[7],
+        )
+    for got in results:
+        assert got.dtype == np.complex64
+        assert_allclose(got, [[3j, 1, 7, np.nan], [np.inf, 2, 7, np.nan]])
+    assert_allclose(at(below, "linear", 1)[:, :3], [[0, 0, -2], [0, 0, -4]], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("fill", "message"),
+    [
+        (np.ones(3), r"extrapolate\[1\] has shape \(3,\).*each channel"),
+        (1j, r"extrapolate\[1\] is complex"),
+        (True, r"extrapolate\[1\].*must be static"),
+    ],
+)
+def test_bad_fill_values(fill, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jax.jit(lambda fill: jaxfh.interp(T, X, np.c_[Y, Y], extrapolate=(0.0, fill)))(fill)
+
+
+def test_objects_keep_their_fill_values_static():
+    with pytest.raises(ValueError, match="Only the function interp"):
+        jax.jit(lambda fill: jaxfh.Interpolator(X, Y, extrapolate=(fill, 0.0)))(1.0)
