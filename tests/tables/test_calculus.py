@@ -152,7 +152,7 @@ def test_roots_of_the_derivatives_of_a_periodic_wave(count, closed):
         table = r.with_values(level + np.sin(k * x + quarter * np.pi / 2)).tabulate()
         for nu in range(1, 5):
             expected = (np.arange(2 * k) + (quarter + nu) % 2 / 2) * np.pi / k
-            bound = exact.tolerance(x[: count - closed], 12, 0, nu, period=2 * np.pi) * (level + 1)
+            bound = min(1e-13 * (level + 1) * (100 / x[1]) ** nu, x[1] / 10)  # see docs/limits.md
             assert_allclose(table.derivative(nu).roots(), expected, atol=bound, rtol=0)
 
 
