@@ -10,14 +10,12 @@ from jax import Array, lax
 
 from jaxfh._formula import inversion
 from jaxfh._jax.arrays import add, take
-from jaxfh._kernels import search
+from jaxfh._kernels import search, sizes
 from jaxfh._kernels.fractions import stored
 from jaxfh._kernels.orders import Ordered
 from jaxfh._kernels.primitive import Call, pointwise
 from jaxfh._kernels.recipes import Formula, Plan, Work
 from jaxfh._kernels.workarounds import anywhere
-
-_TILE = 2**15  # a slow query delays only its own tile
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,7 @@ class _Inverse(Formula):
             )
             return [found.t]
 
-        return Plan(function, _TILE if work.cpu else math.inf)
+        return Plan(function, sizes.SEARCHES if work.cpu else math.inf)
 
     def jvp(self, call: Call) -> tuple[list[Array], list[Array | None]]:
         # r(t) = v gives r′ dt + (the change of r at fixed t) = dv.

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._jax.arrays import add
+from jaxfh._kernels import sizes
 from jaxfh._kernels.tiling import Tiling
 from jaxfh._kernels.workarounds import materialise, threaded_scan
 
@@ -21,12 +22,8 @@ from jaxfh._kernels.workarounds import materialise, threaded_scan
 Fraction = tuple[list[Array], Array]
 
 _GROUP = 4  # fractions for each division
-_NODES_PER_STEP = 48  # JAX 0.12 breaks up a fusion much larger than this
-_FACTORS_PER_STEP = 96  # nodes times rank, for the same reason
-_QUERIES_PER_STEP = 16
+_UNROLLED = 16  # queries for each accumulator in a step of a sum over queries
 _LANES = 8  # queries side by side in the innermost loop of a sum over queries
-_TILE = 2**15  # queries in a step of that sum, at most
-_ACCUMULATORS = 2**17  # enough to be worth a second core, and few enough to stay in cache
 
 
 def _merge(fractions: Sequence[Fraction]) -> Fraction:
@@ -84,7 +81,7 @@ def over_nodes(
         entries = zip(*map(jnp.unstack, arrays), strict=True)
         return _add_up([fraction(*entry) for entry in entries], power)
 
-    steps = -(-len(x) // min(_NODES_PER_STEP // min(power, 2), _FACTORS_PER_STEP // rank))
+    steps = -(-len(x) // min(sizes.NODES_PER_STEP // min(power, 2), sizes.FACTORS_PER_STEP // rank))
     if steps == 1:
         sums = block(x, *columns)
         return sums if lazy else stored(sums)
@@ -116,8 +113,8 @@ def over_queries(
     if not cpu:
         arguments = jax.tree.map(lambda a: a[..., None, None, :], expand(queries, weights))
         return [[(a / u).sum((-3, -1)) for a in above] for above, u in fractions(*arguments)]
-    unrolled = _QUERIES_PER_STEP // (1 if rank == 1 else 2)
-    size = min(_TILE, unrolled * max(_LANES, _ACCUMULATORS // width))
+    unrolled = _UNROLLED // (1 if rank == 1 else 2)
+    size = min(sizes.QUERIES_PER_STEP, unrolled * max(_LANES, sizes.ACCUMULATORS // width))
     tiling = Tiling.plan(weights[0].shape[0], size, multiple=unrolled * _LANES)
 
     def tile_sums(tile: Any, count: int) -> list[Array]:

@@ -14,19 +14,16 @@ from jaxfh._formula.periodic import Circle, merge_repeat
 from jaxfh._formula.quotient import AnyWeights, Place
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import dot, total
-from jaxfh._kernels import pullback, search, single, sums
+from jaxfh._kernels import pullback, search, single, sizes, sums
 from jaxfh._kernels.curve import Curve
 from jaxfh._kernels.fractions import stored
 from jaxfh._kernels.orders import Ordered, by_autodiff
 from jaxfh._kernels.parts import scaled
 from jaxfh._kernels.primitive import Call, pointwise, sealed
 from jaxfh._kernels.recipes import Formula, Plan, Work
-from jaxfh._kernels.tiling import QUERY_TILE, known, matrix_tile
+from jaxfh._kernels.tiling import known, matrix_tile
 from jaxfh._kernels.workarounds import unfolded
 
-FEW_CHANNELS = 7  # beyond which a product of matrices is faster than a sum for each
-FEW_PAIRS = 2**15  # on the CPU a matrix this small is as fast, and much quicker to compile
-_FEW_QUERIES = 8  # for each table: too few to fill a vector register
 _HIGHEST_E = 8  # for which the ends' products are written out
 
 
@@ -35,16 +32,20 @@ def _suits_fractions(work: Work, w: Any, channels: int) -> bool:
         return False
     maybe_sharded = math.gcd(channels, work.devices) > 2  # channels would be gathered
     columns = channels * (work.members if work.shared else 1)
-    return 0 < columns <= FEW_CHANNELS and not maybe_sharded
+    return 0 < columns <= sizes.FEW_CHANNELS and not maybe_sharded
 
 
-def _tuned(work: Work, w: Any, channels: int, few: int = FEW_PAIRS) -> bool:
-    """Whether to add up fractions channel by channel, and not to form the matrix of terms."""
+def _tuned(work: Work, w: Any, channels: int, weight: int = 1) -> bool:
+    """Whether to add up fractions channel by channel, and not to form the matrix of terms.
+
+    A kernel that is cheap to compile pays off sooner, and gives each pair a greater `weight`.
+    """
     if not _suits_fractions(work, w, channels):
         return False
     if not work.cpu:
         return work.queries > 1
-    return work.queries >= _FEW_QUERIES and work.queries * work.members * w.x.shape[0] > few
+    pairs = work.queries * work.members * w.x.shape[0]
+    return work.queries >= sizes.FEW_QUERIES and weight * pairs > sizes.FEW_PAIRS
 
 
 def _steady(w: AnyWeights) -> AnyWeights:
@@ -106,8 +107,7 @@ class Interpolant(Ordered):
         values = self.orders == range(1) and "shift" not in operands and not self.with_reciprocal
         if values and work.single and _suits_fractions(work, w, channels):
             return Plan(lambda t, w, y, **_: [single.value(w, y, t)])
-        few = FEW_PAIRS // 8 if values and channels == 1 else FEW_PAIRS  # the smallest kernel
-        if self.rare or not _tuned(work, w, channels, few):
+        if self.rare or not _tuned(work, w, channels, 8 if values and channels == 1 else 1):
             return self.plain(work, **operands)
 
         def function(t: Array, w: Line, y: Array, shift: Any = None, **_: Any) -> list[Array]:
@@ -119,7 +119,9 @@ class Interpolant(Ordered):
                 return [first[:, None], second.reshape(out[1].shape)]
             return out
 
-        tile = 8 * QUERY_TILE if values and channels == 1 else QUERY_TILE  # by their temporaries
+        tile = (
+            8 * sizes.QUERIES if values and channels == 1 else sizes.QUERIES
+        )  # by their temporaries
         return Plan(function, tile if work.cpu else math.inf)
 
     def backward(self, work: Work, wrt: frozenset[str], **operands: Any) -> Plan | None:
@@ -143,16 +145,16 @@ class Interpolant(Ordered):
             w, y = unfolded((w, y))
             return pullback.gradients(w, y, t, shift, reciprocal, cotangents[0], wrt, work.cpu)
 
-        tile = QUERY_TILE // (channels if work.members == 1 else 8 * channels)
+        tile = max(1, sizes.QUERIES // (channels if work.members == 1 else 8 * channels))
         return Plan(function, tile if work.cpu else math.inf)
 
     def jvp(self, call: Call) -> tuple[list[Array], list[Array | None]]:
         own, count = replace(self, with_reciprocal=False), len(self.orders)
         moving = call.tangents.keys() - call.queries.keys()
-        many = known(call.queries["t"].size) >= _FEW_QUERIES
+        many = known(call.queries["t"].size) >= sizes.FEW_QUERIES
         keep = moving == {"y"} and self.orders == range(1) and many
         keep = keep and "reciprocal" not in call.queries and isinstance(call.tables["w"], Line)
-        keep = keep and call.tables["y"].shape[-1] <= FEW_CHANNELS and not self.rare
+        keep = keep and call.tables["y"].shape[-1] <= sizes.FEW_CHANNELS and not self.rare
         out = call.apply(
             replace(self, with_reciprocal=keep or self.with_reciprocal).with_slopes(call)
         )
@@ -192,7 +194,7 @@ class _Amplification(Formula):
             return self.plain(work, **operands)
         return Plan(
             lambda k, delta, w: [sums.amplification(unfolded(w), Place(k, delta), work.cpu)],
-            QUERY_TILE if work.cpu else math.inf,
+            sizes.QUERIES if work.cpu else math.inf,
         )
 
 

@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfh._jax.unstable import Target
+from jaxfh._kernels import sizes
 from jaxfh._kernels.recipes import Base, Plan, Pull, Spec, Work
 from jaxfh._kernels.tiling import Function, from_blocks, in_tiles, known, to_blocks
-
-_TABLE_TILE = 2**17  # numbers in the tables of a tile of members, on the CPU
 
 
 def _plan(spec: Spec, operands: Sequence[Array], work: Work) -> Plan:
@@ -117,7 +116,7 @@ def _compute(spec: Spec, operands: Sequence[Array], target: Target) -> list[Arra
         size = math.inf if shared or tile == math.inf else max(1, tile // min(work.queries, tile))
         if target.cpu and size < math.inf:
             widest = max(1, *(math.prod(a.shape[rank:]) for a in tables))
-            size = min(size, max(1, _TABLE_TILE // widest))
+            size = min(size, max(1, sizes.TABLE_ENTRIES // widest))
         batched = jax.vmap(one_member, [[0 if varies else None for varies in mapped]])
         nothing = [False] * len(arrays), [None] * len(shapes)
         out = _spread(batched, arrays, members, target.devices, size, mapped, *nothing)

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._jax.arrays import take
+from jaxfh._kernels import sizes
 from jaxfh._kernels.tiling import known
 from jaxfh._kernels.workarounds import anywhere
 
 _TILES = 64
-_SMALLEST_TILE = 256
 
 
 def patched(
@@ -21,7 +21,7 @@ def patched(
 
     def compacted(out: Sequence[Array]) -> list[Array]:
         """Move those queries to the front, and skip the tiles without any."""
-        size = max(_SMALLEST_TILE, -(-mask.size // _TILES))
+        size = max(sizes.PATCHED_QUERIES, -(-mask.size // _TILES))
         starts = jnp.arange(0, mask.size, size, dtype=jnp.int32)
         places = jnp.cumsum(mask, dtype=jnp.int32) - 1
         front = jnp.zeros(len(starts) * size, jnp.int32)
@@ -39,7 +39,7 @@ def patched(
 
     @jax.checkpoint
     def mend(out: list[Array]) -> list[Array]:
-        many = 4 * _SMALLEST_TILE < known(mask.size) < float("inf")
+        many = 4 * sizes.PATCHED_QUERIES < known(mask.size) < float("inf")
         others = compacted(out) if many else function(*queries)
         return [jnp.where(mask[..., None], a, b) for a, b in zip(others, out, strict=True)]
 

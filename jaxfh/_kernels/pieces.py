@@ -12,14 +12,12 @@ from jaxfh._formula import chebyshev
 from jaxfh._formula.extrapolation import clip
 from jaxfh._formula.weights import Paper, from_paper
 from jaxfh._jax.arrays import nan_unless, take
-from jaxfh._kernels import search, single
+from jaxfh._kernels import search, single, sizes
 from jaxfh._kernels.curve import Curve
 from jaxfh._kernels.interpolant import interpolant
 from jaxfh._kernels.orders import Ordered
 from jaxfh._kernels.patching import patched
 from jaxfh._kernels.recipes import Plan, Work
-
-_TILE = 2**20  # numbers in the rows of coefficients of a tile, under autodiff
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,9 @@ class _Pieces(Ordered):
     def plain(self, work: Work, **operands: Any) -> Plan:
         # Each tile of a gradient adds up a whole table, so it must not be smaller than one.
         pieces, terms, channels = operands["series"].shape
-        tile = max(pieces, _TILE // (terms * max(channels, 1))) if work.cpu else math.inf
+        tile = (
+            max(pieces, sizes.COEFFICIENTS // (terms * max(channels, 1))) if work.cpu else math.inf
+        )
         return Plan(lambda **named: self._evaluate(True, **named), tile)
 
     def forward(self, work: Work, **operands: Any) -> Plan:

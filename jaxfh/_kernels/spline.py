@@ -14,14 +14,11 @@ from jax import Array, lax
 from jaxfh._formula import bspline
 from jaxfh._formula.extrapolation import Outside, clip, continued
 from jaxfh._jax.arrays import add, take, total
-from jaxfh._kernels import search
+from jaxfh._kernels import search, sizes
 from jaxfh._kernels.primitive import pointwise
 from jaxfh._kernels.recipes import Formula, Plan, Work
 from jaxfh._kernels.tiling import matrix_tile
 from jaxfh._kernels.workarounds import materialise, threaded_scan
-
-_TILE = 2**15
-_FEW_POINTS = 64
 
 
 class SplineAxis(NamedTuple):
@@ -93,7 +90,7 @@ class _Spline(Formula):
         return Plan(function, max(matrix_tile(width, work.cpu), math.prod(shape) // width))
 
     def forward(self, work: Work, **operands: Any) -> Plan:
-        if work.queries < _FEW_POINTS or not work.cpu:
+        if work.queries < sizes.FEW_POINTS or not work.cpu:
             return self.plain(work, **operands)
         *shape, channels = operands["coefficients"].shape
         strides = [math.prod(shape[i + 1 :]) * channels for i in range(len(shape))]
@@ -137,7 +134,7 @@ class _Spline(Formula):
                 )
             ]
 
-        return Plan(function, max(_FEW_POINTS, _TILE // channels))
+        return Plan(function, max(sizes.FEW_POINTS, sizes.POINTS // channels))
 
 
 def spline(

@@ -10,12 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._jax.arrays import take
+from jaxfh._kernels import sizes
 from jaxfh._kernels.workarounds import threaded_scan
-
-# On the CPU, queries go in tiles whose temporaries stay under 32 MiB. Beyond that size glibc
-# maps fresh pages at every call, and the page faults cost more than the arithmetic.
-QUERY_TILE = 2**17
-_SYMBOLIC_TILE = 2**12
 
 
 def known(count: Any) -> float:
@@ -26,7 +22,8 @@ def known(count: Any) -> float:
 def matrix_tile(width: int, cpu: bool) -> int:
     """Rows in a tile of a matrix: to stay in a CPU's cache, or to fill an accelerator."""
     width = max(width, 1)
-    return max(16, min(2**19 // width, 2**13) if cpu else 2**24 // width)
+    rows = min(sizes.MATRIX_ENTRIES // width, sizes.MATRIX_ROWS)
+    return max(16, rows if cpu else sizes.ACCELERATOR_ENTRIES // width)
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,7 @@ class Tiling:
     def plan(cls, count: Any, size: int, multiple: int = 1) -> "Tiling":
         """Tiles of about `size` rows, rounded up to a `multiple`."""
         if known(count) == math.inf:
-            size = -(-min(size, _SYMBOLIC_TILE) // multiple) * multiple
+            size = -(-min(size, sizes.SYMBOLIC_ROWS) // multiple) * multiple
             return cls(count, (count + size - 1) // size, size)
         steps = -(-count // size)
         # A few more tiles are cheaper than padding, which copies the queries and the results.

@@ -15,16 +15,15 @@ from jaxfh._formula.quotient import AnyWeights
 from jaxfh._formula.weights import Line
 from jaxfh._inputs.options import Scheme
 from jaxfh._jax.arrays import add
+from jaxfh._kernels import sizes
 from jaxfh._kernels.primitive import pointwise
 from jaxfh._kernels.recipes import Formula, Plan, Work
 from jaxfh._kernels.workarounds import anywhere, materialise
 
-_NODES_PER_TILE = 2**13  # of all members, so that their windows stay in a CPU's cache
-
 
 def members_per_tile(work: Work, x: Any) -> float:
     """How many sets of nodes to weigh together."""
-    return max(1, _NODES_PER_TILE // x.shape[0]) if work.cpu else math.inf
+    return max(1, sizes.NODES // x.shape[0]) if work.cpu else math.inf
 
 
 @dataclass(frozen=True)

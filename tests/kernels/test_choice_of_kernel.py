@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfh
-from jaxfh._kernels.interpolant import FEW_PAIRS
+from jaxfh._kernels.sizes import FEW_PAIRS
 
 X, Y = exact.nodes("jittered", 31), exact.noise(32)
 R = jaxfh.Interpolator(X, Y, d=5, e=2)

@@ -1,0 +1,33 @@
+"""Every tile size, and every threshold between two kernels. No result depends on them.
+
+Read them as `sizes.NAME` when a kernel is traced, so that the tests can shrink them and reach
+several tiles and every kernel with small arrays.
+"""
+
+# Thresholds between kernels.
+FEW_CHANNELS = 7  # beyond which a product of matrices is faster than a sum for each
+FEW_PAIRS = 2**15  # of queries and nodes: a matrix this small is as fast, and quicker to compile
+FEW_QUERIES = 8  # for each table: too few to fill a vector register
+FEW_POINTS = 64  # on a grid's table, for which the plain kernel serves
+
+# Tiles on the CPU, whose temporaries stay under 32 MiB. Beyond that size glibc maps fresh pages
+# at every call, and the page faults cost more than the arithmetic.
+QUERIES = 2**17  # of the sums of fractions
+MATRIX_ENTRIES = 2**19  # of a matrix with a row for each query, so that it stays in the cache
+MATRIX_ROWS = 2**13  # of the same, at most
+COEFFICIENTS = 2**20  # that a table's queries gather, under autodiff
+POINTS = 2**15  # on a grid's table
+SEARCHES = 2**15  # of an inverse, in which a slow query delays only its own tile
+TABLE_ENTRIES = 2**17  # in the largest operand of a tile of members
+NODES = 2**13  # of all members whose weights are built together
+
+# Steps within a sum of fractions.
+NODES_PER_STEP = 48  # JAX 0.12 breaks up a fusion much larger than this
+FACTORS_PER_STEP = 96  # nodes times the products in a numerator, for the same reason
+QUERIES_PER_STEP = 2**15  # of a sum over queries, at most
+ACCUMULATORS = 2**17  # of that sum: enough to be worth a second core, and still in the cache
+
+# Other tiles.
+ACCELERATOR_ENTRIES = 2**24  # of a matrix, enough to fill a GPU
+SYMBOLIC_ROWS = 2**12  # at most, if their number is not known
+PATCHED_QUERIES = 256  # at least, of those that a table hands to its interpolant
