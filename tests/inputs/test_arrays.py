@@ -179,3 +179,11 @@ def test_gradients_with_no_channels(f):
     for wrt in 0, 1, 2:
         gradient = jax.jit(jax.grad(lambda *arrays: f(*arrays).sum(), wrt))(t, x, y)
         assert_array_equal(gradient, 0 * (t, x, y)[wrt])
+
+
+def test_an_infinite_value_spoils_its_channel_of_tables_and_grids():
+    r = jaxfh.Interpolator(X, Y, d=2).with_values(np.c_[np.where(X == 2, np.inf, X), X])
+    g = jaxfh.GridInterpolator((X,), Y, d=2).with_values(r.y)
+    t = np.array([0.3, 2, 4])
+    for got in r.tabulate()(t), g((t,)), g.on_grid(t), g.tabulate()((t,)):
+        assert_allclose(got, np.c_[t * np.nan, t], atol=1e-13)
