@@ -92,6 +92,15 @@ def take(array: Any, index: Any, axis: int = 0) -> Any:
     return jnp.asarray(array).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def first_true(mask: Any) -> Any:
+    """The index of the first True along the last axis, or else the last index.
+
+    JAX cannot export an `argmax` that was traced with float64 on if the program has it off.
+    """
+    xp, count = namespace(mask), mask.shape[-1]
+    return xp.where(mask, xp.arange(count, dtype=np.int32), np.int32(count - 1)).min(-1)
+
+
 def with_value(value: Array, differentiable: Array) -> Array:
     """Exactly `value`, with the derivatives and any NaN of a close `differentiable`."""
     return lax.stop_gradient(value) + (differentiable - lax.stop_gradient(differentiable))

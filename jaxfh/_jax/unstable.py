@@ -150,9 +150,15 @@ def define(
         target = Target(cpu, _devices(context.module_context.axis_context), float64)
         # Kernels see bare shapes: mesh axes were checked before, and are not their concern.
         bare = [jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in]
-        with own_settings(bare, float64):
-            rule = mlir.lower_fun(lambda *arrays: lowering(spec, arrays, target))
-            return rule(context.replace(avals_in=bare), *operands)
+
+        def kernel(*arrays: Array) -> Sequence[Array]:
+            with own_settings(bare, float64):
+                return lowering(spec, arrays, target)
+
+        # Some of JAX's rules need float64 on while they emit code too. But an export hands its
+        # platform and symbolic sizes to every function, in integers as wide as the setting was.
+        with own_settings(()) if context.dim_var_values else own_settings(bare, float64):
+            return mlir.lower_fun(kernel)(context.replace(avals_in=bare), *operands)
 
     primitive.def_impl(impl)
     primitive.def_abstract_eval(abstract_eval)

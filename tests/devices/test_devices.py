@@ -69,3 +69,13 @@ def test_tables_and_grids_export():
         return jaxfh.Interpolator(x, y).tabulate()(t) + g((t, t)) + g.tabulate()((t, t))
 
     assert_exports(with_gradients(uses, (0, 1)), (5000,), (31,))
+
+
+def test_export_of_traced_nodes_with_float64_off():
+    """Their weights are built in float64 all the same, except for a TPU."""
+    x = np.float32(np.arange(30) + 0.3 * np.sin(np.arange(60).reshape(2, 30)))
+    t, f = np.float32(np.full((2, 3), 7.5)), jax.jit(jax.vmap(lambda t, x: jaxfh.interp(t, x, x)))
+    with jax.enable_x64(False):
+        queries = jax.ShapeDtypeStruct(jax.export.symbolic_shape("2, m"), np.float32)
+        np.testing.assert_allclose(jax.export.export(f)(queries, x).call(t, x), t, rtol=1e-6)
+        assert "f64" not in jax.export.export(f, platforms=["tpu"])(t, x).mlir_module()
