@@ -160,8 +160,10 @@ def interp(
             return _periodic(t, x, y, d, period, bool(balanced))
 
     if automatic and len(x) > 1:
+        edges = x if period is None else np.r_[x, x[0] + period]
         with np.errstate(all="ignore"):
-            constant = np.abs(between(x[:-1] + np.diff(x) / 2, np.eye(len(x)))).sum(axis=1).max()
+            rows = between(edges[:-1] + np.diff(edges) / 2, np.eye(len(x)))
+            constant = np.abs(rows).sum(axis=1).max()
         if not constant <= 1e3:
             raise ValueError(
                 "On these nodes x the default is not the paper's weights, and the reference does "

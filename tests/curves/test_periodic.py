@@ -202,3 +202,10 @@ def test_at_the_seam_and_far_away(x, period, queries):
     assert_allclose(area, 2 * np.cos(phase[:16]), atol=bound, rtol=0)
     if period == 24:
         assert_allclose(table(np.float32(5e8)), np.sin(P / 3 + 1), atol=bound, rtol=0)
+
+
+def test_the_reference_sees_a_gap_across_the_seam():
+    x = np.arange(30) + 0.3 * np.sin(np.arange(30))
+    assert jaxfh.Interpolator(x, x, period=40).chosen["balanced"]
+    with pytest.raises(ValueError, match="does not choose"):
+        jaxfh.reference.interp(7.5, x, x, period=40)
