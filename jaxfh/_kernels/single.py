@@ -14,8 +14,8 @@ from jaxfh._kernels import search
 
 
 def _tiny(t: Array) -> float:
-    """The scaled distance within which t is at a node."""
-    return float(jnp.finfo(t.dtype).tiny) ** 0.5
+    """The scaled distance within which t is at a node: far below any gap, yet safe to invert."""
+    return float(jnp.finfo(t.dtype).tiny) ** 0.7
 
 
 def _terms(w: Line, t: Array) -> Array:

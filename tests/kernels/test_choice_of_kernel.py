@@ -128,3 +128,10 @@ def test_float32_over_twenty_decades_with_few_queries_and_many(copies):
     gradient = jax.jit(jax.grad(lambda x: jaxfh.interp(many, x, y, **options).sum()))(x)
     expected = exact.derivative_in_nodes(t, x, y, direction=direction, **options).sum()
     assert_allclose(gradient @ direction / copies, expected, atol=bound * 8 / 0.15, rtol=0)
+
+
+def test_one_float32_query_beside_the_smallest_of_thirty_decades():
+    x, options = np.logspace(-15, 15, 450, dtype=np.float32), {"d": 2, "e": 1, "balanced": True}
+    y, t = np.arange(450, dtype=np.float32) - 1, x[1] * np.float32(1 + 2e-5)
+    expected = exact.derivative([t], x, y, **options)[0]
+    assert_allclose(jaxfh.interp(t, x, y, **options), expected, atol=1e-6, rtol=0)
