@@ -28,10 +28,8 @@ def suspects(w: AnyWeights, stretches: int = _STRETCHES) -> Any:
     size = xp.abs(w.xi)
     strength = (size + xp.roll(size, -1))[:n] / gaps
     groups = xp.pad(strength, (0, -n % stretches), "edge").reshape(stretches, -1)
-    weakest = xp.minimum(
-        first_true(~(groups > groups.min(1)[:, None])) + groups.shape[1] * xp.arange(stretches),
-        n - 1,
-    )
+    least = first_true(~(groups > groups.min(1)[:, None]))
+    weakest = xp.minimum(least + groups.shape[1] * xp.arange(stretches), n - 1)
     return xp.concatenate([weakest.astype(np.int32), np.array([0, 1, n - 2, n - 1], np.int32)])
 
 

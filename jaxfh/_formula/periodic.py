@@ -1,11 +1,15 @@
 """Nodes on a circle: how they are brought into one turn, and their weights."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
 from jaxfh._formula.weights import Line, unevenness, zeta_xi_eta
-from jaxfh._jax.arrays import constant, namespace, power_of_two, take
+from jaxfh._jax.arrays import HostOrDevice, constant, namespace, power_of_two, take
+
+_Numbers = TypeVar("_Numbers", np.ndarray, Array)
 
 # The ends close a table if they are one period apart to this fraction of the gaps beside them.
 CLOSING = 0.01
@@ -33,18 +37,18 @@ def resolution(x: Any, period: Any, dtype: Any) -> Any:
     return 4 * float(np.finfo(dtype).eps) * xp.maximum(xp.abs(constant(x)).max(), period)
 
 
-def mismatch(x: Any, period: Any) -> Any:
+def mismatch(x: HostOrDevice, period: float) -> HostOrDevice:
     """By how much the smallest and the largest node miss being one period apart."""
     return namespace(x).abs(x.max() - x.min() - period)
 
 
-def beside_ends(x: Any) -> tuple[Any, Any]:
+def beside_ends(x: HostOrDevice) -> tuple[HostOrDevice, HostOrDevice]:
     """The indices of the second smallest node and of the second largest."""
     xp = namespace(x)
     return xp.where(x > x.min(), x, np.inf).argmin(), xp.where(x < x.max(), x, -np.inf).argmax()
 
 
-def is_closed(x: Any, period: Any, dtype: Any) -> Any:
+def is_closed(x: HostOrDevice, period: float, dtype: DTypeLike) -> HostOrDevice:
     """Whether the two ends are the same node, to rounding or to the digits that people print."""
     xp, x = namespace(x), constant(x)
     second, last_but_one = (take(x, i) for i in beside_ends(x))
@@ -52,7 +56,7 @@ def is_closed(x: Any, period: Any, dtype: Any) -> Any:
     return mismatch(x, period) <= xp.maximum(resolution(x, period, dtype), CLOSING * gap)
 
 
-def wrap(t: Any, start: Any, period: Any) -> Any:
+def wrap(t: _Numbers, start: HostOrDevice, period: HostOrDevice | float) -> _Numbers:
     """t in the turn from `start` up to, but not including, `start + period`.
 
     The period and the number of turns are each split into halves, whose products are exact.
@@ -70,7 +74,7 @@ def wrap(t: Any, start: Any, period: Any) -> Any:
     return xp.where((t < start) | (t >= start + period), constant(start) + (t - constant(t)), t)
 
 
-def into_one_turn(x: Any, period: float, closed: Any) -> Any:
+def into_one_turn(x: _Numbers, period: float, closed: HostOrDevice) -> _Numbers:
     """Nodes in any order, wrapped. The repeat that closes a table lands exactly a period on."""
     xp, start = namespace(x), x.min()
     return xp.where(closed & (x == x.max()), start + period, wrap(x, start, period))

@@ -10,6 +10,7 @@ ordinary autodiff is right to any order, in t, y and x, at the nodes too.
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxfh._formula.periodic import Circle, edges, wrap
 from jaxfh._formula.weights import Line
@@ -40,7 +41,7 @@ def place(w: AnyWeights, t: Any, shift: Any = None, nearest: Any = _nearest) -> 
     return Place(k, delta)
 
 
-def local_unit(w: AnyWeights, at: Place) -> Any:
+def local_unit(w: AnyWeights, at: Place) -> Array:
     """A power of two near the distance to the second nearest node.
 
     Derivatives in t that are measured in it stay in range, however graded the nodes are.
@@ -113,7 +114,7 @@ def value(w: AnyWeights, y: Any, at: Place) -> Any:
     return y_k + total(shares[..., None, :] * (y.T - y_k[..., None]))
 
 
-def spoilt(y: Any) -> Any:
+def spoilt(y: Array) -> Array:
     """NaN for each channel with a value that is not finite, and else 0.
 
     Added to a result, it makes the whole channel NaN, at the other nodes too.

@@ -11,6 +11,8 @@ from jax import Array, lax
 
 from jaxfh._jax.unstable import Tracer
 
+HostOrDevice = np.ndarray | Array
+
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _WIDE = frozenset([_DOUBLE, np.dtype(np.complex128)])
 
@@ -92,7 +94,7 @@ def take(array: Any, index: Any, axis: int = 0) -> Any:
     return jnp.asarray(array).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def first_true(mask: Any) -> Any:
+def first_true(mask: HostOrDevice) -> HostOrDevice:
     """The index of the first True along the last axis, or else the last index.
 
     JAX cannot export an `argmax` that was traced with float64 on if the program has it off.

@@ -12,6 +12,7 @@ import numpy as np
 from jaxfh._jax.arrays import is_traced, widest_dtype, working_dtype
 from jaxfh._jax.unstable import at_source
 
+_K = TypeVar("_K", bound=Hashable)
 _T = TypeVar("_T")
 
 
@@ -126,7 +127,7 @@ class Frozen:
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
-def once(cache: dict[Any, Any], key: Hashable, sources: object, compute: Callable[[], _T]) -> _T:
+def once(cache: dict[_K, Any], key: _K, sources: object, compute: Callable[[], _T]) -> _T:
     """`compute()`, which reads only the arrays in `sources`, cached if it lasts as long as they."""
     if key in cache:
         return cache[key]

@@ -73,9 +73,8 @@ class _Inverse(Formula):
         (t,) = call.apply(self)
         samples = {name: call.tables[name] for name in ("nodes", "heights")}
         curve = call._replace(tables={k: a for k, a in call.tables.items() if k not in samples})
-        slope = lax.squeeze(
-            curve.apply(replace(self.curve, orders=range(1, 2)), t=t)[0], [call.rank]
-        )
+        (slope,) = curve.apply(replace(self.curve, orders=range(1, 2)), t=t)
+        slope = lax.squeeze(slope, [call.rank])
         change = call.tangents.get("t")
         if shares := curve.through_tables(replace(self.curve, orders=range(1)), t=t):
             share = lax.squeeze(shares[0], [call.rank])
@@ -95,10 +94,10 @@ class _Inverse(Formula):
 class _Flat(Formula):
     """1 where a root is on a flat place and else 0; and that times the root, moving with x."""
 
-    def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
+    def results(self, **operands: jax.ShapeDtypeStruct) -> list[jax.ShapeDtypeStruct]:
         return [operands["t"]] * 2
 
-    def plain(self, work: Work, **operands: Any) -> Plan:
+    def plain(self, work: Work, **operands: jax.ShapeDtypeStruct) -> Plan:
         def function(
             t: Array, root: Array, slope: Array, nodes: Array, heights: Array
         ) -> list[Array]:

@@ -107,7 +107,8 @@ class Interpolant(Ordered):
         values = self.orders == range(1) and "shift" not in operands and not self.with_reciprocal
         if values and work.single and _suits_fractions(work, w, channels):
             return Plan(lambda t, w, y, **_: [single.value(w, y, t)])
-        if self.rare or not _tuned(work, w, channels, 8 if values and channels == 1 else 1):
+        leanest = values and channels == 1
+        if self.rare or not _tuned(work, w, channels, 8 if leanest else 1):
             return self.plain(work, **operands)
 
         def function(t: Array, w: Line, y: Array, shift: Any = None, **_: Any) -> list[Array]:
@@ -119,9 +120,7 @@ class Interpolant(Ordered):
                 return [first[:, None], second.reshape(out[1].shape)]
             return out
 
-        tile = (
-            8 * sizes.QUERIES if values and channels == 1 else sizes.QUERIES
-        )  # by their temporaries
+        tile = sizes.QUERIES * (8 if leanest else 1)  # by their temporaries
         return Plan(function, tile if work.cpu else math.inf)
 
     def backward(self, work: Work, wrt: frozenset[str], **operands: Any) -> Plan | None:

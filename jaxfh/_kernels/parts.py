@@ -25,7 +25,7 @@ class Queries(NamedTuple):
     hit: Array  # whether r(t) is that node's y, to far below rounding
     x: Array  # all nodes
     t: Any = None  # for unanchored sums
-    unit: Any = 1.0  # of the variable in which Taylor series are taken
+    unit: Array | float = 1.0  # of the variable in which Taylor series are taken
 
 
 def scaled(w: Line, at: Place, least: Array | None = None) -> Queries:

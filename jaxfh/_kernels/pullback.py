@@ -170,9 +170,11 @@ def _in_nodes(
     return {"w.x": by_x * w.per_unit, "w.zeta": by_end[0], "w.xi": by_xi, "w.eta": by_end[1]}
 
 
-def _over_square(numerator: Array, u: Array) -> tuple[Array, Array]:
-    """numerator/u² as a fraction. In float32 the square could leave the range."""
-    return (numerator / u, u) if u.dtype == jnp.float32 else (numerator, u * u)
+def _over_u_and_square(numerator: Array, u: Array) -> Fraction:
+    """numerator/u and numerator/u². In float32 the square could leave the range."""
+    if u.dtype == jnp.float32:
+        return [numerator, numerator / u], u
+    return [numerator * u, numerator], u * u
 
 
 def _interior_sums(
@@ -183,8 +185,7 @@ def _interior_sums(
 
     def fractions(points: _Points, weights: list[Array]) -> list[Fraction]:
         u, residual = points.distance(x), points.residual(list(y)) * weights[0]
-        above, below = _over_square(residual, u)
-        return [([residual if below is u else residual * u, above], below)]
+        return [_over_u_and_square(residual, u)]
 
     sizes = {"width": len(x), "rank": len(y), "power": 2}
     return over_queries(fractions, lambda *a: a, points, [weight], cpu=cpu, **sizes)[0]
@@ -214,7 +215,7 @@ def _end_sums(
     def fractions(points: _Points, halves: list[Array]) -> list[Fraction]:
         u, residual = points.distance(x), points.residual(list(y))
         weight = add([halves[p % 2][:, p // 2, None] * table[p] for p in range(rank)])
-        above, below = _over_square(residual * weight, u)
+        (_, above), below = _over_u_and_square(residual * weight, u)
         return [([residual * half for half in halves], u), ([above], below)]
 
     sizes = {"width": x.shape[-2], "rank": rank, "power": 2}

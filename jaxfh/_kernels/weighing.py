@@ -117,7 +117,7 @@ class _PaperForm(Formula):
     in_float64 = True
     scheme: Scheme
 
-    def plain(self, work: Work, **operands: Any) -> Plan:
+    def plain(self, work: Work, **operands: jax.ShapeDtypeStruct) -> Plan:
         def function(x: Array, rung: Array | None) -> list[Array]:
             d, e = self.scheme.d, self.scheme.e
             return list(weights.paper(x, d, e, *choice.options(self.scheme, rung)))[1:]
