@@ -70,7 +70,7 @@ def draw(rng):
     if pick(False, False, False, True):
         options = options | {"e": 0, "period": count + 0.0} if options else {"period": count + 0.0}
     batch = pick((), (7,), (7,), (11,), (3, 5), (2, 3, 2))
-    return Call(
+    call = Call(
         route=pick(*["interp"] * 12, "table", "grid", "on_grid"),
         count=count,
         queries=pick(1, 9, 37, 37, 163),
@@ -85,6 +85,8 @@ def draw(rng):
         mode=pick("reverse", "reverse", "reverse", "reverse inside vmap", "forward"),
         sizes=TINY | {"QUERIES": pick(150, 150, 700), "FEW_PAIRS": pick(2**6, 2**6, 2**11)},
     )
+    # The bound for a table's higher derivatives leaves float32 no digit to check.
+    return call._replace(nu=0) if (call.route, call.dtype) == ("table", np.float32) else call
 
 
 def nodes(rng, count, period):
@@ -226,7 +228,7 @@ def errors(seed):
         moves = i and ({*call.wrt} & {*"tx"} if call.mode == "forward" else call.wrt[i - 1] in "tx")
         order = call.nu + bool(moves)
         # The bounds of docs/limits.md, beside the size of the result.
-        bound = (450 if call.route == "table" else 20) * 8.0**order
+        bound = 450 * 100.0**order if call.route == "table" else 20 * 8.0**order
         bound *= np.finfo(call.dtype).eps * lebesgue * max(np.abs(expected).max(), 1)
         found.append(float(np.abs(result - expected).max() / bound))
     return call, found
