@@ -7,7 +7,7 @@ import numpy as np
 from jaxfh._formula import quotient
 from jaxfh._formula.periodic import Circle, edges
 from jaxfh._formula.quotient import AnyWeights, Place
-from jaxfh._jax.arrays import first_true, namespace, take
+from jaxfh._jax.arrays import argmin, namespace, take
 
 _ALL_INTERVALS = 128
 _STRETCHES = 16
@@ -28,8 +28,7 @@ def suspects(w: AnyWeights, stretches: int = _STRETCHES) -> Any:
     size = xp.abs(w.xi)
     strength = (size + xp.roll(size, -1))[:n] / gaps
     groups = xp.pad(strength, (0, -n % stretches), "edge").reshape(stretches, -1)
-    least = first_true(~(groups > groups.min(1)[:, None]))
-    weakest = xp.minimum(least + groups.shape[1] * xp.arange(stretches), n - 1)
+    weakest = xp.minimum(argmin(groups) + groups.shape[1] * xp.arange(stretches), n - 1)
     return xp.concatenate([weakest.astype(np.int32), np.array([0, 1, n - 2, n - 1], np.int32)])
 
 

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxfh._formula.weights import Line, unevenness, zeta_xi_eta
-from jaxfh._jax.arrays import HostOrDevice, constant, namespace, power_of_two, take
+from jaxfh._jax.arrays import HostOrDevice, argmin, constant, namespace, power_of_two, take
 
 _Numbers = TypeVar("_Numbers", np.ndarray, Array)
 
@@ -45,7 +45,7 @@ def mismatch(x: HostOrDevice, period: float) -> HostOrDevice:
 def beside_ends(x: HostOrDevice) -> tuple[HostOrDevice, HostOrDevice]:
     """The indices of the second smallest node and of the second largest."""
     xp = namespace(x)
-    return xp.where(x > x.min(), x, np.inf).argmin(), xp.where(x < x.max(), x, -np.inf).argmax()
+    return argmin(xp.where(x > x.min(), x, np.inf)), argmin(xp.where(x < x.max(), -x, np.inf))
 
 
 def is_closed(x: HostOrDevice, period: float, dtype: DTypeLike) -> HostOrDevice:

@@ -94,13 +94,15 @@ def take(array: Any, index: Any, axis: int = 0) -> Any:
     return jnp.asarray(array).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def first_true(mask: HostOrDevice) -> HostOrDevice:
-    """The index of the first True along the last axis, or else the last index.
+def argmin(array: HostOrDevice) -> HostOrDevice:
+    """`argmin` along the last axis, from two plain minima.
 
-    JAX cannot export an `argmax` that was traced with float64 on if the program has it off.
+    JAX 0.12.1 can take many minutes to compile its own if some members of a batch share the
+    array. Nor can JAX export one that was traced with float64 on, if the program has it off.
     """
-    xp, count = namespace(mask), mask.shape[-1]
-    return xp.where(mask, xp.arange(count, dtype=np.int32), np.int32(count - 1)).min(-1)
+    xp, count = namespace(array), array.shape[-1]
+    larger = array > array.min(-1, keepdims=True)
+    return xp.where(larger, np.int32(count), xp.arange(count, dtype=np.int32)).min(-1)
 
 
 def with_value(value: Array, differentiable: Array) -> Array:

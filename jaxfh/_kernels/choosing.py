@@ -12,7 +12,7 @@ from jaxfh._formula import choice, conditioning, periodic, quotient
 from jaxfh._formula.choice import Best
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs.options import Scheme
-from jaxfh._jax.arrays import first_true, take
+from jaxfh._jax.arrays import argmin, take
 from jaxfh._kernels.interpolant import amplification as tuned_amplification
 from jaxfh._kernels.primitive import Call, pointwise
 from jaxfh._kernels.recipes import Formula, Plan, Work
@@ -57,7 +57,7 @@ def _constant_in_batch(size: int, mapped: Any, *operands: Any) -> tuple[Array, b
 
     def settle(state: tuple[Array, Array]) -> tuple[Array, Array]:
         found, doubt = state
-        i = first_true(doubt)
+        i = argmin(~doubt)
         constant = _row_by_row(*jax.tree.map(lambda a: take(a, i), (w, rung)))
         return found.at[i].set(constant), doubt.at[i].set(False)
 

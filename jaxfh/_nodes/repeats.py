@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxfh import _kernels
 from jaxfh._formula import periodic
-from jaxfh._jax.arrays import is_traced, namespace, nan_unless, on_host, take
+from jaxfh._jax.arrays import argmin, is_traced, namespace, nan_unless, on_host, take
 from jaxfh._jax.sharding import spec_of, with_auto_axes
 from jaxfh._jax.unstable import at_source
 
@@ -52,7 +52,7 @@ def agreeing(x: Any, y: Any, period: float | None, axis: int, name: str) -> Any:
 
 def _agreement(x: Any, y: Any, period: float, axis: int) -> Any:
     """For each channel, whether y is the same, to the rounding of x and y, at a repeated node."""
-    xp, ends, inner = namespace(x, y), (x.argmin(), x.argmax()), periodic.beside_ends(x)
+    xp, ends, inner = namespace(x, y), (argmin(x), argmin(-x)), periodic.beside_ends(x)
     first, last, second, last_but_one = (
         xp.expand_dims(take(y, i, axis), axis) for i in (*ends, *inner)
     )

@@ -209,3 +209,10 @@ def test_the_reference_sees_a_gap_across_the_seam():
     assert jaxfh.Interpolator(x, x, period=40).chosen["balanced"]
     with pytest.raises(ValueError, match="does not choose"):
         jaxfh.reference.interp(7.5, x, x, period=40)
+
+
+def test_members_that_share_traced_nodes():
+    """An `argmin` of the nodes made JAX 0.12.1 compile this for a quarter of an hour."""
+    x, y = np.arange(21.0) + 0.3 * exact.noise(6, 21), exact.noise(6, 2, 21, 2, 4)
+    at_first = jax.vmap(lambda x, y: jaxfh.interp(x[0] + 21, x, y, d=2, period=21), (None, 0))
+    assert_allclose(jax.jit(jax.vmap(at_first))(x, y), y[:, :, 0], atol=1e-13)
