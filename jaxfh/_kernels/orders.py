@@ -24,10 +24,16 @@ def by_autodiff(
     def of_delta(delta: Array) -> Array:
         return function(Place(at.k, delta))
 
-    if orders.stop == 1:
-        return [function(at)]
-    if orders.stop == 2:
-        return list(jax.jvp(of_delta, (at.delta,), (jnp.ones_like(at.delta),)))[orders.start :]
+    def up_to(delta: Array, order: int) -> list[Array]:
+        if order == 0:
+            return [of_delta(delta)]
+        lower, higher = jax.jvp(lambda a: up_to(a, order - 1), (delta,), (jnp.ones_like(delta),))
+        return [*lower, higher[-1]]
+
+    # Nested forward mode compiles quickest at first, but it grows exponentially, and it forms
+    # powers of distances that soon leave the range of float32.
+    if orders.stop <= (2 if at.delta.dtype == jnp.float32 else 3):
+        return up_to(at.delta, orders.stop - 1)[orders.start :]
     unit = quotient.local_unit(w, at)
     series = [unit, *[jnp.zeros_like(unit)] * (orders.stop - 2)]
     value, higher = jet(of_delta, (at.delta,), (series,))
