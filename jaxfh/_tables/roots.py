@@ -120,9 +120,9 @@ def solve(
     breaks, series, x, y = (a.astype(float) for a in (breaks, series, x, y))
     scale = max(np.abs(y).max(), 0 if nu else abs(value)) or 1.0
     series = series / scale
-    if nu and _is_polynomial(breaks, series, x, y / scale, value / scale, nu, eps):
-        return None
     if nu:
+        if _is_polynomial(breaks, series, x, y / scale, value / scale, nu, eps):
+            return None
         for _ in range(nu):  # into units of the mean piece
             value *= np.diff(breaks).mean() / 2
         series, noise = _derivative(breaks, series, nu, eps)
