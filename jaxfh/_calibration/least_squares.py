@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxfh import _kernels
 from jaxfh._formula.periodic import Circle, unrolled
@@ -87,15 +86,15 @@ def _downhill(design: Design, observed: Array | float, p: Array) -> Array:
     return pullback((misfit, -smoothing * rough, -idle))[0]
 
 
-def _triangle(design: Design, observed: Array) -> tuple[Array, Array]:
-    """R and Qᵀ · observed of the weighted problem in p_1 … p_n, p_0, as constants."""
+def _by_qr(design: Design, observed: Array) -> tuple[Array, Array, Array]:
+    """The best unknowns, the inverse of R, and whether R has full rank, all as constants."""
     design, observed = lax.stop_gradient((design, observed))
     w, t, sigma, smoothing, _ = design
     count, channels = len(w.x), observed.shape[1]
 
     def absorb(top: Array, weight: Array, t: Array, observed: Array) -> Array:
         rows = jnp.concatenate([_kernels.basis(w, t, range(1))[0], observed], 1) * weight[:, None]
-        return jnp.linalg.qr(jnp.concatenate([top, rows]), "r")[:count]
+        return _kernels.lapack.triangular_factor(jnp.concatenate([top, rows]))[:count]
 
     # A NaN returns with the residual, in its own channel only.
     top = jnp.zeros((count, count + channels), t.dtype)
@@ -106,19 +105,21 @@ def _triangle(design: Design, observed: Array) -> tuple[Array, Array]:
     data = jnp.concatenate([dot(top[:, :count], _values(design, unit)), top[:, count:]], 1)
     # The line's columns go last, so that the heavy rows meet only the columns that they rule.
     both = jnp.concatenate([jnp.pad(penalty, ((0, 0), (0, channels))), data])
-    top = jnp.linalg.qr(
-        jnp.concatenate([jnp.roll(both[:, :count], -1, 1), both[:, count:]], 1), "r"
+    top = _kernels.lapack.triangular_factor(
+        jnp.concatenate([jnp.roll(both[:, :count], -1, 1), both[:, count:]], 1)
     )[:count]
-    return top[:, :count], top[:, count:]
+    r, sizes = top[:, :count], jnp.abs(top[:, :count]).max(0)
+    solved = _kernels.lapack.solve_triangular(r, jnp.concatenate([unit, top[:, count:]], 1))
+    solved = jnp.roll(solved, 1, 0)
+    full_rank = _has_full_rank(design, solved[:, :count], jnp.roll(sizes, 1))
+    return solved[:, count:], solved[:, :count], full_rank
 
 
-def _has_full_rank(design: Design, r: Array) -> Array:
-    """Whether every column of R stands clear of the others' span, beyond rounding."""
-    sizes = jnp.abs(r).max(0)
-    inverse = solve_triangular(r / sizes[None], jnp.eye(len(r), dtype=r.dtype))
-    weakest = take(inverse, jnp.abs(inverse).max(0).argmax(), 1) / sizes
-    unseen = _is_unseen(lax.stop_gradient(design), jnp.roll(weakest, 1)[:, None])
-    return (jnp.abs(inverse).max() < 0.01 / np.finfo(r.dtype).eps) & ~unseen
+def _has_full_rank(design: Design, inverse: Array, sizes: Array) -> Array:
+    """Whether the columns of R, which have these sizes, are independent beyond rounding."""
+    growth = jnp.abs(inverse * sizes[:, None]).max(0)
+    unseen = _is_unseen(design, take(inverse, growth.argmax(), 1)[:, None])
+    return (growth.max() < 0.01 / np.finfo(inverse.dtype).eps) & ~unseen
 
 
 def _is_unseen(design: Design, p: Array) -> Array:
@@ -135,11 +136,11 @@ def _is_unseen(design: Design, p: Array) -> Array:
     return (smoothing == 0) & (jnp.abs(values).max() <= jnp.minimum(rounding, 0.01))
 
 
-def _solve_normal(design: Design, r: Array, right_side: Array) -> Array:
+def _solve_normal(design: Design, inverse: Array, right_side: Array) -> Array:
     return lax.custom_linear_solve(
         lambda p: -_downhill(design, 0.0, p),
         right_side,
-        lambda _, b: jnp.roll(cho_solve((r, False), jnp.roll(b, -1, 0)), 1, 0),
+        lambda _, b: dot(inverse, dot(inverse.T, b)),
         symmetric=True,
     )
 
@@ -147,17 +148,16 @@ def _solve_normal(design: Design, r: Array, right_side: Array) -> Array:
 def solve(design: Design, observed: Array) -> tuple[Array, Array]:
     """The best y for real columns of observations, and whether rounding leaves it determined."""
     design, unit = design.in_own_unit()[0], power_of_two(jnp.nan_to_num(jnp.abs(observed)).max(0))
-    r, projected = _triangle(design, observed / unit)
-    p = jnp.roll(solve_triangular(r, projected), 1, 0)
+    p, inverse, full_rank = _by_qr(design, observed / unit)
     # One Newton step solves a quadratic problem from anywhere, so it has every derivative of
     # the solution. Its value is about 0, and is dropped because QR's is more accurate.
-    step = _solve_normal(design, r, _downhill(design, observed / unit, p))
-    return _values(design, with_value(p, step)) * unit, _has_full_rank(design, r)
+    step = _solve_normal(design, inverse, _downhill(design, observed / unit, p))
+    return _values(design, with_value(p, step)) * unit, full_rank
 
 
 def covariance(design: Design) -> tuple[Array, Array, Array]:
     """The covariance of y as a matrix times the square of a unit, and whether it is determined."""
     design, unit = design.in_own_unit()
-    r, _ = _triangle(design, jnp.zeros((design.t.shape[0], 0), design.t.dtype))
-    inverse = _solve_normal(design, r, jnp.eye(len(r), dtype=r.dtype))
-    return _values(design, _values(design, inverse).T), unit, _has_full_rank(design, r)
+    _, inverse, full_rank = _by_qr(design, jnp.zeros((design.t.shape[0], 0), design.t.dtype))
+    matrix = _solve_normal(design, inverse, jnp.eye(len(inverse), dtype=inverse.dtype))
+    return _values(design, _values(design, matrix).T), unit, full_rank

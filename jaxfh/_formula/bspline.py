@@ -5,6 +5,7 @@ k − 1 more beyond each end, so cell i lies between knots[i + k − 1] and knot
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -88,7 +89,9 @@ def probes(edges: Array, order: int) -> Array:
     return edges[:-1] + jnp.diff(edges) * fraction.astype(edges.dtype)
 
 
-def solve(order: int, edges: Array, samples: Array) -> list[Array]:
+def solve(
+    order: int, invert: Callable[[Array], Array], edges: Array, samples: Array
+) -> list[Array]:
     """The coefficients of the splines through columns of samples at the `sites`.
 
     The matrix is banded and totally positive, so its blocks need no pivoting between them.
@@ -107,9 +110,13 @@ def solve(order: int, edges: Array, samples: Array) -> list[Array]:
     def eliminate(last: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[Any, Any]:
         before, own, after = jnp.unstack(block[0], axis=1)
         pivot, rest = own - dot(before, last[0]), block[1] - dot(before, last[1])
-        inverse = jnp.linalg.inv(pivot)
-        rough = dot(inverse, rest)  # which one correction makes as good as a solve, and faster
-        solved = jnp.linalg.solve(pivot, after), rough + dot(inverse, rest - dot(pivot, rough))
+        inverse = invert(pivot)
+
+        def divided(right: Array) -> Array:
+            rough = dot(inverse, right)  # one correction makes it as accurate as a solve
+            return rough + dot(inverse, right - dot(pivot, rough))
+
+        solved = divided(after), divided(rest)
         return solved, solved
 
     def substitute(later: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:

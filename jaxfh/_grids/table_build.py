@@ -78,7 +78,9 @@ def _along_first_axis(w: Any, plan: AxisPlan, columns: Array) -> tuple[Array, Ar
     (samples,) = _kernels.interpolant(w, columns, rare=True)(
         bspline.sites(edges, plan.order), range(1)
     )
-    (coefficients,) = _kernels.sealed(bspline.solve, plan.order, edges=edges, samples=samples)
+    (coefficients,) = _kernels.sealed(
+        bspline.solve, plan.order, _kernels.lapack.inverse, edges=edges, samples=samples
+    )
     knots = bspline.knots_of(edges, plan.order)
     return knots[margin : margin + plan.length + plan.order], coefficients[
         margin : margin + plan.length

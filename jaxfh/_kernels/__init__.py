@@ -1,5 +1,6 @@
 """The formulas, fast. Platform, size, tiling, batching and derivative rules are decided here."""
 
+from jaxfh._kernels import lapack
 from jaxfh._kernels.choosing import weigh
 from jaxfh._kernels.convolution import even_samples
 from jaxfh._kernels.curve import Curve
@@ -21,6 +22,7 @@ __all__ = [
     "fold_rows",
     "interpolant",
     "interval",
+    "lapack",
     "lebesgue",
     "paper_form",
     "patched",

@@ -1,5 +1,7 @@
 """Least squares against NumPy, its derivatives, and its error bands by simulation."""
 
+import re
+
 import exact
 import jax
 import jax.numpy as jnp
@@ -202,3 +204,16 @@ def test_enough_phases_determine_a_periodic_fit_however_far_away(dtype, start):
     observed = dtype(np.sin(2 * np.pi * (t.astype(float) - start)))
     assert_allclose(fit(t, observed), np.sin(2 * np.pi * PHASES), atol=50 * np.finfo(dtype).eps)
     assert np.isnan(fit(dtype(start + STEPS / 12), observed)).all()
+
+
+def test_a_batch_gives_lapack_one_matrix_at_a_time():
+    """Two batched calls at once can block both threads of a small machine for ever."""
+
+    def loss(x, y):
+        spline = jaxfh.GridInterpolator((x,), y, d=1, extrapolate="clamp").tabulate()
+        return jaxfh.fit(x, x, y, d=1).y.sum() + spline((0.5,))
+
+    batch = jax.ShapeDtypeStruct((7, 3), float)
+    traced = jax.jit(jax.vmap(jax.value_and_grad(loss, (0, 1)))).trace(batch, batch)
+    text = traced.lower(lowering_platforms=("cpu",)).as_text()
+    assert {*re.findall(r"@lapack_.*? : \(tensor<(\d+)x", text)} == {"1"}
