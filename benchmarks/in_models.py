@@ -31,6 +31,11 @@ def compare(label: str, ours: Callable, spline: Callable, *arguments: Any) -> No
     row(label, ms(a), ms(b), f"{a / b:.2f}", *map(ms, took), f"{took[0] / took[1]:.2f}")
 
 
+def cubic(t: Array, x: Array, y: Array) -> Array:
+    """The spline, with the arguments of `jaxfh.interp`."""
+    return interpax.interp1d(t, x, y, method="cubic2")
+
+
 def walk(curve: Callable) -> Array:
     """10,000 queries, each of which depends on the last."""
 
@@ -67,9 +72,6 @@ def loops() -> None:
 
 
 def batches() -> None:
-    def cubic(t: Array, x: Array, y: Array) -> Array:
-        return interpax.interp1d(t, x, y, method="cubic2")
-
     def gradient(f: Callable) -> Callable:
         return jax.grad(lambda *arrays: (jax.vmap(f)(*arrays) ** 2).sum(), (1, 2))
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from compiling import compiling
 from in_models import batches, loops
 from on_grids import grid_accuracy, grid_tables, grids
 from problems import RANDOM, jittered, problem
@@ -136,7 +137,7 @@ def scale() -> None:
 
 
 def main() -> None:
-    curves = values, gradients, tables, table_uses, periodic, loops, batches
+    curves = values, gradients, tables, table_uses, periodic, loops, batches, compiling
     sections = {f.__name__: f for f in (*curves, grids, grid_tables, grid_accuracy, scale)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; default: all")
