@@ -13,9 +13,9 @@ from jaxfh._calibration.selection import DegreeChoice, select_degrees
 from jaxfh._curves.functions import basis, evaluate, interp, weights
 from jaxfh._curves.interpolator import Interpolator
 from jaxfh._curves.lebesgue import lebesgue_constant, lebesgue_function
-from jaxfh._grids.interpolator import GridInterpolator
-from jaxfh._grids.table import GridTable
-from jaxfh._nodes.public import Weights
+from jaxfh._grids.rectilinear import GridInterpolator
+from jaxfh._grids.spline_table import GridTable
+from jaxfh._nodes.paper_form import Weights
 from jaxfh._nodes.warning import ConditioningWarning
 from jaxfh._tables.derivative import Derivative
 from jaxfh._tables.table import Antiderivative, Table

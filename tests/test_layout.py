@@ -1,6 +1,8 @@
 """The folders import one way, and JAX's unstable names stay in one file."""
 
 import re
+from collections import Counter
+from itertools import permutations
 from pathlib import Path
 
 import jaxfh
@@ -8,6 +10,7 @@ import jaxfh
 ROOT = Path(jaxfh.__file__).parent
 LAYERS = [
     "_jax",
+    "_primitive",
     "_inputs",
     "_formula",
     "_kernels",
@@ -22,12 +25,13 @@ LAYERS = [
 def test_each_folder_imports_only_from_those_before_it():
     assert sorted(LAYERS) == sorted(p.parent.name for p in ROOT.glob("*/__init__.py"))
     for i, layer in enumerate(LAYERS):
-        for path in (ROOT / layer).glob("*.py"):
+        for path in (ROOT / layer).rglob("*.py"):
             text = path.read_text("utf-8")
             assert {*re.findall(r"from jaxfh(?:\.| import )(_\w+)", text)} <= {*LAYERS[: i + 1]}, (
                 path
             )
             assert layer == "_kernels" or "from jaxfh._kernels" not in text, path
+            assert layer in ("_primitive", "_kernels") or "jaxfh._primitive" not in text, path
     assert "from jaxfh" not in (ROOT / "reference.py").read_text("utf-8")
 
 
@@ -35,3 +39,9 @@ def test_unstable_names_have_one_home():
     pattern = r"jax\.(core|interpreters|extend|experimental|_src)"
     users = [p.name for p in ROOT.rglob("*.py") if re.search(pattern, p.read_text("utf-8"))]
     assert users == ["unstable.py"]
+
+
+def test_folders_are_small_and_no_module_is_named_like_another():
+    modules = [p for p in ROOT.rglob("*.py") if p.stem != "__init__"]
+    assert max(Counter(p.parent for p in modules).values()) <= 12
+    assert not [(a, b) for a, b in permutations(modules, 2) if a.stem.startswith(b.stem)]

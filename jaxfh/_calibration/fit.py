@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxfh._calibration import evaluation
+from jaxfh._calibration import solvers
 from jaxfh._curves.interpolator import Interpolator
-from jaxfh._inputs import arrays as inputs
+from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
-from jaxfh._inputs.arrays import Numbers
+from jaxfh._inputs.conversion import Numbers
 from jaxfh._jax.arrays import is_traced, on_device, on_host, widest_dtype, working_dtype
 from jaxfh._jax.unstable import at_source
-from jaxfh._nodes.sorted import NodeSet
+from jaxfh._nodes.node_set import NodeSet
 
 _REMEDY = "Add observations, use fewer nodes, or pass smoothing > 0."
 
@@ -57,7 +57,7 @@ def fit(
     sigma = 1.0 if sigma is None else sigma
     arguments = _checked(nodes, t, sigma, smoothing, observed)
     with at_source(arguments):
-        y = evaluation.fitted(*arguments)
+        y = solvers.fitted(*arguments)
     _require_determined(y)
     return Interpolator._of(x=nodes.x, y=y, axis=0, extrapolate=True, **nodes.scheme._asdict())
 
@@ -80,7 +80,7 @@ def fit_covariance(
     If it is beyond the range of float32 it comes in float64; traced, it is then NaN.
     """
     nodes = NodeSet.checked(x, d, e, balanced, period)
-    out, matrix, unit = evaluation.covariance(*_checked(nodes, inputs.queries(t), sigma, smoothing))
+    out, matrix, unit = solvers.covariance(*_checked(nodes, inputs.queries(t), sigma, smoothing))
     _require_determined(matrix)
     if is_traced(out) or np.isfinite(on_host(out)).all():
         return out
@@ -113,7 +113,7 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
         )
     inputs.require_finite("covariance", matrix)
     w, order, _ = nodes.sorted(working_dtype(t, nodes.x, matrix))
-    return evaluation.standard_error(t, w, order, matrix, options.order(nu), r._outside())
+    return solvers.standard_error(t, w, order, matrix, options.order(nu), r._outside())
 
 
 def _checked(nodes: NodeSet, t: Any, sigma: Any, smoothing: Any, *observed: Any) -> list[Any]:
@@ -136,7 +136,7 @@ def _checked(nodes: NodeSet, t: Any, sigma: Any, smoothing: Any, *observed: Any)
 
     if not is_traced(nodes.x, t, sigma, smoothing, observed) and on_host(smoothing) == 0:
         w = nodes.host().w
-        distinct, unknowns, holes = evaluation.coverage(w, on_host(t))
+        distinct, unknowns, holes = solvers.coverage(w, on_host(t))
         if distinct < unknowns:
             raise ValueError(
                 f"The observations do not determine y: t has {distinct} distinct values, too few "

@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxfh import _kernels
 from jaxfh._formula.periodic import Circle, unrolled
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._jax.arrays import dot, power_of_two, take, with_value
 
-_ROWS = 4096
+_ROWS = 4096  # of observations in a tile
 
 
 class Design(NamedTuple):
@@ -86,6 +87,10 @@ def _downhill(design: Design, observed: Array | float, p: Array) -> Array:
     return pullback((misfit, -smoothing * rough, -idle))[0]
 
 
+def _r_factor(matrix: Array) -> Array:
+    return jnp.linalg.qr(matrix, "r")
+
+
 def _by_qr(design: Design, observed: Array) -> tuple[Array, Array, Array]:
     """The best unknowns, the inverse of R, and whether R has full rank, all as constants."""
     design, observed = lax.stop_gradient((design, observed))
@@ -94,7 +99,7 @@ def _by_qr(design: Design, observed: Array) -> tuple[Array, Array, Array]:
 
     def absorb(top: Array, weight: Array, t: Array, observed: Array) -> Array:
         rows = jnp.concatenate([_kernels.basis(w, t, range(1))[0], observed], 1) * weight[:, None]
-        return _kernels.lapack.triangular_factor(jnp.concatenate([top, rows]))[:count]
+        return _kernels.linalg(_r_factor, jnp.concatenate([top, rows]))[:count]
 
     # A NaN returns with the residual, in its own channel only.
     top = jnp.zeros((count, count + channels), t.dtype)
@@ -105,11 +110,11 @@ def _by_qr(design: Design, observed: Array) -> tuple[Array, Array, Array]:
     data = jnp.concatenate([dot(top[:, :count], _values(design, unit)), top[:, count:]], 1)
     # The line's columns go last, so that the heavy rows meet only the columns that they rule.
     both = jnp.concatenate([jnp.pad(penalty, ((0, 0), (0, channels))), data])
-    top = _kernels.lapack.triangular_factor(
-        jnp.concatenate([jnp.roll(both[:, :count], -1, 1), both[:, count:]], 1)
+    top = _kernels.linalg(
+        _r_factor, jnp.concatenate([jnp.roll(both[:, :count], -1, 1), both[:, count:]], 1)
     )[:count]
     r, sizes = top[:, :count], jnp.abs(top[:, :count]).max(0)
-    solved = _kernels.lapack.solve_triangular(r, jnp.concatenate([unit, top[:, count:]], 1))
+    solved = _kernels.linalg(solve_triangular, r, jnp.concatenate([unit, top[:, count:]], 1))
     solved = jnp.roll(solved, 1, 0)
     full_rank = _has_full_rank(design, solved[:, :count], jnp.roll(sizes, 1))
     return solved[:, count:], solved[:, :count], full_rank
@@ -130,7 +135,7 @@ def _is_unseen(design: Design, p: Array) -> Array:
     """
     w, t, _, smoothing, eps = design
     y = _values(design, p)
-    values, slopes = _kernels.interpolant(w, y / jnp.abs(y).max(), rare=True)(t, range(2))
+    values, slopes = _kernels.interpolant(w, y / jnp.abs(y).max(), plain_only=True)(t, range(2))
     size = jnp.abs(t) + jnp.abs(w.x[0]) + w.period if isinstance(w, Circle) else jnp.abs(t)
     rounding = jnp.abs(slopes[:, 0] * size).max() * (2 * eps)
     return (smoothing == 0) & (jnp.abs(values).max() <= jnp.minimum(rounding, 0.01))

@@ -7,9 +7,9 @@ import numpy as np
 from jaxfh._calibration.cross_validation import best_pair
 from jaxfh._formula import conditioning, weights
 from jaxfh._formula.choice import WELL_CONDITIONED
-from jaxfh._inputs import arrays as inputs
+from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
-from jaxfh._inputs.arrays import Numbers
+from jaxfh._inputs.conversion import Numbers
 from jaxfh._jax.arrays import is_traced, on_host
 
 _HIGHEST = 20

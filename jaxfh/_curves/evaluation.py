@@ -15,7 +15,7 @@ from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs.fills import Fills
 from jaxfh._jax.arrays import from_columns, take, to_columns, working_dtype
 from jaxfh._jax.sharding import around, spec_of, with_auto_axes
-from jaxfh._nodes.public import Weights, line_in_dtype
+from jaxfh._nodes.paper_form import Weights, line_in_dtype
 
 
 @partial(jax.jit, static_argnums=2)

@@ -4,13 +4,13 @@ from jax import Array
 
 from jaxfh._curves import evaluation
 from jaxfh._curves.interpolator import Interpolator
-from jaxfh._inputs import arrays as inputs
+from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import fills, options
-from jaxfh._inputs.arrays import Numbers
+from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.fills import ExtrapolateWithArrays
 from jaxfh._jax.arrays import working_dtype
-from jaxfh._nodes.public import Weights, public_weights
-from jaxfh._nodes.sorted import NodeSet
+from jaxfh._nodes.node_set import NodeSet
+from jaxfh._nodes.paper_form import Weights, public_weights
 
 
 def interp(

@@ -7,16 +7,16 @@ from jax import Array
 
 from jaxfh._curves import evaluation
 from jaxfh._formula.extrapolation import Outside
-from jaxfh._inputs import arrays as inputs
+from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
-from jaxfh._inputs.arrays import Numbers
+from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.fills import Fills
 from jaxfh._inputs.options import Extrapolate, Scheme
 from jaxfh._jax.arrays import is_traced, on_device, widest_dtype, working_dtype
-from jaxfh._jax.pytrees import Frozen, once
+from jaxfh._jax.pytrees import Frozen, cached
+from jaxfh._nodes.node_set import NodeSet
 from jaxfh._nodes.repeats import agreeing
-from jaxfh._nodes.sorted import NodeSet
-from jaxfh._tables.build import tabulate
+from jaxfh._tables.construction import tabulate
 from jaxfh._tables.derivative import Derivative
 from jaxfh._tables.table import Antiderivative, Table, require_invertible
 
@@ -197,4 +197,4 @@ class Interpolator(Frozen):
         if not (isinstance(self.x, Array) and isinstance(self.y, Array)):
             return prepare()
         key = f"_prepared_{working_dtype(t).itemsize}_{widest_dtype().itemsize}"
-        return once(vars(self), key, (self.x, self.y), prepare)
+        return cached(vars(self), key, (self.x, self.y), prepare)

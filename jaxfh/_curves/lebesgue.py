@@ -7,11 +7,11 @@ from jax import Array, lax
 from jaxfh import _kernels
 from jaxfh._formula import periodic
 from jaxfh._formula.quotient import AnyWeights
-from jaxfh._inputs import arrays as inputs
-from jaxfh._inputs.arrays import Numbers
+from jaxfh._inputs import conversion as inputs
+from jaxfh._inputs.conversion import Numbers
 from jaxfh._jax.arrays import working_dtype
 from jaxfh._jax.sharding import spec_of, with_auto_axes
-from jaxfh._nodes.sorted import NodeSet
+from jaxfh._nodes.node_set import NodeSet
 
 _CANDIDATES = 32  # intervals whose maximum is refined
 _ZOOM_POINTS = 17
@@ -64,7 +64,7 @@ def _function(t: Array, w: AnyWeights) -> Array:
 
 @jax.jit
 def _constant(w: AnyWeights) -> Array:
-    return with_auto_axes(lambda w: _kernels.sealed(_maximum, w=w)[0], (), w)
+    return with_auto_axes(lambda w: _kernels.as_primitive(_maximum, w=w)[0], (), w)
 
 
 def _maximum(w: AnyWeights) -> list[Array]:

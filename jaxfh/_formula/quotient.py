@@ -114,7 +114,7 @@ def value(w: AnyWeights, y: Any, at: Place) -> Any:
     return y_k + total(shares[..., None, :] * (y.T - y_k[..., None]))
 
 
-def spoilt(y: Array) -> Array:
+def zero_or_nan(y: Array) -> Array:
     """NaN for each channel with a value that is not finite, and else 0.
 
     Added to a result, it makes the whole channel NaN, at the other nodes too.

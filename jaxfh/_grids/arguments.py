@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfh._formula.extrapolation import Outside
-from jaxfh._inputs import arrays as inputs
+from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 
 

@@ -5,8 +5,8 @@ from typing import cast
 import numpy as np
 from jax import Array
 
-from jaxfh._inputs import arrays
-from jaxfh._inputs.arrays import Numbers
+from jaxfh._inputs import conversion
+from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import Extrapolate, Mode
 from jaxfh._jax.arrays import is_traced, on_device, on_host
 
@@ -47,7 +47,7 @@ def _fill(name: str, side: object) -> Array | None:
             f"{name} is an array of booleans or a traced one, but True and False must be static. "
             "Close over the mode, or pass numbers to fill with."
         )
-    return on_device(arrays.floats(name, side, real=False))
+    return on_device(conversion.floats(name, side, real=False))
 
 
 def require_fit(fills: Fills, y: Array, axis: int) -> None:

@@ -4,7 +4,7 @@ import ast
 import re
 import warnings
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from jaxfh._jax.arrays import is_traced, widest_dtype, working_dtype
 from jaxfh._jax.unstable import at_source
 
+PyTree: TypeAlias = Any  # nested containers of arrays, which no static type can describe
 _K = TypeVar("_K", bound=Hashable)
 _T = TypeVar("_T")
 
@@ -127,7 +128,7 @@ class Frozen:
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
-def once(cache: dict[_K, Any], key: _K, sources: object, compute: Callable[[], _T]) -> _T:
+def cached(cache: dict[_K, Any], key: _K, sources: object, compute: Callable[[], _T]) -> _T:
     """`compute()`, which reads only the arrays in `sources`, cached if it lasts as long as they."""
     if key in cache:
         return cache[key]

@@ -13,9 +13,10 @@ from jax.experimental.jet import jet
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-__all__ = ["Target", "Tracer", "at_source", "define", "jet", "own_settings"]
+__all__ = ["Shaped", "Target", "Tracer", "at_source", "define", "jet", "own_settings"]
 
 Tracer = jax.core.Tracer
+Shaped = Array | jax.ShapeDtypeStruct | jax.core.ShapedArray
 
 
 class Target(NamedTuple):

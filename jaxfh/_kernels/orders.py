@@ -12,8 +12,7 @@ from jaxfh._formula import quotient
 from jaxfh._formula.quotient import AnyWeights, Place
 from jaxfh._jax.arrays import add
 from jaxfh._jax.unstable import jet
-from jaxfh._kernels.primitive import Call
-from jaxfh._kernels.recipes import Formula
+from jaxfh._primitive import JVPCall, Operation
 
 
 def by_autodiff(
@@ -42,26 +41,26 @@ def by_autodiff(
 
 
 @dataclass(frozen=True)
-class Ordered(Formula):
+class Derivatives(Operation):
     """A formula with a result of shape (channels,) for each of its `orders`."""
 
     orders: range
 
-    def jvp(self, call: Call) -> tuple[list[Array], list[Array | None]]:
-        out = call.apply(self.with_slopes(call))
-        return out[: len(self.orders)], self.tangents(call, out, call.through_tables(self))
+    def jvp(self, call: JVPCall) -> tuple[list[Array], list[Array | None]]:
+        out = call.bind(self.with_slopes(call))
+        return out[: len(self.orders)], self.tangents(call, out, call.jvp_in_tables(self))
 
-    def with_slopes(self, call: Call) -> "Ordered":
+    def with_slopes(self, call: JVPCall) -> "Derivatives":
         """This formula, with one more order if the queries move."""
         more = any(name in call.tangents for name in call.queries)
         return replace(self, orders=range(self.orders.start, self.orders.stop + more))
 
     def tangents(
-        self, call: Call, out: list[Array], shares: list[Array] | None
+        self, call: JVPCall, out: list[Array], shares: list[Array] | None
     ) -> list[Array | None]:
         """The tables' `shares`, plus each slope times the movement of the queries."""
-        columns = [] if shares is None else [shares]
-        for name in call.queries.keys() & call.tangents.keys():
+        columns = [shares] if shares else []
+        for name in sorted(call.queries.keys() & call.tangents.keys()):
             step = lax.expand_dims(call.tangents[name], [call.rank])
             columns.append([lax.mul(slope, step) for slope in out[1 : len(self.orders) + 1]])
         return [add(column) for column in zip(*columns, strict=True)]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._jax.arrays import take
-from jaxfh._kernels.workarounds import anywhere
+from jaxfh._kernels.workarounds import any_in_batch
 
 EVEN = 0.49
 
@@ -39,7 +39,7 @@ def guess(edges: Array, t: Array) -> Array:
 
 def interval(edges: Array, t: Array, uneven: Array) -> Array:
     """The quicker of the two, given the `unevenness` of the edges."""
-    return lax.cond(anywhere(~(uneven < EVEN)), bisect, guess, *lax.stop_gradient((edges, t)))
+    return lax.cond(any_in_batch(~(uneven < EVEN)), bisect, guess, *lax.stop_gradient((edges, t)))
 
 
 def nearest(x: Array, t: Array, uneven: Array) -> Array:
@@ -55,4 +55,4 @@ def nearest(x: Array, t: Array, uneven: Array) -> Array:
     def rounded() -> Array:
         return index_below(position(t, x) + 0.5, len(x) - 1)
 
-    return lax.cond(anywhere(~(uneven < 0.25)), search, rounded)
+    return lax.cond(any_in_batch(~(uneven < 0.25)), search, rounded)

@@ -18,7 +18,6 @@ MATRIX_ROWS = 2**13  # of the same, at most
 COEFFICIENTS = 2**20  # that a table's queries gather, under autodiff
 POINTS = 2**15  # on a grid's table
 SEARCHES = 2**15  # of an inverse, in which a slow query delays only its own tile
-TABLE_ENTRIES = 2**17  # in the largest operand of a tile of members
 NODES = 2**13  # of all members whose weights are built together
 
 # Steps within a sum of fractions.
@@ -29,5 +28,11 @@ ACCUMULATORS = 2**17  # of that sum: enough to be worth a second core, and still
 
 # Other tiles.
 ACCELERATOR_ENTRIES = 2**24  # of a matrix, enough to fill a GPU
-SYMBOLIC_ROWS = 2**12  # at most, if their number is not known
 PATCHED_QUERIES = 256  # at least, of those that a table hands to its interpolant
+
+
+def matrix_tile(width: int, cpu: bool) -> int:
+    """Rows in a tile of a matrix: to stay in a CPU's cache, or to fill an accelerator."""
+    width = max(width, 1)
+    rows = min(MATRIX_ENTRIES // width, MATRIX_ROWS)
+    return max(16, rows if cpu else ACCELERATOR_ENTRIES // width)

@@ -1,14 +1,15 @@
 """The ways in which the kernels steer XLA's CPU compiler. docs/contributing.md has their worth."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+_Tree = TypeVar("_Tree")
 
-def materialise(value: Any) -> Any:
+
+def materialise(value: _Tree) -> _Tree:
     """Return `value`, which XLA must compute once and store.
 
     JAX 0.10.2 fuses straight through `optimization_barrier` on the CPU. No version
@@ -20,38 +21,17 @@ def materialise(value: Any) -> Any:
     )
 
 
-def unfolded(tables: Any) -> Any:
+def hide_constants(tables: _Tree) -> _Tree:
     """Closed-over nodes are constants, and XLA would spend seconds folding an unrolled kernel."""
     return lax.optimization_barrier(tables)
 
 
-def threaded_scan(body: Callable[[Any, Any], Any], carry: Any, steps: Any) -> tuple[Any, Any]:
-    """`lax.scan` whose body keeps the use of every CPU core.
-
-    JAX 0.12 compiles a whole loop into one single-threaded function unless the loop
-    holds an operation that it cannot inline. Sorting two integers is the cheapest one.
-    """
-
-    def threaded(carry: Any, step: Any) -> Any:
-        index, inputs = step
-        always = lax.sort(jnp.stack([index, index + 1]))[0] == index
-        first, *rest = jax.tree.leaves(inputs)
-        leaves = [jnp.where(always, first, jnp.zeros_like(first)), *rest]
-        return body(carry, jax.tree.unflatten(jax.tree.structure(inputs), leaves))
-
-    count = jax.tree.leaves(steps)[0].shape[0]
-    if count == 1:
-        carry, output = body(carry, jax.tree.map(lambda a: a[0], steps))
-        return carry, jax.tree.map(lambda a: a[None], output)
-    return lax.scan(threaded, carry, (jnp.arange(count, dtype=jnp.int32), steps))
-
-
 @jax.custom_batching.custom_vmap
-def anywhere(mask: Array) -> Array:
+def any_in_batch(mask: Array) -> Array:
     """`mask.any()`, over a `vmap`'s batch too: a batched `cond` would run both branches."""
     return mask.any()
 
 
-@anywhere.def_vmap
-def _anywhere_in_batch(_size: int, _batched: list[bool], mask: Array) -> tuple[Array, bool]:
-    return anywhere(mask), False
+@any_in_batch.def_vmap
+def _any_over_members(_size: int, _batched: list[bool], mask: Array) -> tuple[Array, bool]:
+    return any_in_batch(mask), False

@@ -70,7 +70,7 @@ def _agreement(x: Any, y: Any, period: float, axis: int) -> Any:
 @partial(jax.jit, static_argnums=(2, 3))
 def _poisoned_unless_periodic(x: Array, y: Array, period: float, axis: int) -> Array:
     def compute(x: Array, y: Array) -> Array:
-        return _kernels.sealed(_poison, period, axis, x=jax.lax.stop_gradient(x), y=y)[0]
+        return _kernels.as_primitive(_poison, period, axis, x=jax.lax.stop_gradient(x), y=y)[0]
 
     return with_auto_axes(compute, spec_of(y), x, y)
 

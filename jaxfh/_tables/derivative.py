@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from jaxfh._inputs import options
-from jaxfh._inputs.arrays import Numbers
+from jaxfh._inputs.conversion import Numbers
 from jaxfh._jax.pytrees import Frozen
 
 

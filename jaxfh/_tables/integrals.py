@@ -48,7 +48,9 @@ def _two_words(areas: Array) -> list[Array]:
 def running_sums(p: Pieces) -> tuple[Array, list[Array]]:
     """The series of the running mean within each piece, and the `_two_words` of their areas."""
     means = chebyshev.running_mean(p.series)
-    return means, _kernels.sealed(_two_words, areas=means.sum(1) * jnp.diff(p.breaks)[:, None])
+    return means, _kernels.as_primitive(
+        _two_words, areas=means.sum(1) * jnp.diff(p.breaks)[:, None]
+    )
 
 
 def _in_piece(p: Pieces, means: Array, piece: Array, a: Array, b: Array) -> Array:
@@ -84,7 +86,7 @@ def _rational(p: Pieces, side: int, u: Array, v: Array) -> list[Array]:
     from 0 as far out as it can be trusted; if not, nothing is known.
     """
     w, end = from_paper(p.w), p.breaks[-side]
-    curve, gap = _kernels.interpolant(w, p.y, rare=True), -w.units[side]
+    curve, gap = _kernels.interpolant(w, p.y, plain_only=True), -w.units[side]
     endless = jnp.isinf(v).astype(u.dtype) - jnp.isinf(u).astype(u.dtype)
     u, v = (jnp.where(endless != 0, end, t) for t in (u, v))
     origin = gap + (u - end)

@@ -9,7 +9,7 @@ from jaxfh._formula import conditioning, periodic
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs.options import Scheme
 from jaxfh._jax.arrays import is_traced, on_host
-from jaxfh._nodes.sorted import NodeSet, on_the_host
+from jaxfh._nodes.node_set import NodeSet, on_the_host
 from jaxfh._tables import sampling
 
 MOST_NODES = 2**15  # unless they are concrete and equispaced

@@ -26,9 +26,11 @@ def _points(left: Any, right: Any, terms: int) -> tuple[Any, Any]:
     return left[:, None] + 0 * shift, shift
 
 
-def _sampled(w: AnyWeights, y: Array, left: Array, right: Array, terms: int, rare: bool) -> Array:
+def _sampled(
+    w: AnyWeights, y: Array, left: Array, right: Array, terms: int, plain_only: bool
+) -> Array:
     base, shift = _points(left, right, terms)
-    (samples,) = _kernels.interpolant(w, y, rare=rare)(base, range(1), shift=shift)
+    (samples,) = _kernels.interpolant(w, y, plain_only=plain_only)(base, range(1), shift=shift)
     return chebyshev.from_samples(samples)
 
 
@@ -56,7 +58,7 @@ def by_convolution(w: Line, y: Array, terms: int) -> Array:
 def _compiled(structure: Any, shapes: tuple[Any, ...], terms: int) -> Any:
     """Compiled ahead of time, it runs at once even while a caller's function is being traced."""
     return (
-        jax.jit(partial(_sampled, terms=terms, rare=False))
+        jax.jit(partial(_sampled, terms=terms, plain_only=False))
         .lower(*structure.unflatten(shapes))
         .compile()
     )

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfh._inputs import arrays as inputs
+from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
-from jaxfh._inputs.arrays import Numbers
+from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import Extrapolate
 from jaxfh._jax.arrays import is_traced, on_device, on_host
 from jaxfh._jax.pytrees import Frozen
 from jaxfh._jax.unstable import at_source
-from jaxfh._nodes.public import Weights
-from jaxfh._tables import evaluation, roots
+from jaxfh._nodes.paper_form import Weights
+from jaxfh._tables import lookup, roots
 from jaxfh._tables.derivative import Derivative
 
 
@@ -71,7 +71,7 @@ class Table(Frozen):
 
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
         """The nu-th derivative at t, with the shape and extrapolation of the `Interpolator`."""
-        return evaluation.derivative(self, inputs.queries(t), options.order(nu))
+        return lookup.derivative(self, inputs.queries(t), options.order(nu))
 
     def derivative(self, nu: int = 1) -> Derivative:
         """The nu-th derivative, as a function of t."""
@@ -80,7 +80,7 @@ class Table(Frozen):
     def antiderivative(self) -> "Antiderivative":
         """The integral from the smallest node, as a function of its upper limit."""
         with at_source(self):
-            starts, means = evaluation.starts_and_means(self)
+            starts, means = lookup.starts_and_means(self)
         return Antiderivative._of(_table=self, _starts=starts, _means=means)
 
     def integrate(self, a: Numbers, b: Numbers) -> Array:
@@ -92,12 +92,12 @@ class Table(Frozen):
             raise ValueError(
                 f"a has shape {np.shape(lower)} and b {np.shape(upper)}. Make them broadcast."
             ) from None
-        return evaluation.between(self, lower, upper)
+        return lookup.between(self, lower, upper)
 
     def inverse(self, v: Numbers) -> Array:
         """The t at which the table is v, for real scalar y that rises or falls strictly."""
         require_invertible(self._weights.x, self._y, self.period)
-        return evaluation.inverse(self, inputs.queries(v, "v"))
+        return lookup.inverse(self, inputs.queries(v, "v"))
 
     def solve(self, value: Numbers) -> Array:
         """Every t between the end nodes at which it is `value`. Needs concrete scalar y."""
@@ -147,7 +147,7 @@ class Antiderivative(Frozen):
         """The integral up to t, or its nu-th derivative, with the table's shape."""
         if nu := options.order(nu):
             return self._table(t, nu - 1)
-        return evaluation.up_to(self._table, self._starts, self._means, inputs.queries(t))
+        return lookup.up_to(self._table, self._starts, self._means, inputs.queries(t))
 
     def inverse(self, v: Numbers) -> Array:
         """The t between the end nodes up to which the integral is v, for y of one sign.
@@ -164,4 +164,4 @@ class Antiderivative(Frozen):
                 "y changes sign, is 0 throughout or has one node, so its integral has no inverse. "
                 "Give two or more values of one sign, as of a density."
             )
-        return evaluation.quantile(self._table, self._starts, self._means, inputs.queries(v, "v"))
+        return lookup.quantile(self._table, self._starts, self._means, inputs.queries(v, "v"))

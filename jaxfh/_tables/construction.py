@@ -23,8 +23,8 @@ from jaxfh._jax.arrays import (
 )
 from jaxfh._jax.sharding import with_auto_axes
 from jaxfh._jax.unstable import at_source
-from jaxfh._nodes.public import paper_form, with_order
-from jaxfh._nodes.sorted import NodeSet
+from jaxfh._nodes.node_set import NodeSet
+from jaxfh._nodes.paper_form import paper_form, with_order
 from jaxfh._tables import layout, sampling
 from jaxfh._tables.table import Table
 
@@ -95,7 +95,7 @@ def _build(*arguments: Any) -> tuple[dict[str, Array], Paper, Array]:
         else:
             series = sampling.by_convolution(even, columns, terms)
         judged = {"w": lax.stop_gradient(w), "lebesgue": lebesgue}
-        (series,) = _kernels.sealed(_verified, strict, series=series, y=columns, **judged)
+        (series,) = _kernels.as_primitive(_verified, strict, series=series, y=columns, **judged)
         leaves = {
             "_breaks": breaks,
             "_uneven": unevenness(breaks),

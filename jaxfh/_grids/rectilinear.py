@@ -7,17 +7,17 @@ import numpy as np
 from jax import Array
 
 from jaxfh._formula.extrapolation import Outside
-from jaxfh._grids import arguments, evaluation, table_build
-from jaxfh._grids.table import GridTable
-from jaxfh._inputs import arrays as inputs
+from jaxfh._grids import arguments, contraction, resampling
+from jaxfh._grids.spline_table import GridTable
+from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
-from jaxfh._inputs.arrays import Numbers
+from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import Extrapolate, Scheme
 from jaxfh._jax.arrays import on_device, working_dtype
 from jaxfh._jax.pytrees import Frozen
 from jaxfh._jax.unstable import at_source
+from jaxfh._nodes.node_set import NodeSet
 from jaxfh._nodes.repeats import agreeing
-from jaxfh._nodes.sorted import NodeSet
 
 
 class GridInterpolator(Frozen):
@@ -90,12 +90,12 @@ class GridInterpolator(Frozen):
         """
         ndim = len(self.axes)
         array, orders = arguments.points(points, ndim), arguments.orders(nu, ndim)
-        return evaluation.at_points(array, *self._prepared(array), orders, self._outsides())
+        return contraction.at_points(array, *self._prepared(array), orders, self._outsides())
 
     def on_grid(self, *coordinates: Numbers, nu: Sequence[int] | None = None) -> Array:
         """All combinations of t0, t1, …, with shape t0.shape + t1.shape + … + channels."""
         ts = arguments.coordinates(coordinates, len(self.axes))
-        return evaluation.on_grid(
+        return contraction.on_grid(
             ts, *self._prepared(*ts), arguments.orders(nu, len(ts)), self._outsides()
         )
 
@@ -120,11 +120,11 @@ class GridInterpolator(Frozen):
         if oversample < 1:
             raise ValueError(f"oversample = {oversample} is out of range. Pass 1 or more.")
         nodes, (axes, values) = self._nodes(), self._prepared()
-        plans = table_build.plan(nodes, values, oversample, axes[0][0].x.dtype)
+        plans = resampling.plan(nodes, values, oversample, axes[0][0].x.dtype)
         given = tuple(axis.x.dtype for axis in nodes)
         with at_source(self):
-            ascending, values, knots, coefficients = table_build.build(axes, values, plans, given)
-        table_build.require_finite(coefficients, values, oversample)
+            ascending, values, knots, coefficients = resampling.build(axes, values, plans, given)
+        resampling.require_finite(coefficients, values, oversample)
         settled = _by_field([axis.settled() for axis in nodes])
         return GridTable._of(
             _grid=self._of(axes=ascending, values=values, extrapolate=self.extrapolate, **settled),
@@ -158,7 +158,7 @@ class GridInterpolator(Frozen):
             vars(self)["_node_sets"] = nodes
         return nodes
 
-    def _prepared(self, *queries: Any) -> tuple[evaluation.Axes, Any]:
+    def _prepared(self, *queries: Any) -> tuple[contraction.Axes, Any]:
         """The weights for these queries, and the values."""
         nodes = self._nodes()
         values = arguments.value_array(self.values, [axis.x for axis in nodes])

@@ -16,7 +16,7 @@ from jaxfh._formula.weights import Paper
 from jaxfh._inputs.options import sides
 from jaxfh._jax.arrays import from_columns, to_columns, working_dtype
 from jaxfh._jax.sharding import around, spec_of, with_auto_axes
-from jaxfh._nodes.public import paper_in_dtype
+from jaxfh._nodes.paper_form import paper_in_dtype
 from jaxfh._tables import integrals
 from jaxfh._tables.integrals import Pieces, Rules
 
@@ -91,7 +91,7 @@ def between(table: Any, a: Array, b: Array) -> Array:
         means, sums = integrals.running_sums(p)
         tables: dict[str, Any] = {"p": p, "means": means, "sums": sums}
         width, rules = _WIDTH * p.series.shape[2], _rules(table, outside)
-        return _kernels.sealed(
+        return _kernels.as_primitive(
             integrals.between, rules, queries={"a": a, "b": b}, width=width, **tables
         )[0]
 
@@ -115,9 +115,9 @@ def up_to(table: Any, starts: Array, means: Array, t: Array) -> Array:
 
     def function(p: Pieces, outside: Outside, t: Array, starts: Array, means: Array) -> Array:
         tables: dict[str, Any] = {"p": p, "means": means, "starts": starts}
-        return _kernels.sealed(integrals.up_to, _rules(table, outside), queries={"t": t}, **tables)[
-            0
-        ]
+        return _kernels.as_primitive(
+            integrals.up_to, _rules(table, outside), queries={"t": t}, **tables
+        )[0]
 
     return _shaped(function, table, [t], starts, means)
 

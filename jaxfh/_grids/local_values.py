@@ -11,10 +11,10 @@ from jax import Array
 from jaxfh import _kernels
 from jaxfh._formula import bspline, periodic
 from jaxfh._formula.extrapolation import RATIONAL, Outside
-from jaxfh._grids import evaluation
+from jaxfh._grids import contraction
 from jaxfh._jax.arrays import add, take, working_dtype
 from jaxfh._jax.sharding import with_auto_axes
-from jaxfh._nodes.sorted import traced
+from jaxfh._nodes.node_set import traced
 
 
 class _Call:
@@ -52,7 +52,7 @@ class _Call:
         return reduce(jnp.logical_or, masks)
 
 
-def _axes(grid: Any, dtype: Any) -> evaluation.Axes:
+def _axes(grid: Any, dtype: Any) -> contraction.Axes:
     """Weights that are built where they are used, and not outside a branch that seldom runs."""
     pairs = zip(grid.axes, grid._schemes(), strict=True)
     return [traced(x, scheme, dtype, True)[:2] for x, scheme in pairs]
@@ -62,7 +62,7 @@ def _from_grid(
     nu: Any, rules: tuple[Outside, ...], columns: int, ts: Any, mask: Array, grid: Any
 ) -> list[Array]:
     def exactly(*ts: Array) -> list[Array]:
-        return [evaluation.columns_at(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)]
+        return [contraction.columns_at(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)]
 
     return _kernels.patched([jnp.zeros((*mask.shape, columns), ts[0].dtype)], mask, exactly, *ts)
 
@@ -77,11 +77,13 @@ def at_points(table: Any, points: Array, nu: tuple[int, ...]) -> Array:
         if any(call.continues):
             queries: dict[str, Any] = {"ts": tuple(call.ts), "mask": call.beyond(call.ts)}
             static = nu, call.rules, out.shape[-1]
-            (others,) = _kernels.sealed(_from_grid, *static, queries=queries, grid=table._grid)
+            (others,) = _kernels.as_primitive(
+                _from_grid, *static, queries=queries, grid=table._grid
+            )
             out = jnp.where(queries["mask"][..., None], others, out)
-        return evaluation.finished(out, call.ts, call.ends, call.rules, nu, table._grid.values)
+        return contraction.finished(out, call.ts, call.ends, call.rules, nu, table._grid.values)
 
-    return with_auto_axes(compute, evaluation.spec_for(points, table._grid.values), table, points)
+    return with_auto_axes(compute, contraction.spec_for(points, table._grid.values), table, points)
 
 
 def _along(axis: Any, index: int, t: Array, knots: Array, coefficients: Array) -> list[Array]:
@@ -95,7 +97,7 @@ def _columns_on_grid(call: _Call) -> Array:
     out = call.coefficients
     for i in reversed(range(len(call.ts))):
         t, tables = call.ts[i], {"knots": call.knots[i], "coefficients": out}
-        (out,) = _kernels.sealed(_along, call.axes[i], i, queries={"t": t}, **tables)
+        (out,) = _kernels.as_primitive(_along, call.axes[i], i, queries={"t": t}, **tables)
         out = jnp.moveaxis(out, range(t.ndim), range(i, i + t.ndim))
     return out
 
@@ -106,15 +108,15 @@ def on_grid(table: Any, ts: list[Array], nu: tuple[int, ...], inside: bool) -> A
 
     def compute(table: Any, ts: list[Array]) -> Array:
         call, grid = _Call(table, ts, nu), table._grid
-        out, spread = _columns_on_grid(call), evaluation.spread_out(call.ts)
+        out, spread = _columns_on_grid(call), contraction.spread_out(call.ts)
         if any(call.continues) and not inside:
-            others = evaluation.columns_on_grid(
+            others = contraction.columns_on_grid(
                 call.ts, _axes(grid, out.dtype), grid.values, nu, call.rules
             )
             out = jnp.where(call.beyond(spread)[..., None], others, out)
-        return evaluation.finished(out, spread, call.ends, call.rules, nu, grid.values)
+        return contraction.finished(out, spread, call.ends, call.rules, nu, grid.values)
 
-    return with_auto_axes(compute, evaluation.spec_on_grid(ts, table._grid.values), table, ts)
+    return with_auto_axes(compute, contraction.spec_on_grid(ts, table._grid.values), table, ts)
 
 
 @jax.jit
@@ -127,9 +129,9 @@ def deviation(table: Any) -> Array:
             edges = bspline.edges_of(knots, order)
             ts.append(bspline.probes(edges, order) if order > 1 else edges)
         nu, rules = (0,) * len(ts), (RATIONAL,) * len(ts)
-        exact = evaluation.columns_on_grid(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)
+        exact = contraction.columns_on_grid(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)
         apart = _columns_on_grid(_Call(table, ts, nu)) - exact
-        return jnp.abs(evaluation.finished(apart, ts, ts, rules, nu, grid.values)).max(
+        return jnp.abs(contraction.finished(apart, ts, ts, rules, nu, grid.values)).max(
             range(len(ts))
         )
 

@@ -16,7 +16,7 @@ from jaxfh._jax.arrays import is_traced, on_device
 from jaxfh._jax.pytrees import register_for_export, restore_state, stored_state
 from jaxfh._jax.sharding import with_auto_axes
 from jaxfh._jax.unstable import at_source
-from jaxfh._nodes.sorted import NodeSet, sort_and_weigh
+from jaxfh._nodes.node_set import NodeSet, sort_and_weigh
 
 
 @jax.tree_util.register_dataclass

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfh._inputs import losses
+from jaxfh._inputs import refusals
 from jaxfh._inputs.options import node_axis
 from jaxfh._jax.arrays import is_traced, nan_unless, on_device, on_host
 from jaxfh._jax.unstable import at_source
@@ -22,7 +22,7 @@ _READY = frozenset(map(np.dtype, (np.float32, np.float64)))
 def _as_array(name: str, value: Any) -> Any:
     if isinstance(value, Array):
         return value
-    losses.refuse_units_and_masks(name, value)
+    refusals.refuse_units_and_masks(name, value)
     try:
         if is_traced(value):
             with at_source(value), jax.numpy_dtype_promotion("standard"):
@@ -39,7 +39,7 @@ def floats(name: str, value: Any, *, real: bool = True) -> Any:
     array = _as_array(name, value)
     dtype = array.dtype
     target: type
-    if losses.holds_times(array):
+    if refusals.holds_times(array):
         raise TypeError(
             f"{name} has dtype {dtype} and holds datetimes, which have no numeric unit. Convert "
             f"it to numbers, as in ({name} - start) / np.timedelta64(1, 's')."
@@ -68,7 +68,7 @@ def floats(name: str, value: Any, *, real: bool = True) -> Any:
 
 def positions(name: str, value: Any) -> Any:
     """Real `floats`, refusing integers such as timestamps that the conversion would move."""
-    losses.refuse_rounded(name, value)
+    refusals.refuse_rounded(name, value)
     original = _as_array(name, value)
     array = floats(name, original)
     if original.dtype.kind not in "iu":
@@ -80,7 +80,7 @@ def positions(name: str, value: Any) -> Any:
     with np.errstate(invalid="ignore"):
         moved = on_host(array).astype(whole.dtype) != whole
     if moved.any():
-        raise losses.too_large(losses.first_entry(name, moved), whole[moved][0], array.dtype)
+        raise refusals.too_large(refusals.first_entry(name, moved), whole[moved][0], array.dtype)
     return array
 
 
@@ -92,7 +92,7 @@ def queries(t: Any, name: str = "t") -> Any:
         if getattr(t, "weak_type", False) and t.dtype.kind == "i":
             return _weak_float(t)
     elif type(t) in (float, int):
-        losses.refuse_rounded(name, t)
+        refusals.refuse_rounded(name, t)
         return float(t)
     return positions(name, t)
 
@@ -110,7 +110,7 @@ def require(name: str, array: Any, test: Any, problem: str) -> None:
         array = on_host(array)
         bad = ~test(array)
         if bad.any():
-            raise ValueError(f"{losses.first_entry(name, bad)} is {array[bad][0]}, but {problem}")
+            raise ValueError(f"{refusals.first_entry(name, bad)} is {array[bad][0]}, but {problem}")
 
 
 def require_finite(name: str, array: Any) -> None:

@@ -88,7 +88,9 @@ def fitted(*arguments: Any) -> Array:
             y = jax.vmap(channel, 1, 1)(*(a.reshape(t.size, -1) for a in (sigma, flat)))
             return y.reshape(len(y), *flat.shape[1:])
         design = _design(w, t, sigma, smoothing)
-        (y,) = _kernels.sealed(_fitted, design=design, observed=to_columns(flat, 0, w.x.dtype))
+        (y,) = _kernels.as_primitive(
+            _fitted, design=design, observed=to_columns(flat, 0, w.x.dtype)
+        )
         return from_columns(take(y, _back(order)), flat, 0)
 
     return with_auto_axes(compute, (), *arguments)
@@ -107,7 +109,7 @@ def covariance(*arguments: Any) -> tuple[Array, Array, Array]:
     """
 
     def compute(w: Any, order: Any, t: Array, sigma: Array, smoothing: Array) -> tuple[Array, ...]:
-        matrix, unit = _kernels.sealed(_covariance, design=_design(w, t, sigma, smoothing))
+        matrix, unit = _kernels.as_primitive(_covariance, design=_design(w, t, sigma, smoothing))
         matrix = take(take(matrix, _back(order)), _back(order), 1)
         product, info = lax.optimization_barrier(matrix * unit) * unit, np.finfo(unit.dtype)
         variances = jnp.diagonal(product)
@@ -134,7 +136,7 @@ def standard_error(t: Array, w: Any, order: Any, matrix: Array, nu: int, outside
 
     def compute(t: Array, w: AnyWeights, order: Any, matrix: Array) -> Array:
         t, matrix = jnp.asarray(t, w.x.dtype), take(take(matrix, order), order, 1).astype(w.x.dtype)
-        (out,) = _kernels.sealed(
+        (out,) = _kernels.as_primitive(
             _deviation, nu, rules, queries={"t": t}, width=len(w.x), w=w, matrix=matrix
         )
         out = filled(out, t, w.x, rules, "fill", False)

@@ -14,20 +14,23 @@ from jaxfh._formula.periodic import Circle, merge_repeat
 from jaxfh._formula.quotient import AnyWeights, Place
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import dot, total
-from jaxfh._kernels import pullback, search, single, sizes, sums
+from jaxfh._kernels import search, sizes
 from jaxfh._kernels.curve import Curve
-from jaxfh._kernels.fractions import stored
-from jaxfh._kernels.orders import Ordered, by_autodiff
-from jaxfh._kernels.parts import scaled
-from jaxfh._kernels.primitive import Call, pointwise, sealed
-from jaxfh._kernels.recipes import Formula, Plan, Work
-from jaxfh._kernels.tiling import known, matrix_tile
-from jaxfh._kernels.workarounds import unfolded
+from jaxfh._kernels.generic import as_primitive
+from jaxfh._kernels.orders import Derivatives, by_autodiff
+from jaxfh._kernels.piecewise import one_query
+from jaxfh._kernels.rational import backward, forward
+from jaxfh._kernels.rational.fractions import materialise_pair
+from jaxfh._kernels.rational.runs import scaled
+from jaxfh._kernels.sizes import matrix_tile
+from jaxfh._kernels.workarounds import hide_constants
+from jaxfh._primitive import JVPCall, Kernel, Operation, Workload, bind
+from jaxfh._primitive.tiling import static_size
 
 _HIGHEST_E = 8  # for which the ends' products are written out
 
 
-def _suits_fractions(work: Work, w: Any, channels: int) -> bool:
+def _suits_fractions(work: Workload, w: Any, channels: int) -> bool:
     if not isinstance(w, Line) or w.zeta.shape[0] > _HIGHEST_E or w.x.shape[0] < 2:
         return False
     maybe_sharded = math.gcd(channels, work.devices) > 2  # channels would be gathered
@@ -35,7 +38,7 @@ def _suits_fractions(work: Work, w: Any, channels: int) -> bool:
     return 0 < columns <= sizes.FEW_CHANNELS and not maybe_sharded
 
 
-def _tuned(work: Work, w: Any, channels: int, weight: int = 1) -> bool:
+def _tuned(work: Workload, w: Any, channels: int, weight: int = 1) -> bool:
     """Whether to add up fractions channel by channel, and not to form the matrix of terms.
 
     A kernel that is cheap to compile pays off sooner, and gives each pair a greater `weight`.
@@ -67,7 +70,7 @@ def basis(w: AnyWeights, t: Array, orders: range, shift: Array | None = None) ->
 
 
 @dataclass(frozen=True)
-class Interpolant(Ordered):
+class Interpolant(Derivatives):
     """Derivatives of r.
 
     A gradient in y is faster if the forward pass keeps the `reciprocal` of the quotient's
@@ -77,14 +80,14 @@ class Interpolant(Ordered):
 
     linear = frozenset({"y"})
     with_reciprocal: bool = False  # as a further result, which has no derivatives
-    rare: bool = False  # whether it is seldom run, and not worth compiling a tuned kernel for
+    plain_only: bool = False  # whether it is seldom run, and not worth compiling a tuned kernel for
 
     def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
         t, y = operands["t"], operands["y"]
         values = [jax.ShapeDtypeStruct(y.shape[1:], y.dtype)] * len(self.orders)
         return values + [t] * self.with_reciprocal
 
-    def plain(self, work: Work, **operands: Any) -> Plan:
+    def plain(self, work: Workload, **operands: Any) -> Kernel:
         nodes, channels = operands["y"].shape
         by_basis = channels > 1 or work.shared
 
@@ -95,40 +98,40 @@ class Interpolant(Ordered):
             else:
                 y = merge_repeat(w, y, 0) if isinstance(w, Circle) else y
                 out = by_autodiff(partial(quotient.value, w, y), w, at, self.orders)
-            out = [a + quotient.spoilt(y) for a in out]
+            out = [a + quotient.zero_or_nan(y) for a in out]
             if self.with_reciprocal:
                 out.append(scaled(w, at).offset / total(quotient.terms(w, at)))
             return out
 
-        return Plan(function, matrix_tile(nodes, work.cpu))
+        return Kernel(function, matrix_tile(nodes, work.cpu))
 
-    def forward(self, work: Work, **operands: Any) -> Plan:
+    def forward(self, work: Workload, **operands: Any) -> Kernel:
         w, channels = operands["w"], operands["y"].shape[1]
         values = self.orders == range(1) and "shift" not in operands and not self.with_reciprocal
         if values and work.single and _suits_fractions(work, w, channels):
-            return Plan(lambda t, w, y, **_: [single.value(w, y, t)])
+            return Kernel(lambda t, w, y, **_: [one_query.value(w, y, t)])
         leanest = values and channels == 1
-        if self.rare or not _tuned(work, w, channels, 8 if leanest else 1):
+        if self.plain_only or not _tuned(work, w, channels, 8 if leanest else 1):
             return self.plain(work, **operands)
 
         def function(t: Array, w: Line, y: Array, shift: Any = None, **_: Any) -> list[Array]:
-            w, y = unfolded((w, y))
-            out, reciprocal = sums.derivatives(w, y, t, shift, self.orders, work.cpu, not values)
+            w, y = hide_constants((w, y))
+            out, reciprocal = forward.derivatives(w, y, t, shift, self.orders, work.cpu, not values)
             out = out + [reciprocal] * self.with_reciprocal
             if work.cpu and channels == 1 and len(out) == 2:
-                first, second = stored([a.reshape(t.shape) for a in out])
+                first, second = materialise_pair([a.reshape(t.shape) for a in out])
                 return [first[:, None], second.reshape(out[1].shape)]
             return out
 
         tile = sizes.QUERIES * (8 if leanest else 1)  # by their temporaries
-        return Plan(function, tile if work.cpu else math.inf)
+        return Kernel(function, tile if work.cpu else math.inf)
 
-    def backward(self, work: Work, wrt: frozenset[str], **operands: Any) -> Plan | None:
+    def vjp(self, work: Workload, wrt: frozenset[str], **operands: Any) -> Kernel | None:
         channels = operands["y"].shape[1]
         alone = work.single and self.orders == range(1) and "shift" not in operands
         if alone and wrt == {"y"} and _suits_fractions(work, operands["w"], channels):
-            return Plan(lambda out, t, w, **_: {"y": single.basis(w, t)[:, None] * out[0]})
-        if self.rare or self.orders != range(1) or not _tuned(work, operands["w"], channels):
+            return Kernel(lambda out, t, w, **_: {"y": one_query.basis(w, t)[:, None] * out[0]})
+        if self.plain_only or self.orders != range(1) or not _tuned(work, operands["w"], channels):
             return None
         if not wrt <= {"y", "w.x", "w.zeta", "w.xi", "w.eta"}:
             return None
@@ -141,32 +144,32 @@ class Interpolant(Ordered):
             shift: Any = None,
             reciprocal: Any = None,
         ) -> dict[str, Array]:
-            w, y = unfolded((w, y))
-            return pullback.gradients(w, y, t, shift, reciprocal, cotangents[0], wrt, work.cpu)
+            w, y = hide_constants((w, y))
+            return backward.gradients(w, y, t, shift, reciprocal, cotangents[0], wrt, work.cpu)
 
         tile = max(1, sizes.QUERIES // (channels if work.members == 1 else 8 * channels))
-        return Plan(function, tile if work.cpu else math.inf)
+        return Kernel(function, tile if work.cpu else math.inf)
 
-    def jvp(self, call: Call) -> tuple[list[Array], list[Array | None]]:
+    def jvp(self, call: JVPCall) -> tuple[list[Array], list[Array | None]]:
         own, count = replace(self, with_reciprocal=False), len(self.orders)
         moving = call.tangents.keys() - call.queries.keys()
-        many = known(call.queries["t"].size) >= sizes.FEW_QUERIES
+        many = static_size(call.queries["t"].size) >= sizes.FEW_QUERIES
         keep = moving == {"y"} and self.orders == range(1) and many
         keep = keep and "reciprocal" not in call.queries and isinstance(call.tables["w"], Line)
-        keep = keep and call.tables["y"].shape[-1] <= sizes.FEW_CHANNELS and not self.rare
-        out = call.apply(
+        keep = keep and call.tables["y"].shape[-1] <= sizes.FEW_CHANNELS and not self.plain_only
+        out = call.bind(
             replace(self, with_reciprocal=keep or self.with_reciprocal).with_slopes(call)
         )
         kept = {"reciprocal": out[-1]} if keep else {}
-        tangents = own.tangents(call, out, call.through_tables(own, **kept))
+        tangents = own.tangents(call, out, call.jvp_in_tables(own, **kept))
         if self.with_reciprocal:
             return [*out[:count], out[-1]], [*tangents, None]
         return out[:count], tangents
 
 
-def interpolant(w: AnyWeights, y: Array, rare: bool = False) -> Curve:
+def interpolant(w: AnyWeights, y: Array, plain_only: bool = False) -> Curve:
     """r, for sorted real y of shape (n+1, channels). It also takes a `shift` to add to t."""
-    return Curve(Interpolant(range(1), rare=rare), {"w": _steady(w), "y": y})
+    return Curve(Interpolant(range(1), plain_only=plain_only), {"w": _steady(w), "y": y})
 
 
 def _rows(nu: int, t: Array, w: AnyWeights) -> list[Array]:
@@ -175,31 +178,33 @@ def _rows(nu: int, t: Array, w: AnyWeights) -> list[Array]:
 
 def basis_rows(w: AnyWeights, t: Array, nu: int) -> Array:
     """The nu-th derivatives of the basis functions, of shape t.shape + (n+1,)."""
-    return sealed(_rows, nu, queries={"t": t}, w=_steady(w))[0]
+    return as_primitive(_rows, nu, queries={"t": t}, w=_steady(w))[0]
 
 
 @dataclass(frozen=True)
-class _Amplification(Formula):
+class _Amplification(Operation):
     def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
         return [operands["delta"]]
 
-    def plain(self, work: Work, **operands: Any) -> Plan:
+    def plain(self, work: Workload, **operands: Any) -> Kernel:
         tile = matrix_tile(operands["w"].x.shape[0], work.cpu)
-        return Plan(lambda k, delta, w: [quotient.amplification(w, Place(k, delta))], tile)
+        return Kernel(lambda k, delta, w: [quotient.amplification(w, Place(k, delta))], tile)
 
-    def forward(self, work: Work, **operands: Any) -> Plan:
+    def forward(self, work: Workload, **operands: Any) -> Kernel:
         w = operands["w"]
         if not _tuned(work, w, 1) or w.x.shape[0] < 2 * w.zeta.shape[1]:
             return self.plain(work, **operands)
-        return Plan(
-            lambda k, delta, w: [sums.amplification(unfolded(w), Place(k, delta), work.cpu)],
+        return Kernel(
+            lambda k, delta, w: [
+                forward.amplification(hide_constants(w), Place(k, delta), work.cpu)
+            ],
             sizes.QUERIES if work.cpu else math.inf,
         )
 
 
 def amplification(w: AnyWeights, at: Place) -> Array:
     """`quotient.amplification`."""
-    return pointwise(_Amplification(), at._asdict(), w=_steady(w))[0]
+    return bind(_Amplification(), at._asdict(), w=_steady(w))[0]
 
 
 def _lebesgue(t: Array, shift: Array, w: AnyWeights) -> list[Array]:
@@ -208,4 +213,4 @@ def _lebesgue(t: Array, shift: Array, w: AnyWeights) -> list[Array]:
 
 def lebesgue(w: AnyWeights, t: Array, shift: Array) -> Array:
     """The Lebesgue function at t + shift."""
-    return sealed(_lebesgue, queries={"t": t, "shift": shift}, w=w)[0]
+    return as_primitive(_lebesgue, queries={"t": t, "shift": shift}, w=w)[0]

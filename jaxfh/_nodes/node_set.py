@@ -10,7 +10,7 @@ from jax import Array
 from jaxfh import _kernels
 from jaxfh._formula import choice, periodic
 from jaxfh._formula.quotient import AnyWeights
-from jaxfh._inputs import arrays as inputs
+from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.options import Scheme
 from jaxfh._jax.arrays import (
@@ -22,7 +22,7 @@ from jaxfh._jax.arrays import (
     take,
     widest_dtype,
 )
-from jaxfh._jax.pytrees import once
+from jaxfh._jax.pytrees import cached
 from jaxfh._jax.sharding import with_auto_axes
 from jaxfh._nodes.repeats import refuse_repeats
 from jaxfh._nodes.warning import warn_if_ill_conditioned
@@ -125,7 +125,7 @@ class NodeSet:
 
     def host(self) -> Sorted:
         """`on_the_host`, for concrete nodes."""
-        return once(self._cache, None, (), lambda: on_the_host(on_host(self.x), self.scheme))
+        return cached(self._cache, None, (), lambda: on_the_host(on_host(self.x), self.scheme))
 
     def sorted(self, dtype: Any) -> Sorted:
         """The weights for work in `dtype`, which is at least as wide as the nodes' own."""
@@ -135,7 +135,7 @@ class NodeSet:
                 return traced(self.x, self.scheme, dtype)
             return _to_device(self.host(), dtype)
 
-        return once(self._cache, dtype, self.x, compute)
+        return cached(self._cache, dtype, self.x, compute)
 
     def settled(self) -> Scheme:
         """The scheme, with any automatic choice written out if the nodes are concrete."""

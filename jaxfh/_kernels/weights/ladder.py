@@ -1,5 +1,6 @@
 """The automatic choice of weights for traced nodes, for a batch at once."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,11 +14,9 @@ from jaxfh._formula.choice import Best
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs.options import Scheme
 from jaxfh._jax.arrays import argmin, take
-from jaxfh._kernels.interpolant import amplification as tuned_amplification
-from jaxfh._kernels.primitive import Call, pointwise
-from jaxfh._kernels.recipes import Formula, Plan, Work
-from jaxfh._kernels.tiling import all_mapped, until_done
-from jaxfh._kernels.weighing import Build, assemble, leaves_on, members_per_tile
+from jaxfh._kernels.rational.dispatch import amplification as tuned_amplification
+from jaxfh._kernels.weights.build import Build, assemble, leaves_on, members_per_tile
+from jaxfh._primitive import JVPCall, Kernel, Operation, Workload, bind
 
 
 def _first_height(w: AnyWeights, amplification: Any = quotient.amplification) -> Array:
@@ -72,7 +71,7 @@ class _Descent(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Choose(Formula):
+class _Choose(Operation):
     """`choice.choose`: the results of `Build`, and then their rung."""
 
     in_float64 = True  # as for concrete nodes, so that both get the same rung
@@ -81,12 +80,12 @@ class _Choose(Formula):
     def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
         return [*Build(self.scheme).results(**operands), jax.ShapeDtypeStruct((), jnp.int32)]
 
-    def jvp(self, call: Call) -> tuple[list[Array], list[Array | None]]:
-        out = call.apply(self)
+    def jvp(self, call: JVPCall) -> tuple[list[Array], list[Array | None]]:
+        out = call.bind(self)
         with_rung = call._replace(tables=call.tables | {"rung": out[-1]})
-        return out, [*(with_rung.through_tables(Build(self.scheme)) or []), None]
+        return out, [*(with_rung.jvp_in_tables(Build(self.scheme)) or []), None]
 
-    def plain(self, work: Work, **operands: Any) -> Plan:
+    def plain(self, work: Workload, **operands: Any) -> Kernel:
         scheme, rungs = self.scheme, len(choice.degrees(self.scheme))
 
         def start(x: Array) -> _Descent:
@@ -121,7 +120,7 @@ class _Choose(Formula):
                     state = judge(x, state, *jax.tree.map(lambda a, i=i: a[i], tried))
             return [*state.leaves, state.best.rung]
 
-        return Plan(function, 32 * members_per_tile(work, operands["x"]))
+        return Kernel(function, 32 * members_per_tile(work, operands["x"]))
 
 
 def weigh(x: Array, scheme: Scheme) -> tuple[AnyWeights, Array | None]:
@@ -132,6 +131,43 @@ def weigh(x: Array, scheme: Scheme) -> tuple[AnyWeights, Array | None]:
         margin = periodic.resolution(x, scheme.period, x.dtype)
         nodes = x.at[-1].add(jnp.where(x[-1] + margin / 2 >= x[0] + scheme.period, margin, 0))
     if scheme.balanced is not None:
-        return assemble(x, scheme, pointwise(Build(scheme), {}, x=nodes)), None
-    *leaves, rung = pointwise(_Choose(scheme), {}, x=nodes)
+        return assemble(x, scheme, bind(Build(scheme), {}, x=nodes)), None
+    *leaves, rung = bind(_Choose(scheme), {}, x=nodes)
     return assemble(x, scheme, leaves), rung
+
+
+def all_mapped(size: int, mapped: Sequence[Any], operands: Sequence[Any]) -> list[Any]:
+    """In a rule of `custom_vmap`, the operands with the batch's axis on every leaf."""
+    return jax.tree.map(
+        lambda a, has: a if has else lax.broadcast(a, (size,)), list(operands), list(mapped)
+    )
+
+
+def until_done(
+    step: Callable[..., Any], done: Callable[[Any], Array], size: int
+) -> Callable[..., Any]:
+    """A function of (x, state) that repeats `state = step(x, state)` until it is done.
+
+    Under `vmap` each round takes `size` of the members that are not, so none waits for another.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def repeat(x: Array, state: Any) -> Any:
+        return lax.while_loop(lambda state: ~done(state), lambda state: step(x, state), state)
+
+    @repeat.def_vmap
+    def repeat_in_batch(count: int, mapped: Any, *operands: Any) -> tuple[Any, Any]:
+        x, states = all_mapped(count, mapped, operands)
+
+        def round_(states: Any) -> Any:
+            # Spare places go to members that are done, and their results are dropped.
+            finished, index = lax.sort_key_val(done(states), jnp.arange(count, dtype=jnp.int32))
+            finished, index = finished[:size], index[:size]
+            new = jax.vmap(step)(*jax.tree.map(lambda a: take(a, index), (x, states)))
+            index = jnp.where(finished, count, index)
+            return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop"), states, new)
+
+        states = lax.while_loop(lambda states: ~done(states).all(), round_, states)
+        return states, jax.tree.map(lambda _: True, states)
+
+    return repeat

@@ -13,13 +13,14 @@ from jax import Array, lax
 from jaxfh import _kernels
 from jaxfh._formula import bspline, periodic
 from jaxfh._formula.weights import Line
-from jaxfh._grids.evaluation import Axes, real_table
+from jaxfh._grids.contraction import Axes, real_table
 from jaxfh._jax.arrays import is_traced, on_host, take
 from jaxfh._jax.sharding import with_auto_axes
-from jaxfh._nodes.sorted import NodeSet
+from jaxfh._nodes.node_set import NodeSet
 
 MOST_BYTES = 2**30  # of coefficients; building takes about four times as much
 _MARGIN = 64  # cells, over which the ends' influence on a periodic spline decays to rounding
+_inverse = partial(_kernels.linalg, jnp.linalg.inv)
 
 
 class AxisPlan(NamedTuple):
@@ -75,11 +76,11 @@ def _along_first_axis(w: Any, plan: AxisPlan, columns: Array) -> tuple[Array, Ar
         index = jnp.arange(-intervals, len(x) + intervals + 1, dtype=jnp.int32)
         x, margin = periodic.unrolled(x, w.period, w.closed, index), intervals * plan.parts
     edges = bspline.refine(x, plan.parts)
-    (samples,) = _kernels.interpolant(w, columns, rare=True)(
+    (samples,) = _kernels.interpolant(w, columns, plain_only=True)(
         bspline.sites(edges, plan.order), range(1)
     )
-    (coefficients,) = _kernels.sealed(
-        bspline.solve, plan.order, _kernels.lapack.inverse, edges=edges, samples=samples
+    (coefficients,) = _kernels.as_primitive(
+        bspline.solve, plan.order, _inverse, edges=edges, samples=samples
     )
     knots = bspline.knots_of(edges, plan.order)
     return knots[margin : margin + plan.length + plan.order], coefficients[

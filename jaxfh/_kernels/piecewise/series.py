@@ -12,33 +12,34 @@ from jaxfh._formula import chebyshev
 from jaxfh._formula.extrapolation import clip
 from jaxfh._formula.weights import Paper, from_paper
 from jaxfh._jax.arrays import nan_unless, take
-from jaxfh._kernels import search, single, sizes
+from jaxfh._kernels import search, sizes
 from jaxfh._kernels.curve import Curve
-from jaxfh._kernels.interpolant import interpolant
-from jaxfh._kernels.orders import Ordered
-from jaxfh._kernels.patching import patched
-from jaxfh._kernels.recipes import Plan, Work
+from jaxfh._kernels.orders import Derivatives
+from jaxfh._kernels.piecewise import one_query
+from jaxfh._kernels.piecewise.fallback import patched
+from jaxfh._kernels.rational.dispatch import interpolant
+from jaxfh._primitive import Kernel, Workload
 
 
 @dataclass(frozen=True)
-class _Pieces(Ordered):
+class _Pieces(Derivatives):
     def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
         series = operands["series"]
         return [jax.ShapeDtypeStruct(series.shape[2:], series.dtype)] * len(self.orders)
 
-    def plain(self, work: Work, **operands: Any) -> Plan:
+    def plain(self, work: Workload, **operands: Any) -> Kernel:
         # Each tile of a gradient adds up a whole table, so it must not be smaller than one.
         pieces, terms, channels = operands["series"].shape
         tile = (
             max(pieces, sizes.COEFFICIENTS // (terms * max(channels, 1))) if work.cpu else math.inf
         )
-        return Plan(lambda **named: self._evaluate(True, **named), tile)
+        return Kernel(lambda **named: self._evaluate(True, **named), tile)
 
-    def forward(self, work: Work, **operands: Any) -> Plan:
+    def forward(self, work: Workload, **operands: Any) -> Kernel:
         alone = self.orders == range(1) and operands["starts"] is None
         if work.single and alone and operands["series"].shape[2] == 1:
-            return Plan(lambda starts, **named: [single.from_table(**named)])
-        return Plan(lambda **named: self._evaluate(False, **named))
+            return Kernel(lambda starts, **named: [one_query.from_table(**named)])
+        return Kernel(lambda **named: self._evaluate(False, **named))
 
     def _evaluate(
         self,
@@ -79,7 +80,7 @@ class _Pieces(Ordered):
 
         def rational(t: Array) -> list[Array]:
             mark = nan_unless(jnp.isfinite(series[0, 0]), t.dtype)  # of pieces that fell short
-            curve = interpolant(from_paper(beyond[0]), beyond[1], rare=True)
+            curve = interpolant(from_paper(beyond[0]), beyond[1], plain_only=True)
             return [a * mark for a in curve(t, self.orders)]
 
         return patched(out, (t < breaks[0]) | (t > breaks[-1]), rational, t)

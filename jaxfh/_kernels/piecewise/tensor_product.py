@@ -15,10 +15,10 @@ from jaxfh._formula import bspline
 from jaxfh._formula.extrapolation import Outside, clip, continued
 from jaxfh._jax.arrays import add, take, total
 from jaxfh._kernels import search, sizes
-from jaxfh._kernels.primitive import pointwise
-from jaxfh._kernels.recipes import Formula, Plan, Work
-from jaxfh._kernels.tiling import matrix_tile
-from jaxfh._kernels.workarounds import materialise, threaded_scan
+from jaxfh._kernels.sizes import matrix_tile
+from jaxfh._kernels.workarounds import materialise
+from jaxfh._primitive import Kernel, Operation, Workload, bind
+from jaxfh._primitive.tiling import threaded_scan
 
 
 class SplineAxis(NamedTuple):
@@ -59,7 +59,7 @@ def spline_rows(axis: SplineAxis, knots: Array, t: Array) -> tuple[Array, Array]
 
 
 @dataclass(frozen=True)
-class _Spline(Formula):
+class _Spline(Operation):
     axes: tuple[SplineAxis, ...]
 
     def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
@@ -69,7 +69,7 @@ class _Spline(Formula):
     def _rows(self, knots: Sequence[Array], ts: Sequence[Array]) -> Any:
         return zip(*map(spline_rows, self.axes, knots, ts), strict=True)
 
-    def plain(self, work: Work, **operands: Any) -> Plan:
+    def plain(self, work: Workload, **operands: Any) -> Kernel:
         shape = operands["coefficients"].shape
         window = (*(axis.order for axis in self.axes), shape[-1])
 
@@ -87,9 +87,9 @@ class _Spline(Formula):
 
         # Each tile of a gradient adds up a whole table, so it must not be smaller than one.
         width = max(math.prod(window), 1)
-        return Plan(function, max(matrix_tile(width, work.cpu), math.prod(shape) // width))
+        return Kernel(function, max(matrix_tile(width, work.cpu), math.prod(shape) // width))
 
-    def forward(self, work: Work, **operands: Any) -> Plan:
+    def forward(self, work: Workload, **operands: Any) -> Kernel:
         if work.queries < sizes.FEW_POINTS or not work.cpu:
             return self.plain(work, **operands)
         *shape, channels = operands["coefficients"].shape
@@ -134,7 +134,7 @@ class _Spline(Formula):
                 )
             ]
 
-        return Plan(function, max(sizes.FEW_POINTS, sizes.POINTS // channels))
+        return Kernel(function, max(sizes.FEW_POINTS, sizes.POINTS // channels))
 
 
 def spline(
@@ -142,4 +142,4 @@ def spline(
 ) -> Array:
     """The spline at points whose coordinates are `ts`."""
     formula = _Spline(tuple(axes))
-    return pointwise(formula, {"ts": tuple(ts)}, knots=tuple(knots), coefficients=coefficients)[0]
+    return bind(formula, {"ts": tuple(ts)}, knots=tuple(knots), coefficients=coefficients)[0]

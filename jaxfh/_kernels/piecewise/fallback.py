@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxfh._jax.arrays import take
 from jaxfh._kernels import sizes
-from jaxfh._kernels.tiling import known
-from jaxfh._kernels.workarounds import anywhere
+from jaxfh._kernels.workarounds import any_in_batch
+from jaxfh._primitive.tiling import static_size
 
 _TILES = 64
 
@@ -31,7 +31,7 @@ def patched(
 
         @jax.checkpoint  # or reverse mode would store the residuals of a branch not taken
         def tile(step: tuple[Array, list[Array]]) -> list[Array]:
-            needed = anywhere(step[0] <= places[-1])
+            needed = any_in_batch(step[0] <= places[-1])
             return lax.cond(needed, lambda: list(function(*step[1])), lambda: unused)
 
         done = lax.map(tile, (starts, [take(q, front).reshape(-1, size) for q in queries]))
@@ -39,8 +39,8 @@ def patched(
 
     @jax.checkpoint
     def mend(out: list[Array]) -> list[Array]:
-        many = 4 * sizes.PATCHED_QUERIES < known(mask.size) < float("inf")
+        many = 4 * sizes.PATCHED_QUERIES < static_size(mask.size) < float("inf")
         others = compacted(out) if many else function(*queries)
         return [jnp.where(mask[..., None], a, b) for a, b in zip(others, out, strict=True)]
 
-    return lax.cond(anywhere(mask), mend, lambda out: out, list(out))
+    return lax.cond(any_in_batch(mask), mend, lambda out: out, list(out))

@@ -14,9 +14,16 @@ from jax import Array, lax
 from jaxfh._formula.quotient import end_factors
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import add, power_of_two, take
-from jaxfh._kernels.fractions import Fraction, over_queries, stored
-from jaxfh._kernels.parts import Part, Queries, end_distances, parts, place, place_for_squares
-from jaxfh._kernels.sums import two_sums
+from jaxfh._kernels.rational.forward import two_sums
+from jaxfh._kernels.rational.fractions import Fraction, materialise_pair, over_queries
+from jaxfh._kernels.rational.runs import (
+    Part,
+    Queries,
+    end_distances,
+    parts,
+    place,
+    place_for_squares,
+)
 from jaxfh._kernels.workarounds import materialise
 
 
@@ -76,12 +83,12 @@ def gradients(
         full = points._replace(cotangent=mixed, nearest=[take(a, q.nearest) for a in values])
         (above,), (below,) = two_sums(q, w, lambda a, _, *y: [a * full.residual(y), a], values, cpu)
         halves = [above / below, q.offset / below]
-        rise, reciprocal = stored(halves) if cpu else halves
+        rise, reciprocal = materialise_pair(halves) if cpu else halves
         found = _in_nodes(q, w, full._replace(rise=rise), reciprocal, jnp.stack(values), cpu)
         out = {name: gradient * size for name, gradient in found.items()}
     elif reciprocal is None:
         reciprocal = q.offset / two_sums(q, w, lambda a, _: [a, a], [], cpu)[0][0]
-        reciprocal = stored([reciprocal])[0] if cpu else reciprocal
+        reciprocal = materialise_pair([reciprocal])[0] if cpu else reciprocal
     if "y" in wrt:
         if in_nodes and cpu:  # or XLA would store every term that the two have in common
             q = q._replace(x=materialise(q.x))

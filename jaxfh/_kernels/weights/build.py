@@ -16,33 +16,32 @@ from jaxfh._formula.weights import Line
 from jaxfh._inputs.options import Scheme
 from jaxfh._jax.arrays import add
 from jaxfh._kernels import sizes
-from jaxfh._kernels.primitive import pointwise
-from jaxfh._kernels.recipes import Formula, Plan, Work
-from jaxfh._kernels.workarounds import anywhere, materialise
+from jaxfh._kernels.workarounds import any_in_batch, materialise
+from jaxfh._primitive import Kernel, Operation, Workload, bind
 
 
-def members_per_tile(work: Work, x: Any) -> float:
+def members_per_tile(work: Workload, x: Any) -> float:
     """How many sets of nodes to weigh together."""
     return max(1, sizes.NODES // x.shape[0]) if work.cpu else math.inf
 
 
 @dataclass(frozen=True)
-class _Order(Formula):
+class _Order(Operation):
     def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(operands["x"].shape, jnp.int32)]
 
-    def plain(self, work: Work, **operands: Any) -> Plan:
+    def plain(self, work: Workload, **operands: Any) -> Kernel:
         def function(x: Array) -> list[Array]:
             index = jnp.arange(len(x), dtype=jnp.int32)
-            unsorted = anywhere(x[1:] < x[:-1])
+            unsorted = any_in_batch(x[1:] < x[:-1])
             return [lax.cond(unsorted, lambda: lax.sort_key_val(x, index)[1], lambda: index)]
 
-        return Plan(function)
+        return Kernel(function)
 
 
 def sorting_order(x: Array) -> Array:
     """`argsort`, which costs little if x is sorted."""
-    return pointwise(_Order(), {}, x=lax.stop_gradient(x))[0]
+    return bind(_Order(), {}, x=lax.stop_gradient(x))[0]
 
 
 def _stored_omega(nodes: Array, k: Array) -> Array:
@@ -86,7 +85,7 @@ def assemble(x: Array, scheme: Scheme, leaves: Sequence[Array]) -> AnyWeights:
 
 
 @dataclass(frozen=True)
-class Build(Formula):
+class Build(Operation):
     """The leaves of the weights on a given rung, after x."""
 
     in_float64 = True  # the products in a window can leave the range of float32
@@ -98,33 +97,33 @@ class Build(Formula):
         shapes = on_line if self.scheme.period is None else on_circle
         return [jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes]
 
-    def plain(self, work: Work, **operands: Any) -> Plan:
+    def plain(self, work: Workload, **operands: Any) -> Kernel:
         def function(x: Array, rung: Any = None) -> list[Array]:
             return leaves_on(x, self.scheme, rung, tuned=False)
 
-        return Plan(function, members_per_tile(work, operands["x"]))
+        return Kernel(function, members_per_tile(work, operands["x"]))
 
-    def backward(self, work: Work, wrt: frozenset[str], **operands: Any) -> Plan | None:
+    def vjp(self, work: Workload, wrt: frozenset[str], **operands: Any) -> Kernel | None:
         def function(cotangents: Sequence[Array], x: Array, rung: Any = None) -> dict[str, Array]:
             pullback = jax.vjp(lambda x: leaves_on(x, self.scheme, rung), x)[1]
             return {"x": pullback(list(cotangents))[0]}
 
-        return Plan(function, members_per_tile(work, operands["x"])) if work.cpu else None
+        return Kernel(function, members_per_tile(work, operands["x"])) if work.cpu else None
 
 
 @dataclass(frozen=True)
-class _PaperForm(Formula):
+class _PaperForm(Operation):
     in_float64 = True
     scheme: Scheme
 
-    def plain(self, work: Work, **operands: jax.ShapeDtypeStruct) -> Plan:
+    def plain(self, work: Workload, **operands: jax.ShapeDtypeStruct) -> Kernel:
         def function(x: Array, rung: Array | None) -> list[Array]:
             d, e = self.scheme.d, self.scheme.e
             return list(weights.paper(x, d, e, *choice.options(self.scheme, rung)))[1:]
 
-        return Plan(function)
+        return Kernel(function)
 
 
 def paper_form(x: Array, scheme: Scheme, rung: Array | None) -> weights.Paper:
     """`weights.paper` of sorted nodes, on a rung of the automatic choice if there is one."""
-    return weights.Paper(x, *pointwise(_PaperForm(scheme), {}, x=x, rung=rung))
+    return weights.Paper(x, *bind(_PaperForm(scheme), {}, x=x, rung=rung))

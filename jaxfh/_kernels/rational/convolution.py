@@ -6,8 +6,8 @@ from jax import Array
 from jaxfh._formula.quotient import end_factors
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import dot
-from jaxfh._kernels.primitive import sealed
-from jaxfh._kernels.workarounds import threaded_scan
+from jaxfh._kernels.generic import as_primitive
+from jaxfh._primitive.tiling import threaded_scan
 
 
 def _samples(w: Line, y: Array, fractions: Array) -> list[Array]:
@@ -36,4 +36,4 @@ def _samples(w: Line, y: Array, fractions: Array) -> list[Array]:
 
 def even_samples(w: Line, y: Array, fractions: Array) -> Array:
     """Of shape (n, fractions, channels), for the weights of the nodes 0, 1, … n."""
-    return sealed(_samples, w=w, y=y, fractions=fractions)[0]
+    return as_primitive(_samples, w=w, y=y, fractions=fractions)[0]

@@ -7,12 +7,21 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfh._formula.quotient import Place, spoilt
+from jaxfh._formula.quotient import Place, zero_or_nan
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import add, power_of_two, take
-from jaxfh._kernels.fractions import Fraction, over_nodes, stored
-from jaxfh._kernels.parts import Part, Queries, end_distances, end_series, parts, place, scaled
-from jaxfh._kernels.workarounds import materialise, threaded_scan
+from jaxfh._kernels.rational.fractions import Fraction, materialise_pair, over_nodes
+from jaxfh._kernels.rational.runs import (
+    Part,
+    Queries,
+    end_distances,
+    end_series,
+    parts,
+    place,
+    scaled,
+)
+from jaxfh._kernels.workarounds import materialise
+from jaxfh._primitive.tiling import threaded_scan
 
 Series = list[Array]  # Taylor coefficients in the scaled t
 Numerators = Callable[..., list[Array]]  # of (a node's weight, t − x_j, its entries of columns)
@@ -112,7 +121,7 @@ def derivatives(
     if cpu and terms > 1:
         names = ["anchor", "offset"] + ["unit"] * (terms > 2)
         q = q._replace(**materialise({name: getattr(q, name) for name in names}))
-    y = y + spoilt(y)
+    y = y + zero_or_nan(y)
     scale = power_of_two(jnp.abs(y).max(0))  # y/δ must not overflow
     columns = list(jnp.unstack(y / scale, axis=1))
 
@@ -121,7 +130,9 @@ def derivatives(
 
     def pair(_: None, step: tuple[Array, Array]) -> tuple[None, list[list[Array]]]:
         both = sums(lambda a, _, b, c: [a * b, a * c], *step[0], x=step[1])
-        return None, [stored(halves) if cpu else list(halves) for halves in zip(*both, strict=True)]
+        return None, [
+            materialise_pair(halves) if cpu else list(halves) for halves in zip(*both, strict=True)
+        ]
 
     if channels == 1:
         first, denominator = sums(lambda a, _, b: [a * b, a], columns[0])

@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from jaxfh._jax.arrays import add
 from jaxfh._kernels import sizes
-from jaxfh._kernels.tiling import Tiling
-from jaxfh._kernels.workarounds import materialise, threaded_scan
+from jaxfh._kernels.workarounds import materialise
+from jaxfh._primitive.tiling import Tiling, threaded_scan
 
 # One or two numerators over a common denominator.
 Fraction = tuple[list[Array], Array]
@@ -53,7 +53,7 @@ def _unpack(packed: Array) -> list[Array]:
     return [packed.real, packed.imag] if jnp.iscomplexobj(packed) else [packed]
 
 
-def stored(halves: Sequence[Array]) -> list[Array]:
+def materialise_pair(halves: Sequence[Array]) -> list[Array]:
     """One or two real arrays, computed together and once."""
     return _unpack(materialise(_pack(halves)))
 
@@ -84,7 +84,7 @@ def over_nodes(
     steps = -(-len(x) // min(sizes.NODES_PER_STEP // min(power, 2), sizes.FACTORS_PER_STEP // rank))
     if steps == 1:
         sums = block(x, *columns)
-        return sums if lazy else stored(sums)
+        return sums if lazy else materialise_pair(sums)
     widths = (0, -len(x) % steps)
     padded = [jnp.pad(x, widths, "edge"), *(jnp.pad(a, widths) for a in columns)]
     blocks = [a.reshape(steps, -1) for a in padded]

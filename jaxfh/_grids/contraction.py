@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxfh import _kernels
 from jaxfh._curves.evaluation import values_at
 from jaxfh._formula.extrapolation import Outside, continued, filled, held, real_columns
-from jaxfh._formula.quotient import AnyWeights, spoilt
+from jaxfh._formula.quotient import AnyWeights, zero_or_nan
 from jaxfh._jax.arrays import dot, from_columns, take, to_columns, total
 from jaxfh._jax.sharding import spec_of, with_auto_axes
 
@@ -55,7 +55,7 @@ def _contract(nu: Any, outsides: Any, ts: Any, weights: Any, table: Array) -> li
     out = dot(first, lax.collapse(jnp.moveaxis(table, -1, 1), 1))
     for rows in reversed(rest):
         out = total(out.reshape(*rows.shape[:-1], -1, rows.shape[-1]) * rows[..., None, :])
-    return [out + spoilt(lax.collapse(table, 0, -1))]
+    return [out + zero_or_nan(lax.collapse(table, 0, -1))]
 
 
 def columns_at(ts: Sequence[Array], axes: Axes, values: Array, nu: Any, outsides: Any) -> Array:
@@ -65,7 +65,7 @@ def columns_at(ts: Sequence[Array], axes: Axes, values: Array, nu: Any, outsides
         table = take(table, order, axis)
     width = max(math.prod(table.shape[1:]), len(table))
     tables = {"weights": tuple(w for w, _ in axes), "table": table}
-    return _kernels.sealed(
+    return _kernels.as_primitive(
         _contract, nu, outsides, queries={"ts": tuple(ts)}, width=width, **tables
     )[0]
 

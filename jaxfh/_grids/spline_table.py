@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxfh._grids import arguments, table_evaluation
-from jaxfh._inputs.arrays import Numbers
+from jaxfh._grids import arguments, local_values
+from jaxfh._inputs.conversion import Numbers
 from jaxfh._jax.arrays import is_traced, on_host
 from jaxfh._jax.pytrees import Frozen
 
@@ -38,7 +38,7 @@ class GridTable(Frozen):
     def __call__(self, points: Numbers, nu: Sequence[int] | None = None) -> Array:
         """The derivative of orders `nu` at points (..., ndim), as from the `GridInterpolator`."""
         ndim = len(self._orders)
-        return table_evaluation.at_points(
+        return local_values.at_points(
             self, arguments.points(points, ndim), arguments.orders(nu, ndim)
         )
 
@@ -49,7 +49,7 @@ class GridTable(Frozen):
             np.all((x.min() <= t) & (t <= x.max()))
             for t, x in zip(map(on_host, ts), map(on_host, axes), strict=True)
         )
-        return table_evaluation.on_grid(self, ts, arguments.orders(nu, len(ts)), inside)
+        return local_values.on_grid(self, ts, arguments.orders(nu, len(ts)), inside)
 
     def deviation(self) -> Array:
         """The largest distance from the `GridInterpolator`, for each channel.
@@ -57,4 +57,4 @@ class GridTable(Frozen):
         It compares the two at one point in each of the table's cells, at about the cost of
         building the table.
         """
-        return table_evaluation.deviation(self)
+        return local_values.deviation(self)

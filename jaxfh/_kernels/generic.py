@@ -1,0 +1,65 @@
+"""Plain functions as operations of the primitive, for work that needs no kernel of its own."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from jax import Array
+
+from jaxfh._jax.pytrees import PyTree
+from jaxfh._kernels.sizes import matrix_tile
+from jaxfh._primitive import Kernel, Operation, Workload, bind
+from jaxfh._primitive.tiling import Tiling, threaded_scan
+
+
+@dataclass(frozen=True)
+class _Function(Operation):
+    function: Callable[..., Sequence[Array]]
+    static: tuple[Hashable, ...]
+    width: int | None
+
+    def plain(self, work: Workload, **_: object) -> Kernel:
+        tile = math.inf if self.width is None else matrix_tile(self.width, work.cpu)
+        return Kernel(partial(self.function, *self.static), tile)
+
+
+def as_primitive(
+    function: Callable[..., Sequence[Array]],
+    *static: Hashable,
+    queries: dict[str, PyTree] | None = None,
+    width: int | None = None,
+    **tables: PyTree,
+) -> list[Array]:
+    """`function(*static, **queries, **tables)` as one operation, whatever it holds.
+
+    `jax.linear_transpose` then accepts it, and it need not know of `shard_map`. If each query
+    takes about `width` numbers of working memory, the queries are given to it in tiles.
+    """
+    return bind(_Function(function, static, width), queries or {}, **tables)
+
+
+@dataclass(frozen=True)
+class _Unbatched(Operation):
+    function: Callable[..., Array]
+
+    def plain(self, work: Workload, **_: object) -> Kernel:
+        return Kernel(lambda arrays: [self.function(*arrays)], 1 if work.cpu else math.inf)
+
+
+def linalg(function: Callable[..., Array], *arrays: Array) -> Array:
+    """A factorisation or a solve, which under `vmap` gets one matrix at a time on the CPU.
+
+    There a batched call of LAPACK blocks its thread until other threads have done its work.
+    As many such calls at once as there are cores would wait for each other for ever.
+    """
+    return bind(_Unbatched(function), {}, arrays=arrays)[0]
+
+
+def fold_rows(
+    absorb: Callable[..., Array], state: Array, weight: Array, *rest: Array, size: int
+) -> Array:
+    """`state = absorb(state, weight, *rest)` for tiles of about `size` rows; padding weighs 0."""
+    tiling = Tiling.plan(weight.shape[0], size)
+    tiles = [tiling.split(weight, zeros=True), *map(tiling.split, rest)]
+    return threaded_scan(lambda state, tile: (absorb(state, *tile), None), state, tiles)[0]

@@ -1,0 +1,1 @@
+"""Tables: Chebyshev pieces on a line, and B-splines on a grid."""

@@ -1,0 +1,1 @@
+"""The rational interpolant, its derivatives and its gradients."""

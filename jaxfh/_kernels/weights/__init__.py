@@ -1,0 +1,1 @@
+"""Sorting traced nodes, and building and choosing their weights."""

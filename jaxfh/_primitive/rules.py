@@ -1,0 +1,118 @@
+"""Calling the primitive, and its rules for `jvp`, transposition and `vmap`.
+
+No rule does any arithmetic: `vmap` adds a batch axis, and a derivative wraps the recipe. So a
+kernel is chosen for the final shapes and platform, and a gradient keeps only the operands.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, ShapeDtypeStruct, lax
+
+from jaxfh._jax import unstable
+from jaxfh._jax.pytrees import PyTree
+from jaxfh._primitive.lowering import lower
+from jaxfh._primitive.operation import Operation, ResultsAndTangents
+from jaxfh._primitive.recipes import JVP, VJP, Params, Primal, Result
+
+Named = dict[str, PyTree]
+
+
+def _flatten(op: Operation, queries: Named, tables: Named, rank: int) -> tuple[list[Array], Params]:
+    treedef: Any
+    paths, treedef = jax.tree.flatten_with_path((queries, tables))
+    leaves = [leaf for _, leaf in paths]
+    names = tuple(jax.tree_util.keystr(path[1:], simple=True, separator=".") for path, _ in paths)
+    is_query = tuple(path[0].idx == 0 for path, _ in paths)
+    bare = treedef.unflatten([ShapeDtypeStruct(a.shape[rank:], a.dtype) for a in leaves])
+    results = [Result((False,) * rank, r.shape, r.dtype) for r in op.results(**bare[0], **bare[1])]
+    primal = Primal(op, treedef, names, is_query, (any(is_query),) * len(results))
+    return leaves, Params(primal, rank, tuple(results))
+
+
+def bind(op: Operation, queries: Named, **tables: PyTree) -> list[Array]:
+    """The results of an operation, for queries of any common shape."""
+    rank = next((a.ndim for a in jax.tree.leaves(queries)), 0)
+    tables = jax.tree.map(lambda a: lax.expand_dims(a, range(rank)), tables)
+    return _bind(*_flatten(op, queries, tables, rank))
+
+
+class JVPCall(NamedTuple):
+    """What an operation's own `jvp` rule gets. All arrays start with `rank` batch axes."""
+
+    queries: Named
+    tables: Named
+    tangents: dict[str, Array]  # by the names of the leaves; those that are 0 are left out
+    rank: int
+
+    def bind(self, op: Operation, **changed: Array) -> list[Array]:
+        """The results of an operation, with some operands replaced or some queries added."""
+        tables = {name: changed.pop(name, table) for name, table in self.tables.items()}
+        return _bind(*_flatten(op, self.queries | changed, tables, self.rank))
+
+    def jvp_in_tables(self, op: Operation, **queries: Array) -> list[Array]:
+        """The tangents of its results at fixed queries; none if no table has a tangent."""
+        leaves, params = _flatten(op, self.queries | queries, self.tables, self.rank)
+        primal = params.recipe.primal
+        named = zip(primal.names, primal.query_operands, strict=True)
+        tangents = [None if is_query else self.tangents.get(name) for name, is_query in named]
+        return _tangents(params, leaves, tangents) if any(t is not None for t in tangents) else []
+
+
+def _tangents(params: Params, primals: list[Array], tangents: list[Array | None]) -> list[Array]:
+    recipe, given = params.recipe, {i: t for i, t in enumerate(tangents) if t is not None}
+    if isinstance(recipe, Primal) and {recipe.names[i] for i in given} == recipe.operation.linear:
+        return _bind([given.get(i, a) for i, a in enumerate(primals)], params)
+    return _bind([*primals, *given.values()], params._replace(recipe=JVP(recipe, tuple(given))))
+
+
+def _jvp(params: Params, primals: list[Array], tangents: list[Array | None]) -> ResultsAndTangents:
+    if isinstance(recipe := params.recipe, Primal):
+        given = {n: t for n, t in zip(recipe.names, tangents, strict=True) if t is not None}
+        queries, tables = recipe.treedef.unflatten(primals)
+        if own := recipe.operation.jvp(JVPCall(queries, tables, given, params.rank)):
+            return own
+    return _bind(primals, params), [*_tangents(params, primals, tangents)]
+
+
+def _transpose(params: Params, operands: list[Any], cotangents: list[Array]) -> list[Array | None]:
+    recipe, rank, _ = params
+    linear = [i for i, a in enumerate(operands) if isinstance(a, ShapeDtypeStruct)]
+    count = len(operands) if isinstance(recipe, Primal) else len(recipe.inner.query_operands)
+    transposed: VJP | JVP
+    if isinstance(recipe, JVP) and min(linear) >= count:
+        transposed = VJP(recipe.inner, tuple(recipe.argnums[i - count] for i in linear))
+    elif isinstance(recipe, VJP) and linear == list(range(count, len(operands))):
+        transposed = JVP(recipe.inner, recipe.argnums)
+    else:  # the transpose of a linear function is its VJP at any point, such as 0
+        transposed, count = VJP(recipe, tuple(linear)), len(operands)
+    point = [lax.full(a.shape, 0, a.dtype) if i in linear else a for i, a in enumerate(operands)]
+    results = tuple(
+        Result(tuple(n == 1 for n in a.shape[:rank]), a.shape[rank:], a.dtype)
+        for a in (operands[i] for i in linear)
+    )
+    out = _bind([*point[:count], *cotangents], Params(transposed, rank, results))
+    found = dict(zip(linear, out, strict=True))
+    return [found.get(i) for i in range(len(operands))]
+
+
+def _batch(params: Params, operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
+    operands = [
+        lax.expand_dims(a, [0]) if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in zip(operands, axes, strict=True)
+    ]
+    results = tuple(r._replace(summed=(False, *r.summed)) for r in params.results)
+    return _bind(operands, Params(params.recipe, params.rank + 1, results))
+
+
+_bind = unstable.define(
+    "jaxfh",
+    shapes=Params.shapes,
+    lowering=lower,
+    jvp=_jvp,
+    transpose=_transpose,
+    batch=_batch,
+    wants_float64=lambda params: params.recipe.primal.operation.in_float64,
+)
