@@ -6,7 +6,7 @@ x is sorted, and y has one real column for each channel. docs/degrees.md has the
 import numpy as np
 
 from jaxfh._formula.choice import HOPELESS
-from jaxfh._formula.weights import mean_unit, paper
+from jaxfh._formula.weights import end_units, in_unit, mean_unit, omegas, zeta_xi_eta
 
 _ALL_NODES = 256
 _BESIDE_ENDS = 24
@@ -30,6 +30,13 @@ def _held_out_nodes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     for group in np.array_split(inner, _GROUPS):
         picks.append(group[[gap[group - 1].argmax(), rough[group - 1].argmax()]])
     return np.unique(np.concatenate(picks))
+
+
+def _all_rows(x: np.ndarray, d: int, h: np.ndarray, balanced: bool) -> tuple[np.ndarray, ...]:
+    """ζ, ξ and η for e = d, in the unit h, of each row of nodes."""
+    zeta, xi, eta = zeta_xi_eta(omegas(x, d, h, balanced, d), d, d)
+    ratios = np.where(balanced, np.abs(end_units(x, d)) / h, 1)
+    return in_unit(zeta, ratios[..., 0]), xi, in_unit(eta, ratios[..., 1])
 
 
 def _for_every_e(
@@ -69,24 +76,20 @@ def leave_one_out(
     def remaining(places: np.ndarray) -> np.ndarray:
         return places + (places >= k)
 
-    def weights(nodes: np.ndarray, e: int) -> list[np.ndarray]:
-        """ζ, ξ and η for each row of nodes."""
-        return [np.moveaxis(a, -1, 0) for a in paper(x[nodes.T], d, e, balanced, h=h)[2:]]
-
-    xi = paper(x, d, 0, balanced, h=h).xi * np.sign(k - np.arange(n + 1))
+    xi = zeta_xi_eta(omegas(x, d, h, balanced, d), 0, d)[1] * np.sign(k - np.arange(n + 1))
     reach = d + balanced
     width = min(n, 2 * (reach + d + balanced) + 2)
     start = np.clip(k - width // 2, 0, n - width)
     window = remaining(start + np.arange(width))
-    local = (-1) ** start * weights(window, 0)[1]
+    local = (-1) ** start * zeta_xi_eta(omegas(x[window], d, h, balanced, d), 0, d)[1]
     changed = np.where(np.abs(window - k) <= reach, local, np.take_along_axis(xi, window, 1))
     np.put_along_axis(xi, window, changed, 1)
 
     distance = (x[k] - x) / h
     np.put_along_axis(distance, k, np.inf, 1)
     first, last = remaining(np.arange(d + 1)), remaining(np.arange(n - 1 - d, n))
-    zeta = weights(first, d)[0]
-    eta = weights(last, d)[2] * (-1) ** (n - 1 - d)
+    zeta = _all_rows(x[first], d, h, balanced)[0]
+    eta = _all_rows(x[last], d, h, balanced)[2] * (-1) ** (n - 1 - d)
     values, _ = _for_every_e(distance, xi, [(zeta, first[:, :d]), (eta, last[:, 1:])], y)
     return np.abs(values - y[held]).max(2)
 
@@ -95,8 +98,8 @@ def at_probes(
     x: np.ndarray, y: np.ndarray, intervals: np.ndarray, d: int, balanced: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """r and the Lebesgue function for e = 0 … d, at a few points in each of some intervals."""
-    nodes = np.arange(len(x))[None]
-    _, h, zeta, xi, eta = paper(x, d, d, balanced)
+    nodes, h = np.arange(len(x))[None], mean_unit(x, d)
+    zeta, xi, eta = _all_rows(x, d, h, balanced)
     shift = (np.diff(x)[intervals, None] * PROBES).reshape(-1, 1)
     distance = ((x[intervals.repeat(len(PROBES)), None] - x) + shift) / h
     return _for_every_e(distance, xi, [(zeta, nodes[:, :d]), (eta, nodes[:, len(x) - d :])], y)

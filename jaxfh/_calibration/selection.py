@@ -68,16 +68,12 @@ def select_degrees(
                 points, np.moveaxis(on_host(values), axis, 0)[order], balanced
             )
         return DegreeChoice(
-            d, e, error, conditioning.survey(_build(points, d, e, balanced), refine=True)
+            d, e, error, conditioning.survey(weights.line(points, d, e, balanced, d), refine=True)
         )
 
 
-def _build(x: np.ndarray, d: int, e: int, balanced: bool) -> weights.Line:
-    return weights.line(x, *weights.zeta_xi_eta(x, d, e, balanced))
-
-
 def _highest_order(x: np.ndarray, balanced: bool) -> tuple[int, int]:
-    full = [_build(x, d, d, balanced) for d in range(min(_HIGHEST, len(x) - 1) + 1)]
+    full = [weights.line(x, d, d, balanced, d) for d in range(min(_HIGHEST, len(x) - 1) + 1)]
     for order in reversed(range(len(full))):
         constant, d = min(
             (conditioning.estimate(w._replace(zeta=w.zeta[:e], eta=w.eta[:e])), order + e)

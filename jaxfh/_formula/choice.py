@@ -1,13 +1,14 @@
 """The default weights: a ladder of candidates, and the rule that picks one from the nodes."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxfh._formula import conditioning, periodic, weights
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs.options import Scheme
-from jaxfh._jax.arrays import namespace, take
+from jaxfh._jax.arrays import A, Flag, HostOrDevice, Index, namespace, take
 
 PAPER_LIMIT = 1e3  # of the Lebesgue constant, up to which the paper's weights are kept
 WELL_CONDITIONED = 100.0
@@ -21,27 +22,30 @@ def degrees(scheme: Scheme) -> list[int]:
     return [scheme.d, scheme.d, *(d for d in lower if d < scheme.d)]
 
 
-def options(scheme: Scheme, rung: Any) -> tuple[Any, Any]:
+def options(scheme: Scheme, rung: Index | None) -> tuple[Flag, Index]:
     """`balanced` and the degree on a rung, which may be traced. None takes the scheme's own."""
     if rung is None:
-        return scheme.balanced, scheme.d
+        return bool(scheme.balanced), scheme.d
     if isinstance(rung, int):
         return rung > 0, degrees(scheme)[rung]
     return rung > 0, take(np.array(degrees(scheme), np.int32), rung)
 
 
-def build(x: Any, scheme: Scheme, rung: Any = None, sized: Any = weights.sized) -> AnyWeights:
-    """The weights of sorted nodes."""
-    rest = *options(scheme, rung), sized
+def build(
+    x: A, scheme: Scheme, rung: Index | None = None, omega: Callable[..., A] = weights.omega
+) -> AnyWeights[A]:
+    """The weights of sorted nodes. A kernel may bring a faster copy of `omega`."""
+    balanced, k = options(scheme, rung)
     if scheme.period is not None:
-        return periodic.circle(x, scheme.period, scheme.d, *rest)
-    return weights.line(x, *weights.zeta_xi_eta(x, scheme.d, scheme.e, *rest))
+        return periodic.circle(x, scheme.period, scheme.d, balanced, k, omega)
+    return weights.line(x, scheme.d, scheme.e, balanced, k, omega)
 
 
-def first_rung(x: Any, scheme: Scheme) -> Any:
+def first_rung(x: A, scheme: Scheme) -> A:
     """1 for nodes so graded that the paper's weights need not be tried, else 0.
 
-    Those of a window scale as its width^−d, and reach the widest from at most the whole span.
+    A window's ω scale as its width to the power −d, and their pull falls only as 1/distance.
+    So the narrowest window outweighs the widest, in the widest's own place, by at least `reach`.
     """
     xp, d = namespace(x), scheme.d
     if d == 0:
@@ -54,17 +58,17 @@ def first_rung(x: Any, scheme: Scheme) -> Any:
 class Best(NamedTuple):
     """The best rung so far, its Lebesgue constant, and whether to look no further."""
 
-    rung: Any
-    constant: Any
-    final: Any
+    rung: Index
+    constant: float | HostOrDevice
+    final: Flag
 
 
-def in_doubt(rung: Any, constant: Any) -> Any:
+def in_doubt(rung: Index, constant: A) -> A:
     """Whether the first probes leave open on which side of its limit the paper's constant lies."""
     return (rung == 0) & (constant > PAPER_LIMIT / 10) & (constant <= PAPER_LIMIT)
 
 
-def consider(best: Best, rung: Any, constant: Any, scheme: Scheme, count: int) -> Best:
+def consider(best: Best, rung: Index, constant: A, scheme: Scheme, count: int) -> Best:
     """One step down the ladder. docs/degrees.md gives the rule in words, and its evidence."""
     xp, degree, few = namespace(constant), options(scheme, rung)[1], count < _FEW_NODES
     # A long table gives up its order below degree 8 only if that is hopeless.
@@ -74,17 +78,15 @@ def consider(best: Best, rung: Any, constant: Any, scheme: Scheme, count: int) -
     better = ((rung <= 1) | gains | rescues) & ~best.final
     chosen, constant = xp.where(better, rung, best.rung), xp.where(better, constant, best.constant)
     final = constant <= xp.where(rung == 0, PAPER_LIMIT, enough)
-    return Best(chosen, constant, best.final | final)
+    return Best(chosen, constant, best.final | final | (rung == len(degrees(scheme)) - 1))
 
 
-def choose(x: np.ndarray, scheme: Scheme) -> tuple[int, AnyWeights]:
+def choose(x: np.ndarray, scheme: Scheme) -> tuple[int, AnyWeights[np.ndarray]]:
     """The rung for concrete sorted nodes, and its weights."""
     best, built = Best(0, np.inf, np.False_), {}
     for rung in range(first_rung(x, scheme), len(degrees(scheme))):
         built[rung] = build(x, scheme, rung)
-        constant = conditioning.height(
-            built[rung], *(a[0] for a in conditioning.probes(built[rung]))
-        )
+        constant = conditioning.height(built[rung], conditioning.suspects(built[rung]), 0.5)
         if in_doubt(rung, constant):
             constant = conditioning.estimate(built[rung])
         best = consider(best, rung, constant, scheme, len(x))

@@ -1,13 +1,13 @@
 """A linear-time estimate of the Lebesgue constant, from a few probes between the nodes."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxfh._formula import quotient
 from jaxfh._formula.periodic import Circle, edges
 from jaxfh._formula.quotient import AnyWeights, Place
-from jaxfh._jax.arrays import argmin, namespace, take
+from jaxfh._jax.arrays import A, argmin, namespace, take
 
 _ALL_INTERVALS = 128
 _STRETCHES = 16
@@ -15,12 +15,12 @@ _ABRUPT = 1e3  # the ratio of two neighbouring gaps
 _FRACTIONS = (0.25, 0.5, 0.75)
 
 
-def _gaps(w: AnyWeights) -> Any:
+def _gaps(w: AnyWeights[A]) -> A:
     return namespace(w.x).diff(edges(w))
 
 
-def suspects(w: AnyWeights, stretches: int = _STRETCHES) -> Any:
-    """The outermost intervals, and in each stretch the one with the least weight."""
+def suspects(w: AnyWeights[A], stretches: int = _STRETCHES) -> A:
+    """The intervals where a peak is likeliest: the outermost, and each stretch's weakest."""
     xp, gaps = namespace(w.x), _gaps(w)
     n = len(gaps)
     if n <= stretches + 4:
@@ -32,11 +32,11 @@ def suspects(w: AnyWeights, stretches: int = _STRETCHES) -> Any:
     return xp.concatenate([weakest.astype(np.int32), np.array([0, 1, n - 2, n - 1], np.int32)])
 
 
-def probes(w: AnyWeights) -> tuple[Any, Any]:
+def probes(w: AnyWeights[A]) -> tuple[A, A]:
     """Rows of intervals, and for each row a fraction of the way through them.
 
-    The first row is the middles of the suspects. The rest are those by which release 0.1.0
-    warned, on which it depends where the default is still the paper's.
+    The first row is the middles of the suspects. The other rows decide where the default is
+    the paper's weights, so a change to them would change results.
     """
     xp, first, n = namespace(w.x), suspects(w), len(_gaps(w))
     rows = first[None]
@@ -47,8 +47,11 @@ def probes(w: AnyWeights) -> tuple[Any, Any]:
 
 
 def _heights(
-    w: AnyWeights, intervals: Any, fraction: Any, amplification: Any = quotient.amplification
-) -> Any:
+    w: AnyWeights[A],
+    intervals: A,
+    fraction: A | float,
+    amplification: Callable[..., A] = quotient.amplification,
+) -> A:
     """The Lebesgue function some way through each interval; infinite between poles or for NaN."""
     xp = namespace(w.x)
     if isinstance(w, Circle):  # a closed table's last interval is empty
@@ -58,13 +61,16 @@ def _heights(
 
 
 def height(
-    w: AnyWeights, intervals: Any, fraction: Any, amplification: Any = quotient.amplification
-) -> Any:
+    w: AnyWeights[A],
+    intervals: A,
+    fraction: A | float,
+    amplification: Callable[..., A] = quotient.amplification,
+) -> A:
     """A lower bound of the Lebesgue constant, from some of the `probes`."""
     return _heights(w, intervals, fraction, amplification).max(initial=1)
 
 
-def estimate(w: AnyWeights) -> Any:
+def estimate(w: AnyWeights[A]) -> A:
     """A lower bound from all of them, which is usually close."""
     intervals, fractions = probes(w)
     if isinstance(w.x, np.ndarray):  # with less memory
@@ -72,7 +78,7 @@ def estimate(w: AnyWeights) -> Any:
     return height(w, intervals[1:], fractions[1:, None])
 
 
-def survey(w: AnyWeights, *, refine: bool = False) -> float:
+def survey(w: AnyWeights[np.ndarray], *, refine: bool = False) -> float:
     """A closer look at NumPy weights: some hundreds of intervals, and the highest in detail."""
     intervals = suspects(w, min(512, max(_STRETCHES, 2**24 // len(w.x))))
     batches = np.array_split(intervals, 1 + len(intervals) * len(w.x) // 2**18)

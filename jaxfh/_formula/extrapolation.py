@@ -101,17 +101,19 @@ def filled(out: Array, t: Array, x: Array, outside: Outside, kind: str, unit: An
     """
     for side, mask in zip(outside.sides, outside.masks(t, x), strict=True):
         if side.kind == kind == "fill":
-            out = jnp.where(mask[..., None], np.where(unit, side.value, 0).astype(out.dtype), out)
+            fill = np.where(unit, side.value, 0).astype(out.dtype)
+            out = jnp.where(
+                mask[..., None], fill.reshape((1,) * (out.ndim - fill.ndim) + fill.shape), out
+            )
         elif side.kind == kind:
             mask |= jnp.isnan(t)
             out = jnp.where(mask[..., None], (t * nan_unless(~mask, t.dtype))[..., None], out)
     return out
 
 
-def real_columns(y: Any, count: int, rank: int) -> np.ndarray:
-    """Which of the `count` columns of y are real parts, behind `rank` axes of length 1."""
-    real = np.arange(count) % (2 if y.dtype.kind == "c" else 1) == 0
-    return real[(None,) * rank]
+def real_columns(is_complex: bool, count: int) -> np.ndarray:
+    """Which of the `count` columns from `to_columns` are real parts."""
+    return np.arange(count) % (1 + is_complex) == 0
 
 
 def extend(
@@ -120,5 +122,7 @@ def extend(
     """The nu-th derivative of the extension of the real columns of y."""
     out = continued(at, t, x, nu, outside)
     if outside.has("fill"):
-        out = filled(out, t, x, outside, "fill", real_columns(y, out.shape[-1], t.ndim) & (nu == 0))
+        out = filled(
+            out, t, x, outside, "fill", real_columns(y.dtype.kind == "c", out.shape[-1]) & (nu == 0)
+        )
     return filled(out, t, x, outside, "nan") if outside.has("nan") else out

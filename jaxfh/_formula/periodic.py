@@ -1,54 +1,52 @@
 """Nodes on a circle: how they are brought into one turn, and their weights."""
 
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Generic, NamedTuple
 
 import numpy as np
-from jax import Array
 from jax.typing import DTypeLike
 
-from jaxfh._formula.weights import Line, unevenness, zeta_xi_eta
-from jaxfh._jax.arrays import HostOrDevice, argmin, constant, namespace, power_of_two, take
-
-_Numbers = TypeVar("_Numbers", np.ndarray, Array)
+from jaxfh._formula import weights
+from jaxfh._formula.weights import Line
+from jaxfh._jax.arrays import A, Flag, Index, argmin, constant, namespace, power_of_two, take
 
 # The ends close a table if they are one period apart to this fraction of the gaps beside them.
 CLOSING = 0.01
 
 
-class Circle(NamedTuple):
+class Circle(NamedTuple, Generic[A]):
     """The weights of N sorted nodes in the turn that starts at the first.
 
     A closed table lists its first node again one period on. That node keeps its place, so
     that shapes do not depend on values, and has the weight 0.
     """
 
-    x: Any  # (N,)
-    xi: Any  # (N,)
-    sin: Any  # (N,): of π (x − x_0)/period
-    cos: Any
-    period: Any
-    closed: Any  # 1.0 or 0.0
-    uneven: Any  # the `unevenness` of the `edges`
+    x: A  # (N,)
+    xi: A  # (N,)
+    sin: A  # (N,): of π (x − x_0)/period
+    cos: A
+    period: A
+    closed: A  # 1.0 or 0.0
 
 
-def resolution(x: Any, period: Any, dtype: Any) -> Any:
+def resolution(x: A, period: float, dtype: DTypeLike) -> A:
     """The distance within which two nodes of this type are the same point of the circle."""
     xp = namespace(x)
-    return 4 * float(np.finfo(dtype).eps) * xp.maximum(xp.abs(constant(x)).max(), period)
+    return 4 * float(xp.finfo(dtype).eps) * xp.maximum(xp.abs(constant(x)).max(), period)
 
 
-def mismatch(x: HostOrDevice, period: float) -> HostOrDevice:
+def mismatch(x: A, period: float) -> A:
     """By how much the smallest and the largest node miss being one period apart."""
     return namespace(x).abs(x.max() - x.min() - period)
 
 
-def beside_ends(x: HostOrDevice) -> tuple[HostOrDevice, HostOrDevice]:
+def beside_ends(x: A) -> tuple[A, A]:
     """The indices of the second smallest node and of the second largest."""
     xp = namespace(x)
     return argmin(xp.where(x > x.min(), x, np.inf)), argmin(xp.where(x < x.max(), -x, np.inf))
 
 
-def is_closed(x: HostOrDevice, period: float, dtype: DTypeLike) -> HostOrDevice:
+def is_closed(x: A, period: float, dtype: DTypeLike) -> A:
     """Whether the two ends are the same node, to rounding or to the digits that people print."""
     xp, x = namespace(x), constant(x)
     second, last_but_one = (take(x, i) for i in beside_ends(x))
@@ -56,7 +54,7 @@ def is_closed(x: HostOrDevice, period: float, dtype: DTypeLike) -> HostOrDevice:
     return mismatch(x, period) <= xp.maximum(resolution(x, period, dtype), CLOSING * gap)
 
 
-def wrap(t: _Numbers, start: HostOrDevice, period: HostOrDevice | float) -> _Numbers:
+def wrap(t: A, start: A, period: A | float) -> A:
     """t in the turn from `start` up to, but not including, `start + period`.
 
     The period and the number of turns are each split into halves, whose products are exact.
@@ -64,23 +62,22 @@ def wrap(t: _Numbers, start: HostOrDevice, period: HostOrDevice | float) -> _Num
     """
     xp = namespace(t, start, period)
     info = np.finfo(xp.result_type(t, start))
-    period = xp.asarray(period, info.dtype)
-    half = (info.nmant + 2) // 2
-    high = (constant(period).view(f"int{info.bits}") >> half << half).view(info.dtype)
+    length, half = xp.asarray(period, info.dtype), (info.nmant + 2) // 2
+    high = (constant(length).view(f"int{info.bits}") >> half << half).view(info.dtype)
     for turns, rounded in (2.0**half, xp.round), (1.0, xp.floor):
-        count = rounded(constant((t - start) / period) / turns) * turns
-        t = (t - count * high) - count * (period - high)
+        count = rounded(constant((t - start) / length) / turns) * turns
+        t = (t - count * high) - count * (length - high)
     # What is still outside is within its own rounding error of the seam.
-    return xp.where((t < start) | (t >= start + period), constant(start) + (t - constant(t)), t)
+    return xp.where((t < start) | (t >= start + length), constant(start) + (t - constant(t)), t)
 
 
-def into_one_turn(x: _Numbers, period: float, closed: HostOrDevice) -> _Numbers:
+def into_one_turn(x: A, period: float, closed: A) -> A:
     """Nodes in any order, wrapped. The repeat that closes a table lands exactly a period on."""
     xp, start = namespace(x), x.min()
     return xp.where(closed & (x == x.max()), start + period, wrap(x, start, period))
 
 
-def edges(w: Circle | Line) -> Any:
+def edges(w: Circle[A] | Line[A]) -> A:
     """The ends of the intervals: the nodes, and on a circle the first again a period on."""
     if isinstance(w, Line):
         return w.x
@@ -88,32 +85,30 @@ def edges(w: Circle | Line) -> Any:
     return xp.concatenate([w.x, xp.where(w.closed > 0, w.x[-1:], w.x[:1] + w.period)])
 
 
-def unrolled(x: Any, period: Any, closed: Any, index: Any) -> Any:
+def unrolled(x: A, period: A, closed: A, index: A) -> A:
     """The nodes with these indices, counting on into other turns."""
     turn, place = namespace(x).divmod(index, len(x) - closed.astype(index.dtype))
     return take(x, place) + turn.astype(x.dtype) * period
 
 
-def circle(x: Any, period: float, d: int, *options: Any) -> Circle:
-    """The weights of sorted nodes from `into_one_turn`: those of the middle of many turns.
-
-    The `options` are those of `zeta_xi_eta`.
-    """
-    xp, count = namespace(x), len(x)
-    length = xp.asarray(period, x.dtype)
+def circle(
+    x: A, period: float, d: int, balanced: Flag, k: Index, omega: Callable[..., A]
+) -> Circle[A]:
+    """The weights of sorted nodes from `into_one_turn`: those of the middle of many turns."""
+    xp, length = namespace(x), namespace(x).asarray(period, x.dtype)
     closed = (x[-1] >= x[0] + length).astype(x.dtype)
-    index = xp.arange(-d - 1, count + d + 1, dtype=np.int32)
-    xi = zeta_xi_eta(unrolled(x, length, closed, index), d, 0, *options)[1][d + 1 : -d - 1]
+    turns = unrolled(x, length, closed, xp.arange(-d - 1, len(x) + d + 1, dtype=np.int32))
+    omegas = weights.omegas(turns, d, weights.mean_unit(turns, d), balanced, k, omega)
+    xi = weights.zeta_xi_eta(omegas, 0, k)[1][d + 1 : -d - 1]
     xi = xp.concatenate([xi[:-1], xi[-1:] * (1 - closed)])
-    angle = (x - x[0]) * (np.pi / length)
-    w = Circle(
-        x, xi / power_of_two(xp.abs(xi).max()), xp.sin(angle), xp.cos(angle), length, closed, 0
-    )
-    return w._replace(uneven=unevenness(edges(w)))
+    xi, angle = xi / power_of_two(xp.abs(xi).max()), (x - x[0]) * (np.pi / length)
+    return Circle(x, xi, xp.sin(angle), xp.cos(angle), length, closed)
 
 
-def merge_repeat(w: Circle, array: Any, axis: int) -> Any:
+def merge_repeat(w: Circle[A] | Line[A], array: A, axis: int) -> A:
     """Give both ends of a closed table their mean, along an axis of sorted nodes."""
+    if isinstance(w, Line):
+        return array
     xp = namespace(array, w.x)
     array, index = xp.moveaxis(array, axis, -1), xp.arange(len(w.x))
     at_ends = ((index == 0) | (index == len(index) - 1)) & (w.closed > 0)

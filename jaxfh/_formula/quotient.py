@@ -7,41 +7,44 @@ of the distance to it that clears the pole of ζ or η. Nothing is then singular
 ordinary autodiff is right to any order, in t, y and x, at the nodes too.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeAlias
 
 import numpy as np
 from jax import Array
 
 from jaxfh._formula.periodic import Circle, edges, wrap
 from jaxfh._formula.weights import Line
-from jaxfh._jax.arrays import constant, dot, namespace, power_of_two, take, total
+from jaxfh._jax.arrays import A, constant, dot, namespace, power_of_two, take, total
 
-AnyWeights = Line | Circle
-
-
-class Place(NamedTuple):
-    """Queries as t = x_k + δ, a sum that is never rounded."""
-
-    k: Any
-    delta: Any
+AnyWeights: TypeAlias = Line[A] | Circle[A]
 
 
-def _nearest(x: Any, t: Any, _uneven: Any) -> Any:
+class Place(NamedTuple, Generic[A]):
+    """Queries as t = x_k + δ. The node k is their anchor, and the sum is never rounded."""
+
+    k: A
+    delta: A
+
+
+def _nearest(x: A, t: A) -> A:
     xp = namespace(x, t)
     return xp.abs(xp.clip(t, x[0], x[-1])[..., None] - x).argmin(-1)
 
 
-def place(w: AnyWeights, t: Any, shift: Any = None, nearest: Any = _nearest) -> Place:
+def place(
+    w: AnyWeights[A], t: A, shift: A | None = None, nearest: Callable[[A, A], A] = _nearest
+) -> Place[A]:
     """Anchor t, or t + shift, at its nearest node."""
     x, t = edges(w), wrap(t, w.x[0], w.period) if isinstance(w, Circle) else t
-    k = nearest(x, t if shift is None else t + shift, w.uneven)
+    k = nearest(x, t if shift is None else t + shift)
     delta = t - take(x, k) if shift is None else (t - take(x, k)) + shift
     if isinstance(w, Circle):  # the end of the turn is its start
         k = namespace(k).where(k < len(w.x) - w.closed.astype(k.dtype), k, 0)
     return Place(k, delta)
 
 
-def local_unit(w: AnyWeights, at: Place) -> Array:
+def local_unit(w: AnyWeights[A], at: Place[A]) -> A:
     """A power of two near the distance to the second nearest node.
 
     Derivatives in t that are measured in it stay in range, however graded the nodes are.
@@ -53,7 +56,7 @@ def local_unit(w: AnyWeights, at: Place) -> Array:
     return power_of_two(xp.maximum(take(beside, at.k), xp.abs(at.delta)))
 
 
-def end_factors(z: Any, e: int) -> list[Any]:
+def end_factors(z: A, e: int) -> list[A]:
     """z^−p for p = 0 … e, all times clip(z, −1, 1)^e. None of them exceeds 1.
 
     The common factor is continuous, so two kernels agree on it even if they round z differently.
@@ -65,7 +68,7 @@ def end_factors(z: Any, e: int) -> list[Any]:
     return [xp.where(z <= -1, -f, f) for f in factors] if e % 2 else factors
 
 
-def _weight_functions(w: Line, anchor: Any, delta: Any) -> Any:
+def _weight_functions(w: Line[A], anchor: A, delta: A) -> A:
     """w_j(t) = ζ_j(t) + ξ_j + η_j(t), cleared of its poles."""
     xp, (e, d) = namespace(w.x, delta), w.zeta.shape
     if e == 0:
@@ -78,12 +81,12 @@ def _weight_functions(w: Line, anchor: Any, delta: Any) -> Any:
     return dot(xp.moveaxis(both, 0, -1), xp.concatenate(rows))
 
 
-def _is_anchor(w: AnyWeights, at: Place) -> Any:
+def _is_anchor(w: AnyWeights[A], at: Place[A]) -> A:
     # By value, since comparing a few indices to each k makes the compiler of JAX 0.12.1 abort.
     return w.x == take(w.x, at.k)[..., None]
 
 
-def terms(w: AnyWeights, at: Place) -> Any:
+def terms(w: AnyWeights[A], at: Place[A]) -> A:
     """T_j = δ w_j(t)/(t − x_j), with j on a new last axis."""
     xp, own, delta = namespace(w.x, at.delta), _is_anchor(w, at), at.delta[..., None]
     if isinstance(w, Circle):
@@ -95,7 +98,7 @@ def terms(w: AnyWeights, at: Place) -> Any:
     return _weight_functions(w, anchor[..., 0], at.delta) * ratio
 
 
-def _periodic_terms(w: Circle, at: Place, own: Any) -> Any:
+def _periodic_terms(w: Circle[A], at: Place[A], own: A) -> A:
     """With sin(π (t − x_j)/P) in place of t − x_j for an odd number of nodes, else tan."""
     xp, angle = namespace(w.x, at.delta), at.delta[..., None] * (np.pi / w.period)
     sin, cos = xp.sin(angle), xp.cos(angle)
@@ -107,7 +110,7 @@ def _periodic_terms(w: Circle, at: Place, own: Any) -> Any:
     return weights * xp.where(own, 1 + 0 * sin, sin / distance)
 
 
-def value(w: AnyWeights, y: Any, at: Place) -> Any:
+def value(w: AnyWeights[A], y: A, at: Place[A]) -> A:
     """r = y_k + Σ T_j (y_j − y_k) / Σ T_j, for y of shape (n+1, channels)."""
     t_j, y_k = terms(w, at), take(y, at.k)
     shares = t_j / total(t_j)[..., None]
@@ -122,14 +125,14 @@ def zero_or_nan(y: Array) -> Array:
     return (0 * constant(y)).sum(0)
 
 
-def basis(w: AnyWeights, at: Place) -> Any:
-    """The same, as the factors of each y_j."""
+def basis(w: AnyWeights[A], at: Place[A]) -> A:
+    """The basis functions: the factor of each y_j in r."""
     xp, own, t_j = namespace(w.x, at.delta), _is_anchor(w, at), terms(w, at)
     denominator = total(t_j)[..., None]
     return own.astype(t_j.dtype) + xp.where(own, t_j - denominator, t_j) * (1 / denominator)
 
 
-def amplification(w: AnyWeights, at: Place) -> Any:
+def amplification(w: AnyWeights[A], at: Place[A]) -> A:
     """The Lebesgue function Σ |T_j|/|Σ T_j|; negative where the denominator has changed sign."""
     xp, t_j = namespace(w.x, at.delta), terms(w, at)
     return total(xp.abs(t_j)) / (total(t_j) * xp.sign(take(w.xi, at.k)))

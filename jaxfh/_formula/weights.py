@@ -1,179 +1,176 @@
-"""The weights ζ, ξ and η of sorted nodes, as in the paper or balanced. See docs/method.md."""
+"""The weights ζ, ξ and η of sorted nodes. docs/method.md has the same formulas.
+
+`omega` and `zeta_xi_eta` are the paper's. Balancing and scaling are our additions.
+
+Window i holds those of the nodes i … i + k that exist, so the end correction is the windows
+that hang over an end. Arrays of ω have the indices [a, j], for node j in window i = j − a.
+They always have d + 1 rows, so that a lower degree k is only a mask, and may be traced.
+"""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Generic, NamedTuple
 
 import numpy as np
 
-from jaxfh._jax.arrays import add, constant, namespace, power_of_two, take
+from jaxfh._jax.arrays import A, Flag, Index, constant, namespace, power_of_two, take, take_runs
 
 
-class Paper(NamedTuple):
-    """The weights in the paper's form, with the one unit h."""
+class Paper(NamedTuple, Generic[A]):
+    """The weights in the paper's form, with all distances in one unit h."""
 
-    x: Any  # (n+1,)
-    h: Any
-    zeta: Any  # (e, d)
-    xi: Any  # (n+1,)
-    eta: Any  # (e, d)
-
-
-class Line(NamedTuple):
-    """The same weights, scaled so that any nodes stay within the range of float32.
-
-    ζ goes with the powers of units[0]/(t − x_0), and η with those of units[1]/(t − x_n).
-    """
-
-    x: Any
-    zeta: Any
-    xi: Any
-    eta: Any
-    units: Any  # (2,): about x_1 − x_0 and x_{n−1} − x_n
-    per_unit: Any  # a power of two that brings the distances between nodes near 1
-    uneven: Any  # the `unevenness` of x
+    x: A  # (n+1,)
+    h: A
+    zeta: A  # (e, d): row p − 1 goes with (h/(t − x_0))^p, on the first d nodes
+    xi: A  # (n+1,)
+    eta: A  # (e, d): row p − 1 goes with (h/(t − x_n))^p, on the last d nodes
 
 
-def unevenness(x: Any) -> Any:
-    """The largest distance of a sorted node from its place on an even grid, in spacings."""
-    xp, x = namespace(x), constant(x)
-    span = x[-1] - x[0]
-    places = (x - x[0]) * ((len(x) - 1) / xp.where(span > 0, span, 1))
-    return xp.abs(places - xp.arange(len(x), dtype=x.dtype)).max()
+class Line(NamedTuple, Generic[A]):
+    """The weights of nodes on a line, scaled so that they stay within the range of float32."""
+
+    x: A
+    zeta: A  # with units[0] in place of h
+    xi: A
+    eta: A  # with units[1] in place of h
+    units: A  # (2,): the `end_units`
+    size: A  # the power of two by which ζ, ξ and η were divided
+    per_unit: A  # a power of two, between 1 over the smallest gap and 1 over the span
 
 
-def _stretch(d: int) -> float:
-    """Units are this many spacings, so that 1/d! fits float32."""
-    return 1 if d <= 16 else d / 5
+def _indices(like: A, start: int, stop: int) -> A:
+    return namespace(like).arange(start, stop, dtype=np.int32)
 
 
-def _column(values: Any, like: Any) -> Any:
-    """`values` along the first axis of an array with as many axes as `like`."""
-    return values.reshape(-1, *[1] * (like.ndim - 1))
+def distances(x: A, d: int) -> A:
+    """x_j − x_{j−s} in row d + s, for s = −d … d; 0 where there is no such node."""
+    n = x.shape[-1] - 1
+    other = _indices(x, 0, n + 1) - _indices(x, -d, d + 1)[:, None]
+    x = x[..., None, :]
+    gaps = x - take_runs(x, range(d, -d - 1, -1), n + 1)
+    return namespace(x).where((other >= 0) & (other <= n), gaps, 0)
 
 
-def _signs(count: int, like: Any) -> Any:
-    return _column((1 - 2 * (namespace(like).arange(count) % 2)).astype(like.dtype), like)
+def omega(distances: A, k: Index, per_unit: A) -> A:
+    """ω(i, j, i + k) = Π unit/(x_j − x_l), over the window's other nodes l = i + b."""
+    xp, d = namespace(distances), distances.shape[-2] // 2
+    factors = enumerate(distances[..., d - b : 2 * d + 1 - b, :] for b in range(d + 1))
+    return 1 / math.prod(xp.where((b <= k) & (gap != 0), gap * per_unit, 1) for b, gap in factors)
 
 
-def _windows(values: Any, d: int, e: int) -> Any:
-    """Entry [a, i] is the a-th value of window i: one from each node, then e from each end."""
-    xp, count = namespace(values), len(values)
-    padded = xp.concatenate([values, xp.repeat(values[-1:], d, 0)])
-    runs = xp.stack([padded[a : a + count] for a in range(d + 1)])
-    ends = [xp.repeat(v[: d + 1, None], e, 1) for v in (values, values[::-1])]
-    return xp.concatenate([runs, *ends], 1)
+def zeta_xi_eta(omegas: A, e: int, k: Index) -> tuple[A, A, A]:
+    """ζ, ξ and η, shaped as in `Paper`, from the ω of the windows of degree k."""
+    xp, d, n = namespace(omegas), omegas.shape[-2] - 1, omegas.shape[-1] - 1
+    j, a = _indices(omegas, 0, n + 1), _indices(omegas, 0, d + 1)[:, None]
+    i, p = j - a, a[1 : e + 1]
+    signed = xp.where(a <= k, xp.where(i & 1, -omegas, omegas), 0)  # (−1)^i ω
+
+    def window(i: A, j: A) -> A:
+        return xp.where((j >= i) & (j <= i + d), take(signed, (xp.clip(j - i, 0, d), j), -2), 0)
+
+    zeta = window(-p, j[:d])
+    xi = xp.where((i >= 0) & (i <= n - k), signed, 0).sum(-2)
+    eta = window(n - k + p, j[n + 1 - d :])
+    return zeta, xi, eta
 
 
-def others(nodes: Any, k: Any) -> list[Any]:
-    """For each place b in the windows, the mask of the entries [a, i] whose product it enters."""
-    a = _column(np.arange(len(nodes), dtype=nodes.dtype), nodes)
-    return [(a != b) & (np.maximum(a, b) <= k) for b in range(len(nodes))]
-
-
-def omega(nodes: Any, k: Any) -> Any:
-    """ω[a, i] = Π 1/(x_a − x_b) over the other nodes b ≤ k of window i, and 0 for a > k."""
-    xp, product = namespace(nodes), 1
-    for b, counts in enumerate(others(nodes, k)):
-        product = product * xp.where(counts, nodes - nodes[b], 1)
-    used = _column(np.arange(len(nodes), dtype=nodes.dtype), nodes) <= k
-    return xp.where(used, 1 / product, 0)
+# Balancing. Its arrays of one entry for each window run over i = −d … n.
 
 
 def even_size(k: int, d: int) -> float:
-    """Σ_a |ω| of a window of degree k on even nodes."""
+    """Σ |ω| over a window of degree k on even nodes."""
     return (2 * _stretch(d)) ** k / math.factorial(k)
 
 
-def sized(nodes: Any, roots: Any, k: Any, size: Any, balanced: Any, omega: Any = omega) -> Any:
-    """The windows' ω times `size`; balanced, also over their norm Σ_a |ω_a|/√g_a.
-
-    `roots` holds 1/√g for the local spacing g. Balancing is not in the paper.
-    """
-    xp, windows = namespace(nodes), omega(nodes, k)
-    if roots is None:
-        return windows * size
-    norm = add(list(xp.abs(windows) * roots))
-    return windows * (size / xp.where(balanced & (k >= 0), norm, 1))
+def _for_each_omega(of_windows: A, d: int) -> A:
+    return take_runs(of_windows[..., None, :], range(d, -1, -1), of_windows.shape[-1] - d)
 
 
-def _end_units(x: Any, d: int) -> Any:
+def _window_units(x: A, d: int, h: A) -> A:
+    """A unit from each window's width, which keeps its ω in range. Balancing cancels it."""
+    xp, n, i = namespace(x), x.shape[-1] - 1, _indices(x, -d, x.shape[-1])
+    width = constant(take(x, xp.minimum(i + d, n), -1) - take(x, xp.maximum(i, 0), -1))
+    return xp.where(width > 0, width * (_stretch(d) / max(d, 1)), h)
+
+
+def _balancing_factors(x: A, omegas: A, k: Index, h: A) -> A:
+    """The `even_size` of each window, over its Σ |ω|/√g for the local spacing g."""
+    xp, d, n = namespace(x), omegas.shape[-2] - 1, x.shape[-1] - 1
+    i, j, a = _indices(x, -d, n + 1), _indices(x, 0, n + 1), _indices(x, 0, d + 1)[:, None]
+    below, above = xp.maximum(j - 1, 0), xp.minimum(j + 1, n)
+    spacing = (take(x, above, -1) - take(x, below, -1)) / (above - below).astype(x.dtype)
+    shares = xp.abs(omegas) * xp.sqrt(h / _stretch(d) / spacing)[..., None, :]
+    norm = xp.where(a <= k, take_runs(shares, range(-d, 1), n + 1 + d), 0).sum(-2)
+    degree = xp.minimum(i + k, n) - xp.maximum(i, 0)  # negative for an empty window
+    sizes = np.array([even_size(k, d) for k in range(d + 1)], x.dtype)
+    return take(sizes, xp.maximum(degree, 0)) / xp.where(degree < 0, 1, norm)
+
+
+def omegas(x: A, d: int, h: A, balanced: Flag, k: Index, omega: Callable[..., A] = omega) -> A:
+    """The ω of the nodes on the last axis of x: the paper's in the unit h, or balanced."""
+    if balanced is False or x.shape[-1] == 1:
+        return omega(distances(x, d), k, 1 / h)
     xp = namespace(x)
-    if len(x) == 1:
-        return xp.stack([1 + 0 * x[0], -1 + 0 * x[0]])
-    return xp.stack([x[1] - x[0], x[-2] - x[-1]]) * _stretch(d)
+    units = xp.where(balanced, _window_units(x, d, h), h)
+    found = omega(distances(x, d), k, _for_each_omega(1 / units, d))
+    return found * _for_each_omega(xp.where(balanced, _balancing_factors(x, found, k, h), 1), d)
 
 
-def mean_unit(x: Any, d: int) -> Any:
-    """The paper's h. r does not depend on it, so it is a constant."""
+# Scaling.
+
+
+def _stretch(d: int) -> float:
+    """A unit is this many spacings, so that 1/d! fits float32."""
+    return 1 if d <= 16 else d / 5
+
+
+def mean_unit(x: A, d: int) -> A:
+    """The unit h. The interpolant does not depend on it, so it has no derivatives."""
     span = x[-1] - x[0] if len(x) > 1 else 1 + 0 * x[0]
     return constant(span) * (_stretch(d) / max(len(x) - 1, 1))
 
 
-def _powers(ratio: Any, e: int) -> Any:
-    """ratio^p for p = 1 … e, on the first of two new axes."""
-    rows = [ratio**p for p in range(e + 1)]
-    return namespace(ratio).stack(rows)[1:, None]
-
-
-def zeta_xi_eta(
-    x: Any, d: int, e: int, balanced: Any, degree: Any = None, sized: Any = sized, h: Any = None
-) -> tuple[Any, ...]:
-    """ζ, ξ, η and the ends' units, as in a `Line`. x may have trailing batch axes.
-
-    `balanced` may be traced, and so may a `degree` between e and d to use in place of d.
-    """
-    xp, count, h = namespace(x), len(x), mean_unit(x, d) if h is None else h + 0 * x[0]
-    degree = xp.asarray(d if degree is None else degree, x.dtype)
-    p = np.arange(1, e + 1, dtype=x.dtype)
-    # The degree k of each window, or −1 for one that would run past the last node.
-    fits = xp.arange(count - 1, -1, -1, dtype=np.int32).astype(x.dtype) >= degree
-    k = _column(xp.concatenate([xp.where(fits, degree, -1), degree - p, degree - p]), x)
-    nodes, ends = _windows(x, d, e), _end_units(x, d)
-    # A power of two scales a window without rounding. Balanced, each may have its own.
-    width = xp.abs(nodes[-1] - nodes[0]) * (_stretch(d) / max(d, 1))
-    unit = power_of_two(xp.where(balanced & (width > 0), width, h) * 2**0.5)
-    sizes = (h / power_of_two(h * 2**0.5)) ** _column(np.arange(d + 1, dtype=x.dtype), x)
-    roots, reach = None, xp.stack([h, h])
-    if balanced is not False and count > 1:  # each window gets the size it has on even nodes
-        roots = _windows(1 / xp.sqrt(xp.gradient(x, axis=0) * (_stretch(d) / h)), d, e)
-        even = np.array([even_size(i, d) for i in range(d + 1)], x.dtype)
-        sizes = xp.where(balanced, _column(even, x), sizes)
-        reach = xp.where(balanced, xp.abs(ends), h)
-    size = take(sizes, xp.maximum(k, 0).astype(np.int32).reshape(-1))
-    windows = sized(nodes * (1 / unit), roots, k, size, xp.asarray(balanced))
-
-    signed, rest = windows[:, :count] * _signs(count, x), [(0, 0)] * (x.ndim - 1)
-    rows = enumerate(xp.unstack(signed))  # node j is the a-th of window j − a
-    xi = add([xp.pad(row[: count - a], [(a, 0), *rest]) for a, row in rows])
-    units = constant(ends)
-    lower, upper = (windows[:d, i : i + e].swapaxes(0, 1) for i in (count, count + e))
-    zeta = lower * _powers(-reach[0] / units[0], e)
-    sign = 1 - 2 * (((count - 1) % 2 + degree) % 2)
-    eta = upper[:, ::-1] * _powers(-reach[1] / units[1], e) * sign
-    return zeta, xi, eta, units
-
-
-def line(x: Any, zeta: Any, xi: Any, eta: Any, units: Any) -> Line:
-    """Weights with their scales."""
+def end_units(x: A, d: int) -> A:
+    """The units of the two ends, on the last axis: about x_1 − x_0 and x_{n−1} − x_n."""
     xp = namespace(x)
-    scale = 1 / power_of_two(xp.abs(xi).max())
+    if x.shape[-1] == 1:
+        return xp.concatenate([1 + 0 * x, -1 + 0 * x], -1)
+    return xp.stack([x[..., 1] - x[..., 0], x[..., -2] - x[..., -1]], -1) * _stretch(d)
+
+
+def in_unit(rows: A, ratio: A) -> A:
+    """ζ or η for another unit, given the `ratio` of the old one to the new."""
+    powers = [ratio[..., None] ** p for p in range(rows.shape[-2] + 1)]
+    return rows * namespace(rows).stack(powers, -2)[..., 1:, :]
+
+
+def scaled(x: A, zeta: A, xi: A, eta: A, h: A) -> Line[A]:
+    """The `Line` of weights that go with the unit h, which may differ between the two ends."""
+    xp, units = namespace(x), constant(end_units(x, zeta.shape[1]))
+    size, ratios = power_of_two(xp.abs(xi).max()), h / units
     closest, span = (xp.diff(x).min(), x[-1] - x[0]) if len(x) > 1 else (units[0], units[0])
     per_unit = 1 / power_of_two(xp.sqrt(closest) * xp.sqrt(span))
-    return Line(x, zeta * scale, xi * scale, eta * scale, units, per_unit, unevenness(x))
+    zeta, eta = in_unit(zeta, ratios[0]), in_unit(eta, ratios[1])
+    return Line(x, zeta / size, xi / size, eta / size, units, size, per_unit)
 
 
-def paper(x: Any, d: int, e: int, balanced: Any, degree: Any = None, h: Any = None) -> Paper:
-    """The weights in the paper's form. Balanced, h lies between the spacings at the two ends."""
-    xp = namespace(x)
-    zeta, xi, eta, units = zeta_xi_eta(x, d, e, balanced, degree, h=h)
-    if h is None:
-        h = xp.where(balanced, xp.sqrt(units[0]) * xp.sqrt(-units[1]), mean_unit(x, d))
-    return Paper(x, h, zeta * _powers(units[0] / h, e), xi, eta * _powers(units[1] / h, e))
+def line(
+    x: A, d: int, e: int, balanced: Flag, k: Index, omega: Callable[..., A] = omega
+) -> Line[A]:
+    """All the steps together. Balanced, ζ and η go with the gap at their own end, and not h."""
+    h = mean_unit(x, d)
+    found = zeta_xi_eta(omegas(x, d, h, balanced, k, omega), e, k)
+    return scaled(x, *found, namespace(x).where(balanced, abs(end_units(x, d)), h))
 
 
-def from_paper(w: Paper) -> Line:
+def from_paper(w: Paper[A]) -> Line[A]:
     """The `Line` of weights in the paper's form."""
-    e, d = w.zeta.shape
-    units = constant(_end_units(w.x, d))
-    zeta, eta = w.zeta * _powers(w.h / units[0], e), w.eta * _powers(w.h / units[1], e)
-    return line(w.x, zeta, w.xi, eta, units)
+    return scaled(w.x, w.zeta, w.xi, w.eta, w.h)
+
+
+def to_paper(w: Line[A], balanced: Flag) -> Paper[A]:
+    """The inverse of `from_paper`. For balanced weights, h lies between the two ends' units."""
+    xp, (lower, upper) = namespace(w.x), w.units
+    h = xp.where(balanced, xp.sqrt(lower) * xp.sqrt(-upper), mean_unit(w.x, w.zeta.shape[1]))
+    zeta, eta = in_unit(w.zeta, lower / h), in_unit(w.eta, upper / h)
+    return Paper(w.x, h, zeta * w.size, w.xi * w.size, eta * w.size)

@@ -32,7 +32,7 @@ def finished(
 
     Where a point is outside along several axes NaN wins, and then the first axis.
     """
-    unit = real_columns(values, out.shape[-1], out.ndim - 1) & (not any(nu))
+    unit = real_columns(values.dtype.kind == "c", out.shape[-1]) & (not any(nu))
     for kind in "fill", "nan":
         for t, x, outside in reversed(list(zip(ts, ends, outsides, strict=True))):
             out = filled(out, t, x, outside, kind, unit) if outside.has(kind) else out

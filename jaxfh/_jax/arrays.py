@@ -2,38 +2,42 @@
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxfh._jax.unstable import Tracer
+from jaxfh._jax.unstable import Shaped, Tracer
 
 HostOrDevice = np.ndarray | Array
+A = TypeVar("A", np.ndarray, Array)  # in a signature, all NumPy's or all JAX's
+Index = int | HostOrDevice  # an integer that may be traced, or an array of them
+Flag = bool | np.bool_ | HostOrDevice  # the same for truth values
 
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _WIDE = frozenset([_DOUBLE, np.dtype(np.complex128)])
 
 
-def _is_hidden(leaf: Any) -> bool:
+def _is_hidden(leaf: object) -> bool:
     if isinstance(leaf, Tracer):
         return True
     return isinstance(leaf, Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated)
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any value is hidden, by a JAX transformation or on another process."""
     return any(map(_is_hidden, jax.tree.leaves(trees)))
 
 
-def on_host(array: Any) -> np.ndarray:
+def on_host(array: object) -> np.ndarray:
     """A concrete array in NumPy, by a transfer that `jax.transfer_guard` allows."""
     return np.asarray(jax.device_get(array) if isinstance(array, Array) else array)
 
 
-def on_device(array: Any) -> Array:
+def on_device(array: ArrayLike) -> Array:
     """A JAX array, concrete even under `jit`, that later writes to `array` do not reach."""
     if isinstance(array, Array):
         return array
@@ -41,33 +45,34 @@ def on_device(array: Any) -> Array:
         return jax.device_put(np.array(array))
 
 
-def namespace(*arrays: Any) -> ModuleType:
+def namespace(*arrays: object) -> ModuleType:
     """NumPy unless there is a JAX array, so that one formula can also run without compiling."""
     return jnp if any(isinstance(a, Array) for a in arrays) else np
 
 
-def constant(array: Any) -> Any:
-    """`stop_gradient`."""
+def constant(array: A) -> A:
+    """`stop_gradient`, which leaves a NumPy array as it is."""
     return lax.stop_gradient(array) if isinstance(array, Array) else array
 
 
-def add(terms: Sequence[Any]) -> Any:
+def add(terms: Sequence[Array]) -> Array:
     """`sum` without its initial 0."""
     return sum(terms[1:], terms[0])
 
 
-def dot(a: Any, b: Any) -> Any:
+def dot(a: A, b: A) -> A:
     """`a @ b` in full precision, where a GPU would otherwise round float32 to TF32."""
-    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    xp = namespace(a, b)
+    return a @ b if xp is np else xp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def total(array: Any) -> Any:
-    """The sum over the last axis, as a product with ones."""
+def total(array: A) -> A:
+    """The sum over the last axis, as a product with ones, which XLA keeps as one operation."""
     return dot(array, namespace(array).ones(array.shape[-1], array.dtype))
 
 
-def nan_unless(ok: Any, dtype: Any) -> Any:
-    """1 where `ok` and NaN elsewhere: a factor that poisons a value and its gradient.
+def nan_unless(ok: A, dtype: DTypeLike) -> A:
+    """1 where `ok` and NaN elsewhere: a factor that makes a value and its gradient NaN.
 
     `where(ok, value, nan)` would have gradient 0, and its literal trips `jax_debug_nans`.
     """
@@ -75,7 +80,7 @@ def nan_unless(ok: Any, dtype: Any) -> Any:
     return xp.sqrt(xp.where(ok, 1, -1).astype(dtype))
 
 
-def power_of_two(magnitude: Any) -> Any:
+def power_of_two(magnitude: A) -> A:
     """The power of two just below `magnitude`, or 1 for 0: a constant that scales exactly."""
     xp, info = namespace(magnitude), np.finfo(magnitude.dtype)
     magnitude = xp.where(magnitude == 0, 1, constant(magnitude))
@@ -83,18 +88,32 @@ def power_of_two(magnitude: Any) -> Any:
     return (bits >> info.nmant << info.nmant).view(info.dtype)
 
 
-def take(array: Any, index: Any, axis: int = 0) -> Any:
-    """Index along an axis, with indices known to be in range. None takes everything."""
+def take(array: A, index: Index | tuple[Index, ...] | None, axis: int = 0) -> A:
+    """Index from an axis on, with indices known to be in range. None takes everything."""
     if index is None:
         return array
     indices = index if isinstance(index, tuple) else (index,)
-    where = (*[slice(None)] * axis, *indices)
-    if namespace(array, *indices) is np:
+    xp, where = namespace(array, *indices), (*[slice(None)] * (axis % array.ndim), *indices)
+    if xp is np:
         return array[where]
-    return jnp.asarray(array).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return xp.asarray(array).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def argmin(array: HostOrDevice) -> HostOrDevice:
+def take_runs(rows: A, starts: range, length: int) -> A:
+    """For each start, `length` entries from there on, of its own row or of the only one.
+
+    Entries beyond the ends of a row are 0.
+    """
+    before, after = max(-min(starts), 0), max(max(starts) + length - rows.shape[-1], 0)
+    padded = namespace(rows).pad(rows, [*[(0, 0)] * (rows.ndim - 1), (before, after)])
+    corners = np.array([(i % rows.shape[-2], s + before) for i, s in enumerate(starts)], np.int32)
+    if isinstance(rows, np.ndarray):
+        return np.stack([padded[..., i, s : s + length] for i, s in corners], -2)
+    numbers = lax.GatherDimensionNumbers((1,), (0,), (0, 1))
+    return lax.gather(padded, corners, numbers, (1, length), mode="promise_in_bounds")
+
+
+def argmin(array: A) -> A:
     """`argmin` along the last axis, from two plain minima.
 
     JAX 0.12.1 can take many minutes to compile its own if some members of a batch share the
@@ -110,7 +129,7 @@ def with_value(value: Array, differentiable: Array) -> Array:
     return lax.stop_gradient(value) + (differentiable - lax.stop_gradient(differentiable))
 
 
-def working_dtype(*arrays: Any) -> np.dtype:
+def working_dtype(*arrays: object) -> np.dtype:
     """The real type to which floats promote in JAX, where Python numbers widen nothing."""
     for array in arrays:
         if getattr(array, "dtype", None) in _WIDE and not getattr(array, "weak_type", False):
@@ -123,7 +142,7 @@ def widest_dtype() -> np.dtype:
     return _DOUBLE if jax.enable_x64.value else _SINGLE
 
 
-def to_columns(y: Array, axis: int, dtype: Any) -> Array:
+def to_columns(y: Array, axis: int, dtype: DTypeLike) -> Array:
     """`y` as a real matrix with `axis` first; a complex channel becomes two columns."""
     y = jnp.moveaxis(y, axis, 0)
     if jnp.iscomplexobj(y):
@@ -131,7 +150,7 @@ def to_columns(y: Array, axis: int, dtype: Any) -> Array:
     return lax.collapse(y[..., None], 1).astype(dtype)
 
 
-def from_columns(columns: Array, y: Any, axis: int) -> Array:
+def from_columns(columns: Array, y: Shaped, axis: int) -> Array:
     """The inverse of `to_columns`, with the leading axes of `columns` in place of `axis`."""
     lead = columns.shape[:-1]
     channels = y.shape[:axis] + y.shape[axis + 1 :]

@@ -12,8 +12,7 @@ from jaxfh._formula import inversion
 from jaxfh._jax.arrays import add, take
 from jaxfh._kernels import search, sizes
 from jaxfh._kernels.orders import Derivatives
-from jaxfh._kernels.rational.fractions import materialise_pair
-from jaxfh._kernels.workarounds import any_in_batch
+from jaxfh._kernels.workarounds import any_in_batch, materialise_pair
 from jaxfh._primitive import JVPCall, Kernel, Operation, Workload, bind
 
 
@@ -38,7 +37,7 @@ class Curve:
 def _bracket(v: Array, y: Array) -> Array:
     """The interval whose monotone values y hold v; at the start of their range, the first."""
     rising = jnp.sign(y[-1] - y[0])
-    return jnp.where((v - y[0]) * rising > 0, search.bisect(y * rising, v * rising), 0)
+    return jnp.where((v - y[0]) * rising > 0, search.multisect(y * rising, v * rising), 0)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,18 @@
-"""Finding each query's place among sorted edges: by a guess if they are even, else by halving."""
+"""Finding each query's interval among sorted edges. Beyond the ends it is the outermost one."""
+
+from functools import partial
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxfh._formula import quotient
+from jaxfh._formula.quotient import AnyWeights, Place
 from jaxfh._jax.arrays import take
 from jaxfh._kernels.workarounds import any_in_batch
 
-EVEN = 0.49
+EVEN = 0.49  # the `unevenness` below which `guess` is right
+_WAYS = 16
 
 
 def position(t: Array, edges: Array) -> Array:
@@ -15,19 +21,37 @@ def position(t: Array, edges: Array) -> Array:
     return (t - edges[0]) * ((len(edges) - 1) / jnp.where(span > 0, span, 1))
 
 
+def unevenness(edges: Array) -> Array:
+    """The largest distance of an edge from its place on an even grid, in spacings."""
+    edges = lax.stop_gradient(edges)
+    return jnp.abs(position(edges, edges) - jnp.arange(len(edges), dtype=edges.dtype)).max()
+
+
 def index_below(place: Array, last: int) -> Array:
     """A place rounded down into 0 … last. A NaN gets some valid index."""
     return lax.clamp(jnp.int32(0), place.astype(jnp.int32), jnp.int32(last))
 
 
 def bisect(edges: Array, t: Array) -> Array:
-    """The interval that holds t, or the outermost one."""
+    """The interval of t, by halving."""
     t, edges = lax.stop_gradient((t, edges))
     low, length = jnp.zeros(t.shape, jnp.int32), len(edges) - 1
     while length > 1:
         half = length // 2
         low += jnp.where(t >= take(edges, low + half), jnp.int32(half), 0)
         length -= half
+    return low
+
+
+def multisect(edges: Array, t: Array) -> Array:
+    """The same, by cutting sixteen ways. It compares more, but has fewer steps to compile."""
+    t, edges = lax.stop_gradient((t, edges))
+    low, length, last = jnp.zeros(t.shape, jnp.int32), len(edges) - 1, len(edges) - 2
+    while length > 1:
+        step = -(-length // _WAYS)
+        cuts = lax.expand_dims(np.arange(step, length, step, np.int32), range(t.ndim))
+        passed = t[..., None] >= take(edges, jnp.minimum(low[..., None] + cuts, last))
+        low, length = jnp.minimum(low + step * passed.sum(-1, jnp.int32), last), step
     return low
 
 
@@ -38,21 +62,26 @@ def guess(edges: Array, t: Array) -> Array:
 
 
 def interval(edges: Array, t: Array, uneven: Array) -> Array:
-    """The quicker of the two, given the `unevenness` of the edges."""
+    """`guess` if the `unevenness` of the edges allows it, and else `bisect`."""
     return lax.cond(any_in_batch(~(uneven < EVEN)), bisect, guess, *lax.stop_gradient((edges, t)))
 
 
-def nearest(x: Array, t: Array, uneven: Array) -> Array:
-    """The nearest node; or on almost even nodes one that is at most three times as far."""
+def _nearest(many: bool, x: Array, t: Array) -> Array:
+    """The nearest node; or on almost even nodes perhaps one that is up to three times as far."""
     t, x = lax.stop_gradient((t, x))
     if len(x) == 1:
         return jnp.zeros(t.shape, jnp.int32)
 
     def search() -> Array:
-        low = bisect(x, t)
+        low = (bisect if many else multisect)(x, t)
         return low + (t - take(x, low) > take(x, low + 1) - t).astype(jnp.int32)
 
     def rounded() -> Array:
         return index_below(position(t, x) + 0.5, len(x) - 1)
 
-    return lax.cond(any_in_batch(~(uneven < 0.25)), search, rounded)
+    return lax.cond(any_in_batch(~(unevenness(x) < 0.25)), search, rounded) if many else search()
+
+
+def place(w: AnyWeights, t: Array, shift: Array | None = None, many: bool = True) -> Place:
+    """`quotient.place` in less than linear time: quick to run for `many`, else to compile."""
+    return quotient.place(w, t, shift, partial(_nearest, many))

@@ -6,6 +6,8 @@ several tiles and every kernel with small arrays.
 
 # Thresholds between kernels.
 FEW_CHANNELS = 7  # beyond which a product of matrices is faster than a sum for each
+FEW_NODES = 2**10  # of all members: sorting them is quicker than a branch to compile
+MANY_PAIRS = 2**18  # of queries and nodes, beyond which unrolled sums repay their compilation
 FEW_PAIRS = 2**15  # of queries and nodes: a matrix this small is as fast, and quicker to compile
 FEW_QUERIES = 8  # for each table: too few to fill a vector register
 FEW_POINTS = 64  # on a grid's table, for which the plain kernel serves

@@ -38,7 +38,7 @@ class Sorted(NamedTuple):
 
 def _in_order(x: Any, scheme: Scheme, given: Any, ascending: bool = False) -> tuple[Any, Any]:
     """The sorted nodes, all NaN if one is repeated or not finite, and their permutation."""
-    xp, finite, least = namespace(x), namespace(x).isfinite(x).all(), 0.0
+    xp, valid, least = namespace(x), True, 0.0
     if scheme.period is not None:
         least = periodic.resolution(x, scheme.period, given)
         if ascending:  # they have been wrapped before, which closed them exactly or not at all
@@ -46,14 +46,13 @@ def _in_order(x: Any, scheme: Scheme, given: Any, ascending: bool = False) -> tu
         else:
             closed = periodic.is_closed(x, scheme.period, given)
         x = periodic.into_one_turn(x, scheme.period, closed)
-        finite &= closed | (x.min() + scheme.period - x.max() > least)
+        valid = xp.isfinite(least) & (closed | (x.min() + scheme.period - x.max() > least))
     order = None
     if not ascending:
-        order = (
-            np.argsort(x, stable=True).astype(np.int32) if xp is np else _kernels.sorting_order(x)
-        )
+        order = np.argsort(x, stable=True).astype(np.int32) if xp is np else _kernels.argsort(x)
     x = take(x, order)
-    return x * nan_unless(finite & (xp.diff(x) > least).all(), x.dtype), order
+    valid &= xp.isfinite(x[0]) & xp.isfinite(x[-1]) & (xp.diff(x) > least).all()
+    return x * nan_unless(valid, x.dtype), order
 
 
 def on_the_host(x: np.ndarray, scheme: Scheme) -> Sorted:
@@ -81,7 +80,7 @@ def traced(x: Array, scheme: Scheme, dtype: Any, ascending: bool = False) -> Sor
 
     def compute(x: Array) -> Sorted:
         nodes, order = _in_order(x.astype(widest_dtype()), scheme, x.dtype, ascending)
-        w, rung = _kernels.weigh(nodes, scheme)
+        w, rung = _kernels.build_weights(nodes, scheme)
         return Sorted(jax.tree.map(lambda leaf: leaf.astype(dtype), w), order, rung)
 
     return with_auto_axes(compute, (), x)

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfh import _kernels
 from jaxfh._formula import choice, weights
 from jaxfh._formula.weights import Line, Paper
 from jaxfh._inputs.options import Scheme
@@ -64,8 +63,10 @@ register_for_export(Weights, lambda static, leaves: Weights(*leaves, *static))
 
 
 @partial(jax.jit, static_argnums=1)
-def _traced_paper(x: Array, scheme: Scheme, rung: Array | None) -> Paper:
-    return with_auto_axes(lambda x, rung: _kernels.paper_form(x, scheme, rung), (), x, rung)
+def _traced_paper(w: Line, scheme: Scheme, rung: Array | None) -> Paper:
+    return with_auto_axes(
+        lambda w, rung: weights.to_paper(w, choice.options(scheme, rung)[0]), (), w, rung
+    )
 
 
 def paper_form(nodes: NodeSet, dtype: Any) -> Paper:
@@ -73,10 +74,10 @@ def paper_form(nodes: NodeSet, dtype: Any) -> Paper:
     scheme = nodes.scheme
     if is_traced(nodes.x):
         w, _, rung = nodes.sorted(dtype)
-        return _traced_paper(w.x, scheme, rung)
+        return _traced_paper(w, scheme, rung)
     w, _, rung = nodes.host()
     with np.errstate(all="ignore"):
-        found = weights.paper(w.x, scheme.d, scheme.e, *choice.options(scheme, rung))
+        found = weights.to_paper(w, choice.options(scheme, rung)[0])
         return Paper(*(on_device(np.asarray(leaf, dtype)) for leaf in found))
 
 

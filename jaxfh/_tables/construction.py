@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxfh import _kernels
 from jaxfh._formula import conditioning, periodic
-from jaxfh._formula.weights import Paper, unevenness
+from jaxfh._formula.weights import Paper
 from jaxfh._inputs.options import Extrapolate
 from jaxfh._jax.arrays import (
     is_traced,
@@ -98,7 +98,7 @@ def _build(*arguments: Any) -> tuple[dict[str, Array], Paper, Array]:
         (series,) = _kernels.as_primitive(_verified, strict, series=series, y=columns, **judged)
         leaves = {
             "_breaks": breaks,
-            "_uneven": unevenness(breaks),
+            "_uneven": _kernels.unevenness(breaks),
             "_coefficients": series,
             "_y": y,
         }

@@ -4,6 +4,7 @@ No result is the difference of two much larger numbers: the stretches below, wit
 the nodes are integrated apart, and sums of whole pieces carry twice the digits.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,9 +13,9 @@ from jax import Array, lax
 
 from jaxfh import _kernels
 from jaxfh._formula import chebyshev, periodic
-from jaxfh._formula.extrapolation import Outside, clip
+from jaxfh._formula.extrapolation import Outside, clip, real_columns
 from jaxfh._formula.weights import Paper, from_paper
-from jaxfh._jax.arrays import nan_unless, power_of_two, take
+from jaxfh._jax.arrays import dot, nan_unless, power_of_two, take
 
 _QUADRATURE_POINTS = 64
 
@@ -42,7 +43,8 @@ def _two_words(areas: Array) -> list[Array]:
     fixed = lax.stop_gradient(areas)
     size, steps = power_of_two(jnp.abs(fixed).sum(0)), 0.25 / float(jnp.finfo(areas.dtype).eps)
     coarse = jnp.round(fixed / size * steps) / steps * size
-    return [jnp.pad(jnp.cumsum(a, 0), ((1, 0), (0, 0))) for a in (coarse, areas - coarse)]
+    both = jnp.pad(jnp.stack([coarse, areas - coarse]), ((0, 0), (1, 0), (0, 0)))
+    return list(jnp.cumsum(both, 1))
 
 
 def running_sums(p: Pieces) -> tuple[Array, list[Array]]:
@@ -65,7 +67,8 @@ def _within(p: Pieces, means: Array, sums: list[Array], a: Array, b: Array) -> A
     """The integral between two points within the nodes."""
     swap = a > b
     low, high = jnp.where(swap, b, a), jnp.where(swap, a, b)
-    pieces = first, last = _kernels.interval(p.breaks, jnp.stack([low, high]), p.uneven)
+    search = partial(_kernels.interval, uneven=p.uneven) if a.ndim else _kernels.multisect
+    pieces = first, last = search(p.breaks, jnp.stack([low, high]))
     same, after = first == last, jnp.minimum(first + 1, last)
     starts = jnp.stack([low, jnp.where(same, high, take(p.breaks, last))])
     stops = jnp.stack([jnp.where(same, high, take(p.breaks, after)), high])
@@ -79,30 +82,31 @@ def _times(a: Array, b: Array) -> Array:
     return jnp.where((b == 0) & jnp.isinf(a), 0, a) * jnp.where((a == 0) & jnp.isinf(b), 0, b)
 
 
-def _rational(p: Pieces, side: int, u: Array, v: Array) -> list[Array]:
-    """The integral of r between two points beyond an end.
+def _rational(p: Pieces, above: Array, u: Array, v: Array) -> list[Array]:
+    """The integral of r between two points that are both below the nodes, or both `above`.
 
     It is Gauss–Legendre in log(1 + distance/gap). To infinity it diverges if r is heading away
     from 0 as far out as it can be trusted; if not, nothing is known.
     """
-    w, end = from_paper(p.w), p.breaks[-side]
-    curve, gap = _kernels.interpolant(w, p.y, plain_only=True), -w.units[side]
+    w, end = from_paper(p.w), jnp.where(above, p.breaks[-1], p.breaks[0])
+    gap = -jnp.where(above, w.units[1], w.units[0])
     endless = jnp.isinf(v).astype(u.dtype) - jnp.isinf(u).astype(u.dtype)
     u, v = (jnp.where(endless != 0, end, t) for t in (u, v))
     origin = gap + (u - end)
     reach = jnp.log1p((v - u) / origin)[..., None]
-    points, weights = (
+    abscissae, weights = (
         a.astype(u.dtype) for a in np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
     )
-    grown = jnp.expm1(reach * (points + 1) / 2)
-    (values,) = curve(u[..., None] + origin[..., None] * grown, range(1))
-    out = (values * (origin[..., None] * reach * weights / 2 * (1 + grown))[..., None]).sum(-2)
+    grown = jnp.expm1(reach * (abscissae + 1) / 2)
+    steps = np.array([[0, 1 / 16]], u.dtype) + (8 if u.dtype == np.float64 else 2)
+    points = u[:, None] + origin[:, None] * grown, end[:, None] + gap[:, None] * steps
+    (values,) = _kernels.interpolant(w, p.y, plain_only=True)(jnp.concatenate(points, 1), range(1))
+    widths = origin[:, None] * reach * weights / 2 * (1 + grown)
+    out = dot(widths[:, None], values[:, :-2])[:, 0]
 
-    value, slope = lax.stop_gradient(
-        curve(end + gap * (8 if u.dtype == np.float64 else 2), range(2))
-    )
+    value, farther, gap = lax.stop_gradient((values[:, -2], values[:, -1], gap[:, None]))
     limit = _times(jnp.sign(value) * jnp.sign(gap), jnp.full_like(value, jnp.inf))
-    known = jnp.sign(value) * jnp.sign(slope) * jnp.sign(gap) >= 0
+    known = jnp.sign(value) * jnp.sign(farther - value) >= 0
     limit = _times(endless[..., None], limit) * nan_unless(
         known | (endless[..., None] == 0), u.dtype
     )
@@ -111,7 +115,7 @@ def _rational(p: Pieces, side: int, u: Array, v: Array) -> list[Array]:
 
 def _beyond(p: Pieces, rules: Rules, a: Array, b: Array, out: Array) -> Array:
     """`out`, plus the integrals over the parts of a … b that lie outside the nodes."""
-    masks = rules.outside.masks(a, p.breaks), rules.outside.masks(b, p.breaks)
+    masks, rational = (rules.outside.masks(a, p.breaks), rules.outside.masks(b, p.breaks)), []
     for side, (rule, at_a, at_b) in enumerate(zip(rules.outside.sides, *masks, strict=True)):
         end, level, some = p.breaks[-side], p.y[-side], at_a | at_b
         u, v = jnp.where(at_a, a, end), jnp.where(at_b, b, end)
@@ -121,18 +125,20 @@ def _beyond(p: Pieces, rules: Rules, a: Array, b: Array, out: Array) -> Array:
             spoilt = (u + v) * nan_unless(~some, a.dtype)
             out = jnp.where(some[..., None], spoilt[..., None], out)
         elif rule.kind == "rational":
-            nothing = [jnp.zeros_like(out)]
-            out += _kernels.patched(
-                nothing, some, lambda u, v, s=side: _rational(p, s, u, v), u, v
-            )[0]
+            rational.append((some, jnp.full(u.shape, bool(side)), u, v))
         else:  # the extension is a line, whose mean is its value half way
             if rule.kind == "fill":
-                real = np.arange(len(level)) % (1 + rules.is_complex) == 0
+                real = real_columns(rules.is_complex, len(level))
                 level = jnp.asarray(np.where(real, rule.value, 0), a.dtype)
             elif rule.kind == "linear":
                 (slope,) = _kernels.piecewise(p.breaks, p.uneven, p.series)(end, range(1, 2))
                 level = level + _times(slope, ((u - end) / 2 + (v - end) / 2)[..., None])
             out += _times(level, (v - u)[..., None])
+    if rational:  # both sides in one call, so that it is compiled once
+        some, *limits = (jnp.stack(both, -1).ravel() for both in zip(*rational, strict=True))
+        nothing = [jnp.zeros((*some.shape, out.shape[-1]), out.dtype)]
+        (parts,) = _kernels.patched(nothing, some, partial(_rational, p), *limits)
+        out += parts.reshape(*a.shape, len(rational), out.shape[-1]).sum(-2)
     return out
 
 

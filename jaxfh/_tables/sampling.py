@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxfh import _kernels
 from jaxfh._formula import chebyshev, quotient, weights
-from jaxfh._formula.periodic import Circle, merge_repeat
+from jaxfh._formula.periodic import merge_repeat
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import on_device, on_host
@@ -42,9 +42,10 @@ def directly(w: AnyWeights, y: Array, left: Array, right: Array, terms: int) -> 
 def even_weights(count: int, d: int, e: int, dtype: np.dtype) -> Line:
     """The weights of the nodes 0, 1, …: those of a short grid, with its middle repeated."""
     short = np.arange(4 * d + 2 + count % 2, dtype=float)
-    zeta, xi, eta, units = weights.zeta_xi_eta(short, d, e, False)
+    h = weights.mean_unit(short, d)
+    zeta, xi, eta = weights.zeta_xi_eta(weights.omegas(short, d, h, False, d), e, d)
     xi = np.r_[xi[:d], np.tile(xi[d : d + 2], (count - len(short)) // 2), xi[d:]]
-    w = weights.line(np.arange(count, dtype=float), zeta, xi, eta, units)
+    w = weights.scaled(np.arange(count, dtype=float), zeta, xi, eta, h)
     return Line(*(on_device(np.asarray(leaf, dtype)) for leaf in w))
 
 
@@ -67,7 +68,7 @@ def _compiled(structure: Any, shapes: tuple[Any, ...], terms: int) -> Any:
 def at_once(w: AnyWeights, y: np.ndarray, left: np.ndarray, right: np.ndarray, terms: int) -> Any:
     """`directly` for NumPy arrays."""
     if len(left) * terms * len(y) <= _FEW_PAIRS:
-        y = merge_repeat(w, y, 0) if isinstance(w, Circle) else y
+        y = merge_repeat(w, y, 0)
         batches = np.array_split(np.stack(_points(left, right, terms)), 1 + len(left) // 16, 1)
         with np.errstate(all="ignore"):
             samples = [quotient.basis(w, quotient.place(w, *points)) @ y for points in batches]

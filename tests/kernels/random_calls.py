@@ -16,6 +16,8 @@ from jaxfh._kernels import sizes
 
 TINY = {
     "FEW_PAIRS": 2**6,
+    "MANY_PAIRS": 2**7,
+    "FEW_NODES": 30,
     "FEW_POINTS": 8,
     "QUERIES": 150,
     "MATRIX_ENTRIES": 700,

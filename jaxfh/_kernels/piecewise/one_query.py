@@ -7,48 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfh._formula import chebyshev
-from jaxfh._formula.quotient import end_factors
-from jaxfh._formula.weights import Line, Paper, even_size
-from jaxfh._jax.arrays import add, dot, power_of_two, take, total
+from jaxfh._formula.weights import Paper, even_size
+from jaxfh._jax.arrays import add, take
 from jaxfh._kernels import search
-
-
-def _tiny(t: Array) -> float:
-    """The scaled distance within which t is at a node: far below any gap, yet safe to invert."""
-    return float(jnp.finfo(t.dtype).tiny) ** 0.7
-
-
-def _terms(w: Line, t: Array) -> Array:
-    """w_j(t)/(t − x_j), unanchored. At a node its term outweighs all others."""
-    (e, d), count = w.zeta.shape, len(w.x)
-    factors = end_factors((t - jnp.stack([w.x[0], w.x[-1]])) / w.units, e)
-    lower, upper = ([f[i] for f in factors] for i in (0, 1))
-    zeta, eta = jnp.pad(w.zeta, ((0, 0), (0, count - d))), jnp.pad(w.eta, ((0, 0), (count - d, 0)))
-    weights = upper[0] * add([f * row for f, row in zip(lower, [w.xi, *zeta], strict=True)])
-    if e:
-        weights += lower[0] * add([f * row for f, row in zip(upper[1:], eta, strict=True)])
-    u = (t - w.x) * w.per_unit
-    return weights / jnp.where(jnp.abs(u) < _tiny(t), _tiny(t), u)
-
-
-def basis(w: Line, t: Array) -> Array:
-    """The gradient of r(t) in y."""
-    terms = _terms(w, t)
-    return terms / total(terms)
-
-
-def value(w: Line, y: Array, t: Array) -> Array:
-    """r(t) by one product of a matrix and the terms.
-
-    JAX 0.10.2 runs more than eight operations in a step through a slower scheduler, so there is
-    no search: at a node the terms' mean index names it.
-    """
-    scale, index = power_of_two(jnp.abs(y).max(0)), jnp.arange(len(y), dtype=t.dtype)[None]
-    sums = dot(jnp.concatenate([(y / scale).T, jnp.ones_like(index), index]), _terms(w, t))
-    k = search.index_below(sums[-1] / sums[-2] + 0.5, len(y) - 1)
-    hit = jnp.abs((t - take(w.x, k)) * w.per_unit) < _tiny(t)
-    # The last term is `quotient.spoilt`, for free.
-    return jnp.where(hit, take(y, k), sums[:-2] / sums[-2] * scale) + 0 * sums[:-2]
 
 
 def _beyond(w: Paper, y: Array, t: Array) -> Array:

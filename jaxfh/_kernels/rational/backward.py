@@ -15,7 +15,7 @@ from jaxfh._formula.quotient import end_factors
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import add, power_of_two, take
 from jaxfh._kernels.rational.forward import two_sums
-from jaxfh._kernels.rational.fractions import Fraction, materialise_pair, over_queries
+from jaxfh._kernels.rational.fractions import Fraction, Style, over_queries
 from jaxfh._kernels.rational.runs import (
     Part,
     Queries,
@@ -24,7 +24,7 @@ from jaxfh._kernels.rational.runs import (
     place,
     place_for_squares,
 )
-from jaxfh._kernels.workarounds import materialise
+from jaxfh._kernels.workarounds import materialise, materialise_pair
 
 
 class _Points(NamedTuple):
@@ -62,16 +62,16 @@ def _from_pairs(halves: Sequence[Array], count: int, axis: int) -> Array:
 def gradients(
     w: Line,
     y: Array,
-    t: Array,
-    shift: Array | None,
-    reciprocal: Array | None,
     cotangent: Array,
     wrt: frozenset[str],
-    cpu: bool,
+    style: Style,
+    t: Array,
+    shift: Array | None = None,
+    reciprocal: Array | None = None,
 ) -> dict[str, Array]:
     """The gradients of Σ cotangent · r(t), by the names of the leaves."""
     in_nodes = wrt != {"y"}
-    q = (place_for_squares if in_nodes else place)(w, t, shift)
+    q = (place_for_squares if in_nodes else place)(w, t, shift, style)
     scale = power_of_two(jnp.abs(cotangent).max(0))  # merged fractions need numerators near 1
     columns = list(jnp.unstack(cotangent / scale, axis=-1))
     points, out = _Points(q.anchor, q.offset), {}
@@ -81,18 +81,22 @@ def gradients(
         mixed = [c * (y_scale[i] * scale[i] / size) for i, c in enumerate(columns)]
         values = list(jnp.unstack(y / y_scale, axis=1))
         full = points._replace(cotangent=mixed, nearest=[take(a, q.nearest) for a in values])
-        (above,), (below,) = two_sums(q, w, lambda a, _, *y: [a * full.residual(y), a], values, cpu)
+        (above,), (below,) = two_sums(
+            q, w, lambda a, _, *y: [a * full.residual(y), a], values, style
+        )
         halves = [above / below, q.offset / below]
-        rise, reciprocal = materialise_pair(halves) if cpu else halves
-        found = _in_nodes(q, w, full._replace(rise=rise), reciprocal, jnp.stack(values), cpu)
+        rise, reciprocal = materialise_pair(halves) if style is Style.UNROLLED else halves
+        found = _in_nodes(q, w, full._replace(rise=rise), reciprocal, jnp.stack(values), style)
         out = {name: gradient * size for name, gradient in found.items()}
     elif reciprocal is None:
-        reciprocal = q.offset / two_sums(q, w, lambda a, _: [a, a], [], cpu)[0][0]
-        reciprocal = materialise_pair([reciprocal])[0] if cpu else reciprocal
+        reciprocal = q.offset / two_sums(q, w, lambda a, _: [a, a], [], style)[0][0]
+        reciprocal = materialise_pair([reciprocal])[0] if style is Style.UNROLLED else reciprocal
     if "y" in wrt:
-        if in_nodes and cpu:  # or XLA would store every term that the two have in common
+        if (
+            in_nodes and style is Style.UNROLLED
+        ):  # or XLA would store every term that the two have in common
             q = q._replace(x=materialise(q.x))
-        out["y"] = _in_values(q, w, points, [c * reciprocal for c in columns], cpu) * scale
+        out["y"] = _in_values(q, w, points, [c * reciprocal for c in columns], style) * scale
     return out
 
 
@@ -110,7 +114,7 @@ def _both_ends(ends: Sequence[Part], *rows: Array) -> list[Array]:
     return [jnp.stack(both, 1)[:, :, None, None, :, None] for both in stacks]
 
 
-def _in_values(q: Queries, w: Line, points: _Points, weights: list[Array], cpu: bool) -> Array:
+def _in_values(q: Queries, w: Line, points: _Points, weights: list[Array], style: Style) -> Array:
     """The sums over queries of weight · w_j/u_j, for each channel's weights."""
     (e, d), channels, runs = w.zeta.shape, len(weights), parts(w)
     zs, common, outer = _outer_factors(q, w)
@@ -123,7 +127,7 @@ def _in_values(q: Queries, w: Line, points: _Points, weights: list[Array], cpu: 
             lambda points, weights: [points, _in_pairs(weights, 0)],
             points,
             [weight * common for weight in weights],
-            cpu=cpu,
+            style=style,
             width=len(x) * -(-channels // 2),
             rank=1,
             power=1,
@@ -144,14 +148,16 @@ def _in_values(q: Queries, w: Line, points: _Points, weights: list[Array], cpu: 
             return [([weight * half for half in halves], points.distance(x))]
 
         sizes = {"width": d * channels, "rank": e + 1, "power": 1}
-        (halves,) = over_queries(fractions, expand, (points, zs, outer), weights, cpu=cpu, **sizes)
+        (halves,) = over_queries(
+            fractions, expand, (points, zs, outer), weights, style=style, **sizes
+        )
         for part, sums in zip(runs, _from_pairs(halves, channels, 1), strict=True):
             out = out.at[part.nodes].add(sums)
     return out
 
 
 def _in_nodes(
-    q: Queries, w: Line, points: _Points, weight: Array, y: Array, cpu: bool
+    q: Queries, w: Line, points: _Points, weight: Array, y: Array, style: Style
 ) -> dict[str, Array]:
     """The gradients in the leaves of the weights, for y of shape (channels, n+1)."""
     (e, d), runs = w.zeta.shape, parts(w)
@@ -160,11 +166,11 @@ def _in_nodes(
     by_end = [jnp.zeros_like(w.zeta)] * 2
     if runs[0].end is None:
         interior, *runs = runs
-        first, second = _interior_sums(points, weight * common, q.x, y, interior, cpu)
+        first, second = _interior_sums(points, weight * common, q.x, y, interior, style)
         by_x = by_x.at[interior.nodes].add(second * interior.table[0])
         by_xi = by_xi.at[interior.nodes].add(first)
     if runs:
-        sums = _end_sums(points, [weight * a for a in outer], zs, q.x, y, runs, cpu)
+        sums = _end_sums(points, [weight * a for a in outer], zs, q.x, y, runs, style)
         p, own = jnp.arange(e + 1, dtype=y.dtype), jnp.arange(d) >= 2 * d - len(q.x)
         for side, (part, first, second) in enumerate(zip(runs, *sums, strict=True)):
             # z^−p has the derivative p z^−(p+1)/unit in its end node.
@@ -185,7 +191,7 @@ def _over_u_and_square(numerator: Array, u: Array) -> Fraction:
 
 
 def _interior_sums(
-    points: _Points, weight: Array, x: Array, y: Array, part: Part, cpu: bool
+    points: _Points, weight: Array, x: Array, y: Array, part: Part, style: Style
 ) -> list[Array]:
     """The sums over queries of weight · (y_j − r), over u_j and over u_j²."""
     x, y = x[part.nodes, None], y[:, part.nodes, None]
@@ -195,7 +201,7 @@ def _interior_sums(
         return [_over_u_and_square(residual, u)]
 
     sizes = {"width": len(x), "rank": len(y), "power": 2}
-    return over_queries(fractions, lambda *a: a, points, [weight], cpu=cpu, **sizes)[0]
+    return over_queries(fractions, lambda *a: a, points, [weight], style=style, **sizes)[0]
 
 
 def _end_sums(
@@ -205,7 +211,7 @@ def _end_sums(
     x: Array,
     y: Array,
     ends: list[Part],
-    cpu: bool,
+    style: Style,
 ) -> list[Array]:
     """The sums over queries of weight · (y_j − r), times z^−p/u_j and times w_j/u_j².
 
@@ -226,5 +232,5 @@ def _end_sums(
         return [([residual * half for half in halves], u), ([above], below)]
 
     sizes = {"width": x.shape[-2], "rank": rank, "power": 2}
-    halves, (second,) = over_queries(fractions, expand, (points, zs), weights, cpu=cpu, **sizes)
+    halves, (second,) = over_queries(fractions, expand, (points, zs), weights, style=style, **sizes)
     return [_from_pairs(halves, rank + 1, 1), second[:, 0]]

@@ -1,16 +1,14 @@
-"""The interpolant and the Lebesgue function: which kernel serves which work."""
+"""The rational interpolant and its Lebesgue function as operations: which kernel serves a call."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
-import jax
-from jax import Array, lax
+from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._formula import quotient
-from jaxfh._formula.periodic import Circle, merge_repeat
+from jaxfh._formula.periodic import merge_repeat
 from jaxfh._formula.quotient import AnyWeights, Place
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import dot, total
@@ -18,60 +16,66 @@ from jaxfh._kernels import search, sizes
 from jaxfh._kernels.curve import Curve
 from jaxfh._kernels.generic import as_primitive
 from jaxfh._kernels.orders import Derivatives, by_autodiff
-from jaxfh._kernels.piecewise import one_query
-from jaxfh._kernels.rational import backward, forward
-from jaxfh._kernels.rational.fractions import materialise_pair
+from jaxfh._kernels.rational import backward, forward, matrix
+from jaxfh._kernels.rational.fractions import Style
 from jaxfh._kernels.rational.runs import scaled
 from jaxfh._kernels.sizes import matrix_tile
-from jaxfh._kernels.workarounds import hide_constants
-from jaxfh._primitive import JVPCall, Kernel, Operation, Workload, bind
+from jaxfh._kernels.workarounds import hide_constants, materialise_pair
+from jaxfh._primitive import JVPCall, Kernel, Operation, ResultsAndTangents, Workload, bind
 from jaxfh._primitive.tiling import static_size
 
 _HIGHEST_E = 8  # for which the ends' products are written out
 
 
-def _suits_fractions(work: Workload, w: Any, channels: int) -> bool:
+def _has_kernels(work: Workload, w: AnyWeights, channels: int) -> bool:
+    """Whether anything but the plain formula serves these weights and channels."""
     if not isinstance(w, Line) or w.zeta.shape[0] > _HIGHEST_E or w.x.shape[0] < 2:
         return False
-    maybe_sharded = math.gcd(channels, work.devices) > 2  # channels would be gathered
+    maybe_sharded = math.gcd(channels, work.devices) > 2  # the channels would be gathered
     columns = channels * (work.members if work.shared else 1)
     return 0 < columns <= sizes.FEW_CHANNELS and not maybe_sharded
 
 
-def _tuned(work: Workload, w: Any, channels: int, weight: int = 1) -> bool:
-    """Whether to add up fractions channel by channel, and not to form the matrix of terms.
+def _pairs(work: Workload, w: AnyWeights) -> float:
+    return work.queries * work.members * w.x.shape[0]
 
-    A kernel that is cheap to compile pays off sooner, and gives each pair a greater `weight`.
-    """
-    if not _suits_fractions(work, w, channels):
-        return False
+
+def _is_large(work: Workload, w: AnyWeights) -> bool:
+    """Whether the call repays kernels that take long to compile."""
+    return not work.cpu or _pairs(work, w) > sizes.MANY_PAIRS
+
+
+def _style(work: Workload, w: AnyWeights, channels: int, values: bool = False) -> Style | None:
+    """How to add up fractions, channel by channel; None if the plain formula is better."""
+    if not _has_kernels(work, w, channels):
+        return None
     if not work.cpu:
-        return work.queries > 1
-    pairs = work.queries * work.members * w.x.shape[0]
-    return work.queries >= sizes.FEW_QUERIES and weight * pairs > sizes.FEW_PAIRS
+        return Style.REDUCED if work.queries > 1 else None
+    few = sizes.FEW_PAIRS // (8 if values and channels == 1 else 1)  # that kernel is the shortest
+    if work.queries < sizes.FEW_QUERIES or _pairs(work, w) <= few:
+        return None
+    return Style.UNROLLED if _is_large(work, w) else Style.GROUPED
 
 
-def _steady(w: AnyWeights) -> AnyWeights:
-    """The same weights, with no derivatives in the scales that the result does not depend on."""
-    names = ("units", "per_unit") if isinstance(w, Line) else ("period", "closed")
-    return w._replace(**{name: lax.stop_gradient(getattr(w, name)) for name in (*names, "uneven")})
+def _with_constant_scales(w: AnyWeights) -> AnyWeights:
+    """The same weights, with no derivatives in the scales that no result depends on."""
+    names = ("units", "size", "per_unit") if isinstance(w, Line) else ("period", "closed")
+    return w._replace(**{name: lax.stop_gradient(getattr(w, name)) for name in names})
 
 
-def _locate(w: AnyWeights, t: Array, shift: Array | None = None) -> Place:
-    """`quotient.place`, in less than linear time."""
-    return quotient.place(w, t, shift, search.nearest)
+def _basis_at(w: AnyWeights, at: Place, orders: range) -> list[Array]:
+    return [merge_repeat(w, a, -1) for a in by_autodiff(partial(quotient.basis, w), w, at, orders)]
 
 
-def basis(w: AnyWeights, t: Array, orders: range, shift: Array | None = None) -> list[Array]:
-    """Derivatives of the basis functions, for use inside a sealed function."""
-    at = _locate(w, t, shift)
-    rows = by_autodiff(partial(quotient.basis, w), w, at, orders)
-    return [merge_repeat(w, a, -1) for a in rows] if isinstance(w, Circle) else rows
+def basis(w: AnyWeights, t: Array, orders: range) -> list[Array]:
+    """Derivatives of the basis functions, for use within `as_primitive`."""
+    many = static_size(t.size) > sizes.FEW_POINTS
+    return _basis_at(w, search.place(w, t, many=many), orders)
 
 
 @dataclass(frozen=True)
-class Interpolant(Derivatives):
-    """Derivatives of r.
+class _Interpolant(Derivatives):
+    """Derivatives of r at t + shift, from the weights w and the values y.
 
     A gradient in y is faster if the forward pass keeps the `reciprocal` of the quotient's
     denominator for it. The two passes have different tiles, and so may anchor a query at
@@ -80,96 +84,96 @@ class Interpolant(Derivatives):
 
     linear = frozenset({"y"})
     with_reciprocal: bool = False  # as a further result, which has no derivatives
-    plain_only: bool = False  # whether it is seldom run, and not worth compiling a tuned kernel for
+    plain_only: bool = False  # for a call that runs too seldom to repay a longer compilation
 
-    def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
-        t, y = operands["t"], operands["y"]
-        values = [jax.ShapeDtypeStruct(y.shape[1:], y.dtype)] * len(self.orders)
-        return values + [t] * self.with_reciprocal
+    def results(self, t: Array, y: Array, **_: object) -> list[ShapeDtypeStruct]:
+        values = [ShapeDtypeStruct(y.shape[1:], y.dtype)] * len(self.orders)
+        return values + [ShapeDtypeStruct((), t.dtype)] * self.with_reciprocal
 
-    def plain(self, work: Workload, **operands: Any) -> Kernel:
-        nodes, channels = operands["y"].shape
-        by_basis = channels > 1 or work.shared
-
-        def function(t: Array, w: Any, y: Array, shift: Any = None, **_: Any) -> list[Array]:
-            at = _locate(w, t, shift)
-            if by_basis:
-                out = [dot(rows, y) for rows in basis(w, t, self.orders, shift)]
+    def plain(self, work: Workload, w: AnyWeights, y: Array, **_: object) -> Kernel:
+        def function(t: Array, w: AnyWeights, y: Array, **queries: Array) -> list[Array]:
+            at = search.place(w, t, queries.get("shift"), _is_large(work, w))
+            if y.shape[1] > 1 or work.shared:
+                out = [dot(rows, y) for rows in _basis_at(w, at, self.orders)]
             else:
-                y = merge_repeat(w, y, 0) if isinstance(w, Circle) else y
-                out = by_autodiff(partial(quotient.value, w, y), w, at, self.orders)
+                value = partial(quotient.value, w, merge_repeat(w, y, 0))
+                out = by_autodiff(value, w, at, self.orders)
             out = [a + quotient.zero_or_nan(y) for a in out]
-            if self.with_reciprocal:
+            if self.with_reciprocal and isinstance(w, Line):
                 out.append(scaled(w, at).offset / total(quotient.terms(w, at)))
             return out
 
-        return Kernel(function, matrix_tile(nodes, work.cpu))
+        return Kernel(function, matrix_tile(y.shape[0], work.cpu))
 
-    def forward(self, work: Workload, **operands: Any) -> Kernel:
-        w, channels = operands["w"], operands["y"].shape[1]
-        values = self.orders == range(1) and "shift" not in operands and not self.with_reciprocal
-        if values and work.single and _suits_fractions(work, w, channels):
-            return Kernel(lambda t, w, y, **_: [one_query.value(w, y, t)])
-        leanest = values and channels == 1
-        if self.plain_only or not _tuned(work, w, channels, 8 if leanest else 1):
-            return self.plain(work, **operands)
+    def forward(self, work: Workload, w: AnyWeights, y: Array, **queries: Array) -> Kernel:
+        values = self.orders == range(1) and "shift" not in queries and not self.with_reciprocal
+        channels, style = y.shape[1], _style(work, w, y.shape[1], values)
+        if values and work.single and _has_kernels(work, w, channels):
+            return Kernel(lambda t, w, y, **_: [matrix.value(w, y, t)])
+        if self.plain_only or style is None:
+            return self.plain(work, w, y)
 
-        def function(t: Array, w: Line, y: Array, shift: Any = None, **_: Any) -> list[Array]:
+        def function(
+            t: Array, w: Line, y: Array, shift: Array | None = None, **_: Array
+        ) -> list[Array]:
             w, y = hide_constants((w, y))
-            out, reciprocal = forward.derivatives(w, y, t, shift, self.orders, work.cpu, not values)
+            out, reciprocal = forward.derivatives(w, y, t, shift, self.orders, style, not values)
             out = out + [reciprocal] * self.with_reciprocal
-            if work.cpu and channels == 1 and len(out) == 2:
+            if style is Style.UNROLLED and channels == 1 and len(out) == 2:
                 first, second = materialise_pair([a.reshape(t.shape) for a in out])
                 return [first[:, None], second.reshape(out[1].shape)]
             return out
 
-        tile = sizes.QUERIES * (8 if leanest else 1)  # by their temporaries
+        tile = sizes.QUERIES * (8 if values and channels == 1 else 1)  # by their temporaries
         return Kernel(function, tile if work.cpu else math.inf)
 
-    def vjp(self, work: Workload, wrt: frozenset[str], **operands: Any) -> Kernel | None:
-        channels = operands["y"].shape[1]
-        alone = work.single and self.orders == range(1) and "shift" not in operands
-        if alone and wrt == {"y"} and _suits_fractions(work, operands["w"], channels):
-            return Kernel(lambda out, t, w, **_: {"y": one_query.basis(w, t)[:, None] * out[0]})
-        if self.plain_only or self.orders != range(1) or not _tuned(work, operands["w"], channels):
+    def vjp(
+        self, work: Workload, wrt: frozenset[str], w: AnyWeights, y: Array, **queries: Array
+    ) -> Kernel | None:
+        channels, style = y.shape[1], _style(work, w, y.shape[1])
+        if self.orders != range(1) or not wrt <= {"y", "w.x", "w.zeta", "w.xi", "w.eta"}:
             return None
-        if not wrt <= {"y", "w.x", "w.zeta", "w.xi", "w.eta"}:
+        small = work.single or not _is_large(work, w)
+        if wrt == {"y"} and "shift" not in queries and small and _has_kernels(work, w, channels):
+            return Kernel(lambda out, t, w, **_: {"y": matrix.gradient_in_y(w, t, out[0])})
+        if self.plain_only or style is None:
             return None
 
-        def function(
-            cotangents: Sequence[Array],
-            t: Array,
-            w: Line,
-            y: Array,
-            shift: Any = None,
-            reciprocal: Any = None,
-        ) -> dict[str, Array]:
-            w, y = hide_constants((w, y))
-            return backward.gradients(w, y, t, shift, reciprocal, cotangents[0], wrt, work.cpu)
+        def function(out: Sequence[Array], w: Line, y: Array, **queries: Array) -> dict[str, Array]:
+            return backward.gradients(*hide_constants((w, y)), out[0], wrt, style, **queries)
 
         tile = max(1, sizes.QUERIES // (channels if work.members == 1 else 8 * channels))
         return Kernel(function, tile if work.cpu else math.inf)
 
-    def jvp(self, call: JVPCall) -> tuple[list[Array], list[Array | None]]:
-        own, count = replace(self, with_reciprocal=False), len(self.orders)
-        moving = call.tangents.keys() - call.queries.keys()
-        many = static_size(call.queries["t"].size) >= sizes.FEW_QUERIES
-        keep = moving == {"y"} and self.orders == range(1) and many
-        keep = keep and "reciprocal" not in call.queries and isinstance(call.tables["w"], Line)
-        keep = keep and call.tables["y"].shape[-1] <= sizes.FEW_CHANNELS and not self.plain_only
+    def _keeps_reciprocal(self, call: JVPCall) -> bool:
+        """Whether the tangents are those of y alone, for so many values that it saves time."""
+        w, (nodes, channels) = call.tables["w"], call.tables["y"].shape[-2:]
+        queries = static_size(call.queries["t"].size)
+        return (
+            call.tangents.keys() - call.queries.keys() == {"y"}
+            and (self.orders, self.plain_only, type(w)) == (range(1), False, Line)
+            and "reciprocal" not in call.queries
+            and channels <= sizes.FEW_CHANNELS
+            and queries >= sizes.FEW_QUERIES
+            and queries * nodes > sizes.MANY_PAIRS
+        )
+
+    def jvp(self, call: JVPCall) -> ResultsAndTangents:
+        bare, keep = replace(self, with_reciprocal=False), self._keeps_reciprocal(call)
         out = call.bind(
             replace(self, with_reciprocal=keep or self.with_reciprocal).with_slopes(call)
         )
-        kept = {"reciprocal": out[-1]} if keep else {}
-        tangents = own.tangents(call, out, call.jvp_in_tables(own, **kept))
-        if self.with_reciprocal:
-            return [*out[:count], out[-1]], [*tangents, None]
-        return out[:count], tangents
+        in_tables = call.jvp_in_tables(bare, **({"reciprocal": out[-1]} if keep else {}))
+        values, tangents = out[: len(self.orders)], bare.tangents(call, out, in_tables)
+        return (
+            ([*values, out[-1]], [*tangents, None]) if self.with_reciprocal else (values, tangents)
+        )
 
 
 def interpolant(w: AnyWeights, y: Array, plain_only: bool = False) -> Curve:
-    """r, for sorted real y of shape (n+1, channels). It also takes a `shift` to add to t."""
-    return Curve(Interpolant(range(1), plain_only=plain_only), {"w": _steady(w), "y": y})
+    """r, for sorted real y of shape (n+1, channels)."""
+    operation = _Interpolant(range(1), plain_only=plain_only)
+    return Curve(operation, {"w": _with_constant_scales(w), "y": y})
 
 
 def _rows(nu: int, t: Array, w: AnyWeights) -> list[Array]:
@@ -178,37 +182,35 @@ def _rows(nu: int, t: Array, w: AnyWeights) -> list[Array]:
 
 def basis_rows(w: AnyWeights, t: Array, nu: int) -> Array:
     """The nu-th derivatives of the basis functions, of shape t.shape + (n+1,)."""
-    return as_primitive(_rows, nu, queries={"t": t}, w=_steady(w))[0]
+    return as_primitive(_rows, nu, queries={"t": t}, w=_with_constant_scales(w))[0]
 
 
 @dataclass(frozen=True)
 class _Amplification(Operation):
-    def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
-        return [operands["delta"]]
+    def results(self, delta: Array, **_: object) -> list[ShapeDtypeStruct]:
+        return [ShapeDtypeStruct((), delta.dtype)]
 
-    def plain(self, work: Workload, **operands: Any) -> Kernel:
-        tile = matrix_tile(operands["w"].x.shape[0], work.cpu)
-        return Kernel(lambda k, delta, w: [quotient.amplification(w, Place(k, delta))], tile)
+    def plain(self, work: Workload, w: AnyWeights, **_: object) -> Kernel:
+        tile = matrix_tile(w.x.shape[0], work.cpu)
+        return Kernel(lambda w, **at: [quotient.amplification(w, Place(**at))], tile)
 
-    def forward(self, work: Workload, **operands: Any) -> Kernel:
-        w = operands["w"]
-        if not _tuned(work, w, 1) or w.x.shape[0] < 2 * w.zeta.shape[1]:
-            return self.plain(work, **operands)
+    def forward(self, work: Workload, w: AnyWeights, **_: object) -> Kernel:
+        style = _style(work, w, 1)
+        if style is None or not isinstance(w, Line) or w.x.shape[0] < 2 * w.zeta.shape[1]:
+            return self.plain(work, w)
         return Kernel(
-            lambda k, delta, w: [
-                forward.amplification(hide_constants(w), Place(k, delta), work.cpu)
-            ],
+            lambda w, **at: [forward.amplification(hide_constants(w), Place(**at), style)],
             sizes.QUERIES if work.cpu else math.inf,
         )
 
 
 def amplification(w: AnyWeights, at: Place) -> Array:
     """`quotient.amplification`."""
-    return bind(_Amplification(), at._asdict(), w=_steady(w))[0]
+    return bind(_Amplification(), at._asdict(), w=_with_constant_scales(w))[0]
 
 
 def _lebesgue(t: Array, shift: Array, w: AnyWeights) -> list[Array]:
-    return [abs(amplification(w, _locate(w, t, shift)))]
+    return [abs(amplification(w, search.place(w, t, shift)))]
 
 
 def lebesgue(w: AnyWeights, t: Array, shift: Array) -> Array:

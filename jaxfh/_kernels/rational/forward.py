@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfh._formula.quotient import Place, zero_or_nan
+from jaxfh._formula.quotient import Place
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import add, power_of_two, take
-from jaxfh._kernels.rational.fractions import Fraction, materialise_pair, over_nodes
+from jaxfh._kernels.rational.fractions import Fraction, Style, over_nodes
 from jaxfh._kernels.rational.runs import (
     Part,
     Queries,
@@ -20,7 +21,7 @@ from jaxfh._kernels.rational.runs import (
     place,
     scaled,
 )
-from jaxfh._kernels.workarounds import materialise
+from jaxfh._kernels.workarounds import materialise, materialise_pair
 from jaxfh._primitive.tiling import threaded_scan
 
 Series = list[Array]  # Taylor coefficients in the scaled t
@@ -43,7 +44,7 @@ def two_sums(
     w: Line,
     numerators: Numerators,
     columns: Sequence[Array],
-    cpu: bool,
+    style: Style,
     terms: int = 1,
     anchored: bool = True,
     magnitude: bool = False,
@@ -60,10 +61,15 @@ def two_sums(
         z = end_distances(w, x, *((q.anchor, q.offset) if anchored else (q.t,)))[side]
         return end_series(z, q.unit * (1 / (w.units[side] * w.per_unit)), e, order)
 
+    shared = cache(lambda side, order: end(q.x, side, order))
+
     def part_sums(part: Part, order: int) -> list[Array]:
         # A fresh copy of x, or XLA would store every term that two passes have in common.
-        nodes, rank = materialise(q.x) if cpu and terms > 1 else q.x, len(part.table)
-        factors = [] if part.end is None else [end(nodes, part.end, i) for i in range(order + 1)]
+        nodes, own, rank = q.x, shared, len(part.table)
+        if style is Style.UNROLLED and terms > 1:
+            nodes = materialise(q.x)
+            own = partial(end, nodes)
+        factors = [] if part.end is None else [own(part.end, i) for i in range(order + 1)]
 
         def fraction(x: Array, *entries: Array) -> Fraction:
             table, values = entries[:rank], entries[rank:]
@@ -94,7 +100,7 @@ def two_sums(
             *part.table,
             *rows,
             like=q.offset,
-            cpu=cpu,
+            style=style,
             lazy=lazy,
             **sizes,
         )
@@ -107,31 +113,32 @@ def two_sums(
         )
         for side in (0, 1) if e else ():
             if side != part.end:
-                both = [_multiply([end(q.x, side, i)[0] for i in range(terms)], s) for s in both]
+                both = [_multiply([shared(side, i)[0] for i in range(terms)], s) for s in both]
         shares.append([[jnp.abs(both[0][0])], both[1]] if magnitude else both)
     return [[add(a) for a in zip(*side, strict=True)] for side in zip(*shares, strict=True)]
 
 
 def derivatives(
-    w: Line, y: Array, t: Array, shift: Array | None, orders: range, cpu: bool, anchored: bool
+    w: Line, y: Array, t: Array, shift: Array | None, orders: range, style: Style, anchored: bool
 ) -> tuple[list[Array], Array]:
     """Consecutive derivatives, each (m, channels), and if `anchored` 1/Σ w_j/(t − x_j)."""
     terms, channels = orders.stop, y.shape[1]
-    q = place(w, t, shift, terms=terms)
-    if cpu and terms > 1:
+    q = place(w, t, shift, style, terms)
+    if style is Style.UNROLLED and terms > 1:
         names = ["anchor", "offset"] + ["unit"] * (terms > 2)
         q = q._replace(**materialise({name: getattr(q, name) for name in names}))
-    y = y + zero_or_nan(y)
-    scale = power_of_two(jnp.abs(y).max(0))  # y/δ must not overflow
+    largest = jnp.abs(y).max(0)
+    y, scale = y + 0 * largest, power_of_two(largest)  # a NaN spreads, and y/δ cannot overflow
     columns = list(jnp.unstack(y / scale, axis=1))
 
     def sums(numerators: Numerators, *columns: Array, x: Array = q.x) -> list[Series]:
-        return two_sums(q._replace(x=x), w, numerators, columns, cpu, terms, anchored)
+        return two_sums(q._replace(x=x), w, numerators, columns, style, terms, anchored)
 
     def pair(_: None, step: tuple[Array, Array]) -> tuple[None, list[list[Array]]]:
         both = sums(lambda a, _, b, c: [a * b, a * c], *step[0], x=step[1])
         return None, [
-            materialise_pair(halves) if cpu else list(halves) for halves in zip(*both, strict=True)
+            materialise_pair(halves) if style is Style.UNROLLED else list(halves)
+            for halves in zip(*both, strict=True)
         ]
 
     if channels == 1:
@@ -140,7 +147,7 @@ def derivatives(
     else:  # two at a time, with the denominator as the channel of ones
         ones = [jnp.ones_like(columns[0])] * (2 - channels % 2)
         pairs = jnp.stack(columns + ones).reshape(-1, 2, len(y))
-        if cpu:
+        if style is not Style.REDUCED:
             # With a copy of x for each pass, or XLA would store every term they have in common.
             _, found = threaded_scan(pair, None, (pairs, jnp.tile(q.x, (len(pairs), 1))))
             series = [[order[c % 2][c // 2] for order in found] for c in range(channels + 1)]
@@ -163,12 +170,12 @@ def derivatives(
     return out, q.offset / denominator[0]
 
 
-def amplification(w: Line, at: Place, cpu: bool) -> Array:
+def amplification(w: Line, at: Place, style: Style) -> Array:
     """`quotient.amplification`, if no node belongs to both ends."""
     q = scaled(w, at)
 
     def numerators(weight: Array, u: Array) -> list[Array]:
         return [jnp.where(u < 0, -jnp.abs(weight), jnp.abs(weight)), weight]
 
-    (magnitude,), (signed,) = two_sums(q, w, numerators, [], cpu, magnitude=True)
+    (magnitude,), (signed,) = two_sums(q, w, numerators, [], style, magnitude=True)
     return magnitude / (signed * jnp.sign(take(w.xi, q.nearest)))

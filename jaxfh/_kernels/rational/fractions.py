@@ -1,29 +1,36 @@
-"""Sums of fractions over nodes or over queries, as each platform's compiler likes them.
+"""Sums of fractions over nodes or over queries, in three styles.
 
-On the CPU they are unrolled blocks with few divisions: a/u + b/v = (av + bu)/(uv). An XLA
-fusion has one output, so two sums share their denominators only as the two parts of a complex
-number. On an accelerator they are reductions with no loop, which would be a sequence of
-kernel launches. There each sum divides for itself, or XLA would store the whole matrix.
+Division is the slow part, so on the CPU four fractions share one: a/u + b/v = (av + bu)/(uv).
+An XLA fusion has one output, so two sums share their denominators only as the two parts of a
+complex number.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from enum import Enum
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxfh._jax.arrays import add
+from jaxfh._jax.arrays import add, total
+from jaxfh._jax.pytrees import PyTree
 from jaxfh._kernels import sizes
-from jaxfh._kernels.workarounds import materialise
+from jaxfh._kernels.workarounds import materialise, materialise_pair, pack, unpack
 from jaxfh._primitive.tiling import Tiling, threaded_scan
 
-# One or two numerators over a common denominator.
-Fraction = tuple[list[Array], Array]
+Fraction = tuple[list[Array], Array]  # one or two numerators over a common denominator
 
 _GROUP = 4  # fractions for each division
 _UNROLLED = 16  # queries for each accumulator in a step of a sum over queries
 _LANES = 8  # queries side by side in the innermost loop of a sum over queries
+
+
+class Style(Enum):
+    """How a sum is written for the compiler."""
+
+    UNROLLED = "a loop over long unrolled blocks: the fastest on a CPU"
+    GROUPED = "one matrix with an entry for each group of fractions: quick to compile for a CPU"
+    REDUCED = "a plain reduction: for an accelerator, where a loop launches many kernels"
 
 
 def _merge(fractions: Sequence[Fraction]) -> Fraction:
@@ -45,35 +52,22 @@ def _add_up(fractions: Sequence[Fraction], power: int) -> list[Array]:
     return [add(column) for column in zip(*quotients, strict=True)]
 
 
-def _pack(halves: Sequence[Array]) -> Array:
-    return halves[0] if len(halves) == 1 else lax.complex(*halves)
-
-
-def _unpack(packed: Array) -> list[Array]:
-    return [packed.real, packed.imag] if jnp.iscomplexobj(packed) else [packed]
-
-
-def materialise_pair(halves: Sequence[Array]) -> list[Array]:
-    """One or two real arrays, computed together and once."""
-    return _unpack(materialise(_pack(halves)))
-
-
 def over_nodes(
     fraction: Callable[..., Fraction],
     x: Array,
     *columns: Array,
     like: Array,
-    cpu: bool,
+    style: Style,
     rank: int,
     power: int,
     lazy: bool = False,
 ) -> list[Array]:
-    """Add up `fraction(x_j, *entries)`, two sums shaped `like` the queries, over the nodes.
+    """Add up `fraction(x_j, *entries)` over the nodes, to two sums shaped `like` the queries.
 
     Entries of 0 must add nothing. `rank` counts the products in a numerator, and `power` the
-    distances in a denominator. A short `lazy` sum may fuse into its consumer.
+    distances in a denominator. A short `lazy` sum is left to fuse into what uses it.
     """
-    if not cpu:
+    if style is Style.REDUCED:  # each sum divides for itself, or XLA would store the matrix
         numerators, denominator = fraction(*(a[:, None] for a in (x, *columns)))
         return [(numerator / denominator).sum(0) for numerator in numerators]
 
@@ -81,56 +75,66 @@ def over_nodes(
         entries = zip(*map(jnp.unstack, arrays), strict=True)
         return _add_up([fraction(*entry) for entry in entries], power)
 
+    def split(count: int) -> list[Array]:
+        widths = (0, -len(x) % count)
+        padded = [jnp.pad(x, widths, "edge"), *(jnp.pad(a, widths) for a in columns)]
+        return [a.reshape(count, -1) for a in padded]
+
+    if style is Style.GROUPED:
+        return unpack(pack(block(*(a[..., None] for a in split(_GROUP)))).sum(0))
     steps = -(-len(x) // min(sizes.NODES_PER_STEP // min(power, 2), sizes.FACTORS_PER_STEP // rank))
     if steps == 1:
         sums = block(x, *columns)
         return sums if lazy else materialise_pair(sums)
-    widths = (0, -len(x) % steps)
-    padded = [jnp.pad(x, widths, "edge"), *(jnp.pad(a, widths) for a in columns)]
-    blocks = [a.reshape(steps, -1) for a in padded]
-    start = _pack([jnp.zeros_like(like)] * 2)
-    return _unpack(threaded_scan(lambda s, b: (s + _pack(block(*b)), None), start, blocks)[0])
+    start = pack([jnp.zeros_like(like)] * 2)
+    return unpack(threaded_scan(lambda s, b: (s + pack(block(*b)), None), start, split(steps))[0])
 
 
 def over_queries(
     fractions: Callable[..., list[Fraction]],
-    expand: Callable[..., Sequence[Any]],
-    queries: Any,
+    expand: Callable[..., Sequence[PyTree]],
+    queries: PyTree,
     weights: Sequence[Array],
     *,
-    cpu: bool,
+    style: Style,
     width: int,
     rank: int,
     power: int,
 ) -> list[list[Array]]:
-    """Add up each of several fractions. Every node keeps an accumulator for each of many lanes.
+    """Add up each of several `fractions` over the queries, for each node.
 
-    `expand(queries, weights)` prepares the arguments of `fractions` for a tile, and may give
-    them leading axes, which the sums keep before their axis of nodes. In `fractions` three axes
-    follow those, with the nodes on the middle one. Weights of 0 must add nothing. `width`,
-    about the number of accumulators in a lane, sizes the tiles.
+    `expand(queries, weights)` prepares the arguments of `fractions` for a tile. It may give them
+    leading axes, which the sums keep. In `fractions` three axes follow those, with the nodes on
+    the middle one. Weights of 0 must add nothing. `width`, about the number of sums, sizes the
+    tiles, and `rank` and `power` are as for `over_nodes`.
     """
-    if not cpu:
+    if style is Style.REDUCED:
         arguments = jax.tree.map(lambda a: a[..., None, None, :], expand(queries, weights))
         return [[(a / u).sum((-3, -1)) for a in above] for above, u in fractions(*arguments)]
-    unrolled = _UNROLLED // (1 if rank == 1 else 2)
-    size = min(sizes.QUERIES_PER_STEP, unrolled * max(_LANES, sizes.ACCUMULATORS // width))
-    tiling = Tiling.plan(weights[0].shape[0], size, multiple=unrolled * _LANES)
-
-    def tile_sums(tile: Any, count: int) -> list[Array]:
-        # A dynamic slice that is fused into the sums keeps them from being vectorised.
-        arguments = materialise(expand(*tile))
-        lanes = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], -1, unrolled, _LANES), arguments)
-        each = [
-            fractions(*jax.tree.map(lambda a, i=i: a[..., i : i + 1, :], lanes))
-            for i in range(count)
-        ]
-        return [_pack(_add_up(column, power)) for column in zip(*each, strict=True)]
-
-    def add_tile(sums: list[Array], tile: Any) -> tuple[list[Array], None]:
-        return [a + b for a, b in zip(sums, tile_sums(tile, unrolled), strict=True)], None
-
+    count, unrolled, lanes = weights[0].shape[0], _UNROLLED // (1 if rank == 1 else 2), _LANES
+    size = min(sizes.QUERIES_PER_STEP, unrolled * max(lanes, sizes.ACCUMULATORS // width))
+    if style is Style.GROUPED:
+        size, unrolled, lanes = count, _GROUP, -(-count // _GROUP)
+    tiling = Tiling.plan(count, size, multiple=unrolled * lanes)
     tiles = jax.tree.map(tiling.split, queries), [tiling.split(a, zeros=True) for a in weights]
-    shapes = jax.eval_shape(lambda: tile_sums(jax.tree.map(lambda a: a[0], tiles), 1))
+
+    def partial_sums(arguments: PyTree, terms: int = unrolled) -> list[list[Array]]:
+        cut = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], -1, unrolled, lanes), arguments)
+        each = [
+            fractions(*jax.tree.map(lambda a, i=i: a[..., i : i + 1, :], cut)) for i in range(terms)
+        ]
+        return [_add_up(column, power) for column in zip(*each, strict=True)]
+
+    def first_tile() -> PyTree:
+        return expand(*jax.tree.map(lambda a: a[0], tiles))
+
+    def add_tile(sums: list[Array], tile: PyTree) -> tuple[list[Array], None]:
+        # A dynamic slice that is fused into the sums would keep them from being vectorised.
+        new = partial_sums(materialise(expand(*tile)))
+        return [a + pack(b) for a, b in zip(sums, new, strict=True)], None
+
+    if style is Style.GROUPED:
+        return [[total(a[..., 0, :, :]) for a in both] for both in partial_sums(first_tile())]
+    shapes = jax.eval_shape(lambda: [*map(pack, partial_sums(first_tile(), 1))])
     sums, _ = threaded_scan(add_tile, [jnp.zeros(s.shape, s.dtype) for s in shapes], tiles)
-    return [[half.sum((-3, -1)) for half in _unpack(packed)] for packed in materialise(sums)]
+    return [[half.sum((-3, -1)) for half in unpack(packed)] for packed in materialise(sums)]

@@ -14,6 +14,7 @@ from jaxfh._formula.quotient import Place
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import take
 from jaxfh._kernels import search
+from jaxfh._kernels.rational.fractions import Style
 
 
 class Queries(NamedTuple):
@@ -32,21 +33,23 @@ def scaled(w: Line, at: Place, least: Array | None = None) -> Queries:
     """A query within `least` of a node steps off it, which spares the sums a test for 0/0."""
     x, offset = w.x * w.per_unit, at.delta * w.per_unit
     if least is None:
-        least = jnp.diff(x).min(initial=1) * float(jnp.finfo(x.dtype).eps) ** 2
+        least = float(jnp.finfo(x.dtype).eps) ** 2 / (
+            x[-1] - x[0]
+        )  # as the smallest gap is about 1/span
     hit = jnp.abs(offset) < least
     return Queries(at.k, take(x, at.k), jnp.where(hit, least, offset), hit, x)
 
 
-def place(w: Line, t: Array, shift: Array | None, terms: int = 1) -> Queries:
+def place(w: Line, t: Array, shift: Array | None, style: Style, terms: int = 1) -> Queries:
     """Queries anchored at their nearest nodes, for Taylor series with this many `terms`."""
-    at = quotient.place(w, t, shift, search.nearest)
+    at = search.place(w, t, shift, many=style is not Style.GROUPED)
     unit = quotient.local_unit(w, at) * w.per_unit if terms > 2 else 1.0
     return scaled(w, at)._replace(t=t * w.per_unit, unit=unit)
 
 
-def place_for_squares(w: Line, t: Array, shift: Array | None) -> Queries:
+def place_for_squares(w: Line, t: Array, shift: Array | None, style: Style) -> Queries:
     """Queries a whole rounding error off the nodes, so that squared distances stay in range."""
-    at = quotient.place(w, t, shift, search.nearest)
+    at = search.place(w, t, shift, many=style is not Style.GROUPED)
     return scaled(w, at, quotient.local_unit(w, at) * w.per_unit * float(jnp.finfo(t.dtype).eps))
 
 

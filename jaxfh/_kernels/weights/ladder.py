@@ -1,37 +1,47 @@
-"""The automatic choice of weights for traced nodes, for a batch at once."""
+"""The automatic choice of weights for traced nodes: `choice.choose` as a JAX program."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array, ShapeDtypeStruct, lax
 
-from jaxfh._formula import choice, conditioning, periodic, quotient
+from jaxfh._formula import choice, conditioning, periodic
 from jaxfh._formula.choice import Best
+from jaxfh._formula.periodic import Circle
 from jaxfh._formula.quotient import AnyWeights
+from jaxfh._formula.weights import Line
 from jaxfh._inputs.options import Scheme
-from jaxfh._jax.arrays import argmin, take
-from jaxfh._kernels.rational.dispatch import amplification as tuned_amplification
-from jaxfh._kernels.weights.build import Build, assemble, leaves_on, members_per_tile
-from jaxfh._primitive import JVPCall, Kernel, Operation, Workload, bind
+from jaxfh._jax.arrays import take
+from jaxfh._jax.pytrees import PyTree
+from jaxfh._kernels.rational.dispatch import amplification
+from jaxfh._kernels.weights.build import Build, members_per_tile, on_rung
+from jaxfh._kernels.workarounds import while_without_hoisting
+from jaxfh._primitive import JVPCall, Kernel, Operation, ResultsAndTangents, Workload, bind
+
+# The state of the loop, in two vectors because XLA compiles a fusion for each array. The first
+# holds whether to go on, the next rung, and the `Best` so far. The second holds the last weights.
+State = tuple[Array, Array]
 
 
-def _first_height(w: AnyWeights, amplification: Any = quotient.amplification) -> Array:
+def _with_batch_axis(count: int, mapped: list[bool], operands: Sequence[PyTree]) -> list[PyTree]:
+    """In a rule of `custom_vmap`, the operands with the batch's axis on every leaf."""
+    return jax.tree.map(
+        lambda a, has: a if has else lax.broadcast(a, (count,)), [*operands], mapped
+    )
+
+
+def _to_the_front(mask: Array) -> Array:
+    """All the indices of a mask, with those at which it is set first."""
+    return lax.sort_key_val(~mask, jnp.arange(len(mask), dtype=jnp.int32))[1]
+
+
+def _probe_by_rows(w: AnyWeights, rung: Array) -> Array:
+    """The Lebesgue constant from the first row of probes, and from more while it is in doubt."""
     intervals, fractions = conditioning.probes(w)
-    return conditioning.height(w, intervals[0], fractions[0], amplification)
-
-
-def _constant_at_once(w: AnyWeights, rung: Array) -> Array:
-    first = _first_height(w)
-    return jnp.where(choice.in_doubt(rung, first), conditioning.estimate(w), first)
-
-
-def _row_by_row(w: AnyWeights, rung: Array) -> Array:
-    """The Lebesgue constant that a rung is judged by: from the first probes, more if in doubt."""
-    intervals, fractions = map(jnp.asarray, conditioning.probes(w))
 
     def goes_on(state: tuple[Array, Array]) -> Array:
         row, constant = state
@@ -45,129 +55,120 @@ def _row_by_row(w: AnyWeights, rung: Array) -> Array:
     return lax.while_loop(goes_on, look, (jnp.int32(0), jnp.ones((), w.x.dtype)))[1]
 
 
-_constant = jax.custom_batching.custom_vmap(_row_by_row)
+_probe = jax.custom_batching.custom_vmap(_probe_by_rows)
 
 
-@_constant.def_vmap
-def _constant_in_batch(size: int, mapped: Any, *operands: Any) -> tuple[Array, bool]:
-    """Few members are in doubt, and the others need not wait for them."""
-    w, rung = all_mapped(size, mapped, operands)
-    first = jax.vmap(lambda w: _first_height(w, tuned_amplification))(w)
+@_probe.def_vmap
+def _probe_batch(count: int, mapped: list[bool], *operands: PyTree) -> tuple[Array, bool]:
+    """The first row for all members together. The few that are in doubt go on one by one."""
+    w, rung = _with_batch_axis(count, mapped, operands)
+    first = jax.vmap(
+        lambda w: conditioning.height(w, conditioning.suspects(w), 0.5, amplification)
+    )(w)
 
-    def settle(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        found, doubt = state
-        i = argmin(~doubt)
-        constant = _row_by_row(*jax.tree.map(lambda a: take(a, i), (w, rung)))
-        return found.at[i].set(constant), doubt.at[i].set(False)
+    doubt = choice.in_doubt(rung, first)
+    order = _to_the_front(doubt)
 
-    start = first, choice.in_doubt(rung, first)
-    return lax.while_loop(lambda state: state[1].any(), settle, start)[0], True
+    def settle(place: Array, constants: Array) -> Array:
+        own = jax.tree.map(lambda a: take(a, take(order, place)), w)
+        return constants.at[take(order, place)].set(conditioning.estimate(own))
+
+    return lax.fori_loop(jnp.int32(0), doubt.sum(dtype=jnp.int32), settle, first), True
 
 
-class _Descent(NamedTuple):
-    rung: Array  # the next to try
-    best: Best
-    leaves: list[Array]  # of the best
+def _step(work: Workload, scheme: Scheme, x: Array, state: State) -> State:
+    """Try one rung. If an earlier one turns out to be the best, a last step builds that again."""
+    _, rung, best_rung, constant, final = state[0]
+    rung = rung.astype(jnp.int32)
+    w, best = on_rung(work, scheme, x, rung), Best(best_rung, constant, final > 0)
+    best = choice.consider(best, rung, _probe(w, rung), scheme, len(x))
+    following = jnp.where(best.final, best.rung, rung + 1)
+    progress = jnp.array([following != rung, following, *best], x.dtype)
+    return progress, jnp.concatenate([leaf.ravel() for leaf in w[1:]])
+
+
+def _until_done(step: Callable[[Array, State], State], size: int, x: Array, start: State) -> State:
+    """Repeat a step. Under `vmap`, each round takes `size` of the members that are not done.
+
+    JAX's own rule would take every member through as many steps as the slowest needs.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def repeat(x: Array, state: State) -> State:
+        return while_without_hoisting(lambda state: state[0][0] > 0, partial(step, x), state)
+
+    @repeat.def_vmap
+    def in_rounds(count: int, mapped: list[bool], *operands: PyTree) -> tuple[State, PyTree]:
+        x, states = _with_batch_axis(count, mapped, operands)
+
+        def one_round(states: State) -> State:
+            # Spare places go to members that are done, for which a step changes nothing.
+            index = _to_the_front(states[0][:, 0] > 0)[:size]
+            new = jax.vmap(step)(*jax.tree.map(lambda a: take(a, index), (x, states)))
+            return jax.tree.map(lambda a, b: a.at[index].set(b), states, new)
+
+        return while_without_hoisting(lambda s: s[0][:, 0].any(), one_round, states), (True, True)
+
+    return repeat(x, start)
+
+
+def _in_a_loop(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
+    """For the CPU, where most nodes need one step."""
+    shapes, first = Build(scheme).results(x), choice.first_rung(x, scheme)
+    ends = np.cumsum([s.size for s in shapes])
+    start = jnp.array([1, first, first, np.inf, 0], x.dtype), jnp.zeros(ends[-1], x.dtype)
+    size = int(members_per_tile(work, x))
+    progress, flat = _until_done(partial(_step, work, scheme), size, x, start)
+    leaves = [a.reshape(s.shape) for a, s in zip(jnp.split(flat, ends[:-1]), shapes, strict=True)]
+    return [*leaves, progress[1].astype(jnp.int32)]
+
+
+def _all_at_once(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
+    """For an accelerator, where a loop would be a sequence of kernel launches."""
+
+    def attempt(rung: Array) -> tuple[Sequence[Array], Array]:
+        w = on_rung(work, scheme, x, rung)
+        first = conditioning.height(w, conditioning.suspects(w), 0.5)
+        return w[1:], jnp.where(choice.in_doubt(rung, first), conditioning.estimate(w), first)
+
+    first, count = choice.first_rung(x, scheme), len(choice.degrees(scheme))
+    rungs = jnp.maximum(first, jnp.arange(count, dtype=jnp.int32))
+    leaves, constants = jax.vmap(attempt)(rungs)
+    best = Best(first, jnp.inf, jnp.bool(False))
+    for rung, constant in zip(rungs, constants, strict=True):
+        best = choice.consider(best, rung, constant, scheme, len(x))
+    return [*(take(leaf, best.rung) for leaf in leaves), jnp.asarray(best.rung)]
 
 
 @dataclass(frozen=True)
 class _Choose(Operation):
-    """`choice.choose`: the results of `Build`, and then their rung."""
+    """The results of `Build` on the chosen rung, and then that rung."""
 
     in_float64 = True  # as for concrete nodes, so that both get the same rung
     scheme: Scheme
 
-    def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
-        return [*Build(self.scheme).results(**operands), jax.ShapeDtypeStruct((), jnp.int32)]
+    def results(self, x: Array) -> list[ShapeDtypeStruct]:
+        return [*Build(self.scheme).results(x), ShapeDtypeStruct((), jnp.int32)]
 
-    def jvp(self, call: JVPCall) -> tuple[list[Array], list[Array | None]]:
+    def plain(self, work: Workload, x: Array) -> Kernel:
+        function = _in_a_loop if work.cpu else _all_at_once
+        return Kernel(partial(function, work, self.scheme), 32 * members_per_tile(work, x))
+
+    def jvp(self, call: JVPCall) -> ResultsAndTangents:
+        # The rung is constant between its jumps, so the derivatives are those on that rung.
         out = call.bind(self)
-        with_rung = call._replace(tables=call.tables | {"rung": out[-1]})
-        return out, [*(with_rung.jvp_in_tables(Build(self.scheme)) or []), None]
-
-    def plain(self, work: Workload, **operands: Any) -> Kernel:
-        scheme, rungs = self.scheme, len(choice.degrees(self.scheme))
-
-        def start(x: Array) -> _Descent:
-            first = choice.first_rung(x, scheme)
-            nothing = [jnp.full(s.shape, jnp.nan, s.dtype) for s in Build(scheme).results(x=x)]
-            best = Best(first, jnp.full((), jnp.inf, x.dtype), jnp.isnan(x[0]))
-            return _Descent(first, best, nothing)
-
-        def attempt(x: Array, rung: Array) -> tuple[list[Array], Array]:
-            leaves = leaves_on(x, scheme, rung, work.cpu)
-            w = assemble(x, scheme, leaves)
-            return leaves, _constant(w, rung) if work.cpu else _constant_at_once(w, rung)
-
-        def judge(x: Array, state: _Descent, leaves: list[Array], constant: Array) -> _Descent:
-            best = choice.consider(state.best, state.rung, constant, scheme, len(x))
-            kept = jax.tree.map(partial(jnp.where, best.rung == state.rung), leaves, state.leaves)
-            best = best._replace(final=best.final | (state.rung == rungs - 1))
-            return _Descent(jnp.minimum(state.rung + 1, rungs - 1), best, kept)
-
-        def function(x: Array) -> list[Array]:
-            state = start(x)
-            if work.cpu:
-                state = until_done(
-                    lambda x, state: judge(x, state, *attempt(x, state.rung)),
-                    lambda state: state.best.final,
-                    int(members_per_tile(work, x)),
-                )(x, state)
-            else:  # a loop would be a sequence of kernel launches
-                every = jnp.minimum(state.rung + jnp.arange(rungs, dtype=jnp.int32), rungs - 1)
-                tried = jax.vmap(attempt, (None, 0))(x, every)
-                for i in range(rungs):
-                    state = judge(x, state, *jax.tree.map(lambda a, i=i: a[i], tried))
-            return [*state.leaves, state.best.rung]
-
-        return Kernel(function, 32 * members_per_tile(work, operands["x"]))
+        given = call._replace(tables=call.tables | {"rung": out[-1]})
+        return out, [*given.jvp_in_tables(Build(self.scheme)), None]
 
 
-def weigh(x: Array, scheme: Scheme) -> tuple[AnyWeights, Array | None]:
+def build_weights(x: Array, scheme: Scheme) -> tuple[AnyWeights, Array | None]:
     """The weights of sorted nodes, and their rung if the choice is automatic."""
-    nodes = x
+    nodes, kind = x, Line if scheme.period is None else Circle
     if scheme.period is not None and x.dtype == jnp.float32:
         # A closing repeat that was rounded down must still be a whole period on in float64.
         margin = periodic.resolution(x, scheme.period, x.dtype)
         nodes = x.at[-1].add(jnp.where(x[-1] + margin / 2 >= x[0] + scheme.period, margin, 0))
     if scheme.balanced is not None:
-        return assemble(x, scheme, bind(Build(scheme), {}, x=nodes)), None
+        return kind(x, *bind(Build(scheme), {}, x=nodes)), None
     *leaves, rung = bind(_Choose(scheme), {}, x=nodes)
-    return assemble(x, scheme, leaves), rung
-
-
-def all_mapped(size: int, mapped: Sequence[Any], operands: Sequence[Any]) -> list[Any]:
-    """In a rule of `custom_vmap`, the operands with the batch's axis on every leaf."""
-    return jax.tree.map(
-        lambda a, has: a if has else lax.broadcast(a, (size,)), list(operands), list(mapped)
-    )
-
-
-def until_done(
-    step: Callable[..., Any], done: Callable[[Any], Array], size: int
-) -> Callable[..., Any]:
-    """A function of (x, state) that repeats `state = step(x, state)` until it is done.
-
-    Under `vmap` each round takes `size` of the members that are not, so none waits for another.
-    """
-
-    @jax.custom_batching.custom_vmap
-    def repeat(x: Array, state: Any) -> Any:
-        return lax.while_loop(lambda state: ~done(state), lambda state: step(x, state), state)
-
-    @repeat.def_vmap
-    def repeat_in_batch(count: int, mapped: Any, *operands: Any) -> tuple[Any, Any]:
-        x, states = all_mapped(count, mapped, operands)
-
-        def round_(states: Any) -> Any:
-            # Spare places go to members that are done, and their results are dropped.
-            finished, index = lax.sort_key_val(done(states), jnp.arange(count, dtype=jnp.int32))
-            finished, index = finished[:size], index[:size]
-            new = jax.vmap(step)(*jax.tree.map(lambda a: take(a, index), (x, states)))
-            index = jnp.where(finished, count, index)
-            return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop"), states, new)
-
-        states = lax.while_loop(lambda states: ~done(states).all(), round_, states)
-        return states, jax.tree.map(lambda _: True, states)
-
-    return repeat
+    return kind(x, *leaves), rung
