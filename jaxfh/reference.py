@@ -5,7 +5,6 @@ formula or code with the rest of the package.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -80,7 +79,7 @@ def _periodic(
     return terms @ y / terms.sum(axis=1)[:, None]
 
 
-def _checked(name: str, value: Any) -> np.ndarray:
+def _checked(name: str, value: ArrayLike) -> np.ndarray:
     for item in value if isinstance(value, list | tuple) else ():
         if not isinstance(item, float | int):
             _checked(name, item)

@@ -40,10 +40,7 @@ def _all_rows(x: np.ndarray, d: int, h: np.ndarray, balanced: bool) -> tuple[np.
 
 
 def _for_every_e(
-    distance: np.ndarray,
-    xi: np.ndarray,
-    ends: list[tuple[np.ndarray, np.ndarray]],
-    y: np.ndarray,
+    distance: np.ndarray, xi: np.ndarray, ends: list[tuple[np.ndarray, np.ndarray]], y: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """r and the Lebesgue function for e = 0 … d, at points with these distances to the nodes.
 

@@ -1,7 +1,5 @@
 """Calibration: the values that best explain observations, and their uncertainty."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 
@@ -9,8 +7,15 @@ from jaxfh._calibration import solvers
 from jaxfh._curves.interpolator import Interpolator
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
-from jaxfh._inputs.conversion import Numbers
-from jaxfh._jax.arrays import is_traced, on_device, on_host, widest_dtype, working_dtype
+from jaxfh._inputs.conversion import Numbers, Queries
+from jaxfh._jax.arrays import (
+    HostOrDevice,
+    is_traced,
+    on_device,
+    on_host,
+    widest_dtype,
+    working_dtype,
+)
 from jaxfh._jax.unstable import at_source
 from jaxfh._nodes.node_set import NodeSet
 
@@ -116,7 +121,9 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
     return solvers.standard_error(t, w, order, matrix, options.order(nu), r._outside())
 
 
-def _checked(nodes: NodeSet, t: Any, sigma: Any, smoothing: Any, *observed: Any) -> list[Any]:
+def _checked(
+    nodes: NodeSet, t: Queries, sigma: Numbers, smoothing: Numbers, *observed: HostOrDevice
+) -> list[object]:
     """The arguments of a solver, unless they are seen to determine nothing."""
     sigma, smoothing = _amount("sigma", sigma), _amount("smoothing", smoothing)
     shapes = list(dict.fromkeys([(), np.shape(t), *(o.shape for o in observed)]))
@@ -154,7 +161,7 @@ def _checked(nodes: NodeSet, t: Any, sigma: Any, smoothing: Any, *observed: Any)
     return [*nodes.sorted(dtype)[:2], t, *amounts, *observed]
 
 
-def _amount(name: str, value: Any) -> Any:
+def _amount(name: str, value: Numbers) -> Queries:
     """Like a query, but an integer such as 10**30 may be rounded."""
     return inputs.queries(float(value) if type(value) is int else value, name)
 

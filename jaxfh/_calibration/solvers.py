@@ -1,7 +1,6 @@
 """Jitted fits in the caller's terms: any dtype, shape, node order and sharding."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jaxfh._formula import periodic
 from jaxfh._formula.extrapolation import Outside, continued, filled
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._jax.arrays import (
+    A,
     dot,
     from_columns,
     namespace,
@@ -23,26 +23,27 @@ from jaxfh._jax.arrays import (
     take,
     to_columns,
 )
-from jaxfh._jax.sharding import spec_of, with_auto_axes
+from jaxfh._jax.sharding import jit_auto, spec_of
+from jaxfh._nodes.node_set import Order
 
-_STRETCH = 3  # nodes in a row with no observation on either side, that count as a hole
+_HOLE = 3  # nodes in a row with no observation beside them
 
 
-def coverage(w: AnyWeights, t: Any) -> tuple[Any, Any, Any]:
+def coverage(w: AnyWeights[A], t: A) -> tuple[A, A | int, A]:
     """The numbers of distinct t and of unknowns, and for each node whether a hole starts at it."""
-    xp, x, unknowns = namespace(t), w.x, len(w.x)
-    far = xp.full(1, np.inf, x.dtype)
-    beyond, t = xp.concatenate([-far, x, far]), t.ravel()
+    xp, t = namespace(t), t.ravel()
+    far = xp.full(1, np.inf, w.x.dtype)
+    edges, unknowns = xp.concatenate([-far, w.x, far]), len(w.x) - getattr(w, "closed", 0)
     if isinstance(w, periodic.Circle):
-        t, unknowns = periodic.wrap(t, x[0], w.period), unknowns - w.closed
+        t = periodic.wrap(t, w.x[0], w.period)
 
-    def count_before(side: str) -> Any:
-        places = xp.searchsorted(beyond, t, side)
+    def count_before(side: str) -> A:
+        places = xp.searchsorted(edges, t, side)
         if xp is np:
-            return np.bincount(places, minlength=len(beyond) + 1).cumsum()[:-1]
-        return jnp.bincount(places, length=len(beyond)).cumsum()
+            return xp.bincount(places, minlength=len(edges) + 1).cumsum()[:-1]
+        return xp.bincount(places, length=len(edges)).cumsum()
 
-    holes = count_before("left")[: -_STRETCH - 1] == count_before("right")[_STRETCH + 1 :]
+    holes = count_before("left")[: -_HOLE - 1] == count_before("right")[_HOLE + 1 :]
     if isinstance(w, periodic.Circle):  # a hole across the seam is left to the test of rank
         index = xp.arange(len(holes))
         holes &= (index > 0) & (index < len(holes) - 1)
@@ -63,7 +64,7 @@ def _design(w: AnyWeights, t: Array, sigma: Array, smoothing: Array) -> Design:
     return Design(w, t.ravel(), jnp.broadcast_to(sigma, t.shape).ravel(), smoothing, eps)
 
 
-def _back(order: Any) -> Any:
+def _inverted(order: Order) -> Order:
     return None if order is None else jnp.argsort(order)
 
 
@@ -72,28 +73,19 @@ def _fitted(design: Design, observed: Array) -> list[Array]:
     return [y * nan_unless(_is_sound(design) & full_rank, y.dtype)]
 
 
-@jax.jit
-def fitted(*arguments: Any) -> Array:
-    """y, or NaN if it is not determined, from (w, order, t, sigma, smoothing, observed)."""
-
-    def compute(
-        w: Any, order: Any, t: Array, sigma: Array, smoothing: Array, observed: Array
-    ) -> Array:
-        flat = observed.reshape(t.size, *observed.shape[t.ndim :])
-        if sigma.ndim > t.ndim:  # each channel is a problem of its own
-
-            def channel(sigma: Array, observed: Array) -> Array:
-                return compute(w, order, t.ravel(), sigma, smoothing, observed)
-
-            y = jax.vmap(channel, 1, 1)(*(a.reshape(t.size, -1) for a in (sigma, flat)))
-            return y.reshape(len(y), *flat.shape[1:])
-        design = _design(w, t, sigma, smoothing)
-        (y,) = _kernels.as_primitive(
-            _fitted, design=design, observed=to_columns(flat, 0, w.x.dtype)
-        )
-        return from_columns(take(y, _back(order)), flat, 0)
-
-    return with_auto_axes(compute, (), *arguments)
+@jit_auto()
+def fitted(
+    w: AnyWeights, order: Order, t: Array, sigma: Array, smoothing: Array, observed: Array
+) -> Array:
+    """y, or NaN if it is not determined."""
+    flat = observed.reshape(t.size, *observed.shape[t.ndim :])
+    if sigma.ndim > t.ndim:  # each channel is a problem of its own
+        each = jax.vmap(lambda sigma, own: fitted(w, order, t.ravel(), sigma, smoothing, own), 1, 1)
+        y = each(sigma.reshape(t.size, -1), flat.reshape(t.size, -1))
+        return y.reshape(len(y), *flat.shape[1:])
+    design = _design(w, t, sigma, smoothing)
+    (y,) = _kernels.as_primitive(_fitted, design=design, observed=to_columns(flat, 0, w.x.dtype))
+    return from_columns(take(y, _inverted(order)), flat, 0)
 
 
 def _covariance(design: Design) -> list[Array]:
@@ -101,23 +93,21 @@ def _covariance(design: Design) -> list[Array]:
     return [(matrix + matrix.T) / 2 * nan_unless(_is_sound(design) & full_rank, unit.dtype), unit]
 
 
-@jax.jit
-def covariance(*arguments: Any) -> tuple[Array, Array, Array]:
-    """The covariance of y, from (w, order, t, sigma, smoothing), and its two factors.
+@jit_auto()
+def covariance(
+    w: AnyWeights, order: Order, t: Array, sigma: Array, smoothing: Array
+) -> list[Array]:
+    """The covariance of y, and its factors: it is a matrix times the square of a unit.
 
-    It is a matrix times the square of a unit, and NaN where that product leaves the range.
+    The product is NaN if it leaves the range of the dtype.
     """
-
-    def compute(w: Any, order: Any, t: Array, sigma: Array, smoothing: Array) -> tuple[Array, ...]:
-        matrix, unit = _kernels.as_primitive(_covariance, design=_design(w, t, sigma, smoothing))
-        matrix = take(take(matrix, _back(order)), _back(order), 1)
-        product, info = lax.optimization_barrier(matrix * unit) * unit, np.finfo(unit.dtype)
-        variances = jnp.diagonal(product)
-        # Entries that are flushed to 0 must be negligible beside the variances.
-        fits = (variances > float(info.tiny / info.eps**0.5)) & (variances <= float(info.max))
-        return product * nan_unless(fits.all(), unit.dtype), matrix, unit
-
-    return with_auto_axes(compute, (), *arguments)
+    matrix, unit = _kernels.as_primitive(_covariance, design=_design(w, t, sigma, smoothing))
+    matrix = take(take(matrix, _inverted(order)), _inverted(order), 1)
+    product, info = lax.optimization_barrier(matrix * unit) * unit, np.finfo(unit.dtype)
+    variances = jnp.diagonal(product)
+    # Entries that are flushed to 0 must be negligible beside the variances.
+    fits = (variances > float(info.tiny / info.eps**0.5)) & (variances <= float(info.max))
+    return [product * nan_unless(fits.all(), unit.dtype), matrix, unit]
 
 
 def _deviation(nu: int, outside: Outside, t: Array, w: AnyWeights, matrix: Array) -> list[Array]:
@@ -129,17 +119,14 @@ def _deviation(nu: int, outside: Outside, t: Array, w: AnyWeights, matrix: Array
     return [(root * size * unit)[..., None]]
 
 
-@partial(jax.jit, static_argnums=(4, 5))
-def standard_error(t: Array, w: Any, order: Any, matrix: Array, nu: int, outside: Outside) -> Array:
+@jit_auto("nu", "outside", spec=lambda t, **_: spec_of(t))
+def standard_error(
+    t: Array, w: AnyWeights, order: Order, matrix: Array, nu: int, outside: Outside
+) -> Array:
     """The square root of basis · matrix · basis at each t. A fill value has no uncertainty."""
-    rules = outside.for_queries(t)
-
-    def compute(t: Array, w: AnyWeights, order: Any, matrix: Array) -> Array:
-        t, matrix = jnp.asarray(t, w.x.dtype), take(take(matrix, order), order, 1).astype(w.x.dtype)
-        (out,) = _kernels.as_primitive(
-            _deviation, nu, rules, queries={"t": t}, width=len(w.x), w=w, matrix=matrix
-        )
-        out = filled(out, t, w.x, rules, "fill", False)
-        return filled(out, t, w.x, rules, "nan")[..., 0]
-
-    return with_auto_axes(compute, spec_of(t), t, w, order, matrix)
+    outside, t = outside.for_queries(t), jnp.asarray(t, w.x.dtype)
+    matrix = take(take(matrix, order), order, 1).astype(t.dtype)
+    (out,) = _kernels.as_primitive(
+        _deviation, nu, outside, queries={"t": t}, width=len(w.x), w=w, matrix=matrix
+    )
+    return filled(filled(out, t, w.x, outside, "fill"), t, w.x, outside, "nan")[..., 0]

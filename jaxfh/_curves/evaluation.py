@@ -1,9 +1,5 @@
 """Jitted evaluation in the caller's terms: any dtype, axis, node order and sharding."""
 
-from functools import partial
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,43 +10,40 @@ from jaxfh._formula.inversion import invert
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs.fills import Fills
 from jaxfh._jax.arrays import from_columns, take, to_columns, working_dtype
-from jaxfh._jax.sharding import around, spec_of, with_auto_axes
+from jaxfh._jax.sharding import around, jit_auto, spec_of
+from jaxfh._nodes.node_set import Order
 from jaxfh._nodes.paper_form import Weights, line_in_dtype
 
 
-@partial(jax.jit, static_argnums=2)
+@jit_auto("axis", spec=lambda y, axis, **_: around(y, axis, (None,)))
 def in_order(y: Array, order: Array, axis: int) -> Array:
     """The values of the sorted nodes."""
-    return with_auto_axes(lambda y, order: take(y, order, axis), around(y, axis, (None,)), y, order)
+    return take(y, order, axis)
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6))
+@jit_auto("nu", "axis", "outside", spec=lambda t, y, axis, **_: around(y, axis, spec_of(t)))
 def values_at(
     t: Array,
     w: AnyWeights,
-    order: Any,
+    order: Order,
     y: Array,
     nu: int,
     axis: int,
     outside: Outside,
-    fills: Fills = (None, None),
+    fills: Fills,
 ) -> Array:
     """The nu-th derivative of the interpolant of y, in the dtype of the weights.
 
     `fills` take the place of the static fill values, which must be 0.
     """
-
-    def compute(t: Array, w: AnyWeights, order: Any, y: Array, fills: Fills) -> Array:
-        columns = take(to_columns(y, axis, w.x.dtype), order)
-        rules, t = outside.for_queries(t), jnp.asarray(t, w.x.dtype)
-        out = extend(_kernels.interpolant(w, columns), t, w.x, nu, rules, y)
-        for side, fill in enumerate(fills):
-            if fill is not None and nu == 0:
-                row = _as_columns(fill, y, axis, out.dtype)[(None,) * t.ndim]
-                out = jnp.where(rules.masks(t, w.x)[side][..., None], row, out)
-        return from_columns(out, y, axis)
-
-    return with_auto_axes(compute, around(y, axis, spec_of(t)), t, w, order, y, fills)
+    columns = take(to_columns(y, axis, w.x.dtype), order)
+    outside, t = outside.for_queries(t), jnp.asarray(t, w.x.dtype)
+    out = extend(_kernels.interpolant(w, columns), t, w.x, nu, outside, y.dtype.kind == "c")
+    for side, fill in enumerate(fills):
+        if fill is not None and nu == 0:
+            row = _as_columns(fill, y, axis, out.dtype)[(None,) * t.ndim]
+            out = jnp.where(outside.masks(t, w.x)[side][..., None], row, out)
+    return from_columns(out, y, axis)
 
 
 def _as_columns(fill: Array, y: Array, axis: int, dtype: np.dtype) -> Array:
@@ -60,30 +53,22 @@ def _as_columns(fill: Array, y: Array, axis: int, dtype: np.dtype) -> Array:
     return to_columns(row, 0, dtype)[0]
 
 
-@partial(jax.jit, static_argnums=3)
+@jit_auto("nu", spec=lambda t, y, **_: around(y, 0, spec_of(t)))
 def values_from_weights(t: Array, w: Weights, y: Array, nu: int) -> Array:
     """`values_at` for public weights."""
-    line = with_auto_axes(partial(line_in_dtype, dtype=working_dtype(t, w.x, y)), (), w)
-    return values_at(t, line, w.order, y, nu, 0, RATIONAL)
+    line = line_in_dtype(w, working_dtype(t, w.x, y))
+    return values_at(t, line, w.order, y, nu, 0, RATIONAL, (None, None))
 
 
-@partial(jax.jit, static_argnums=3)
-def basis_at(t: Array, w: AnyWeights, order: Any, nu: int) -> Array:
+@jit_auto("nu", spec=lambda t, **_: (*spec_of(t), None))
+def basis_at(t: Array, w: AnyWeights, order: Order, nu: int) -> Array:
     """The nu-th derivative of the basis, with columns in the caller's order."""
-
-    def compute(t: Array, w: AnyWeights, order: Any) -> Array:
-        rows = _kernels.basis_rows(w, jnp.asarray(t, w.x.dtype), nu)
-        return rows if order is None else take(rows, jnp.argsort(order), t.ndim)
-
-    return with_auto_axes(compute, (*spec_of(t), None), t, w, order)
+    rows = _kernels.basis_rows(w, jnp.asarray(t, w.x.dtype), nu)
+    return rows if order is None else take(rows, jnp.argsort(order), t.ndim)
 
 
-@partial(jax.jit, static_argnums=4)
-def inverse_at(v: Array, w: AnyWeights, order: Any, y: Array, outside: Outside) -> Array:
+@jit_auto("outside", spec=lambda v, **_: spec_of(v))
+def inverse_at(v: Array, w: AnyWeights, order: Order, y: Array, outside: Outside) -> Array:
     """The t with r(t) = v, for real y of shape (n+1,)."""
-
-    def compute(v: Array, w: AnyWeights, order: Any, y: Array) -> Array:
-        y = take(y, order).astype(w.x.dtype)
-        return invert(_kernels.interpolant(w, y[:, None]), v, w.x, y, outside)
-
-    return with_auto_axes(compute, spec_of(v), v, w, order, y)
+    y = take(y, order).astype(w.x.dtype)
+    return invert(_kernels.interpolant(w, y[:, None]), v, w.x, y, outside)

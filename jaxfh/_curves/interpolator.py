@@ -7,18 +7,21 @@ from jax import Array
 
 from jaxfh._curves import evaluation
 from jaxfh._formula.extrapolation import Outside
+from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
-from jaxfh._inputs.conversion import Numbers
+from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.fills import Fills
 from jaxfh._inputs.options import Extrapolate, Scheme
-from jaxfh._jax.arrays import is_traced, on_device, widest_dtype, working_dtype
+from jaxfh._jax.arrays import HostOrDevice, is_traced, on_device, widest_dtype, working_dtype
 from jaxfh._jax.pytrees import Frozen, cached
-from jaxfh._nodes.node_set import NodeSet
+from jaxfh._nodes.node_set import NodeSet, Order
 from jaxfh._nodes.repeats import agreeing
 from jaxfh._tables.construction import tabulate
 from jaxfh._tables.derivative import Derivative
 from jaxfh._tables.table import Antiderivative, Table, require_invertible
+
+_Prepared = tuple[AnyWeights, Order, HostOrDevice, Outside]
 
 
 class Interpolator(Frozen):
@@ -166,7 +169,7 @@ class Interpolator(Frozen):
     def _for_calculus(self) -> Table:
         return tabulate(self._nodes(), self._values(), self.axis, self.extrapolate, strict=False)
 
-    def _solve(self, value: Any, nu: int) -> Array:
+    def _solve(self, value: Numbers, nu: int) -> Array:
         return self._for_calculus()._solve(value, nu)
 
     def _outside(self) -> Outside:
@@ -181,13 +184,13 @@ class Interpolator(Frozen):
             vars(self)["_node_set"] = nodes
         return nodes
 
-    def _values(self) -> Any:
+    def _values(self) -> HostOrDevice:
         return inputs.value_array(self.y, len(self._nodes().x), self.axis)
 
-    def _prepared(self, t: Any) -> tuple[Any, Any, Any, Outside]:
+    def _prepared(self, t: Queries) -> _Prepared:
         """The weights for these queries, the order that y still needs, y, and the ends' rules."""
 
-        def prepare() -> tuple[Any, Any, Any, Outside]:
+        def prepare() -> _Prepared:
             nodes, y = self._nodes(), self._values()
             w, order, _ = nodes.sorted(working_dtype(t, nodes.x, y))
             if order is not None and is_traced(nodes.x, y):

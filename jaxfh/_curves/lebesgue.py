@@ -1,6 +1,5 @@
 """The Lebesgue function and constant: by how much the interpolant amplifies errors in y."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,7 +9,7 @@ from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._jax.arrays import working_dtype
-from jaxfh._jax.sharding import spec_of, with_auto_axes
+from jaxfh._jax.sharding import jit_auto, spec_of
 from jaxfh._nodes.node_set import NodeSet
 
 _CANDIDATES = 32  # intervals whose maximum is refined
@@ -53,18 +52,15 @@ def lebesgue_constant(
     return _constant(nodes.sorted(nodes.x.dtype).w)
 
 
-@jax.jit
+@jit_auto(spec=lambda t, w: spec_of(t))
 def _function(t: Array, w: AnyWeights) -> Array:
-    def compute(t: Array, w: AnyWeights) -> Array:
-        t = jnp.asarray(t, w.x.dtype)
-        return _kernels.lebesgue(w, t, jnp.zeros_like(t))
-
-    return with_auto_axes(compute, spec_of(t), t, w)
+    t = jnp.asarray(t, w.x.dtype)
+    return _kernels.lebesgue(w, t, jnp.zeros_like(t))
 
 
-@jax.jit
+@jit_auto()
 def _constant(w: AnyWeights) -> Array:
-    return with_auto_axes(lambda w: _kernels.as_primitive(_maximum, w=w)[0], (), w)
+    return _kernels.as_primitive(_maximum, w=w)[0]
 
 
 def _maximum(w: AnyWeights) -> list[Array]:

@@ -6,14 +6,14 @@ k − 1 more beyond each end, so cell i lies between knots[i + k − 1] and knot
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh._jax.arrays import dot, namespace, take
+from jaxfh._jax.arrays import A, Index, dot, namespace, take
 
+Pair = tuple[Array, Array]
 _BLOCK = 16  # rows of the banded system that are eliminated together; at least the order
 
 
@@ -26,10 +26,8 @@ def refine(x: Array, parts: int) -> Array:
 def knots_of(edges: Array, order: int) -> Array:
     """The edges, continued with the spacing of the outermost cells."""
     steps = np.arange(1, order, dtype=edges.dtype)
-    below, above = (
-        edges[0] - (edges[1] - edges[0]) * steps,
-        edges[-1] + (edges[-1] - edges[-2]) * steps,
-    )
+    below = edges[0] - (edges[1] - edges[0]) * steps
+    above = edges[-1] + (edges[-1] - edges[-2]) * steps
     return jnp.concatenate([below[::-1], edges, above])
 
 
@@ -38,7 +36,7 @@ def edges_of(knots: Array, order: int) -> Array:
     return knots[order - 1 : len(knots) - order + 1]
 
 
-def values(knots: Any, cell: Any, t: Any, order: int, nu: int) -> Any:
+def values(knots: A, cell: Index, t: A, order: int, nu: int) -> A:
     """The nu-th derivatives of the B-splines that live on each cell, on a new first axis.
 
     This is de Boor's recurrence, whose last nu steps differentiate.
@@ -47,7 +45,8 @@ def values(knots: Any, cell: Any, t: Any, order: int, nu: int) -> Any:
     near = take(
         knots, cell + np.arange(1, 2 * order - 1, dtype=np.int32).reshape(-1, *[1] * t.ndim)
     )
-    out, rest = (float(nu < order) + 0 * t)[None], [(0, 0)] * t.ndim
+    rest: list[tuple[int, int]] = [(0, 0)] * t.ndim
+    out = (float(nu < order) + 0 * t)[None]
     for j in range(1, order):
         left, right = near[order - 1 - j : order - 1], near[order - 1 : order - 1 + j]
         share = out / (right - left)
@@ -107,7 +106,7 @@ def solve(
     band = band.at[padding, _BLOCK + padding % _BLOCK].set(1).reshape(blocks, _BLOCK, 3, _BLOCK)
     right = jnp.pad(samples, ((0, len(padding)), (0, 0))).reshape(blocks, _BLOCK, -1)
 
-    def eliminate(last: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[Any, Any]:
+    def eliminate(last: Pair, block: Pair) -> tuple[Pair, Pair]:
         before, own, after = jnp.unstack(block[0], axis=1)
         pivot, rest = own - dot(before, last[0]), block[1] - dot(before, last[1])
         inverse = invert(pivot)
@@ -119,7 +118,7 @@ def solve(
         solved = divided(after), divided(rest)
         return solved, solved
 
-    def substitute(later: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+    def substitute(later: Array, block: Pair) -> Pair:
         solved = block[1] - dot(block[0], later)
         return solved, solved
 

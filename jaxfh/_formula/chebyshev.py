@@ -1,14 +1,15 @@
 """Piecewise Chebyshev series, with coefficients of shape (pieces, terms, channels)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from jaxfh._jax.arrays import namespace, take
+from jaxfh._jax.arrays import A, namespace, take
+
+State = tuple[list[Array], list[Array]]  # of Clenshaw's recurrence: its last two rows
 
 
 def _angles(terms: int) -> np.ndarray:
@@ -20,14 +21,14 @@ def sample_points(terms: int) -> np.ndarray:
     return np.cos(_angles(terms) / 2) ** 2
 
 
-def _apply(matrix: np.ndarray, pieces: Any) -> Any:
+def _apply(matrix: np.ndarray, pieces: A) -> A:
     cast = matrix.astype(pieces.dtype)
     if isinstance(pieces, np.ndarray):
         return cast @ pieces
     return jnp.einsum("kl,plc->pkc", cast, pieces, precision=lax.Precision.HIGHEST)
 
 
-def from_samples(samples: Any) -> Any:
+def from_samples(samples: A) -> A:
     """The coefficients of the polynomials through values at the `sample_points`."""
     terms = samples.shape[1]
     # Reducing the angles as integers keeps the cosines accurate to the last digit.
@@ -36,9 +37,8 @@ def from_samples(samples: Any) -> Any:
     matrix[0] /= 2
     # Without its level a piece is small, and so are the rounding errors of its coefficients.
     level = samples[:, terms // 2, None]
-    return _apply(matrix, samples - level) + namespace(level).pad(
-        level, ((0, 0), (0, terms - 1), (0, 0))
-    )
+    constant_term = namespace(level).pad(level, ((0, 0), (0, terms - 1), (0, 0)))
+    return _apply(matrix, samples - level) + constant_term
 
 
 def running_mean(coefficients: Array) -> Array:
@@ -58,14 +58,14 @@ def extent(breaks: Array, piece: Array) -> tuple[Array, Array]:
     return left, 2 / jnp.where(width == 0, 1, width)  # 0 for a single node
 
 
-def clenshaw(coefficients: Any, arguments: Sequence[Array]) -> list[Array]:
+def clenshaw(coefficients: list[Array] | Array, arguments: Sequence[Array]) -> list[Array]:
     """The divided differences f[s_0], f[s_0, s_1], … of a series, by Clenshaw's recurrence.
 
     Where the arguments are equal, these are its Taylor coefficients. A list of coefficients
     is unrolled, and an array with the terms on its first axis is looped over.
     """
 
-    def step(state: Any, coefficient: Array, factor: int = 2) -> tuple[Any, None]:
+    def step(state: State, coefficient: Array, factor: int = 2) -> tuple[State, None]:
         later, last = state
         lower = [coefficient, *(factor * b for b in last[:-1])]
         steps = zip(arguments, later, last, lower, strict=True)

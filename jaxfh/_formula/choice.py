@@ -63,7 +63,7 @@ class Best(NamedTuple):
     final: Flag
 
 
-def in_doubt(rung: Index, constant: A) -> A:
+def in_doubt(rung: Index, constant: HostOrDevice) -> HostOrDevice:
     """Whether the first probes leave open on which side of its limit the paper's constant lies."""
     return (rung == 0) & (constant > PAPER_LIMIT / 10) & (constant <= PAPER_LIMIT)
 

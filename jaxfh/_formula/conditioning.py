@@ -7,7 +7,7 @@ import numpy as np
 from jaxfh._formula import quotient
 from jaxfh._formula.periodic import Circle, edges
 from jaxfh._formula.quotient import AnyWeights, Place
-from jaxfh._jax.arrays import A, argmin, namespace, take
+from jaxfh._jax.arrays import A, HostOrDevice, argmin, namespace, take
 
 _ALL_INTERVALS = 128
 _STRETCHES = 16
@@ -39,7 +39,7 @@ def probes(w: AnyWeights[A]) -> tuple[A, A]:
     the paper's weights, so a change to them would change results.
     """
     xp, first, n = namespace(w.x), suspects(w), len(_gaps(w))
-    rows = first[None]
+    rows: HostOrDevice = first[None]
     if len(first) < n <= _ALL_INTERVALS:
         rows = np.resize(np.arange(n, dtype=np.int32), (-(-n // len(first)), len(first)))
     fractions = np.r_[0.5, np.repeat(_FRACTIONS, len(rows))].astype(w.x.dtype)

@@ -1,7 +1,7 @@
 """What a function of t does outside the interval of its nodes."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxfh._inputs.options import Side, Sides
-from jaxfh._jax.arrays import nan_unless
+from jaxfh._jax.arrays import Flag, nan_unless
+
+Derivatives = Callable[[Array, range], list[Array]]  # of some orders at t, with a last axis
 
 
 class Outside(NamedTuple):
@@ -22,7 +24,7 @@ class Outside(NamedTuple):
         """Whether either side is of one of these kinds."""
         return any(side.kind in kinds for side in self.sides)
 
-    def for_queries(self, t: Any) -> "Outside":
+    def for_queries(self, t: Array) -> "Outside":
         """The rules for queries of this type, before they are promoted."""
         narrow = jax.typeof(t).dtype == np.float32 and not jax.typeof(t).weak_type
         return self._replace(narrow=self.narrow or narrow)
@@ -65,14 +67,9 @@ def held(t: Array, x: Array, outside: Outside) -> Array:
 
 
 def continued(
-    at: Callable[..., list[Array]],
-    t: Array,
-    x: Array,
-    nu: int,
-    outside: Outside,
-    slopes_at_ends: bool = True,
+    at: Derivatives, t: Array, x: Array, nu: int, outside: Outside, slopes_at_ends: bool = True
 ) -> Array:
-    """The nu-th derivative of an extension, from `at(t, orders)`, which has a trailing axis.
+    """The nu-th derivative of a function that is given `at` points within x, and extended beyond.
 
     Where the side is NaN or a fill value it is finite, and left for `filled` to replace.
     """
@@ -93,18 +90,20 @@ def continued(
     return out
 
 
-def filled(out: Array, t: Array, x: Array, outside: Outside, kind: str, unit: Any = None) -> Array:
+def filled(
+    out: Array, t: Array, x: Array, outside: Outside, kind: str, columns: Flag = False
+) -> Array:
     """`out` with the sides of one `kind`, "fill" or "nan", put in.
 
-    `unit` is what a fill value of 1 looks like. Neither kind depends on y, so a loss that
-    masks them keeps a finite gradient in y.
+    The `columns` that are marked get the fill value, and the others 0. Neither kind depends on
+    y, so a loss that masks them keeps a finite gradient in y.
     """
+    if not outside.has(kind):
+        return out
     for side, mask in zip(outside.sides, outside.masks(t, x), strict=True):
         if side.kind == kind == "fill":
-            fill = np.where(unit, side.value, 0).astype(out.dtype)
-            out = jnp.where(
-                mask[..., None], fill.reshape((1,) * (out.ndim - fill.ndim) + fill.shape), out
-            )
+            fill = np.where(columns, side.value, 0).astype(out.dtype)
+            out = jnp.where(mask[..., None], jnp.broadcast_to(fill, out.shape), out)
         elif side.kind == kind:
             mask |= jnp.isnan(t)
             out = jnp.where(mask[..., None], (t * nan_unless(~mask, t.dtype))[..., None], out)
@@ -117,12 +116,9 @@ def real_columns(is_complex: bool, count: int) -> np.ndarray:
 
 
 def extend(
-    at: Callable[..., list[Array]], t: Array, x: Array, nu: int, outside: Outside, y: Any
+    at: Derivatives, t: Array, x: Array, nu: int, outside: Outside, is_complex: bool
 ) -> Array:
-    """The nu-th derivative of the extension of the real columns of y."""
+    """The nu-th derivative of the extension, for the columns from `to_columns`."""
     out = continued(at, t, x, nu, outside)
-    if outside.has("fill"):
-        out = filled(
-            out, t, x, outside, "fill", real_columns(y.dtype.kind == "c", out.shape[-1]) & (nu == 0)
-        )
-    return filled(out, t, x, outside, "nan") if outside.has("nan") else out
+    columns = real_columns(is_complex, out.shape[-1]) & (nu == 0)
+    return filled(filled(out, t, x, outside, "fill", columns), t, x, outside, "nan")

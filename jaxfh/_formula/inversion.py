@@ -1,6 +1,6 @@
 """The inverse of a monotone curve: Newton's method inside a bracket, and what lies beyond."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,6 +11,13 @@ from jaxfh._jax.arrays import nan_unless, take
 MOST_STEPS = 128  # every second one at least halves the bracket
 # Rounding errors, in units of eps, of values that were given and of those that are integrals.
 GIVEN, SUMMED = 4, 32
+
+
+class Invertible(Protocol):
+    """A curve with one channel: its derivatives, and the roots within its range."""
+
+    def __call__(self, t: Array, orders: range) -> list[Array]: ...
+    def solve(self, v: Array, x: Array, y: Array) -> Array: ...
 
 
 class Search(NamedTuple):
@@ -64,10 +71,11 @@ def is_flat(v: Array, slope: Array, x: Array, y: Array, interval: Array) -> Arra
     eps = float(jnp.finfo(y.dtype).eps)
     low, high, first, last = (take(a, interval + i) for a in (x, y) for i in (0, 1))
     noise = 2 * eps * jnp.maximum(jnp.abs(first), jnp.abs(last))
-    # Rounding v moves t by noise/slope. Flat means that the slope is another by then.
+    # Rounding v moves t by noise/slope. The curve is flat if its slope changes within that.
     rise = jnp.maximum(jnp.abs(last - first), noise)
     flat = jnp.abs(slope) * (high - low) <= jnp.sqrt(noise) * jnp.sqrt(rise)
-    # The end of the range is often computed from y, and then cancels. A tail is flat enough.
+    # A v at the end of the range often moves with y, so that its 1/slope cancels. Even the
+    # small slope of a tail then counts as flat.
     at_end = jnp.minimum(jnp.abs(v - y[0]), jnp.abs(v - y[-1])) <= SUMMED * eps * jnp.abs(v)
     mean_slope = jnp.minimum(jnp.abs(y[-1] - y[0]), jnp.abs(v)) / (x[-1] - x[0])
     return flat | (at_end & (jnp.abs(slope) <= eps**0.5 * mean_slope))
@@ -79,21 +87,18 @@ def _is_monotone(y: Array) -> Array:
 
 
 def invert(
-    curve: Any,
+    curve: Invertible,
     v: Array,
     x: Array,
     y: Array,
     outside: Outside,
-    monotone: Any = None,
+    monotone: Array | None = None,
     ulps: int = GIVEN,
 ) -> Array:
     """The t with curve(t) = v, for sorted nodes x with the values y. NaN unless `monotone`.
 
     A v within `ulps` rounding errors of the range of y is inside it.
     """
-    kinds: list[Any] = [
-        side.kind if side.kind in ("clamp", "linear") else "nan" for side in outside.sides
-    ]
     eps = float(jnp.finfo(jnp.float32 if outside.for_queries(v).narrow else x.dtype).eps)
     v, fixed = jnp.asarray(v, x.dtype), lax.stop_gradient(y)
     rising = jnp.sign(fixed[-1] - fixed[0])
@@ -101,16 +106,17 @@ def invert(
         (v - fixed[end]) * rising * outwards > ulps * _rounding(fixed, end, eps)
         for end, outwards in ((0, -1), (-1, 1))
     ]
-    # Queries that are answered otherwise go where no slope of 0 can reach their gradient.
+    # Queries outside the range are solved on the steepest interval, and the result is dropped.
+    # A slope of 0 would make their gradient NaN.
     steepest = jnp.abs(jnp.diff(fixed)).argmax()
     safe = take(fixed, steepest) / 2 + take(fixed, steepest + 1) / 2
     t = curve.solve(jnp.where(masks[0] | masks[1] | jnp.isnan(v), safe, v), x, y)
-    for kind, mask, end in zip(kinds, masks, (0, -1), strict=True):
-        other = x[end]
+    for (kind, _), mask, end in zip(outside.sides, masks, (0, -1), strict=True):
+        other = x[end] if kind in ("clamp", "linear") else v * nan_unless(~mask, v.dtype)
         if kind == "linear":
             slope = curve(x[end], range(1, 2))[0][0]
             other += jnp.where(mask, v - y[end], 0) / jnp.where(mask, slope, 1)
-        t = jnp.where(mask, v * nan_unless(~mask, v.dtype) if kind == "nan" else other, t)
+        t = jnp.where(mask, other, t)
     t = jnp.where(jnp.isnan(v), v, t)
     valid = (_is_monotone(fixed) if monotone is None else monotone) & jnp.isfinite(x[0])
     return t * nan_unless(valid, t.dtype)

@@ -55,7 +55,8 @@ def omega(distances: A, k: Index, per_unit: A) -> A:
     """ω(i, j, i + k) = Π unit/(x_j − x_l), over the window's other nodes l = i + b."""
     xp, d = namespace(distances), distances.shape[-2] // 2
     factors = enumerate(distances[..., d - b : 2 * d + 1 - b, :] for b in range(d + 1))
-    return 1 / math.prod(xp.where((b <= k) & (gap != 0), gap * per_unit, 1) for b, gap in factors)
+    product = math.prod(xp.where((b <= k) & (gap != 0), gap * per_unit, 1) for b, gap in factors)
+    return xp.reciprocal(product)
 
 
 def zeta_xi_eta(omegas: A, e: int, k: Index) -> tuple[A, A, A]:

@@ -1,7 +1,6 @@
-"""The door for what only grids take: points, an order for each axis, and their extrapolation."""
+"""Checks of what only grids take: points, an order for each axis, and their extrapolation."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +10,12 @@ from jax import Array
 from jaxfh._formula.extrapolation import Outside
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
+from jaxfh._inputs.conversion import Queries
+from jaxfh._inputs.options import Extrapolate
+from jaxfh._jax.arrays import HostOrDevice
 
 
-def value_array(values: Any, nodes: Sequence[Any]) -> Any:
+def value_array(values: object, nodes: Sequence[HostOrDevice]) -> HostOrDevice:
     """Values of the right shape, unchecked for finiteness."""
     array, shape = inputs.floats("values", values, real=False), tuple(map(len, nodes))
     if array.shape[: len(shape)] != shape:
@@ -25,12 +27,12 @@ def value_array(values: Any, nodes: Sequence[Any]) -> Any:
 
 
 @jax.jit
-def _stacked(coordinates: list[Any]) -> Array:
+def _stacked(coordinates: list[Array]) -> Array:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         return jnp.stack(jnp.broadcast_arrays(*coordinates), -1)
 
 
-def points(given: Any, ndim: int) -> Any:
+def points(given: object, ndim: int) -> Queries:
     """An array of shape (..., ndim). As in SciPy, a tuple holds the coordinates of each axis."""
     if isinstance(given, tuple) and given:
         ts = [inputs.queries(t, f"points[{i}]") for i, t in enumerate(given)]
@@ -52,7 +54,7 @@ def points(given: Any, ndim: int) -> Any:
     return array
 
 
-def coordinates(given: Sequence[Any], ndim: int) -> list[Any]:
+def coordinates(given: Sequence[object], ndim: int) -> list[Queries]:
     """The arguments of `on_grid`."""
     if len(given) != ndim:
         raise ValueError(
@@ -62,7 +64,7 @@ def coordinates(given: Sequence[Any], ndim: int) -> list[Any]:
     return [inputs.queries(t, f"t{i}") for i, t in enumerate(given)]
 
 
-def orders(nu: Any, ndim: int) -> tuple[int, ...]:
+def orders(nu: Sequence[int] | None, ndim: int) -> tuple[int, ...]:
     """The order of the derivative along each axis."""
     if nu is None:
         return (0,) * ndim
@@ -71,7 +73,9 @@ def orders(nu: Any, ndim: int) -> tuple[int, ...]:
     return tuple(map(options.order, options.per_axis("nu", nu, ndim)))
 
 
-def extrapolation(extrapolate: Any, periods: Sequence[float | None]) -> Any:
+def extrapolation(
+    extrapolate: Extrapolate | list[Extrapolate], periods: Sequence[float | None]
+) -> Extrapolate | list[Extrapolate]:
     """A list with a setting for each axis, or one setting for all the axes that have ends."""
     if isinstance(extrapolate, list):
         settings = options.per_axis("extrapolate", extrapolate, len(periods))
@@ -79,7 +83,11 @@ def extrapolation(extrapolate: Any, periods: Sequence[float | None]) -> Any:
     return options.extrapolation(extrapolate, None if None in periods else periods[0])
 
 
-def outsides(extrapolate: Any, periods: Sequence[Any], axes: Sequence[Any]) -> tuple[Outside, ...]:
+def outsides(
+    extrapolate: Extrapolate | list[Extrapolate],
+    periods: Sequence[float | None],
+    axes: Sequence[HostOrDevice],
+) -> tuple[Outside, ...]:
     """The rules of each axis, from a checked `extrapolate`."""
     settings = extrapolate if isinstance(extrapolate, list) else [extrapolate] * len(axes)
     return tuple(

@@ -11,9 +11,9 @@ from jaxfh._grids import arguments, contraction, resampling
 from jaxfh._grids.spline_table import GridTable
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
-from jaxfh._inputs.conversion import Numbers
+from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.options import Extrapolate, Scheme
-from jaxfh._jax.arrays import on_device, working_dtype
+from jaxfh._jax.arrays import HostOrDevice, on_device, working_dtype
 from jaxfh._jax.pytrees import Frozen
 from jaxfh._jax.unstable import at_source
 from jaxfh._nodes.node_set import NodeSet
@@ -158,7 +158,7 @@ class GridInterpolator(Frozen):
             vars(self)["_node_sets"] = nodes
         return nodes
 
-    def _prepared(self, *queries: Any) -> tuple[contraction.Axes, Any]:
+    def _prepared(self, *queries: Queries) -> tuple[contraction.Axes, HostOrDevice]:
         """The weights for these queries, and the values."""
         nodes = self._nodes()
         values = arguments.value_array(self.values, [axis.x for axis in nodes])

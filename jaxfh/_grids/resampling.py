@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from jaxfh import _kernels
 from jaxfh._formula import bspline, periodic
+from jaxfh._formula.quotient import AnyWeights
 from jaxfh._formula.weights import Line
-from jaxfh._grids.contraction import Axes, real_table
-from jaxfh._jax.arrays import is_traced, on_host, take
-from jaxfh._jax.sharding import with_auto_axes
+from jaxfh._grids.contraction import Arrays, Axes, real_table
+from jaxfh._jax.arrays import HostOrDevice, is_traced, on_host, take
+from jaxfh._jax.sharding import jit_auto
 from jaxfh._nodes.node_set import NodeSet
 
 MOST_BYTES = 2**30  # of coefficients; building takes about four times as much
@@ -32,7 +33,7 @@ class AxisPlan(NamedTuple):
     even: bool
 
 
-def _is_even(nodes: NodeSet, dtype: Any) -> bool:
+def _is_even(nodes: NodeSet, dtype: np.dtype) -> bool:
     """Whether taking the nodes for equispaced moves none by more than rounding does."""
     if is_traced(nodes.x):
         return False
@@ -42,7 +43,9 @@ def _is_even(nodes: NodeSet, dtype: Any) -> bool:
     return bool(apart <= 4 * np.finfo(dtype).eps * min(np.abs(x).max(), 8 * (x[-1] - x[0])))
 
 
-def plan(axes: Sequence[NodeSet], values: Any, oversample: int, dtype: Any) -> tuple[AxisPlan, ...]:
+def plan(
+    axes: Sequence[NodeSet], values: HostOrDevice, oversample: int, dtype: np.dtype
+) -> tuple[AxisPlan, ...]:
     """The size of the table. A point costs order^ndim coefficients, so 3-D has a lower order."""
     order, plans = 8 if len(axes) <= 2 else 6, []
     for nodes in axes:
@@ -51,9 +54,8 @@ def plan(axes: Sequence[NodeSet], values: Any, oversample: int, dtype: Any) -> t
             plans.append(AxisPlan(1, 1, 1, True))
         else:
             parts = max(oversample, -(-(order - 2) // intervals))
-            plans.append(
-                AxisPlan(order, parts, intervals * parts + order - 1, _is_even(nodes, dtype))
-            )
+            length = intervals * parts + order - 1
+            plans.append(AxisPlan(order, parts, length, _is_even(nodes, dtype)))
     columns = math.prod(values.shape[len(axes) :]) * (1 + (values.dtype.kind == "c"))
     size = math.prod(p.length for p in plans) * columns * np.dtype(dtype).itemsize
     if size > MOST_BYTES:
@@ -66,7 +68,7 @@ def plan(axes: Sequence[NodeSet], values: Any, oversample: int, dtype: Any) -> t
     return tuple(plans)
 
 
-def _along_first_axis(w: Any, plan: AxisPlan, columns: Array) -> tuple[Array, Array]:
+def _along_first_axis(w: AnyWeights, plan: AxisPlan, columns: Array) -> tuple[Array, Array]:
     """The knots, and the coefficients for each column of sorted values."""
     if plan.order == 1:
         return w.x, columns + 0 * w.x[0]
@@ -76,54 +78,46 @@ def _along_first_axis(w: Any, plan: AxisPlan, columns: Array) -> tuple[Array, Ar
         index = jnp.arange(-intervals, len(x) + intervals + 1, dtype=jnp.int32)
         x, margin = periodic.unrolled(x, w.period, w.closed, index), intervals * plan.parts
     edges = bspline.refine(x, plan.parts)
-    (samples,) = _kernels.interpolant(w, columns, plain_only=True)(
-        bspline.sites(edges, plan.order), range(1)
-    )
-    (coefficients,) = _kernels.as_primitive(
-        bspline.solve, plan.order, _inverse, edges=edges, samples=samples
-    )
-    knots = bspline.knots_of(edges, plan.order)
-    return knots[margin : margin + plan.length + plan.order], coefficients[
-        margin : margin + plan.length
-    ]
+    curve = _kernels.interpolant(w, columns, plain_only=True)
+    (samples,) = curve(bspline.sites(edges, plan.order), range(1))
+    solve = bspline.solve, plan.order, _inverse
+    (coefficients,) = _kernels.as_primitive(*solve, edges=edges, samples=samples)
+    knots, stop = bspline.knots_of(edges, plan.order), margin + plan.length
+    return knots[margin : stop + plan.order], coefficients[margin:stop]
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def build(axes: Axes, values: Array, plans: tuple[AxisPlan, ...], given: tuple[Any, ...]) -> Any:
-    """The grid in ascending order, each axis's knots, and coefficients (counts…, real columns).
+@jit_auto("plans", "given")
+def build(
+    axes: Axes, values: Array, plans: tuple[AxisPlan, ...], given: tuple[np.dtype, ...]
+) -> tuple[Arrays, Array, Arrays, Array]:
+    """The axes and values in ascending order, the knots, and the coefficients of real columns.
 
     The sorted axes keep the dtypes in which they were `given`.
     """
-
-    def compute(axes: Axes, values: Array) -> Any:
-        for axis, (_, order) in enumerate(axes):
-            values = take(values, order, axis)
-        weights = [w for w, _ in axes]
-        table, knots = real_table(values, len(axes), weights[0].x.dtype), {}
-        # Periodic axes first, so that their margins are paid while the others are coarse.
-        for axis in sorted(range(len(axes)), key=lambda i: isinstance(weights[i], Line)):
-            table = jnp.moveaxis(table, axis, 0)
-            knots[axis], columns = _along_first_axis(
-                weights[axis], plans[axis], lax.collapse(table, 1)
-            )
-            table = jnp.moveaxis(columns.reshape(len(columns), *table.shape[1:]), 0, axis)
-        nodes = tuple(w.x.astype(dtype) for w, dtype in zip(weights, given, strict=True))
-        return nodes, values, tuple(knots[axis] for axis in range(len(axes))), table
-
-    return with_auto_axes(compute, (), axes, values)
+    for i, (_, order) in enumerate(axes):
+        values = take(values, order, i)
+    ws = [w for w, _ in axes]
+    table, knots = real_table(values, len(axes), ws[0].x.dtype), {}
+    # Periodic axes go first, so that their margins are added while the others are still coarse.
+    for i in sorted(range(len(axes)), key=lambda i: isinstance(ws[i], Line)):
+        table = jnp.moveaxis(table, i, 0)
+        knots[i], columns = _along_first_axis(ws[i], plans[i], lax.collapse(table, 1))
+        table = jnp.moveaxis(columns.reshape(len(columns), *table.shape[1:]), 0, i)
+    nodes = tuple(w.x.astype(dtype) for w, dtype in zip(ws, given, strict=True))
+    return nodes, values, tuple(knots[i] for i in range(len(axes))), table
 
 
 @jax.jit
-def _spoilt(coefficients: Array, values: Array) -> Array:
+def _went_wrong(coefficients: Array, values: Array) -> Array:
     return jnp.isfinite(values).all() & ~jnp.isfinite(coefficients).all()
 
 
-def require_finite(coefficients: Array, values: Any, oversample: int) -> None:
+def require_finite(coefficients: Array, values: HostOrDevice, oversample: int) -> None:
     """Raise if concrete, finite values gave coefficients that are not."""
     if not is_traced(coefficients):
         with jax.ensure_compile_time_eval():
-            spoilt = on_host(_spoilt(coefficients, values))
-        if spoilt:
+            wrong = on_host(_went_wrong(coefficients, values))
+        if wrong:
             raise ValueError(
                 f"The axes cannot be cut {oversample} times finer in {coefficients.dtype}, or the "
                 "interpolant is not finite on them. Subtract an origin, or use float64."

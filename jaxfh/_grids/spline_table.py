@@ -1,15 +1,26 @@
-"""The public table of a grid."""
+"""The public table of a grid. It hands queries beyond its ends to the grid itself."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import reduce
+from typing import TYPE_CHECKING
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfh._grids import arguments, local_values
+from jaxfh import _kernels
+from jaxfh._formula import bspline, periodic
+from jaxfh._formula.extrapolation import RATIONAL
+from jaxfh._grids import arguments, contraction
+from jaxfh._grids.contraction import Arrays, Axes, Orders, Rules, spec_at_points, spec_on_grid
 from jaxfh._inputs.conversion import Numbers
-from jaxfh._jax.arrays import is_traced, on_host
+from jaxfh._jax.arrays import is_traced, on_host, working_dtype
 from jaxfh._jax.pytrees import Frozen
+from jaxfh._jax.sharding import jit_auto
+from jaxfh._nodes.node_set import traced
+
+if TYPE_CHECKING:
+    from jaxfh._grids.rectilinear import GridInterpolator
 
 
 class GridTable(Frozen):
@@ -28,7 +39,7 @@ class GridTable(Frozen):
     _leaves = ("_grid", "_knots", "_coefficients")
     _static = ("oversample", "_orders", "_even")
 
-    _grid: Any  # the GridInterpolator, ascending, for queries beyond the ends and for `deviation`
+    _grid: "GridInterpolator"  # ascending; for queries beyond the ends and for `deviation`
     _knots: tuple[Array, ...]
     _coefficients: Array
     oversample: int
@@ -38,9 +49,7 @@ class GridTable(Frozen):
     def __call__(self, points: Numbers, nu: Sequence[int] | None = None) -> Array:
         """The derivative of orders `nu` at points (..., ndim), as from the `GridInterpolator`."""
         ndim = len(self._orders)
-        return local_values.at_points(
-            self, arguments.points(points, ndim), arguments.orders(nu, ndim)
-        )
+        return _at_points(self, arguments.points(points, ndim), arguments.orders(nu, ndim))
 
     def on_grid(self, *coordinates: Numbers, nu: Sequence[int] | None = None) -> Array:
         """All combinations of t0, t1, …, with shape t0.shape + t1.shape + … + channels."""
@@ -49,7 +58,7 @@ class GridTable(Frozen):
             np.all((x.min() <= t) & (t <= x.max()))
             for t, x in zip(map(on_host, ts), map(on_host, axes), strict=True)
         )
-        return local_values.on_grid(self, ts, arguments.orders(nu, len(ts)), inside)
+        return _on_grid(self, ts, arguments.orders(nu, len(ts)), inside)
 
     def deviation(self) -> Array:
         """The largest distance from the `GridInterpolator`, for each channel.
@@ -57,4 +66,92 @@ class GridTable(Frozen):
         It compares the two at one point in each of the table's cells, at about the cost of
         building the table.
         """
-        return local_values.deviation(self)
+        return _deviation(self)
+
+
+class _Call:
+    """A table's arrays and rules for given coordinates, all in one dtype."""
+
+    def __init__(self, table: GridTable, ts: Arrays, nu: Orders) -> None:
+        grid, dtype = table._grid, working_dtype(*ts, table._coefficients)
+        if table._coefficients.ndim != len(ts) + 1:
+            raise ValueError("This GridTable is a batch, with leading axes. Use it under jax.vmap.")
+        self.rules = tuple(o.for_queries(t) for o, t in zip(grid._outsides(), ts, strict=True))
+        self.knots = [k.astype(dtype) for k in table._knots]
+        self.coefficients = table._coefficients.astype(dtype)
+        self.ends = [
+            bspline.edges_of(*pair) for pair in zip(self.knots, table._orders, strict=True)
+        ]
+        self.axes = list(map(_kernels.SplineAxis, table._orders, table._even, nu, self.rules))
+        self.ts = [
+            jnp.asarray(t, dtype)
+            if period is None
+            else periodic.wrap(jnp.asarray(t, dtype), x[0], period)
+            for t, x, period in zip(ts, self.ends, grid.period, strict=True)
+        ]
+        self.continues = [
+            p is None and o.has("rational") for p, o in zip(grid.period, self.rules, strict=True)
+        ]
+
+    def beyond(self, ts: Arrays) -> Array:
+        """Where the grid's rational function is wanted."""
+        masks = [
+            mask
+            for t, x, rule, continues in zip(ts, self.ends, self.rules, self.continues, strict=True)
+            for side, mask in zip(rule.sides, rule.masks(t, x), strict=True)
+            if continues and side.kind == "rational"
+        ]
+        return reduce(jnp.logical_or, masks)
+
+
+def _axes(grid: "GridInterpolator", dtype: np.dtype) -> Axes:
+    """The grid's weights, built afresh so that a branch which seldom runs can hold that work."""
+    pairs = zip(grid.axes, grid._schemes(), strict=True)
+    return [(traced(x, scheme, dtype, True).w, None) for x, scheme in pairs]
+
+
+def _from_grid(
+    nu: Orders, rules: Rules, columns: int, ts: Arrays, mask: Array, grid: "GridInterpolator"
+) -> list[Array]:
+    def exactly(*ts: Array) -> list[Array]:
+        return [contraction.columns_at(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)]
+
+    return _kernels.patched([jnp.zeros((*mask.shape, columns), ts[0].dtype)], mask, exactly, *ts)
+
+
+@jit_auto("nu", spec=lambda table, points, nu: spec_at_points(points, table._grid.values))
+def _at_points(table: GridTable, points: Array, nu: Orders) -> Array:
+    call, grid = _Call(table, jnp.unstack(points, axis=-1), nu), table._grid
+    out = _kernels.spline(call.axes, call.knots, call.coefficients, call.ts)
+    if any(call.continues):
+        mask, static = call.beyond(call.ts), (nu, call.rules, out.shape[-1])
+        queries = {"ts": call.ts, "mask": mask}
+        (others,) = _kernels.as_primitive(_from_grid, *static, queries=queries, grid=grid)
+        out = jnp.where(mask[..., None], others, out)
+    return contraction.finished(out, call.ts, call.ends, call.rules, nu, grid.values)
+
+
+@jit_auto("nu", "inside", spec=lambda table, ts, **_: spec_on_grid(ts, table._grid.values))
+def _on_grid(table: GridTable, ts: Arrays, nu: Orders, inside: bool) -> Array:
+    """The coordinates may be known to be `inside`, which spares the grid's own evaluation."""
+    call, grid = _Call(table, ts, nu), table._grid
+    out = _kernels.spline_on_grid(call.axes, call.knots, call.coefficients, call.ts)
+    spread = contraction.spread_out(call.ts)
+    if any(call.continues) and not inside:
+        axes = _axes(grid, out.dtype)
+        others = contraction.columns_on_grid(call.ts, axes, grid.values, nu, call.rules)
+        out = jnp.where(call.beyond(spread)[..., None], others, out)
+    return contraction.finished(out, spread, call.ends, call.rules, nu, grid.values)
+
+
+@jit_auto()
+def _deviation(table: GridTable) -> Array:
+    grid, ts = table._grid, []
+    for knots, order in zip(table._knots, table._orders, strict=True):
+        edges = bspline.edges_of(knots, order)
+        ts.append(bspline.probes(edges, order) if order > 1 else edges)
+    nu, rules = (0,) * len(ts), (RATIONAL,) * len(ts)
+    exact = contraction.columns_on_grid(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)
+    call = _Call(table, ts, nu)
+    apart = _kernels.spline_on_grid(call.axes, call.knots, call.coefficients, call.ts) - exact
+    return jnp.abs(contraction.finished(apart, ts, ts, rules, nu, grid.values)).max(range(len(ts)))

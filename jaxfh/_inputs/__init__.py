@@ -1,1 +1,1 @@
-"""The door: arrays and options come out clean, or raise an error."""
+"""Checks of arguments: arrays and options come out in a standard form, or raise an error."""

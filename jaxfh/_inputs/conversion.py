@@ -1,6 +1,6 @@
-"""The door for arrays: they come out as floats of 32 bits or more, or raise an error."""
+"""Checks of arrays, which come out as floats of 32 bits or more, or raise an error."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,15 +11,16 @@ from jax.typing import ArrayLike
 
 from jaxfh._inputs import refusals
 from jaxfh._inputs.options import node_axis
-from jaxfh._jax.arrays import is_traced, nan_unless, on_device, on_host
+from jaxfh._jax.arrays import HostOrDevice, is_traced, nan_unless, on_device, on_host
 from jaxfh._jax.unstable import at_source
 
 Numbers = ArrayLike | Sequence[Any]
+Queries = HostOrDevice | float
 
 _READY = frozenset(map(np.dtype, (np.float32, np.float64)))
 
 
-def _as_array(name: str, value: Any) -> Any:
+def _as_array(name: str, value: object) -> HostOrDevice:
     if isinstance(value, Array):
         return value
     refusals.refuse_units_and_masks(name, value)
@@ -34,7 +35,7 @@ def _as_array(name: str, value: Any) -> Any:
         ) from error
 
 
-def floats(name: str, value: Any, *, real: bool = True) -> Any:
+def floats(name: str, value: object, *, real: bool = True) -> HostOrDevice:
     """`value` as a NumPy or JAX array of floats, or of complex numbers unless `real`."""
     array = _as_array(name, value)
     dtype = array.dtype
@@ -66,7 +67,7 @@ def floats(name: str, value: Any, *, real: bool = True) -> Any:
         return array.astype(canonical)
 
 
-def positions(name: str, value: Any) -> Any:
+def positions(name: str, value: object) -> HostOrDevice:
     """Real `floats`, refusing integers such as timestamps that the conversion would move."""
     refusals.refuse_rounded(name, value)
     original = _as_array(name, value)
@@ -84,14 +85,14 @@ def positions(name: str, value: Any) -> Any:
     return array
 
 
-def queries(t: Any, name: str = "t") -> Any:
+def queries(t: object, name: str = "t") -> Queries:
     """Real queries. A Python number stays weakly typed, so it does not widen float32."""
     if isinstance(t, Array) or type(t) is np.ndarray:
         if t.dtype in _READY:
             return t
         if getattr(t, "weak_type", False) and t.dtype.kind == "i":
             return _weak_float(t)
-    elif type(t) in (float, int):
+    elif type(t) is float or type(t) is int:
         refusals.refuse_rounded(name, t)
         return float(t)
     return positions(name, t)
@@ -104,7 +105,9 @@ def _weak_float(integer: Array) -> Array:
         return t * jnp.sqrt(jnp.where(t.astype(integer.dtype) == integer, 1.0, -1.0))
 
 
-def require(name: str, array: Any, test: Any, problem: str) -> None:
+def require(
+    name: str, array: Queries, test: Callable[[np.ndarray], np.ndarray], problem: str
+) -> None:
     """Raise `problem` for the first entry of a concrete array that fails the `test`."""
     if not is_traced(array):
         array = on_host(array)
@@ -113,13 +116,13 @@ def require(name: str, array: Any, test: Any, problem: str) -> None:
             raise ValueError(f"{refusals.first_entry(name, bad)} is {array[bad][0]}, but {problem}")
 
 
-def require_finite(name: str, array: Any) -> None:
+def require_finite(name: str, array: Queries) -> None:
     """Raise if a concrete array holds NaN or infinity."""
     problem = "it must be finite. Remove that sample, or replace it with a finite number."
     require(name, array, np.isfinite, problem)
 
 
-def node_array(x: Any, name: str = "x") -> Any:
+def node_array(x: object, name: str = "x") -> HostOrDevice:
     """Nodes of the right type and shape, with their values unchecked."""
     x = positions(name, x)
     if any(map(jax.export.is_symbolic_dim, x.shape)):
@@ -135,7 +138,7 @@ def node_array(x: Any, name: str = "x") -> Any:
     return x
 
 
-def nodes(x: Any, name: str = "x") -> Array:
+def nodes(x: object, name: str = "x") -> Array:
     """Nodes, which if concrete are finite and distinct."""
     x = node_array(x, name)
     require_finite(name, x)
@@ -154,7 +157,7 @@ def nodes(x: Any, name: str = "x") -> Array:
     return on_device(x)
 
 
-def value_array(y: Any, count: int, axis: int, name: str = "y") -> Any:
+def value_array(y: object, count: int, axis: int, name: str = "y") -> HostOrDevice:
     """Values for `count` nodes along a non-negative `axis`, unchecked for finiteness."""
     y = floats(name, y, real=False)
     if y.ndim <= axis or y.shape[axis] != count:
@@ -165,7 +168,7 @@ def value_array(y: Any, count: int, axis: int, name: str = "y") -> Any:
     return y
 
 
-def values(y: Any, count: int, axis: Any) -> tuple[Any, int]:
+def values(y: object, count: int, axis: object) -> tuple[HostOrDevice, int]:
     """Values for `count` nodes, finite if concrete, and their non-negative axis."""
     y = floats("y", y, real=False)
     axis = node_axis(axis, y.ndim)
@@ -173,7 +176,7 @@ def values(y: Any, count: int, axis: Any) -> tuple[Any, int]:
     return y, axis
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
     """One concrete, finite, real number."""
     if is_traced(value):
         raise TypeError(f"{name} is traced, but its value is needed. Call this outside jit.")

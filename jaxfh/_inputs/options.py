@@ -1,9 +1,9 @@
-"""The door for static arguments: degrees, periods, derivative orders, axes, extrapolation."""
+"""Checks of static arguments: degrees, periods, derivative orders, axes, extrapolation."""
 
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 from jax import Array
@@ -52,7 +52,7 @@ def integer(name: str, value: Any) -> int:
     raise TypeError(f"{name} must be an integer, but is {value!r}. Pass a Python int.")
 
 
-def _real(value: Any) -> float | None:
+def _real(value: object) -> float | None:
     """A static real number as a float, and None for anything else, such as a quantity."""
     plain = isinstance(value, int | float | np.number | Array) or type(value) is np.ndarray
     if not plain or is_traced(value):
@@ -61,7 +61,7 @@ def _real(value: Any) -> float | None:
     return float(array) if array.ndim == 0 and array.dtype.kind in "iuf" else None
 
 
-def balancing(balanced: Any, where: str = "") -> bool | None:
+def balancing(balanced: object, where: str = "") -> bool | None:
     """True, False or None."""
     if balanced is not None and not isinstance(balanced, bool | np.bool_):
         raise TypeError(
@@ -70,7 +70,7 @@ def balancing(balanced: Any, where: str = "") -> bool | None:
     return None if balanced is None else bool(balanced)
 
 
-def _period(period: Any, where: str) -> float | None:
+def _period(period: object, where: str) -> float | None:
     if period is None:
         return None
     length = _real(period)
@@ -84,7 +84,9 @@ def _period(period: Any, where: str) -> float | None:
     return length
 
 
-def scheme(count: int, d: Any, e: Any, balanced: Any, period: Any, where: str = "") -> Scheme:
+def scheme(
+    count: int, d: object, e: object, balanced: object, period: object, where: str = ""
+) -> Scheme:
     """The options for `count` nodes, with their defaults filled in."""
     balanced, period, n = balancing(balanced, where), _period(period, where), count - 1
     if balanced is None and (d is not None or e is not None):
@@ -116,7 +118,7 @@ def per_axis(name: str, value: Any, ndim: int) -> list[Any]:
     return list(value)
 
 
-def order(nu: Any) -> int:
+def order(nu: object) -> int:
     """The order of a derivative."""
     nu = integer("nu", nu)
     if nu < 0:
@@ -124,7 +126,7 @@ def order(nu: Any) -> int:
     return nu
 
 
-def node_axis(axis: Any, ndim: int) -> int:
+def node_axis(axis: object, ndim: int) -> int:
     """The non-negative axis of y along which the nodes lie."""
     axis = integer("axis", axis)
     if not -ndim <= axis < ndim:
@@ -135,21 +137,24 @@ def node_axis(axis: Any, ndim: int) -> int:
     return axis % ndim
 
 
-def _mode(value: Any) -> Any:
+def _mode(value: object) -> Mode | None:
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    return str(value) if isinstance(value, str) and value in ("clamp", "linear") else None
+    return (
+        cast(Mode, str(value)) if isinstance(value, str) and value in ("clamp", "linear") else None
+    )
 
 
-def _side(value: Any) -> Any:
+def _side(value: object) -> Mode | float | None:
     if (mode := _mode(value)) is not None:
         return mode
     number = _real(value)
     return False if number is not None and math.isnan(number) else number
 
 
-def extrapolation(extrapolate: Any, period: float | None = None) -> Any:
+def extrapolation(extrapolate: object, period: float | None = None) -> Extrapolate:
     """One of the four modes, or a pair of modes and floats."""
+    setting: object
     if isinstance(extrapolate, tuple | list) and len(extrapolate) == 2:
         pair = tuple(map(_side, extrapolate))
         setting = None if None in pair else pair
@@ -166,13 +171,13 @@ def extrapolation(extrapolate: Any, period: float | None = None) -> Any:
             f"extrapolate = {extrapolate!r} has no meaning with a period, since no query is "
             "outside. Leave extrapolate out."
         )
-    return setting
+    return cast(Extrapolate, setting)
 
 
 def sides(extrapolate: Extrapolate) -> Sides:
     """A checked `extrapolate` in the form that the inner layers take."""
 
-    def side(setting: Any) -> Side:
+    def side(setting: Mode | float) -> Side:
         if isinstance(setting, bool):
             return Side("rational" if setting else "nan")
         return Side("fill", setting) if isinstance(setting, float) else Side(setting)

@@ -2,12 +2,11 @@
 
 import datetime
 import inspect
-from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxfh._jax.arrays import widest_dtype
+from jaxfh._jax.arrays import HostOrDevice, widest_dtype
 
 
 def first_entry(name: str, bad: np.ndarray) -> str:
@@ -16,7 +15,7 @@ def first_entry(name: str, bad: np.ndarray) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
-def _unit(value: Any) -> Any:
+def _unit(value: object) -> object:
     """The unit of a quantity of astropy, pint, unyt or the like, also inside xarray or pandas."""
     for holder in value, getattr(value, "data", None), getattr(value, "dtype", None):
         for attribute in "unit", "units":
@@ -28,7 +27,7 @@ def _unit(value: Any) -> Any:
     return None
 
 
-def refuse_units_and_masks(name: str, value: Any) -> None:
+def refuse_units_and_masks(name: str, value: object) -> None:
     """Raise for whatever `np.asarray` would drop in silence."""
     if isinstance(value, list | tuple):
         for i, item in enumerate(value):
@@ -49,14 +48,14 @@ def refuse_units_and_masks(name: str, value: Any) -> None:
             )
 
 
-def holds_times(array: Any) -> bool:
+def holds_times(array: HostOrDevice) -> bool:
     """Whether an array holds dates or durations."""
     if array.dtype == object and array.size:  # as of a DatetimeIndex with a time zone
-        return isinstance(array.flat[0], datetime.date | datetime.timedelta)
+        return isinstance(array.item(0), datetime.date | datetime.timedelta)
     return array.dtype.kind in "mM"
 
 
-def too_large(place: str, integer: Any, dtype: Any) -> ValueError:
+def too_large(place: str, integer: object, dtype: np.dtype) -> ValueError:
     """The error for an integer that the conversion would move."""
     return ValueError(
         f"{place} = {integer} is too large to be exact in {dtype}. "
@@ -64,7 +63,7 @@ def too_large(place: str, integer: Any, dtype: Any) -> ValueError:
     )
 
 
-def refuse_rounded(name: str, value: Any) -> None:
+def refuse_rounded(name: str, value: object) -> None:
     """Raise for a Python integer, alone or among floats, that no float equals."""
     if isinstance(value, list | tuple):
         for i, item in enumerate(value):

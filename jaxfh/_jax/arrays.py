@@ -92,8 +92,8 @@ def take(array: A, index: Index | tuple[Index, ...] | None, axis: int = 0) -> A:
     """Index from an axis on, with indices known to be in range. None takes everything."""
     if index is None:
         return array
-    indices = index if isinstance(index, tuple) else (index,)
-    xp, where = namespace(array, *indices), (*[slice(None)] * (axis % array.ndim), *indices)
+    indices: tuple[Index | slice, ...] = index if isinstance(index, tuple) else (index,)
+    xp, where = namespace(array, *indices), (slice(None),) * (axis % array.ndim) + indices
     if xp is np:
         return array[where]
     return xp.asarray(array).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)

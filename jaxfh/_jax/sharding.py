@@ -1,27 +1,39 @@
 """Explicit mesh axes, under which gathers, padding and loops would each need a sharding."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any
+from functools import wraps
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxfh._jax.pytrees import PyTree
 
-def spec_of(array: Any) -> tuple[Any, ...]:
+Spec = tuple[str | tuple[str, ...] | None, ...]  # the mesh axes of each array axis
+_T = TypeVar("_T")
+
+
+def spec_of(array: Array) -> Spec:
     """The Explicit mesh axes of each array axis, or None."""
     return tuple(jax.typeof(array).sharding.spec)
 
 
-def around(y: Array, axis: int, queries: tuple[Any, ...]) -> tuple[Any, ...]:
+def without(spec: Spec, taken: Spec) -> Spec:
+    """`spec`, less the mesh axes that another part of the same array has `taken`."""
+    names = set(jax.tree.leaves(taken))
+    return tuple(None if names & set(jax.tree.leaves(axes)) else axes for axes in spec)
+
+
+def around(y: Array, axis: int, queries: Spec) -> Spec:
     """The spec of y with that of the `queries` in place of `axis`. They win a shared mesh axis."""
-    taken = set(jax.tree.leaves(queries))
-    kept = tuple(None if taken & set(jax.tree.leaves(s)) else s for s in spec_of(y))
+    kept = without(spec_of(y), queries)
     return kept[:axis] + queries + kept[axis + 1 :]
 
 
-def with_auto_axes(function: Callable[..., Any], spec: tuple[Any, ...], *arguments: Any) -> Any:
+def with_auto_axes(function: Callable[..., _T], spec: Spec, *arguments: PyTree) -> _T:
     """Call `function` with the compiler choosing its shardings, except the result's `spec`."""
     # Under `disable_jit` or `debug_nans`, no `jit` has turned Python numbers into arrays.
     arguments = jax.tree.map(jnp.asarray, arguments)
@@ -34,3 +46,25 @@ def with_auto_axes(function: Callable[..., Any], spec: tuple[Any, ...], *argumen
     with jax.sharding.use_abstract_mesh(mesh):
         auto = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=sharding)
         return auto(*arguments)
+
+
+def jit_auto(
+    *static: str, spec: Callable[..., Spec] = lambda **_: ()
+) -> Callable[[Callable[..., _T]], Callable[..., _T]]:
+    """A decorator: `jit` around `with_auto_axes`, for a function that is called by position.
+
+    `static` names the static arguments. `spec` gets all arguments by name.
+    """
+
+    def decorate(function: Callable[..., _T]) -> Callable[..., _T]:
+        names = list(inspect.signature(function).parameters)
+
+        @wraps(function)
+        def call(*arguments: PyTree) -> _T:
+            named = dict(zip(names, arguments, strict=True))
+            traced = {name: a for name, a in named.items() if name not in static}
+            return with_auto_axes(lambda traced: function(**named | traced), spec(**named), traced)
+
+        return jax.jit(call, static_argnames=static)
+
+    return decorate

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,10 +28,10 @@ class Target(NamedTuple):
 
 
 @contextlib.contextmanager
-def own_settings(arrays: Any, float64: bool = False) -> Iterator[None]:
-    """A context for work on these arrays that owes nothing to the caller's mesh or modes.
+def own_settings(arrays: object, float64: bool = False) -> Iterator[None]:
+    """A context with float64 on if these arrays need it, and without the caller's mesh or modes.
 
-    A kernel is traced when the program is compiled, and a caller's block may be over by then.
+    A kernel is traced when the program is compiled, and a caller's `with` may have ended by then.
     """
     wide = any(a.dtype.name in ("float64", "complex128") for a in jax.tree.leaves(arrays))
     with (
@@ -95,66 +95,68 @@ def define(
     transpose: Callable[..., Any],
     batch: Callable[..., Any],
     wants_float64: Callable[..., bool],
-) -> Callable[[Sequence[Array], Any], list[Array]]:
-    """Register a primitive, and return `bind(operands, spec)` for it.
+) -> Callable[[Sequence[Array], Hashable], list[Array]]:
+    """Register a primitive, and return `bind(operands, params)` for it.
 
     It has a list of results, and one hashable parameter, which is each rule's first argument.
     The rules see None for a zero tangent, and a `ShapeDtypeStruct` for an operand in which
-    to transpose. `lowering(spec, operands, target)` is traced when the program is compiled.
-    If `wants_float64(spec)`, that happens with float64 on, where the hardware has it.
+    to transpose. `lowering(params, operands, target)` is traced when the program is compiled.
+    If `wants_float64(params)`, that happens with float64 on, where the hardware has it.
     """
     primitive = core.Primitive(name)
     primitive.multiple_results = True
-    compiled = jax.jit(lambda spec, *arrays: primitive.bind(*arrays, spec=spec), static_argnums=0)
+    compiled = jax.jit(
+        lambda params, *arrays: primitive.bind(*arrays, params=params), static_argnums=0
+    )
 
-    def bind(operands: Sequence[Array], spec: Any) -> list[Array]:
-        return primitive.bind(*_vary_alike(operands), spec=spec)
+    def bind(operands: Sequence[Array], params: Hashable) -> list[Array]:
+        return primitive.bind(*_vary_alike(operands), params=params)
 
-    def impl(*operands: Array, spec: Any) -> Any:
+    def impl(*operands: Array, params: Hashable) -> Any:
         # On finding a NaN, JAX would run `compiled` again without `jit`, which leads back here.
         with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
-            out = compiled(spec, *operands)
-        for mode, kind, test in (
-            (jax.debug_nans, "nan", jnp.isnan),
-            (jax.debug_infs, "inf", jnp.isinf),
-        ):
+            out = compiled(params, *operands)
+        checks = (jax.debug_nans, "nan", jnp.isnan), (jax.debug_infs, "inf", jnp.isinf)
+        for mode, kind, test in checks:
             if mode.value and any(test(a).any() for a in out):
                 raise FloatingPointError(f"invalid value ({kind}) encountered in {name}")
         return out
 
-    def abstract_eval(*avals: Any, spec: Any) -> list[Any]:
+    def abstract_eval(*avals: Any, params: Hashable) -> list[Any]:
         like = next((a for a in avals if not a.sharding.mesh.empty), avals[0])
         common = {"sharding": like.sharding.update(spec=jax.P()), "weak_type": False}
-        return [like.update(shape=s.shape, dtype=s.dtype, **common) for s in shapes(spec, avals)]
+        return [like.update(shape=s.shape, dtype=s.dtype, **common) for s in shapes(params, avals)]
 
-    def jvp_rule(primals: Sequence[Array], tangents: Sequence[Any], *, spec: Any) -> Any:
-        out, moved = jvp(spec, primals, [None if isinstance(t, ad.Zero) else t for t in tangents])
+    def jvp_rule(primals: Sequence[Array], tangents: Sequence[Any], *, params: Hashable) -> Any:
+        out, moved = jvp(params, primals, [None if isinstance(t, ad.Zero) else t for t in tangents])
         return out, [
             ad.Zero(jax.typeof(o).to_tangent_aval()) if t is None else t
             for o, t in zip(out, moved, strict=True)
         ]
 
-    def transpose_rule(cotangents: Sequence[Any], *operands: Any, spec: Any) -> Any:
+    def transpose_rule(cotangents: Sequence[Any], *operands: Any, params: Hashable) -> Any:
         known = [
             jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) if ad.is_undefined_primal(a) else a
             for a in operands
         ]
-        return transpose(spec, known, [ad.instantiate_zeros(c) for c in cotangents])
+        return transpose(params, known, [ad.instantiate_zeros(c) for c in cotangents])
 
-    def batch_rule(_: Any, operands: Sequence[Array], axes: Sequence[Any], *, spec: Any) -> Any:
+    def batch_rule(
+        _: Any, operands: Sequence[Array], axes: Sequence[Any], *, params: Hashable
+    ) -> Any:
         mapped = any(axis is not None for axis in axes)
-        out = batch(spec, operands, axes) if mapped else bind(operands, spec)
+        out = batch(params, operands, axes) if mapped else bind(operands, params)
         return out, [0 if mapped else None] * len(out)
 
-    def lower(context: Any, *operands: Any, spec: Any, cpu: bool, has_float64: bool) -> Any:
-        float64 = has_float64 and wants_float64(spec)
+    def lower(context: Any, *operands: Any, params: Hashable, cpu: bool, has_float64: bool) -> Any:
+        float64 = has_float64 and wants_float64(params)
         target = Target(cpu, _devices(context.module_context.axis_context), float64)
-        # Kernels see bare shapes: mesh axes were checked before, and are not their concern.
+        # Kernels see shapes without mesh axes, which JAX has already checked.
         bare = [jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in]
 
         def kernel(*arrays: Array) -> Sequence[Array]:
             with own_settings(bare, float64):
-                return lowering(spec, arrays, target)
+                return lowering(params, arrays, target)
 
         # Some of JAX's rules need float64 on while they emit code too. But an export hands its
         # platform and symbolic sizes to every function, in integers as wide as the setting was.

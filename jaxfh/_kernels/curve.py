@@ -2,36 +2,34 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._formula import inversion
 from jaxfh._jax.arrays import add, take
+from jaxfh._jax.pytrees import PyTree
 from jaxfh._kernels import search, sizes
-from jaxfh._kernels.orders import Derivatives
+from jaxfh._kernels.derivatives import Derivatives
 from jaxfh._kernels.workarounds import any_in_batch, materialise_pair
-from jaxfh._primitive import JVPCall, Kernel, Operation, Workload, bind
+from jaxfh._primitive import JVPCall, Kernel, Operation, ResultsAndTangents, Workload, bind
 
 
 @dataclass(frozen=True)
 class Curve:
-    """A formula with its tables."""
+    """An operation with its tables."""
 
-    formula: Derivatives
-    tables: dict[str, Any]
+    operation: Derivatives
+    tables: dict[str, PyTree]
 
-    def __call__(self, t: Array, orders: range, shift: Array | None = None) -> list[Array]:
-        """Consecutive derivatives, each of shape t.shape + (channels,)."""
-        queries = {"t": t} if shift is None else {"t": t, "shift": shift}
-        return bind(replace(self.formula, orders=orders), queries, **self.tables)
+    def __call__(self, t: Array, orders: range, **shift: Array) -> list[Array]:
+        """Consecutive derivatives at t, or t + `shift`, each of shape t.shape + (channels,)."""
+        return bind(replace(self.operation, orders=orders), {"t": t, **shift}, **self.tables)
 
     def solve(self, v: Array, x: Array, y: Array) -> Array:
         """The t between the nodes x at which the one channel is v, given its monotone values y."""
-        samples = {"nodes": x, "heights": lax.stop_gradient(y)}
-        return bind(_Inverse(self.formula), {"t": v}, **samples, **self.tables)[0]
+        heights = lax.stop_gradient(y)
+        return bind(_Inverse(self.operation), {"v": v}, nodes=x, heights=heights, **self.tables)[0]
 
 
 def _bracket(v: Array, y: Array) -> Array:
@@ -42,47 +40,45 @@ def _bracket(v: Array, y: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Inverse(Operation):
-    """Its query, named t like every other, is the value to find."""
+    """The t at which a curve is v. It has the values `heights` at the `nodes`."""
 
     curve: Derivatives
 
-    def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
-        return [operands["t"]]
+    def results(self, v: Array, **_: object) -> list[ShapeDtypeStruct]:
+        return [ShapeDtypeStruct((), v.dtype)]
 
-    def plain(self, work: Workload, **operands: Any) -> Kernel:
-        def function(t: Array, nodes: Array, heights: Array, **tables: Any) -> list[Array]:
-            def value_and_slope(at: Array) -> list[Array]:
-                both = [a[..., 0] for a in Curve(self.curve, tables)(at, range(2))]
+    def plain(self, work: Workload, **_: object) -> Kernel:
+        def function(v: Array, nodes: Array, heights: Array, **tables: PyTree) -> list[Array]:
+            def value_and_slope(t: Array) -> list[Array]:
+                both = [a[..., 0] for a in Curve(self.curve, tables)(t, range(2))]
                 return materialise_pair(both) if work.cpu and not work.single else both
 
             rising = jnp.sign(heights[-1] - heights[0])
-            start = inversion.start(t, nodes, heights, _bracket(t, heights))
             found = lax.while_loop(
                 lambda state: any_in_batch(~state.done) & (state.steps < inversion.MOST_STEPS),
-                lambda state: inversion.step(state, t, rising, *value_and_slope(state.t)),
-                start,
+                lambda state: inversion.step(state, v, rising, *value_and_slope(state.t)),
+                inversion.start(v, nodes, heights, _bracket(v, heights)),
             )
             return [found.t]
 
         return Kernel(function, sizes.SEARCHES if work.cpu else math.inf)
 
-    def jvp(self, call: JVPCall) -> tuple[list[Array], list[Array | None]]:
-        # r(t) = v gives r′ dt + (the change of r at fixed t) = dv.
-        (t,) = call.bind(self)
-        samples = {name: call.tables[name] for name in ("nodes", "heights")}
-        curve = call._replace(tables={k: a for k, a in call.tables.items() if k not in samples})
-        (slope,) = curve.bind(replace(self.curve, orders=range(1, 2)), t=t)
-        slope = lax.squeeze(slope, [call.rank])
-        change = call.tangents.get("t")
-        if shares := curve.jvp_in_tables(replace(self.curve, orders=range(1)), t=t):
-            share = lax.squeeze(shares[0], [call.rank])
-            change = lax.neg(share) if change is None else lax.sub(change, share)
+    def jvp(self, call: JVPCall) -> ResultsAndTangents:
+        # r(t) = v gives r′ dt = dv − (the change of r at fixed t).
+        (t,), tables = call.bind(self), dict(call.tables)
+        samples = {name: tables.pop(name) for name in ("nodes", "heights")}
+        at_root = call._replace(queries={"t": t}, tables=tables)
+        slope = lax.squeeze(at_root.bind(replace(self.curve, orders=range(1, 2)))[0], [call.rank])
+        change = call.tangents.get("v")
+        for moved in at_root.jvp_in_tables(replace(self.curve, orders=range(1))):
+            moved = lax.squeeze(moved, [call.rank])
+            change = lax.neg(moved) if change is None else lax.sub(change, moved)
 
         # Where the curve is flat, t keeps its place between the nodes, whatever v and y do.
-        found = lax.stop_gradient({"t": call.queries["t"], "root": t, "slope": slope})
+        found = lax.stop_gradient({"v": call.queries["v"], "t": t, "slope": slope})
         places = call._replace(queries=found, tables=samples)
         flat = places.bind(_Flat(), nodes=lax.stop_gradient(samples["nodes"]))[0] != 0
-        terms = (places.jvp_in_tables(_Flat()) or [])[1:]
+        terms = places.jvp_in_tables(_Flat())[1:]
         if change is not None:
             terms.append(lax.mul(change, jnp.where(flat, 0, 1 / jnp.where(flat, 1, slope))))
         return [t], [add(terms) if terms else None]
@@ -90,19 +86,17 @@ class _Inverse(Operation):
 
 @dataclass(frozen=True)
 class _Flat(Operation):
-    """1 where a root is on a flat place and else 0; and that times the root, moving with x."""
+    """Two results that are 0 unless the curve is flat at t: 1, and t as a mean of two nodes."""
 
-    def results(self, **operands: jax.ShapeDtypeStruct) -> list[jax.ShapeDtypeStruct]:
-        return [operands["t"]] * 2
+    def results(self, t: Array, **_: object) -> list[ShapeDtypeStruct]:
+        return [ShapeDtypeStruct((), t.dtype)] * 2
 
-    def plain(self, work: Workload, **operands: jax.ShapeDtypeStruct) -> Kernel:
-        def function(
-            t: Array, root: Array, slope: Array, nodes: Array, heights: Array
-        ) -> list[Array]:
-            interval = _bracket(t, heights)
-            flat = inversion.is_flat(t, slope, nodes, heights, interval).astype(t.dtype)
+    def plain(self, work: Workload, **_: object) -> Kernel:
+        def function(v: Array, t: Array, slope: Array, nodes: Array, heights: Array) -> list[Array]:
+            interval = _bracket(v, heights)
+            flat = inversion.is_flat(v, slope, nodes, heights, interval).astype(v.dtype)
             low, high = take(nodes, interval), take(nodes, interval + 1)
-            fraction = lax.stop_gradient((root - low) / (high - low))
+            fraction = lax.stop_gradient((t - low) / (high - low))
             return [flat, flat * (low + fraction * (high - low))]
 
         return Kernel(function)

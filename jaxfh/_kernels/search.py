@@ -49,7 +49,7 @@ def multisect(edges: Array, t: Array) -> Array:
     low, length, last = jnp.zeros(t.shape, jnp.int32), len(edges) - 1, len(edges) - 2
     while length > 1:
         step = -(-length // _WAYS)
-        cuts = lax.expand_dims(np.arange(step, length, step, np.int32), range(t.ndim))
+        cuts = lax.expand_dims(np.arange(step, length, step, dtype=np.int32), range(t.ndim))
         passed = t[..., None] >= take(edges, jnp.minimum(low[..., None] + cuts, last))
         low, length = jnp.minimum(low + step * passed.sum(-1, jnp.int32), last), step
     return low

@@ -1,16 +1,16 @@
-"""Every tile size, and every threshold between two kernels. No result depends on them.
+"""The kernels' tile sizes, and every threshold between two kernels.
 
-Read them as `sizes.NAME` when a kernel is traced, so that the tests can shrink them and reach
-several tiles and every kernel with small arrays.
+They change results only by rounding. Read them as `sizes.NAME` when a kernel is traced, so that
+the tests can shrink them and reach several tiles and every kernel with small arrays.
 """
 
 # Thresholds between kernels.
 FEW_CHANNELS = 7  # beyond which a product of matrices is faster than a sum for each
-FEW_NODES = 2**10  # of all members: sorting them is quicker than a branch to compile
-MANY_PAIRS = 2**18  # of queries and nodes, beyond which unrolled sums repay their compilation
-FEW_PAIRS = 2**15  # of queries and nodes: a matrix this small is as fast, and quicker to compile
+FEW_PAIRS = 2**15  # of a query and a node, up to which the plain formula is as fast as any
+MANY_PAIRS = 2**18  # beyond which unrolled sums repay the time that they take to compile
+FEW_NODES = 2**10  # of all members, up to which weights are built in the fewest operations
 FEW_QUERIES = 8  # for each table: too few to fill a vector register
-FEW_POINTS = 64  # on a grid's table, for which the plain kernel serves
+FEW_POINTS = 64  # on a grid, up to which the kernels that compile quickest serve
 
 # Tiles on the CPU, whose temporaries stay under 32 MiB. Beyond that size glibc maps fresh pages
 # at every call, and the page faults cost more than the arithmetic.

@@ -1,6 +1,6 @@
 """Sorted nodes with their weights, and the cache that an object keeps of them."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,9 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.options import Scheme
 from jaxfh._jax.arrays import (
+    A,
+    HostOrDevice,
+    Index,
     is_traced,
     namespace,
     nan_unless,
@@ -23,50 +26,61 @@ from jaxfh._jax.arrays import (
     widest_dtype,
 )
 from jaxfh._jax.pytrees import cached
-from jaxfh._jax.sharding import with_auto_axes
+from jaxfh._jax.sharding import jit_auto
 from jaxfh._nodes.repeats import refuse_repeats
 from jaxfh._nodes.warning import warn_if_ill_conditioned
+
+Order = (
+    HostOrDevice | None
+)  # the permutation that sorts the caller's nodes; None if they are sorted
 
 
 class Sorted(NamedTuple):
     """The weights of nodes in ascending order."""
 
     w: AnyWeights
-    order: Any  # the permutation that sorts the caller's nodes; None if they are known to be
-    rung: Any  # of the automatic choice; None where the caller chose
+    order: Order
+    rung: Index | None  # of the automatic choice; None where the caller chose
 
 
-def _in_order(x: Any, scheme: Scheme, given: Any, ascending: bool = False) -> tuple[Any, Any]:
-    """The sorted nodes, all NaN if one is repeated or not finite, and their permutation."""
-    xp, valid, least = namespace(x), True, 0.0
-    if scheme.period is not None:
-        least = periodic.resolution(x, scheme.period, given)
-        if ascending:  # they have been wrapped before, which closed them exactly or not at all
-            closed = periodic.mismatch(x, scheme.period) <= least
+def _in_order(
+    x: A, scheme: Scheme, given: np.dtype, argsort: Callable[[A], A] | None
+) -> tuple[A, A | None]:
+    """The sorted nodes, all NaN if one is repeated or not finite, and their permutation.
+
+    Without `argsort` they are known to be in order. They were `given` in that dtype.
+    """
+    xp, period = namespace(x), scheme.period
+    valid, least = True, 0.0 if period is None else periodic.resolution(x, period, given)
+    if period is not None:
+        if (
+            argsort is None
+        ):  # they have been wrapped before, which closed them exactly or not at all
+            closed = xp.less_equal(periodic.mismatch(x, period), least)
         else:
-            closed = periodic.is_closed(x, scheme.period, given)
-        x = periodic.into_one_turn(x, scheme.period, closed)
-        valid = xp.isfinite(least) & (closed | (x.min() + scheme.period - x.max() > least))
-    order = None
-    if not ascending:
-        order = np.argsort(x, stable=True).astype(np.int32) if xp is np else _kernels.argsort(x)
+            closed = periodic.is_closed(x, period, given)
+        x = periodic.into_one_turn(x, period, closed)
+        valid = xp.isfinite(least) & (closed | (x.min() + period - x.max() > least))
+    order = None if argsort is None else argsort(x)
     x = take(x, order)
-    valid &= xp.isfinite(x[0]) & xp.isfinite(x[-1]) & (xp.diff(x) > least).all()
+    valid = valid & xp.isfinite(x[0]) & xp.isfinite(x[-1]) & (xp.diff(x) > least).all()
     return x * nan_unless(valid, x.dtype), order
 
 
 def on_the_host(x: np.ndarray, scheme: Scheme) -> Sorted:
     """NumPy weights in float64, which need no compilation."""
     with np.errstate(all="ignore"):
-        nodes, order = _in_order(x.astype(np.float64), scheme, x.dtype)
+        nodes, order = _in_order(x.astype(np.float64), scheme, x.dtype, np.argsort)
         if scheme.balanced is None:
             rung, w = choice.choose(nodes, scheme)
         else:
             rung, w = None, choice.build(nodes, scheme)
-    return Sorted(w, None if (np.diff(order) == 1).all() else order, rung)
+    return Sorted(
+        w, None if order is None or (np.diff(order) == 1).all() else order.astype(np.int32), rung
+    )
 
 
-def _to_device(found: Sorted, dtype: Any) -> Sorted:
+def _to_device(found: Sorted, dtype: np.dtype) -> Sorted:
     w = found.w
     with np.errstate(all="ignore"):
         rounded = type(w)(*(np.asarray(leaf, dtype) for leaf in w))
@@ -74,35 +88,26 @@ def _to_device(found: Sorted, dtype: Any) -> Sorted:
     return Sorted(w, order, found.rung)
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def traced(x: Array, scheme: Scheme, dtype: Any, ascending: bool = False) -> Sorted:
+@jit_auto("scheme", "dtype", "ascending")
+def traced(x: Array, scheme: Scheme, dtype: np.dtype, ascending: bool) -> Sorted:
     """The weights in `dtype` by JAX, of nodes that may be known to be `ascending`."""
-
-    def compute(x: Array) -> Sorted:
-        nodes, order = _in_order(x.astype(widest_dtype()), scheme, x.dtype, ascending)
-        w, rung = _kernels.build_weights(nodes, scheme)
-        return Sorted(jax.tree.map(lambda leaf: leaf.astype(dtype), w), order, rung)
-
-    return with_auto_axes(compute, (), x)
-
-
-def sort_and_weigh(x: Any, scheme: Scheme, dtype: Any) -> Sorted:
-    """The weights in `dtype`, with no checks."""
-    if is_traced(x):
-        return traced(x, scheme, dtype)
-    return _to_device(on_the_host(on_host(x), scheme), dtype)
+    nodes, order = _in_order(
+        x.astype(widest_dtype()), scheme, x.dtype, None if ascending else _kernels.argsort
+    )
+    w, rung = _kernels.build_weights(nodes, scheme)
+    return Sorted(jax.tree.map(lambda leaf: leaf.astype(dtype), w), order, rung)
 
 
 class NodeSet:
     """A caller's nodes and scheme, whose weights are built once for each precision."""
 
-    def __init__(self, x: Any, scheme: Scheme) -> None:
+    def __init__(self, x: HostOrDevice, scheme: Scheme) -> None:
         self.x, self.scheme = x, scheme
-        self._cache: dict[Any, Any] = {}
+        self._cache: dict[np.dtype | None, Sorted] = {}
 
     @classmethod
     def checked(
-        cls, x: Any, *choices: Any, name: str = "x", where: str = "", warn: bool = True
+        cls, x: object, *choices: object, name: str = "x", where: str = "", warn: bool = True
     ) -> "NodeSet":
         """For the arguments x, d, e, balanced and period of a public function."""
         x = inputs.nodes(x, name)
@@ -116,7 +121,7 @@ class NodeSet:
         return self
 
     @classmethod
-    def of_leaf(cls, x: Any, scheme: Scheme, name: str) -> "NodeSet":
+    def of_leaf(cls, x: object, scheme: Scheme, name: str) -> "NodeSet":
         """For a leaf that a tree operation may have replaced. Its values are not checked."""
         x = inputs.node_array(x, name)
         options.scheme(len(x), scheme.d, scheme.e, None, None)
@@ -126,12 +131,12 @@ class NodeSet:
         """`on_the_host`, for concrete nodes."""
         return cached(self._cache, None, (), lambda: on_the_host(on_host(self.x), self.scheme))
 
-    def sorted(self, dtype: Any) -> Sorted:
+    def sorted(self, dtype: np.dtype) -> Sorted:
         """The weights for work in `dtype`, which is at least as wide as the nodes' own."""
 
         def compute() -> Sorted:
             if is_traced(self.x):
-                return traced(self.x, self.scheme, dtype)
+                return traced(self.x, self.scheme, dtype, False)
             return _to_device(self.host(), dtype)
 
         return cached(self._cache, dtype, self.x, compute)
@@ -141,11 +146,11 @@ class NodeSet:
         if self.scheme.balanced is not None or is_traced(self.x):
             return self.scheme
         balanced, d = choice.options(self.scheme, self.host().rung)
-        return self.scheme._replace(d=d, balanced=balanced)
+        return self.scheme._replace(d=int(d), balanced=bool(balanced))
 
     def chosen(self) -> dict[str, Any]:
         """d, e and `balanced` as they are used."""
-        d, e, balanced, _ = self.settled()
-        if balanced is None:
-            balanced, d = choice.options(self.scheme, self.sorted(self.x.dtype).rung)
-        return {"d": d, "e": e, "balanced": balanced}
+        scheme = self.settled()
+        rung = self.sorted(self.x.dtype).rung if scheme.balanced is None else None
+        balanced, d = choice.options(scheme, rung)
+        return {"d": d, "e": scheme.e, "balanced": balanced}

@@ -1,21 +1,21 @@
 """The public `Weights`, which hold the paper's form."""
 
 from dataclasses import dataclass, field, fields
-from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxfh._formula import choice, weights
+from jaxfh._formula.quotient import AnyWeights
 from jaxfh._formula.weights import Line, Paper
 from jaxfh._inputs.options import Scheme
-from jaxfh._jax.arrays import is_traced, on_device
+from jaxfh._jax.arrays import is_traced, on_device, widest_dtype
 from jaxfh._jax.pytrees import register_for_export, restore_state, stored_state
-from jaxfh._jax.sharding import with_auto_axes
+from jaxfh._jax.sharding import jit_auto
 from jaxfh._jax.unstable import at_source
-from jaxfh._nodes.node_set import NodeSet, sort_and_weigh
+from jaxfh._nodes.node_set import NodeSet
 
 
 @jax.tree_util.register_dataclass
@@ -62,49 +62,45 @@ Weights.__module__ = "jaxfh"  # pickles must not depend on the private module
 register_for_export(Weights, lambda static, leaves: Weights(*leaves, *static))
 
 
-@partial(jax.jit, static_argnums=1)
-def _traced_paper(w: Line, scheme: Scheme, rung: Array | None) -> Paper:
-    return with_auto_axes(
-        lambda w, rung: weights.to_paper(w, choice.options(scheme, rung)[0]), (), w, rung
-    )
+@jit_auto("scheme", "dtype")
+def _traced_paper(w: Line, rung: Array | None, scheme: Scheme, dtype: np.dtype) -> Paper:
+    return Paper(*(a.astype(dtype) for a in weights.to_paper(w, choice.options(scheme, rung)[0])))
 
 
-def paper_form(nodes: NodeSet, dtype: Any) -> Paper:
-    """The weights of nodes on a line."""
-    scheme = nodes.scheme
+def paper_form(nodes: NodeSet, dtype: np.dtype, source: np.dtype | None = None) -> Paper:
+    """The weights of nodes on a line. If traced, they come from those in the dtype `source`."""
     if is_traced(nodes.x):
-        w, _, rung = nodes.sorted(dtype)
-        return _traced_paper(w, scheme, rung)
+        w, _, rung = nodes.sorted(dtype if source is None else source)
+        return _traced_paper(w, rung, nodes.scheme, dtype)
     w, _, rung = nodes.host()
     with np.errstate(all="ignore"):
-        found = weights.to_paper(w, choice.options(scheme, rung)[0])
+        found = weights.to_paper(cast(Line, w), choice.options(nodes.scheme, rung)[0])
         return Paper(*(on_device(np.asarray(leaf, dtype)) for leaf in found))
 
 
 def public_weights(nodes: NodeSet) -> Weights:
     """What `jaxfh.weights` returns."""
-    order = nodes.sorted(nodes.x.dtype).order
-    order = on_device(np.arange(len(nodes.x), dtype=np.int32)) if order is None else order
+    order = nodes.sorted(widest_dtype()).order
+    order = on_device(np.arange(len(nodes.x), dtype=np.int32) if order is None else order)
     with at_source(nodes.x):
-        return with_order(paper_form(nodes, nodes.x.dtype), order, nodes.scheme.balanced)
+        form = paper_form(nodes, nodes.x.dtype, widest_dtype())
+    return with_order(form, order, nodes.scheme.balanced)
 
 
 def with_order(w: Paper, order: Any, balanced: bool | None) -> Weights:
-    """The public form of the paper's."""
+    """The public class for weights in the paper's form. A table's has None for its order."""
     return Weights(w.x, order, w.h, w.zeta, w.xi, w.eta, balanced)
 
 
-def paper_in_dtype(w: Weights, dtype: Any) -> Paper:
+def paper_in_dtype(w: Weights, dtype: np.dtype) -> Paper:
     """The same weights in `dtype`, recomputed because a cast would not add digits."""
     if w.x.dtype == dtype:
         return Paper(w.x, w.h, w.zeta, w.xi, w.eta)
     return paper_form(NodeSet(w.x, Scheme(w.d, w.e, w.balanced)), dtype)
 
 
-def line_in_dtype(w: Weights, dtype: Any) -> Line:
+def line_in_dtype(w: Weights, dtype: np.dtype) -> AnyWeights:
     """`paper_in_dtype` as a `Line`."""
     if w.x.dtype == dtype:
         return weights.from_paper(paper_in_dtype(w, dtype))
-    line = sort_and_weigh(w.x, Scheme(w.d, w.e, w.balanced), dtype).w
-    assert isinstance(line, Line)
-    return line
+    return NodeSet(w.x, Scheme(w.d, w.e, w.balanced)).sorted(dtype).w

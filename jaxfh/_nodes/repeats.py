@@ -1,8 +1,5 @@
 """The checks of periodic data: only the two ends may be the same node, with the same value."""
 
-from functools import partial
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +7,17 @@ from jax import Array
 
 from jaxfh import _kernels
 from jaxfh._formula import periodic
-from jaxfh._jax.arrays import argmin, is_traced, namespace, nan_unless, on_host, take
-from jaxfh._jax.sharding import spec_of, with_auto_axes
+from jaxfh._jax.arrays import (
+    A,
+    HostOrDevice,
+    argmin,
+    is_traced,
+    namespace,
+    nan_unless,
+    on_host,
+    take,
+)
+from jaxfh._jax.sharding import jit_auto, spec_of
 from jaxfh._jax.unstable import at_source
 
 
@@ -32,16 +38,18 @@ def refuse_repeats(x: np.ndarray, period: float, name: str) -> None:
         )
 
 
-def agreeing(x: Any, y: Any, period: float | None, axis: int, name: str) -> Any:
-    """y, if both ends of a closed table have the same value. Traced, other channels are NaN."""
+def agreeing(
+    x: HostOrDevice, y: HostOrDevice, period: float | None, axis: int, name: str
+) -> HostOrDevice:
+    """y, if both ends of a closed table have the same value. Traced, a channel is else NaN."""
     if period is None or y.size == 0:
         return y
     if is_traced(x, y):
         with at_source(x, y):
-            return _poisoned_unless_periodic(x, y, period, axis)
+            return _nan_unless_agreeing(x, y, period, axis)
     x, values = on_host(x), on_host(y)
     if not _agreement(x, values, period, axis).all():
-        i, j = x.argmin(), x.argmax()
+        i, j = argmin(x), argmin(-x)
         apart = np.abs(take(values, i, axis) - take(values, j, axis)).max()
         raise ValueError(
             f"{name} disagrees by {apart:.3g} between the nodes {x[i]} and {x[j]}, which are the "
@@ -50,11 +58,12 @@ def agreeing(x: Any, y: Any, period: float | None, axis: int, name: str) -> Any:
     return y
 
 
-def _agreement(x: Any, y: Any, period: float, axis: int) -> Any:
+def _agreement(x: A, y: A, period: float, axis: int) -> A:
     """For each channel, whether y is the same, to the rounding of x and y, at a repeated node."""
-    xp, ends, inner = namespace(x, y), (argmin(x), argmin(-x)), periodic.beside_ends(x)
+    xp, ends = namespace(x, y), [argmin(x), argmin(-x)]
+    inner = periodic.beside_ends(x)
     first, last, second, last_but_one = (
-        xp.expand_dims(take(y, i, axis), axis) for i in (*ends, *inner)
+        xp.expand_dims(take(y, i, axis), axis) for i in ends + list(inner)
     )
     size, missed = xp.abs(y).max(axis, keepdims=True), periodic.mismatch(x, period)
     # The rounding of a node moves y by as much as its slope allows, about π n size/period.
@@ -67,14 +76,11 @@ def _agreement(x: Any, y: Any, period: float, axis: int) -> Any:
     return ~(periodic.is_closed(x, period, x.dtype) & (xp.abs(first - last) > slack))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _poisoned_unless_periodic(x: Array, y: Array, period: float, axis: int) -> Array:
-    def compute(x: Array, y: Array) -> Array:
-        return _kernels.as_primitive(_poison, period, axis, x=jax.lax.stop_gradient(x), y=y)[0]
-
-    return with_auto_axes(compute, spec_of(y), x, y)
+@jit_auto("period", "axis", spec=lambda y, **_: spec_of(y))
+def _nan_unless_agreeing(x: Array, y: Array, period: float, axis: int) -> Array:
+    return _kernels.as_primitive(_mark, period, axis, x=jax.lax.stop_gradient(x), y=y)[0]
 
 
-def _poison(period: float, axis: int, x: Array, y: Array) -> list[Array]:
+def _mark(period: float, axis: int, x: Array, y: Array) -> list[Array]:
     agrees = _agreement(x, jax.lax.stop_gradient(y), period, axis)
     return [y * nan_unless(agrees, jnp.finfo(y.dtype).dtype)]

@@ -4,13 +4,13 @@ import os
 import sys
 import warnings
 from types import FrameType
-from typing import Any
 
 import numpy as np
 
 from jaxfh._formula import choice, conditioning
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs.options import Scheme
+from jaxfh._jax.arrays import Flag, Index
 
 _FALLBACKS = ((12, 4), (8, 4), (6, 3), (4, 2), (2, 0), (1, 0), (0, 0))
 
@@ -29,7 +29,7 @@ def _frames_inside_package() -> int:
     return count
 
 
-def _constant(w: AnyWeights, balanced: bool) -> float:
+def _constant(w: AnyWeights, balanced: Flag) -> float:
     """Balanced weights get a closer look, since no theorem rules out their poles."""
     with np.errstate(all="ignore"):
         return conditioning.survey(w) if balanced else float(conditioning.estimate(w))
@@ -50,7 +50,7 @@ def _remedy(x: np.ndarray, scheme: Scheme) -> str:
 
 
 def warn_if_ill_conditioned(
-    w: AnyWeights, scheme: Scheme, rung: Any, dtype: Any, name: str
+    w: AnyWeights, scheme: Scheme, rung: Index | None, dtype: np.dtype, name: str
 ) -> None:
     """Warn, at the user's line, about NumPy weights."""
     balanced, d = choice.options(scheme, rung)

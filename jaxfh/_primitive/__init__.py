@@ -6,5 +6,3 @@ of a kernel until the program is compiled.
 
 from jaxfh._primitive.operation import Kernel, Operation, ResultsAndTangents, Workload
 from jaxfh._primitive.rules import JVPCall, bind
-
-__all__ = ["JVPCall", "Kernel", "Operation", "ResultsAndTangents", "Workload", "bind"]

@@ -1,8 +1,5 @@
 """From nodes and values to a table whose accuracy is verified."""
 
-from functools import partial
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +7,11 @@ from jax import Array, lax
 
 from jaxfh import _kernels
 from jaxfh._formula import conditioning, periodic
-from jaxfh._formula.weights import Paper
+from jaxfh._formula.quotient import AnyWeights
+from jaxfh._formula.weights import Line, Paper
 from jaxfh._inputs.options import Extrapolate
 from jaxfh._jax.arrays import (
+    HostOrDevice,
     is_traced,
     nan_unless,
     on_device,
@@ -21,21 +20,17 @@ from jaxfh._jax.arrays import (
     to_columns,
     working_dtype,
 )
-from jaxfh._jax.sharding import with_auto_axes
+from jaxfh._jax.sharding import jit_auto
 from jaxfh._jax.unstable import at_source
-from jaxfh._nodes.node_set import NodeSet
+from jaxfh._nodes.node_set import NodeSet, Order
 from jaxfh._nodes.paper_form import paper_form, with_order
 from jaxfh._tables import layout, sampling
 from jaxfh._tables.table import Table
 
 
-class _Options(NamedTuple):
-    terms: int
-    axis: int
-    strict: bool
-
-
-def tabulate(nodes: NodeSet, y: Any, axis: int, extrapolate: Extrapolate, *, strict: bool) -> Table:
+def tabulate(
+    nodes: NodeSet, y: HostOrDevice, axis: int, extrapolate: Extrapolate, *, strict: bool
+) -> Table:
     """Build a table. It must be accurate relative to max|y| if `strict`, else to max|r|."""
     dtype, scheme = working_dtype(nodes.x, y), nodes.scheme
     plan, (w, order, _) = layout.plan(nodes, dtype), nodes.sorted(dtype)
@@ -45,9 +40,7 @@ def tabulate(nodes: NodeSet, y: Any, axis: int, extrapolate: Extrapolate, *, str
     known = jax.tree.map(lambda a: on_device(np.asarray(a, dtype)), (plan.breaks, plan.lebesgue))
     with at_source(nodes.x, y):
         form = None if scheme.period else paper_form(nodes, dtype)
-        leaves, form, accurate = _build(
-            w, order, y, form, even, *known, _Options(plan.terms, axis, strict)
-        )
+        leaves, form, accurate = _build(w, order, y, form, even, *known, plan.terms, axis, strict)
     if not is_traced(accurate) and not on_host(accurate):
         raise ValueError(
             f"No table can match the interpolant with d={nodes.settled().d}, e={scheme.e} on these "
@@ -64,7 +57,9 @@ def tabulate(nodes: NodeSet, y: Any, axis: int, extrapolate: Extrapolate, *, str
     )
 
 
-def _verified(strict: bool, series: Array, y: Array, w: Any, lebesgue: Any) -> list[Array]:
+def _verified(
+    strict: bool, series: Array, y: Array, w: AnyWeights, lebesgue: Array | None
+) -> list[Array]:
     """The series, with NaN in each channel whose last coefficients are too large."""
     fixed, y = lax.stop_gradient((series, y))
     lebesgue = conditioning.estimate(w) if lebesgue is None else lebesgue
@@ -74,34 +69,35 @@ def _verified(strict: bool, series: Array, y: Array, w: Any, lebesgue: Any) -> l
     return [series * nan_unless(tail <= bound, series.dtype)]
 
 
-@partial(jax.jit, static_argnums=7)
-def _build(*arguments: Any) -> tuple[dict[str, Array], Paper, Array]:
-    terms, axis, strict = arguments[-1]
-
-    def compute(
-        w: Any, order: Any, y: Array, form: Any, even: Any, breaks: Any, lebesgue: Any
-    ) -> Any:
-        y = take(y, order, axis).astype(np.result_type(w.x.dtype, y.dtype))
-        columns, x = to_columns(y, axis, w.x.dtype), w.x
-        if isinstance(w, periodic.Circle):  # the table is that of one closed turn
-            x, nothing = periodic.edges(w), jnp.zeros((0, 0), x.dtype)
-            form = Paper(x, w.period, nothing, jnp.zeros_like(x), nothing)
-            y = periodic.merge_repeat(w, y, axis)
-            y = jnp.concatenate([y, lax.slice_in_dim(y, 0, 1, axis=axis)], axis)
-        if breaks is None:
-            breaks = x if len(x) > 1 else jnp.tile(x, 2)
-        if even is None:
-            series = sampling.directly(w, columns, breaks[:-1], breaks[1:], terms)
-        else:
-            series = sampling.by_convolution(even, columns, terms)
-        judged = {"w": lax.stop_gradient(w), "lebesgue": lebesgue}
-        (series,) = _kernels.as_primitive(_verified, strict, series=series, y=columns, **judged)
-        leaves = {
-            "_breaks": breaks,
-            "_uneven": _kernels.unevenness(breaks),
-            "_coefficients": series,
-            "_y": y,
-        }
-        return leaves, form, (jnp.isfinite(series[0, 0]) | ~jnp.isfinite(columns).all(0)).all()
-
-    return with_auto_axes(compute, (), *arguments[:-1])
+@jit_auto("terms", "axis", "strict")
+def _build(
+    w: AnyWeights,
+    order: Order,
+    y: Array,
+    form: Paper,
+    even: Line | None,
+    breaks: Array | None,
+    lebesgue: Array | None,
+    terms: int,
+    axis: int,
+    strict: bool,
+) -> tuple[dict[str, Array], Paper, Array]:
+    """The table's leaves, and whether every channel with finite values is accurate."""
+    y = take(y, order, axis).astype(np.result_type(w.x.dtype, y.dtype))
+    columns, x = to_columns(y, axis, w.x.dtype), periodic.edges(w)
+    if isinstance(w, periodic.Circle):  # the table is that of one closed turn
+        nothing, y = jnp.zeros((0, 0), x.dtype), periodic.merge_repeat(w, y, axis)
+        form = Paper(x, w.period, nothing, jnp.zeros_like(x), nothing)
+        y = jnp.concatenate([y, lax.slice_in_dim(y, 0, 1, axis=axis)], axis)
+    if breaks is None:
+        breaks = x if len(x) > 1 else jnp.tile(x, 2)
+    if even is None:
+        series = sampling.directly(w, columns, breaks[:-1], breaks[1:], terms)
+    else:
+        series = sampling.by_convolution(even, columns, terms)
+    (series,) = _kernels.as_primitive(
+        _verified, strict, series=series, y=columns, w=lax.stop_gradient(w), lebesgue=lebesgue
+    )
+    uneven = _kernels.unevenness(breaks)
+    leaves = {"_breaks": breaks, "_uneven": uneven, "_coefficients": series, "_y": y}
+    return leaves, form, (jnp.isfinite(series[0, 0]) | ~jnp.isfinite(columns).all(0)).all()

@@ -1,12 +1,19 @@
 """A derivative as an object."""
 
-from typing import Any
+from typing import Protocol
 
 from jax import Array
 
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._jax.pytrees import Frozen
+
+
+class _Curve(Protocol):
+    """An `Interpolator` or a `Table`."""
+
+    def __call__(self, t: Numbers, nu: int) -> Array: ...
+    def _solve(self, value: Numbers, nu: int) -> Array: ...
 
 
 class Derivative(Frozen):
@@ -21,7 +28,7 @@ class Derivative(Frozen):
     _leaves = ("_curve",)
     _static = ("nu",)
 
-    _curve: Any  # an Interpolator or a Table
+    _curve: _Curve
     nu: int
 
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
@@ -30,7 +37,7 @@ class Derivative(Frozen):
 
     def derivative(self, nu: int = 1) -> "Derivative":
         """The nu-th derivative of this one."""
-        return self._curve.derivative(self.nu + options.order(nu))
+        return self._of(_curve=self._curve, nu=self.nu + options.order(nu))
 
     def solve(self, value: Numbers) -> Array:
         """Every t between the end nodes at which it is `value`. Needs concrete scalar y."""

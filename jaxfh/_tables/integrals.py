@@ -16,18 +16,11 @@ from jaxfh._formula import chebyshev, periodic
 from jaxfh._formula.extrapolation import Outside, clip, real_columns
 from jaxfh._formula.weights import Paper, from_paper
 from jaxfh._jax.arrays import dot, nan_unless, power_of_two, take
+from jaxfh._kernels import Pieces
 
 _QUADRATURE_POINTS = 64
 
-
-class Pieces(NamedTuple):
-    """A table's series, and the interpolant that takes over beyond its ends."""
-
-    breaks: Array  # (pieces + 1,)
-    uneven: Array  # their `unevenness`
-    series: Array  # (pieces, terms, channels)
-    w: Paper
-    y: Array  # (n+1, channels), sorted
+Arrays = tuple[Pieces, Paper, Array]  # of a table: its pieces, and the weights and sorted y of r
 
 
 class Rules(NamedTuple):
@@ -39,7 +32,10 @@ class Rules(NamedTuple):
 
 
 def _two_words(areas: Array) -> list[Array]:
-    """The sums before each piece and after the last, as a part without rounding and a rest."""
+    """The sums before each piece and after the last, each as two numbers that add up to it.
+
+    The first is a sum of multiples of a common step, and so has no rounding errors.
+    """
     fixed = lax.stop_gradient(areas)
     size, steps = power_of_two(jnp.abs(fixed).sum(0)), 0.25 / float(jnp.finfo(areas.dtype).eps)
     coarse = jnp.round(fixed / size * steps) / steps * size
@@ -82,14 +78,14 @@ def _times(a: Array, b: Array) -> Array:
     return jnp.where((b == 0) & jnp.isinf(a), 0, a) * jnp.where((a == 0) & jnp.isinf(b), 0, b)
 
 
-def _rational(p: Pieces, above: Array, u: Array, v: Array) -> list[Array]:
+def _rational(p: Pieces, w: Paper, y: Array, above: Array, u: Array, v: Array) -> list[Array]:
     """The integral of r between two points that are both below the nodes, or both `above`.
 
     It is Gauss–Legendre in log(1 + distance/gap). To infinity it diverges if r is heading away
     from 0 as far out as it can be trusted; if not, nothing is known.
     """
-    w, end = from_paper(p.w), jnp.where(above, p.breaks[-1], p.breaks[0])
-    gap = -jnp.where(above, w.units[1], w.units[0])
+    line, end = from_paper(w), jnp.where(above, p.breaks[-1], p.breaks[0])
+    gap = -jnp.where(above, line.units[1], line.units[0])
     endless = jnp.isinf(v).astype(u.dtype) - jnp.isinf(u).astype(u.dtype)
     u, v = (jnp.where(endless != 0, end, t) for t in (u, v))
     origin = gap + (u - end)
@@ -100,7 +96,7 @@ def _rational(p: Pieces, above: Array, u: Array, v: Array) -> list[Array]:
     grown = jnp.expm1(reach * (abscissae + 1) / 2)
     steps = np.array([[0, 1 / 16]], u.dtype) + (8 if u.dtype == np.float64 else 2)
     points = u[:, None] + origin[:, None] * grown, end[:, None] + gap[:, None] * steps
-    (values,) = _kernels.interpolant(w, p.y, plain_only=True)(jnp.concatenate(points, 1), range(1))
+    (values,) = _kernels.interpolant(line, y, plain_only=True)(jnp.concatenate(points, 1), range(1))
     widths = origin[:, None] * reach * weights / 2 * (1 + grown)
     out = dot(widths[:, None], values[:, :-2])[:, 0]
 
@@ -113,17 +109,17 @@ def _rational(p: Pieces, above: Array, u: Array, v: Array) -> list[Array]:
     return [(out + limit) * nan_unless(jnp.isfinite(p.series[0, 0]), u.dtype)]
 
 
-def _beyond(p: Pieces, rules: Rules, a: Array, b: Array, out: Array) -> Array:
+def _beyond(p: Pieces, w: Paper, y: Array, rules: Rules, a: Array, b: Array, out: Array) -> Array:
     """`out`, plus the integrals over the parts of a … b that lie outside the nodes."""
     masks, rational = (rules.outside.masks(a, p.breaks), rules.outside.masks(b, p.breaks)), []
     for side, (rule, at_a, at_b) in enumerate(zip(rules.outside.sides, *masks, strict=True)):
-        end, level, some = p.breaks[-side], p.y[-side], at_a | at_b
+        end, level, some = p.breaks[-side], y[-side], at_a | at_b
         u, v = jnp.where(at_a, a, end), jnp.where(at_b, b, end)
         empty = jnp.isinf(u) & (u == v)
         u, v = jnp.where(empty, end, u), jnp.where(empty, end, v)
         if rule.kind == "nan":
-            spoilt = (u + v) * nan_unless(~some, a.dtype)
-            out = jnp.where(some[..., None], spoilt[..., None], out)
+            undefined = (u + v) * nan_unless(~some, a.dtype)
+            out = jnp.where(some[..., None], undefined[..., None], out)
         elif rule.kind == "rational":
             rational.append((some, jnp.full(u.shape, bool(side)), u, v))
         else:  # the extension is a line, whose mean is its value half way
@@ -131,13 +127,13 @@ def _beyond(p: Pieces, rules: Rules, a: Array, b: Array, out: Array) -> Array:
                 real = real_columns(rules.is_complex, len(level))
                 level = jnp.asarray(np.where(real, rule.value, 0), a.dtype)
             elif rule.kind == "linear":
-                (slope,) = _kernels.piecewise(p.breaks, p.uneven, p.series)(end, range(1, 2))
+                (slope,) = _kernels.as_curve(p)(end, range(1, 2))
                 level = level + _times(slope, ((u - end) / 2 + (v - end) / 2)[..., None])
             out += _times(level, (v - u)[..., None])
     if rational:  # both sides in one call, so that it is compiled once
         some, *limits = (jnp.stack(both, -1).ravel() for both in zip(*rational, strict=True))
         nothing = [jnp.zeros((*some.shape, out.shape[-1]), out.dtype)]
-        (parts,) = _kernels.patched(nothing, some, partial(_rational, p), *limits)
+        (parts,) = _kernels.patched(nothing, some, partial(_rational, p, w, y), *limits)
         out += parts.reshape(*a.shape, len(rational), out.shape[-1]).sum(-2)
     return out
 
@@ -149,20 +145,23 @@ def _turns(p: Pieces, period: float, t: Array) -> tuple[Array, Array]:
 
 
 def between(
-    rules: Rules, a: Array, b: Array, p: Pieces, means: Array, sums: list[Array]
+    rules: Rules, a: Array, b: Array, table: Arrays, means: Array, sums: list[Array]
 ) -> list[Array]:
     """The integral from a to b, given the `running_sums`."""
+    p = table[0]
     if rules.period is not None:
         (first, a), (last, b) = _turns(p, rules.period, a), _turns(p, rules.period, b)
         return [_within(p, means, sums, a, b) + (last - first) * (sums[0][-1] + sums[1][-1])]
-    return [_beyond(p, rules, a, b, _within(p, means, sums, clip(a, p.breaks), clip(b, p.breaks)))]
+    inside = _within(p, means, sums, clip(a, p.breaks), clip(b, p.breaks))
+    return [_beyond(*table, rules, a, b, inside)]
 
 
-def up_to(rules: Rules, t: Array, p: Pieces, means: Array, starts: Array) -> list[Array]:
+def up_to(rules: Rules, t: Array, table: Arrays, means: Array, starts: Array) -> list[Array]:
     """The integral from the smallest node to t."""
-    curve = _kernels.piecewise(p.breaks, p.uneven, means, starts=starts)
+    p = table[0]
+    curve = _kernels.as_curve(p._replace(series=means, starts=starts))
     if rules.period is not None:
         turns, t = _turns(p, rules.period, t)
         return [curve(t, range(1))[0] + turns * curve(p.breaks[-1], range(1))[0]]
     start = jnp.broadcast_to(p.breaks[0], t.shape)
-    return [_beyond(p, rules, start, t, curve(clip(t, p.breaks), range(1))[0])]
+    return [_beyond(*table, rules, start, t, curve(clip(t, p.breaks), range(1))[0])]

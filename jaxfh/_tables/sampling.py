@@ -1,5 +1,6 @@
 """The Chebyshev coefficients of the interpolant on given pieces."""
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
@@ -13,14 +14,14 @@ from jaxfh._formula import chebyshev, quotient, weights
 from jaxfh._formula.periodic import merge_repeat
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._formula.weights import Line
-from jaxfh._jax.arrays import on_device, on_host
+from jaxfh._jax.arrays import A, on_device, on_host
 from jaxfh._jax.unstable import own_settings
 
 _BATCH = 128  # pieces sampled in one call, so that one compilation serves all
 _FEW_PAIRS = 2**23  # for which NumPy is done before XLA has compiled
 
 
-def _points(left: Any, right: Any, terms: int) -> tuple[Any, Any]:
+def _points(left: A, right: A, terms: int) -> tuple[A, A]:
     """The sample points as a base and a shift, so that they are not rounded."""
     shift = (right - left)[:, None] * chebyshev.sample_points(terms).astype(left.dtype)[None]
     return left[:, None] + 0 * shift, shift
@@ -56,7 +57,9 @@ def by_convolution(w: Line, y: Array, terms: int) -> Array:
 
 
 @lru_cache(maxsize=16)
-def _compiled(structure: Any, shapes: tuple[Any, ...], terms: int) -> Any:
+def _compiled(
+    structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...], terms: int
+) -> Callable[..., Array]:
     """Compiled ahead of time, it runs at once even while a caller's function is being traced."""
     return (
         jax.jit(partial(_sampled, terms=terms, plain_only=False))
@@ -65,7 +68,9 @@ def _compiled(structure: Any, shapes: tuple[Any, ...], terms: int) -> Any:
     )
 
 
-def at_once(w: AnyWeights, y: np.ndarray, left: np.ndarray, right: np.ndarray, terms: int) -> Any:
+def at_once(
+    w: AnyWeights, y: np.ndarray, left: np.ndarray, right: np.ndarray, terms: int
+) -> np.ndarray:
     """`directly` for NumPy arrays."""
     if len(left) * terms * len(y) <= _FEW_PAIRS:
         y = merge_repeat(w, y, 0)

@@ -1,7 +1,5 @@
 """The public table and its antiderivative."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +8,7 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import Extrapolate
-from jaxfh._jax.arrays import is_traced, on_device, on_host
+from jaxfh._jax.arrays import HostOrDevice, is_traced, on_device, on_host
 from jaxfh._jax.pytrees import Frozen
 from jaxfh._jax.unstable import at_source
 from jaxfh._nodes.paper_form import Weights
@@ -18,7 +16,7 @@ from jaxfh._tables import lookup, roots
 from jaxfh._tables.derivative import Derivative
 
 
-def require_one_channel(y: Any, method: str) -> None:
+def require_one_channel(y: HostOrDevice, method: str) -> None:
     """Raise unless y is one real value for each node."""
     if y.ndim != 1 or y.dtype.kind == "c":
         raise ValueError(
@@ -27,7 +25,7 @@ def require_one_channel(y: Any, method: str) -> None:
         )
 
 
-def require_invertible(x: Any, y: Any, period: float | None) -> None:
+def require_invertible(x: HostOrDevice, y: HostOrDevice, period: float | None) -> None:
     """Raise unless y rises or falls strictly along x, as far as can be seen."""
     require_one_channel(y, "inverse")
     if period is not None:
@@ -71,7 +69,7 @@ class Table(Frozen):
 
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
         """The nu-th derivative at t, with the shape and extrapolation of the `Interpolator`."""
-        return lookup.derivative(self, inputs.queries(t), options.order(nu))
+        return lookup.derivative(self, [inputs.queries(t)], options.order(nu))
 
     def derivative(self, nu: int = 1) -> Derivative:
         """The nu-th derivative, as a function of t."""
@@ -92,12 +90,12 @@ class Table(Frozen):
             raise ValueError(
                 f"a has shape {np.shape(lower)} and b {np.shape(upper)}. Make them broadcast."
             ) from None
-        return lookup.between(self, lower, upper)
+        return lookup.between(self, [lower, upper])
 
     def inverse(self, v: Numbers) -> Array:
         """The t at which the table is v, for real scalar y that rises or falls strictly."""
         require_invertible(self._weights.x, self._y, self.period)
-        return lookup.inverse(self, inputs.queries(v, "v"))
+        return lookup.inverse(self, [inputs.queries(v, "v")])
 
     def solve(self, value: Numbers) -> Array:
         """Every t between the end nodes at which it is `value`. Needs concrete scalar y."""
@@ -107,7 +105,7 @@ class Table(Frozen):
         """`solve(0)`."""
         return self.solve(0)
 
-    def _solve(self, value: Any, nu: int) -> Array:
+    def _solve(self, value: Numbers, nu: int) -> Array:
         if is_traced(self):
             raise TypeError(
                 "x or y is traced, but the number of roots depends on their values. "
@@ -147,7 +145,7 @@ class Antiderivative(Frozen):
         """The integral up to t, or its nu-th derivative, with the table's shape."""
         if nu := options.order(nu):
             return self._table(t, nu - 1)
-        return lookup.up_to(self._table, self._starts, self._means, inputs.queries(t))
+        return lookup.up_to(self._table, [inputs.queries(t)], self._starts, self._means)
 
     def inverse(self, v: Numbers) -> Array:
         """The t between the end nodes up to which the integral is v, for y of one sign.
@@ -164,4 +162,4 @@ class Antiderivative(Frozen):
                 "y changes sign, is 0 throughout or has one node, so its integral has no inverse. "
                 "Give two or more values of one sign, as of a density."
             )
-        return lookup.quantile(self._table, self._starts, self._means, inputs.queries(v, "v"))
+        return lookup.quantile(self._table, [inputs.queries(v, "v")], self._starts, self._means)

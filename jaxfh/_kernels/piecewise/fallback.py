@@ -1,4 +1,4 @@
-"""Rare queries that need a costly function, at no cost to a call that has none."""
+"""A costly function for the few queries that need it, at no cost to a call that has none."""
 
 from collections.abc import Callable, Sequence
 
@@ -17,7 +17,7 @@ _TILES = 64
 def patched(
     out: Sequence[Array], mask: Array, function: Callable[..., Sequence[Array]], *queries: Array
 ) -> list[Array]:
-    """`out`, with `function(*queries)` where the `mask` is set. For use in a sealed function."""
+    """`out`, with `function(*queries)` where the `mask` is set. Use within `as_primitive`."""
 
     def compacted(out: Sequence[Array]) -> list[Array]:
         """Move those queries to the front, and skip the tiles without any."""

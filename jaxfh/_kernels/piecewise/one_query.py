@@ -1,6 +1,8 @@
-"""One query on a CPU, as in a step of a loop, where what counts is the number of operations."""
+"""One query of a table on a CPU, as in a step of a loop.
 
-from typing import Any
+JAX 0.10.2 compiles a loop into one function only if a step touches under 1 KB, counting the
+larger branch of a `cond` and one step of an inner loop. So every operation here is scalar.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,7 @@ from jaxfh._kernels import search
 
 
 def _beyond(w: Paper, y: Array, t: Array) -> Array:
-    """r outside the nodes, in a loop of scalars."""
+    """r outside the nodes, by a loop over them. Both sums have factors that keep them in range."""
     (e, d), n = w.zeta.shape, len(w.x) - 1
 
     def add_term(j: Array, sums: Array) -> Array:
@@ -29,9 +31,8 @@ def _beyond(w: Paper, y: Array, t: Array) -> Array:
                 share *= w.h * per_reach
             weight = weight * (u * per_reach) ** e + jnp.where(column == inside, share * cleared, 0)
             cleared = (u * per_reach) ** e
-        term = (
-            weight / even_size(d, d) * ((at - jnp.clip(at, w.x[0], w.x[n])) / (at - take(w.x, j)))
-        )
+        outside = at - jnp.clip(at, w.x[0], w.x[n])
+        term = weight / even_size(d, d) * (outside / (at - take(w.x, j)))
         return sums + lax.complex(term * take(y, j), term)
 
     start = np.zeros((), np.result_type(t.dtype, np.complex64))
@@ -51,12 +52,10 @@ def _series(coefficients: list[Array], s: Array) -> Array:
     return _series(low, s) + t_m * _series([high[0], *(2 * c for c in high[1:])], s)
 
 
-def from_table(t: Array, breaks: Array, uneven: Array, series: Array, beyond: Any) -> Array:
-    """A table's value, for one channel.
-
-    JAX 0.10.2 compiles a loop into one function only if a step touches under 1 KB, counting the
-    larger branch of a `cond` and one step of an inner loop. So every operation here is scalar.
-    """
+def value(
+    t: Array, breaks: Array, uneven: Array, series: Array, beyond: tuple[Paper, Array] | None
+) -> Array:
+    """The value of a table with one channel, from the fields of its `Pieces`."""
 
     def on_piece(piece: Array) -> Array:
         left, stretch = chebyshev.extent(breaks, piece)

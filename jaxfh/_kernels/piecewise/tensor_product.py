@@ -1,10 +1,10 @@
-"""A tensor product of B-splines at scattered points."""
+"""A tensor product of B-splines at scattered points or on a grid."""
 
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxfh._formula import bspline
 from jaxfh._formula.extrapolation import Outside, clip, continued
 from jaxfh._jax.arrays import add, take, total
 from jaxfh._kernels import search, sizes
+from jaxfh._kernels.generic import as_primitive
 from jaxfh._kernels.sizes import matrix_tile
 from jaxfh._kernels.workarounds import materialise
 from jaxfh._primitive import Kernel, Operation, Workload, bind
@@ -30,7 +31,7 @@ class SplineAxis(NamedTuple):
     outside: Outside
 
 
-def spline_rows(axis: SplineAxis, knots: Array, t: Array) -> tuple[Array, Array]:
+def _rows(axis: SplineAxis, knots: Array, t: Array) -> tuple[Array, Array]:
     """The first coefficient that each t needs, and the factors of those, on a first axis."""
     edges = bspline.edges_of(knots, axis.order)
     if axis.order == 1:  # a single node
@@ -62,15 +63,14 @@ def spline_rows(axis: SplineAxis, knots: Array, t: Array) -> tuple[Array, Array]
 class _Spline(Operation):
     axes: tuple[SplineAxis, ...]
 
-    def results(self, **operands: Any) -> list[jax.ShapeDtypeStruct]:
-        coefficients = operands["coefficients"]
+    def results(self, coefficients: Array, **_: object) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(coefficients.shape[-1:], coefficients.dtype)]
 
-    def _rows(self, knots: Sequence[Array], ts: Sequence[Array]) -> Any:
-        return zip(*map(spline_rows, self.axes, knots, ts), strict=True)
+    def _rows(self, knots: Sequence[Array], ts: Sequence[Array]) -> list[Sequence[Array]]:
+        return [*zip(*map(_rows, self.axes, knots, ts), strict=True)]
 
-    def plain(self, work: Workload, **operands: Any) -> Kernel:
-        shape = operands["coefficients"].shape
+    def plain(self, work: Workload, coefficients: Array, **_: object) -> Kernel:
+        shape = coefficients.shape
         window = (*(axis.order for axis in self.axes), shape[-1])
 
         def function(
@@ -89,10 +89,10 @@ class _Spline(Operation):
         width = max(math.prod(window), 1)
         return Kernel(function, max(matrix_tile(width, work.cpu), math.prod(shape) // width))
 
-    def forward(self, work: Workload, **operands: Any) -> Kernel:
+    def forward(self, work: Workload, coefficients: Array, **_: object) -> Kernel:
         if work.queries < sizes.FEW_POINTS or not work.cpu:
-            return self.plain(work, **operands)
-        *shape, channels = operands["coefficients"].shape
+            return self.plain(work, coefficients)
+        *shape, channels = coefficients.shape
         strides = [math.prod(shape[i + 1 :]) * channels for i in range(len(shape))]
         *orders, last = (axis.order for axis in self.axes)
         looped = max(len(orders) - 2, 0)  # the axes beyond what one fusion can hold
@@ -109,7 +109,7 @@ class _Spline(Operation):
                 return lax.dynamic_slice(flat, (start,), length, allow_negative_indices=False)
 
             def window(index: Array, axis: int) -> Array:
-                """Gathers of runs along the last axis fuse; one of whole windows does not."""
+                """XLA fuses gathers of runs along the last axis, but not of whole windows."""
                 if axis == len(orders):
                     return jax.vmap(run)(index)
                 parts = (window(index + k * strides[axis], axis + 1) for k in range(orders[axis]))
@@ -118,9 +118,9 @@ class _Spline(Operation):
                 )
 
             def add_window(out: Array, place: Array) -> tuple[Array, None]:
-                factor: Any = math.prod(take(rows[i], place[i]) for i in range(looped))
+                factor = math.prod(take(rows[i], place[i])[:, None] for i in range(looped))
                 index = corner + add([place[i] * strides[i] for i in range(looped)])
-                return out + factor[:, None] * window(index, looped), None
+                return out + factor * window(index, looped), None
 
             if looped:
                 places = np.array(list(itertools.product(*map(range, orders[:looped]))), np.int32)
@@ -128,11 +128,8 @@ class _Spline(Operation):
                 runs, _ = threaded_scan(add_window, start, jnp.asarray(places))
             else:
                 runs = window(corner, 0)
-            return [
-                materialise(
-                    total(runs.reshape(-1, last, channels).swapaxes(1, 2) * across[:, None])
-                )
-            ]
+            runs = runs.reshape(-1, last, channels).swapaxes(1, 2)
+            return [materialise(total(runs * across[:, None]))]
 
         return Kernel(function, max(sizes.FEW_POINTS, sizes.POINTS // channels))
 
@@ -143,3 +140,19 @@ def spline(
     """The spline at points whose coordinates are `ts`."""
     formula = _Spline(tuple(axes))
     return bind(formula, {"ts": tuple(ts)}, knots=tuple(knots), coefficients=coefficients)[0]
+
+
+def _along(axis: SplineAxis, index: int, t: Array, knots: Array, table: Array) -> list[Array]:
+    (cell, rows), first = _rows(axis, knots, t), jnp.moveaxis(table, index, 0)
+    rows = rows.reshape(*rows.shape, *[1] * (first.ndim - 1))
+    return [add([rows[k] * take(first, cell + k) for k in range(axis.order)])]
+
+
+def spline_on_grid(
+    axes: Sequence[SplineAxis], knots: Sequence[Array], out: Array, ts: Sequence[Array]
+) -> Array:
+    """The same at all combinations of the coordinates, from the coefficients `out`."""
+    for i, t in reversed(list(enumerate(ts))):
+        (out,) = as_primitive(_along, axes[i], i, queries={"t": t}, knots=knots[i], table=out)
+        out = jnp.moveaxis(out, range(t.ndim), range(i, i + t.ndim))
+    return out

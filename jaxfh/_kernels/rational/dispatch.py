@@ -14,8 +14,8 @@ from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import dot, total
 from jaxfh._kernels import search, sizes
 from jaxfh._kernels.curve import Curve
+from jaxfh._kernels.derivatives import Derivatives, by_autodiff
 from jaxfh._kernels.generic import as_primitive
-from jaxfh._kernels.orders import Derivatives, by_autodiff
 from jaxfh._kernels.rational import backward, forward, matrix
 from jaxfh._kernels.rational.fractions import Style
 from jaxfh._kernels.rational.runs import scaled
@@ -140,7 +140,8 @@ class _Interpolant(Derivatives):
             return None
 
         def function(out: Sequence[Array], w: Line, y: Array, **queries: Array) -> dict[str, Array]:
-            return backward.gradients(*hide_constants((w, y)), out[0], wrt, style, **queries)
+            w, y = hide_constants((w, y))
+            return backward.gradients(w, y, out[0], wrt, style, **queries)
 
         tile = max(1, sizes.QUERIES // (channels if work.members == 1 else 8 * channels))
         return Kernel(function, tile if work.cpu else math.inf)

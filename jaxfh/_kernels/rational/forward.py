@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,16 +10,9 @@ from jax import Array
 from jaxfh._formula.quotient import Place
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import add, power_of_two, take
-from jaxfh._kernels.rational.fractions import Fraction, Style, over_nodes
-from jaxfh._kernels.rational.runs import (
-    Part,
-    Queries,
-    end_distances,
-    end_series,
-    parts,
-    place,
-    scaled,
-)
+from jaxfh._kernels.rational import runs
+from jaxfh._kernels.rational.fractions import Fraction, Hints, Style, over_nodes
+from jaxfh._kernels.rational.runs import Queries, Run
 from jaxfh._kernels.workarounds import materialise, materialise_pair
 from jaxfh._primitive.tiling import threaded_scan
 
@@ -28,7 +20,7 @@ Series = list[Array]  # Taylor coefficients in the scaled t
 Numerators = Callable[..., list[Array]]  # of (a node's weight, t − x_j, its entries of columns)
 
 
-def _multiply(a: Sequence[Any], b: Sequence[Any]) -> Series:
+def _multiply(a: Series, b: Series) -> Series:
     return [add([a[i] * b[k - i] for i in range(k + 1)]) for k in range(len(a))]
 
 
@@ -43,40 +35,40 @@ def two_sums(
     q: Queries,
     w: Line,
     numerators: Numerators,
-    columns: Sequence[Array],
+    columns: Sequence[Array] | Array,
     style: Style,
     terms: int = 1,
-    anchored: bool = True,
     magnitude: bool = False,
 ) -> list[Series]:
     """The first `terms` Taylor coefficients of two sums Σ_j v_j w_j(t) δ/(t − x_j).
 
-    With u = t − x_j and g = x_k − x_j, that of order i ≥ 1 of δ/u = 1 − g/u is −g/u (−1/u)^i,
-    and 0 at the anchor. Unanchored sums lack the factor δ, and are NaN at the nodes.
-    With `magnitude`, the first sum is one of absolute values.
+    `numerators` gives the two v_j w_j of a node, from its entries of the `columns`. With
+    u = t − x_j and g = x_k − x_j, δ/u is 1 − g/u. So its coefficient of order i ≥ 1 is
+    −(g/u)(−1/u)^i, and 0 at the anchor. Sums that use `q.t` lack the factor δ, and are NaN at the
+    nodes. With `magnitude`, the first sum is one of absolute values.
     """
     e = len(w.zeta)
 
     def end(x: Array, side: int, order: int) -> list[Array]:
-        z = end_distances(w, x, *((q.anchor, q.offset) if anchored else (q.t,)))[side]
-        return end_series(z, q.unit * (1 / (w.units[side] * w.per_unit)), e, order)
+        z = runs.end_distances(w, q._replace(x=x))[side]
+        return runs.end_series(z, q.unit * (1 / (w.units[side] * w.per_unit)), e, order)
 
-    shared = cache(lambda side, order: end(q.x, side, order))
+    shared = cache(partial(end, q.x))
 
-    def part_sums(part: Part, order: int) -> list[Array]:
-        # A fresh copy of x, or XLA would store every term that two passes have in common.
-        nodes, own, rank = q.x, shared, len(part.table)
+    def run_sums(run: Run, order: int) -> list[Array]:
+        nodes, own, rank = q.x, shared, len(run.table)
         if style is Style.UNROLLED and terms > 1:
+            # A fresh copy of x, or XLA would store every term that two orders have in common.
             nodes = materialise(q.x)
-            own = partial(end, nodes)
-        factors = [] if part.end is None else [own(part.end, i) for i in range(order + 1)]
+            own = cache(partial(end, nodes))
+        factors = [] if run.end is None else [own(run.end, i) for i in range(order + 1)]
 
         def fraction(x: Array, *entries: Array) -> Fraction:
             table, values = entries[:rank], entries[rank:]
             weights = [add([f * a for f, a in zip(row, table, strict=True)]) for row in factors]
             weights = weights or [table[0]]
             if order == 0:
-                u = (q.anchor - x) + q.offset if anchored else q.t - x
+                u = (q.anchor - x) + q.offset if q.t is None else q.t - x
                 return numerators(weights[0], u, *values), u
             gap = q.anchor - x
             if terms == 2:  # over the denominator u², so that fractions can be merged
@@ -91,28 +83,18 @@ def two_sums(
             weight = add([a * series[order - i] for i, a in enumerate(weights)])
             return numerators(weight, None, *values), jnp.ones_like(per_u)
 
-        rows = [a[part.nodes] for a in columns]
-        sizes = {"rank": rank, "power": terms if order else 1}
-        lazy = rank > 1 and terms == 1  # to fuse into the one quotient
-        sums = over_nodes(
-            fraction,
-            nodes[part.nodes],
-            *part.table,
-            *rows,
-            like=q.offset,
-            style=style,
-            lazy=lazy,
-            **sizes,
-        )
-        return [s * q.offset for s in sums] if anchored and order == 0 else sums
+        rows = [a[run.nodes] for a in columns]
+        lazy = rank > 1 and terms == 1  # an end's sum of values fuses into the quotient
+        hints = Hints(style, rank, power=terms if order else 1)
+        sums = over_nodes(fraction, [nodes[run.nodes], *run.table, *rows], q.offset, hints, lazy)
+        return [s * q.offset for s in sums] if q.t is None and order == 0 else sums
 
     shares = []
-    for part in parts(w):
-        both: list[Any] = list(
-            zip(*(part_sums(part, order) for order in range(terms)), strict=True)
-        )
+    for run in runs.runs_of(w):
+        by_order = [run_sums(run, order) for order in range(terms)]
+        both = [list(series) for series in zip(*by_order, strict=True)]
         for side in (0, 1) if e else ():
-            if side != part.end:
+            if side != run.end:
                 both = [_multiply([shared(side, i)[0] for i in range(terms)], s) for s in both]
         shares.append([[jnp.abs(both[0][0])], both[1]] if magnitude else both)
     return [[add(a) for a in zip(*side, strict=True)] for side in zip(*shares, strict=True)]
@@ -123,7 +105,7 @@ def derivatives(
 ) -> tuple[list[Array], Array]:
     """Consecutive derivatives, each (m, channels), and if `anchored` 1/Σ w_j/(t − x_j)."""
     terms, channels = orders.stop, y.shape[1]
-    q = place(w, t, shift, style, terms)
+    q = runs.place(w, t, shift, style, terms)._replace(t=None if anchored else t * w.per_unit)
     if style is Style.UNROLLED and terms > 1:
         names = ["anchor", "offset"] + ["unit"] * (terms > 2)
         q = q._replace(**materialise({name: getattr(q, name) for name in names}))
@@ -132,19 +114,17 @@ def derivatives(
     columns = list(jnp.unstack(y / scale, axis=1))
 
     def sums(numerators: Numerators, *columns: Array, x: Array = q.x) -> list[Series]:
-        return two_sums(q._replace(x=x), w, numerators, columns, style, terms, anchored)
+        return two_sums(q._replace(x=x), w, numerators, columns, style, terms)
 
     def pair(_: None, step: tuple[Array, Array]) -> tuple[None, list[list[Array]]]:
         both = sums(lambda a, _, b, c: [a * b, a * c], *step[0], x=step[1])
-        return None, [
-            materialise_pair(halves) if style is Style.UNROLLED else list(halves)
-            for halves in zip(*both, strict=True)
-        ]
+        halves = zip(*both, strict=True)
+        return None, [materialise_pair(a) if style is Style.UNROLLED else [*a] for a in halves]
 
     if channels == 1:
         first, denominator = sums(lambda a, _, b: [a * b, a], columns[0])
         numerators = [first]
-    else:  # two at a time, with the denominator as the channel of ones
+    else:  # two at a time; the denominator is the numerator of a channel of ones
         ones = [jnp.ones_like(columns[0])] * (2 - channels % 2)
         pairs = jnp.stack(columns + ones).reshape(-1, 2, len(y))
         if style is not Style.REDUCED:
@@ -172,7 +152,7 @@ def derivatives(
 
 def amplification(w: Line, at: Place, style: Style) -> Array:
     """`quotient.amplification`, if no node belongs to both ends."""
-    q = scaled(w, at)
+    q = runs.scaled(w, at)
 
     def numerators(weight: Array, u: Array) -> list[Array]:
         return [jnp.where(u < 0, -jnp.abs(weight), jnp.abs(weight)), weight]

@@ -7,6 +7,7 @@ complex number.
 
 from collections.abc import Callable, Sequence
 from enum import Enum
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,15 @@ class Style(Enum):
     REDUCED = "a plain reduction: for an accelerator, where a loop launches many kernels"
 
 
+class Hints(NamedTuple):
+    """What decides how a sum is cut into blocks."""
+
+    style: Style
+    rank: int = 1  # the number of products in a numerator
+    power: int = 1  # the number of distances in a denominator
+    width: int = 1  # in a sum over queries, about the number of results
+
+
 def _merge(fractions: Sequence[Fraction]) -> Fraction:
     if len(fractions) == 1:
         return fractions[0]
@@ -53,20 +63,14 @@ def _add_up(fractions: Sequence[Fraction], power: int) -> list[Array]:
 
 
 def over_nodes(
-    fraction: Callable[..., Fraction],
-    x: Array,
-    *columns: Array,
-    like: Array,
-    style: Style,
-    rank: int,
-    power: int,
-    lazy: bool = False,
+    fraction: Callable[..., Fraction], arrays: list[Array], like: Array, hints: Hints, lazy: bool
 ) -> list[Array]:
     """Add up `fraction(x_j, *entries)` over the nodes, to two sums shaped `like` the queries.
 
-    Entries of 0 must add nothing. `rank` counts the products in a numerator, and `power` the
-    distances in a denominator. A short `lazy` sum is left to fuse into what uses it.
+    `arrays` holds x and the columns of the entries. Entries of 0 must add nothing. A short `lazy`
+    sum is left to fuse into what uses it.
     """
+    (x, *columns), (style, rank, power, _) = arrays, hints
     if style is Style.REDUCED:  # each sum divides for itself, or XLA would store the matrix
         numerators, denominator = fraction(*(a[:, None] for a in (x, *columns)))
         return [(numerator / denominator).sum(0) for numerator in numerators]
@@ -95,19 +99,15 @@ def over_queries(
     expand: Callable[..., Sequence[PyTree]],
     queries: PyTree,
     weights: Sequence[Array],
-    *,
-    style: Style,
-    width: int,
-    rank: int,
-    power: int,
+    hints: Hints,
 ) -> list[list[Array]]:
     """Add up each of several `fractions` over the queries, for each node.
 
     `expand(queries, weights)` prepares the arguments of `fractions` for a tile. It may give them
     leading axes, which the sums keep. In `fractions` three axes follow those, with the nodes on
-    the middle one. Weights of 0 must add nothing. `width`, about the number of sums, sizes the
-    tiles, and `rank` and `power` are as for `over_nodes`.
+    the middle one. Weights of 0 must add nothing.
     """
+    style, rank, power, width = hints
     if style is Style.REDUCED:
         arguments = jax.tree.map(lambda a: a[..., None, None, :], expand(queries, weights))
         return [[(a / u).sum((-3, -1)) for a in above] for above, u in fractions(*arguments)]

@@ -1,10 +1,10 @@
-"""The quotient's ingredients as the tuned kernels take them: scaled queries, and runs of nodes.
+"""What the sums of fractions start from: scaled queries, and runs of nodes.
 
 The interior's weights are constant but for a common factor, so only 2d nodes pay for the ends.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,35 +25,33 @@ class Queries(NamedTuple):
     offset: Array  # t minus the anchor, never 0
     hit: Array  # whether r(t) is that node's y, to far below rounding
     x: Array  # all nodes
-    t: Any = None  # for unanchored sums
+    t: Array | None = None  # if given, sums use t − x_j, and not (anchor − x_j) + offset
     unit: Array | float = 1.0  # of the variable in which Taylor series are taken
 
 
-def scaled(w: Line, at: Place, least: Array | None = None) -> Queries:
+def scaled(w: Line, at: Place, least: Array | float | None = None) -> Queries:
     """A query within `least` of a node steps off it, which spares the sums a test for 0/0."""
     x, offset = w.x * w.per_unit, at.delta * w.per_unit
-    if least is None:
-        least = float(jnp.finfo(x.dtype).eps) ** 2 / (
-            x[-1] - x[0]
-        )  # as the smallest gap is about 1/span
+    if least is None:  # in this unit the smallest gap is about 1/span
+        least = float(jnp.finfo(x.dtype).eps) ** 2 / (x[-1] - x[0])
     hit = jnp.abs(offset) < least
     return Queries(at.k, take(x, at.k), jnp.where(hit, least, offset), hit, x)
 
 
-def place(w: Line, t: Array, shift: Array | None, style: Style, terms: int = 1) -> Queries:
-    """Queries anchored at their nearest nodes, for Taylor series with this many `terms`."""
+def place(
+    w: Line, t: Array, shift: Array | None, style: Style, terms: int = 1, squares: bool = False
+) -> Queries:
+    """Queries anchored at their nearest nodes, for Taylor series with this many `terms`.
+
+    For sums with `squares` of distances, they keep a whole rounding error off the nodes.
+    """
     at = search.place(w, t, shift, many=style is not Style.GROUPED)
-    unit = quotient.local_unit(w, at) * w.per_unit if terms > 2 else 1.0
-    return scaled(w, at)._replace(t=t * w.per_unit, unit=unit)
+    unit = quotient.local_unit(w, at) * w.per_unit if terms > 2 or squares else 1.0
+    least = unit * float(jnp.finfo(t.dtype).eps) if squares else None
+    return scaled(w, at, least)._replace(unit=unit if terms > 2 else 1.0)
 
 
-def place_for_squares(w: Line, t: Array, shift: Array | None, style: Style) -> Queries:
-    """Queries a whole rounding error off the nodes, so that squared distances stay in range."""
-    at = search.place(w, t, shift, many=style is not Style.GROUPED)
-    return scaled(w, at, quotient.local_unit(w, at) * w.per_unit * float(jnp.finfo(t.dtype).eps))
-
-
-class Part(NamedTuple):
+class Run(NamedTuple):
     """A run of nodes, on which w_j(t) = Σ_p factor_p(t) table[p][j], times the other ends' z^e."""
 
     nodes: slice
@@ -61,25 +59,24 @@ class Part(NamedTuple):
     end: int | None = None  # 0 or 1, or None for the interior
 
 
-def parts(w: Line) -> list[Part]:
+def runs_of(w: Line) -> list[Run]:
     """The interior, if there is one, and then each end."""
     (e, d), count = w.zeta.shape, len(w.x)
     if e == 0:
-        return [Part(slice(None), [w.xi])]
+        return [Run(slice(None), [w.xi])]
     shared = max(2 * d - count, 0)  # nodes at both ends, whose ξ goes with the lower one
     upper_xi = jnp.pad(w.xi[count - d + shared :], (shared, 0))
     return [
-        *([Part(slice(d, count - d), [w.xi[d : count - d]])] if count > 2 * d else []),
-        Part(slice(d), [w.xi[:d], *w.zeta], 0),
-        Part(slice(count - d, None), [upper_xi, *w.eta], 1),
+        *([Run(slice(d, count - d), [w.xi[d : count - d]])] if count > 2 * d else []),
+        Run(slice(d), [w.xi[:d], *w.zeta], 0),
+        Run(slice(count - d, None), [upper_xi, *w.eta], 1),
     ]
 
 
-def end_distances(w: Line, x: Array, anchor: Array, offset: Any = None) -> list[Array]:
-    """z for the lower and the upper end, from scaled positions."""
-    distances = [
-        anchor - end if offset is None else (anchor - end) + offset for end in (x[0], x[-1])
-    ]
+def end_distances(w: Line, q: Queries) -> list[Array]:
+    """z for the lower and the upper end: the distance from it, in its unit."""
+    ends = q.x[0], q.x[-1]
+    distances = [(q.anchor - a) + q.offset if q.t is None else q.t - a for a in ends]
     return [u * (1 / (w.units[i] * w.per_unit)) for i, u in enumerate(distances)]
 
 

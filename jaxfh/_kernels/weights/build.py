@@ -53,7 +53,7 @@ def _omega_jvp(store: bool, primals: list[Array], tangents: list[Array]) -> tupl
     # dω/ω is minus the sum of d(distance)/distance over a window, whose rows are a band. As a
     # product with that band it transposes to one operation, where autodiff would give hundreds.
     (distances, k, _), omega = primals, _omega(store, *primals)
-    relative = tangents[0] / jnp.where(distances == 0, 1, distances)
+    relative = jnp.where(distances == 0, 0, tangents[0]) / jnp.where(distances == 0, 1, distances)
     b = len(distances) // 2 + np.arange(len(omega))[:, None] - np.arange(len(distances))
     return omega, -omega * dot(jnp.asarray((b >= 0) & (b <= k), omega.dtype), relative)
 

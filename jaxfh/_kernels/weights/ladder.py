@@ -15,7 +15,7 @@ from jaxfh._formula.periodic import Circle
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._formula.weights import Line
 from jaxfh._inputs.options import Scheme
-from jaxfh._jax.arrays import take
+from jaxfh._jax.arrays import HostOrDevice, take
 from jaxfh._jax.pytrees import PyTree
 from jaxfh._kernels.rational.dispatch import amplification
 from jaxfh._kernels.weights.build import Build, members_per_tile, on_rung
@@ -34,9 +34,9 @@ def _with_batch_axis(count: int, mapped: list[bool], operands: Sequence[PyTree])
     )
 
 
-def _to_the_front(mask: Array) -> Array:
+def _to_the_front(mask: HostOrDevice) -> Array:
     """All the indices of a mask, with those at which it is set first."""
-    return lax.sort_key_val(~mask, jnp.arange(len(mask), dtype=jnp.int32))[1]
+    return lax.sort_key_val(jnp.logical_not(mask), jnp.arange(len(mask), dtype=jnp.int32))[1]
 
 
 def _probe_by_rows(w: AnyWeights, rung: Array) -> Array:
@@ -62,10 +62,8 @@ _probe = jax.custom_batching.custom_vmap(_probe_by_rows)
 def _probe_batch(count: int, mapped: list[bool], *operands: PyTree) -> tuple[Array, bool]:
     """The first row for all members together. The few that are in doubt go on one by one."""
     w, rung = _with_batch_axis(count, mapped, operands)
-    first = jax.vmap(
-        lambda w: conditioning.height(w, conditioning.suspects(w), 0.5, amplification)
-    )(w)
-
+    suspects = jax.vmap(conditioning.suspects)(w)
+    first = jax.vmap(lambda w, at: conditioning.height(w, at, 0.5, amplification))(w, suspects)
     doubt = choice.in_doubt(rung, first)
     order = _to_the_front(doubt)
 

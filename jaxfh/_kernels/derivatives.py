@@ -1,8 +1,9 @@
-"""Formulas that give consecutive derivatives in t, so that each one's slope is the next."""
+"""Operations that give consecutive derivatives in t, so that the slope of each is the next."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxfh._formula import quotient
 from jaxfh._formula.quotient import AnyWeights, Place
 from jaxfh._jax.arrays import add
 from jaxfh._jax.unstable import jet
-from jaxfh._primitive import JVPCall, Operation
+from jaxfh._primitive import JVPCall, Operation, ResultsAndTangents
 
 
 def by_autodiff(
@@ -42,25 +43,25 @@ def by_autodiff(
 
 @dataclass(frozen=True)
 class Derivatives(Operation):
-    """A formula with a result of shape (channels,) for each of its `orders`."""
+    """An operation with a result of shape (channels,) for each of its `orders`."""
 
     orders: range
 
-    def jvp(self, call: JVPCall) -> tuple[list[Array], list[Array | None]]:
+    def jvp(self, call: JVPCall) -> ResultsAndTangents:
         out = call.bind(self.with_slopes(call))
         return out[: len(self.orders)], self.tangents(call, out, call.jvp_in_tables(self))
 
-    def with_slopes(self, call: JVPCall) -> "Derivatives":
-        """This formula, with one more order if the queries move."""
+    def with_slopes(self, call: JVPCall) -> Self:
+        """This operation, with one more order if the queries have tangents."""
         more = any(name in call.tangents for name in call.queries)
         return replace(self, orders=range(self.orders.start, self.orders.stop + more))
 
     def tangents(
-        self, call: JVPCall, out: list[Array], shares: list[Array] | None
+        self, call: JVPCall, out: list[Array], in_tables: list[Array]
     ) -> list[Array | None]:
-        """The tables' `shares`, plus each slope times the movement of the queries."""
-        columns = [shares] if shares else []
+        """The tangents at fixed queries, plus each slope times the tangent of each query."""
+        terms = [in_tables] if in_tables else []
         for name in sorted(call.queries.keys() & call.tangents.keys()):
             step = lax.expand_dims(call.tangents[name], [call.rank])
-            columns.append([lax.mul(slope, step) for slope in out[1 : len(self.orders) + 1]])
-        return [add(column) for column in zip(*columns, strict=True)]
+            terms.append([lax.mul(slope, step) for slope in out[1 : len(self.orders) + 1]])
+        return [add(column) for column in zip(*terms, strict=True)]
