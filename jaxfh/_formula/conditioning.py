@@ -1,7 +1,5 @@
 """A linear-time estimate of the Lebesgue constant, from a few probes between the nodes."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jaxfh._formula import quotient
@@ -46,28 +44,18 @@ def probes(w: AnyWeights[A]) -> tuple[A, A]:
     return xp.concatenate([first[None], xp.tile(rows, (len(_FRACTIONS), 1))]), fractions
 
 
-def _heights(
-    w: AnyWeights[A],
-    intervals: A,
-    fraction: A | float,
-    amplification: Callable[..., A] = quotient.amplification,
-) -> A:
+def _heights(w: AnyWeights[A], intervals: A, fraction: A | float) -> A:
     """The Lebesgue function some way through each interval; infinite between poles or for NaN."""
     xp = namespace(w.x)
     if isinstance(w, Circle):  # a closed table's last interval is empty
         intervals = xp.where(take(w.xi, intervals) == 0, 0, intervals)
-    heights = amplification(w, Place(intervals, take(_gaps(w), intervals) * fraction))
+    heights = quotient.amplification(w, Place(intervals, take(_gaps(w), intervals) * fraction))
     return xp.where(heights > 0, heights, np.inf)
 
 
-def height(
-    w: AnyWeights[A],
-    intervals: A,
-    fraction: A | float,
-    amplification: Callable[..., A] = quotient.amplification,
-) -> A:
+def height(w: AnyWeights[A], intervals: A, fraction: A | float) -> A:
     """A lower bound of the Lebesgue constant, from some of the `probes`."""
-    return _heights(w, intervals, fraction, amplification).max(initial=1)
+    return _heights(w, intervals, fraction).max(initial=1)
 
 
 def estimate(w: AnyWeights[A]) -> A:

@@ -81,11 +81,6 @@ def is_flat(v: Array, slope: Array, x: Array, y: Array, interval: Array) -> Arra
     return flat | (at_end & (jnp.abs(slope) <= eps**0.5 * mean_slope))
 
 
-def _is_monotone(y: Array) -> Array:
-    steps = jnp.diff(y)
-    return (steps > 0).all() | (steps < 0).all()
-
-
 def invert(
     curve: Invertible,
     v: Array,
@@ -118,5 +113,5 @@ def invert(
             other += jnp.where(mask, v - y[end], 0) / jnp.where(mask, slope, 1)
         t = jnp.where(mask, other, t)
     t = jnp.where(jnp.isnan(v), v, t)
-    valid = (_is_monotone(fixed) if monotone is None else monotone) & jnp.isfinite(x[0])
-    return t * nan_unless(valid, t.dtype)
+    monotone = (jnp.diff(fixed) * rising > 0).all() if monotone is None else monotone
+    return t * nan_unless(monotone & jnp.isfinite(x[0]), t.dtype)

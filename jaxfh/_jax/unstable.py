@@ -75,7 +75,7 @@ def _vary_alike(arrays: Sequence[Array]) -> list[Array]:
     varying = [jax.typeof(a).manual_axis_type.varying for a in arrays]
     union = frozenset().union(*varying)
     return [
-        a if own == union else lax.pcast(a, tuple(union - own), to="varying")
+        a if own == union else lax.pcast(a, tuple(sorted(union - own, key=str)), to="varying")
         for a, own in zip(arrays, varying, strict=True)
     ]
 

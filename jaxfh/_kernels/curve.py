@@ -48,10 +48,12 @@ class _Inverse(Operation):
         return [ShapeDtypeStruct((), v.dtype)]
 
     def plain(self, work: Workload, **_: object) -> Kernel:
+        store = work.cpu and work.queries * work.members > sizes.FEW_SEARCHES
+
         def function(v: Array, nodes: Array, heights: Array, **tables: PyTree) -> list[Array]:
             def value_and_slope(t: Array) -> list[Array]:
                 both = [a[..., 0] for a in Curve(self.curve, tables)(t, range(2))]
-                return materialise_pair(both) if work.cpu and not work.single else both
+                return materialise_pair(both) if store else both
 
             rising = jnp.sign(heights[-1] - heights[0])
             found = lax.while_loop(

@@ -69,12 +69,11 @@ def interval(edges: Array, t: Array, uneven: Array) -> Array:
 def _nearest(many: bool, x: Array, t: Array) -> Array:
     """The nearest node; or on almost even nodes perhaps one that is up to three times as far."""
     t, x = lax.stop_gradient((t, x))
-    if len(x) == 1:
-        return jnp.zeros(t.shape, jnp.int32)
 
     def search() -> Array:
-        low = (bisect if many else multisect)(x, t)
-        return low + (t - take(x, low) > take(x, low + 1) - t).astype(jnp.int32)
+        middles = x[:-1] + jnp.diff(x) / 2
+        middles = jnp.where(middles > x[:-1], middles, x[1:])  # two nodes may have no float between
+        return (bisect if many else multisect)(jnp.concatenate([x[:1], middles, x[-1:]]), t)
 
     def rounded() -> Array:
         return index_below(position(t, x) + 0.5, len(x) - 1)

@@ -1,6 +1,6 @@
-"""The ways in which the kernels steer XLA's CPU compiler. docs/contributing.md has their worth."""
+"""Ways to steer XLA's CPU compiler. docs/contributing.md says how much time each saves."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
@@ -14,7 +14,7 @@ def materialise(value: _Tree) -> _Tree:
     """Return `value`, which XLA must compute once and store.
 
     JAX 0.10.2 fuses straight through `optimization_barrier` on the CPU. No version
-    fuses through a loop, so this is a loop that runs zero times unknown to the compiler.
+    fuses through a loop, so this is a loop of zero steps, with that count hidden from the compiler.
     """
     never = lax.optimization_barrier(jnp.zeros((), jnp.int32))
     return lax.fori_loop(
@@ -35,22 +35,6 @@ def unpack(packed: Array) -> list[Array]:
 def materialise_pair(halves: Sequence[Array]) -> list[Array]:
     """One or two real arrays, computed together and once."""
     return unpack(materialise(pack(halves)))
-
-
-def hide_constants(tables: _Tree) -> _Tree:
-    """Closed-over nodes are constants, and XLA would spend seconds folding an unrolled kernel."""
-    return lax.optimization_barrier(tables)
-
-
-def while_without_hoisting(
-    goes_on: Callable[[_Tree], Array], body: Callable[[_Tree], _Tree], state: _Tree
-) -> _Tree:
-    """`lax.while_loop`, for a long body that seldom runs twice.
-
-    XLA moves what does not change out of a loop, as dozens of small fusions that each take time
-    to compile. It leaves the branches of a `cond` whole.
-    """
-    return lax.while_loop(goes_on, lambda s: lax.cond(goes_on(s), body, lambda s: s, s), state)
 
 
 @jax.custom_batching.custom_vmap

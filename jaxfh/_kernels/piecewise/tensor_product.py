@@ -17,7 +17,6 @@ from jaxfh._jax.arrays import add, take, total
 from jaxfh._kernels import search, sizes
 from jaxfh._kernels.generic import as_primitive
 from jaxfh._kernels.sizes import matrix_tile
-from jaxfh._kernels.workarounds import materialise
 from jaxfh._primitive import Kernel, Operation, Workload, bind
 from jaxfh._primitive.tiling import threaded_scan
 
@@ -102,7 +101,6 @@ class _Spline(Operation):
         ) -> list[Array]:
             cells, rows = self._rows(knots, ts)
             corner = add([cell * stride for cell, stride in zip(cells, strides, strict=True)])
-            corner, rows, across = materialise((corner, rows[:-1], rows[-1].T))
 
             def run(start: Array) -> Array:
                 flat, length = coefficients.reshape(-1), (last * channels,)
@@ -129,7 +127,7 @@ class _Spline(Operation):
             else:
                 runs = window(corner, 0)
             runs = runs.reshape(-1, last, channels).swapaxes(1, 2)
-            return [materialise(total(runs * across[:, None]))]
+            return [total(runs * rows[-1].T[:, None])]
 
         return Kernel(function, max(sizes.FEW_POINTS, sizes.POINTS // channels))
 

@@ -18,7 +18,7 @@ from jaxfh._jax.pytrees import PyTree
 from jaxfh._kernels.rational.forward import two_sums
 from jaxfh._kernels.rational.fractions import Fraction, Hints, Style, over_queries
 from jaxfh._kernels.rational.runs import Queries, Run, end_distances, place, runs_of
-from jaxfh._kernels.workarounds import materialise, materialise_pair
+from jaxfh._kernels.workarounds import materialise_pair
 
 
 class _Points(NamedTuple):
@@ -76,9 +76,10 @@ def _from_pairs(halves: Sequence[Array], count: int) -> Array:
 
 
 def gradients(
-    w: Line, y: Array, cotangent: Array, wrt: frozenset[str], style: Style, **queries: Array
+    wrt: frozenset[str], style: Style, cotangents: list[Array], w: Line, y: Array, **queries: Array
 ) -> dict[str, Array]:
     """The gradients of Σ cotangent · r(t + shift), by the names of the leaves."""
+    cotangent = cotangents[0]
     in_nodes, reciprocal, out = wrt != {"y"}, queries.get("reciprocal"), {}
     q = place(w, queries["t"], queries.get("shift"), style, squares=in_nodes)
     scale = power_of_two(jnp.abs(cotangent).max(0))  # merged fractions need numerators near 1
@@ -98,8 +99,6 @@ def gradients(
     elif reciprocal is None:
         (reciprocal,) = store([q.offset / two_sums(q, w, lambda a, _: [a, a], [], style)[0][0]])
     if "y" in wrt:
-        if in_nodes and style is Style.UNROLLED:  # or XLA would store the terms in common
-            q = q._replace(x=materialise(q.x))
         by_y = jnp.zeros_like(y)
         for stack in _stacks(q, w):
             sums = _y_sums(stack, points, [c * reciprocal for c in columns], style)

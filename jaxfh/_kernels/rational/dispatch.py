@@ -1,7 +1,6 @@
 """The rational interpolant and its Lebesgue function as operations: which kernel serves a call."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -20,7 +19,7 @@ from jaxfh._kernels.rational import backward, forward, matrix
 from jaxfh._kernels.rational.fractions import Style
 from jaxfh._kernels.rational.runs import scaled
 from jaxfh._kernels.sizes import matrix_tile
-from jaxfh._kernels.workarounds import hide_constants, materialise_pair
+from jaxfh._kernels.workarounds import materialise_pair
 from jaxfh._primitive import JVPCall, Kernel, Operation, ResultsAndTangents, Workload, bind
 from jaxfh._primitive.tiling import static_size
 
@@ -116,7 +115,6 @@ class _Interpolant(Derivatives):
         def function(
             t: Array, w: Line, y: Array, shift: Array | None = None, **_: Array
         ) -> list[Array]:
-            w, y = hide_constants((w, y))
             out, reciprocal = forward.derivatives(w, y, t, shift, self.orders, style, not values)
             out = out + [reciprocal] * self.with_reciprocal
             if style is Style.UNROLLED and channels == 1 and len(out) == 2:
@@ -139,10 +137,7 @@ class _Interpolant(Derivatives):
         if self.plain_only or style is None:
             return None
 
-        def function(out: Sequence[Array], w: Line, y: Array, **queries: Array) -> dict[str, Array]:
-            w, y = hide_constants((w, y))
-            return backward.gradients(w, y, out[0], wrt, style, **queries)
-
+        function = partial(backward.gradients, wrt, style)
         tile = max(1, sizes.QUERIES // (channels if work.members == 1 else 8 * channels))
         return Kernel(function, tile if work.cpu else math.inf)
 
@@ -200,18 +195,14 @@ class _Amplification(Operation):
         if style is None or not isinstance(w, Line) or w.x.shape[0] < 2 * w.zeta.shape[1]:
             return self.plain(work, w)
         return Kernel(
-            lambda w, **at: [forward.amplification(hide_constants(w), Place(**at), style)],
+            lambda w, **at: [forward.amplification(w, Place(**at), style)],
             sizes.QUERIES if work.cpu else math.inf,
         )
 
 
-def amplification(w: AnyWeights, at: Place) -> Array:
-    """`quotient.amplification`."""
-    return bind(_Amplification(), at._asdict(), w=_with_constant_scales(w))[0]
-
-
 def _lebesgue(t: Array, shift: Array, w: AnyWeights) -> list[Array]:
-    return [abs(amplification(w, search.place(w, t, shift)))]
+    at = search.place(w, t, shift, many=static_size(t.size) > sizes.FEW_POINTS)
+    return [abs(bind(_Amplification(), at._asdict(), w=_with_constant_scales(w))[0])]
 
 
 def lebesgue(w: AnyWeights, t: Array, shift: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +12,7 @@ from jaxfh._jax.arrays import add, power_of_two, take
 from jaxfh._kernels.rational import runs
 from jaxfh._kernels.rational.fractions import Fraction, Hints, Style, over_nodes
 from jaxfh._kernels.rational.runs import Queries, Run
-from jaxfh._kernels.workarounds import materialise, materialise_pair
+from jaxfh._kernels.workarounds import materialise_pair
 from jaxfh._primitive.tiling import threaded_scan
 
 Series = list[Array]  # Taylor coefficients in the scaled t
@@ -47,21 +46,15 @@ def two_sums(
     −(g/u)(−1/u)^i, and 0 at the anchor. Sums that use `q.t` lack the factor δ, and are NaN at the
     nodes. With `magnitude`, the first sum is one of absolute values.
     """
-    e = len(w.zeta)
-
-    def end(x: Array, side: int, order: int) -> list[Array]:
-        z = runs.end_distances(w, q._replace(x=x))[side]
-        return runs.end_series(z, q.unit * (1 / (w.units[side] * w.per_unit)), e, order)
-
-    shared = cache(partial(end, q.x))
+    e, zs = len(w.zeta), runs.end_distances(w, q)
+    steps = [q.unit * (1 / (unit * w.per_unit)) for unit in w.units]
+    ends = [
+        [runs.end_series(z, dz, e, i) for i in range(terms)]
+        for z, dz in zip(zs, steps, strict=True)
+    ]
 
     def run_sums(run: Run, order: int) -> list[Array]:
-        nodes, own, rank = q.x, shared, len(run.table)
-        if style is Style.UNROLLED and terms > 1:
-            # A fresh copy of x, or XLA would store every term that two orders have in common.
-            nodes = materialise(q.x)
-            own = cache(partial(end, nodes))
-        factors = [] if run.end is None else [own(run.end, i) for i in range(order + 1)]
+        rank, factors = len(run.table), [] if run.end is None else ends[run.end][: order + 1]
 
         def fraction(x: Array, *entries: Array) -> Fraction:
             table, values = entries[:rank], entries[rank:]
@@ -86,7 +79,7 @@ def two_sums(
         rows = [a[run.nodes] for a in columns]
         lazy = rank > 1 and terms == 1  # an end's sum of values fuses into the quotient
         hints = Hints(style, rank, power=terms if order else 1)
-        sums = over_nodes(fraction, [nodes[run.nodes], *run.table, *rows], q.offset, hints, lazy)
+        sums = over_nodes(fraction, [q.x[run.nodes], *run.table, *rows], q.offset, hints, lazy)
         return [s * q.offset for s in sums] if q.t is None and order == 0 else sums
 
     shares = []
@@ -95,7 +88,7 @@ def two_sums(
         both = [list(series) for series in zip(*by_order, strict=True)]
         for side in (0, 1) if e else ():
             if side != run.end:
-                both = [_multiply([shared(side, i)[0] for i in range(terms)], s) for s in both]
+                both = [_multiply([factors[0] for factors in ends[side]], s) for s in both]
         shares.append([[jnp.abs(both[0][0])], both[1]] if magnitude else both)
     return [[add(a) for a in zip(*side, strict=True)] for side in zip(*shares, strict=True)]
 
@@ -106,9 +99,6 @@ def derivatives(
     """Consecutive derivatives, each (m, channels), and if `anchored` 1/Σ w_j/(t − x_j)."""
     terms, channels = orders.stop, y.shape[1]
     q = runs.place(w, t, shift, style, terms)._replace(t=None if anchored else t * w.per_unit)
-    if style is Style.UNROLLED and terms > 1:
-        names = ["anchor", "offset"] + ["unit"] * (terms > 2)
-        q = q._replace(**materialise({name: getattr(q, name) for name in names}))
     largest = jnp.abs(y).max(0)
     y, scale = y + 0 * largest, power_of_two(largest)  # a NaN spreads, and y/δ cannot overflow
     columns = list(jnp.unstack(y / scale, axis=1))

@@ -15,11 +15,9 @@ from jaxfh._formula.periodic import Circle
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._formula.weights import Line
 from jaxfh._inputs.options import Scheme
-from jaxfh._jax.arrays import HostOrDevice, take
+from jaxfh._jax.arrays import take
 from jaxfh._jax.pytrees import PyTree
-from jaxfh._kernels.rational.dispatch import amplification
 from jaxfh._kernels.weights.build import Build, members_per_tile, on_rung
-from jaxfh._kernels.workarounds import while_without_hoisting
 from jaxfh._primitive import JVPCall, Kernel, Operation, ResultsAndTangents, Workload, bind
 
 # The state of the loop, in two vectors because XLA compiles a fusion for each array. The first
@@ -27,19 +25,7 @@ from jaxfh._primitive import JVPCall, Kernel, Operation, ResultsAndTangents, Wor
 State = tuple[Array, Array]
 
 
-def _with_batch_axis(count: int, mapped: list[bool], operands: Sequence[PyTree]) -> list[PyTree]:
-    """In a rule of `custom_vmap`, the operands with the batch's axis on every leaf."""
-    return jax.tree.map(
-        lambda a, has: a if has else lax.broadcast(a, (count,)), [*operands], mapped
-    )
-
-
-def _to_the_front(mask: HostOrDevice) -> Array:
-    """All the indices of a mask, with those at which it is set first."""
-    return lax.sort_key_val(jnp.logical_not(mask), jnp.arange(len(mask), dtype=jnp.int32))[1]
-
-
-def _probe_by_rows(w: AnyWeights, rung: Array) -> Array:
+def _probe(w: AnyWeights, rung: Array) -> Array:
     """The Lebesgue constant from the first row of probes, and from more while it is in doubt."""
     intervals, fractions = conditioning.probes(w)
 
@@ -55,25 +41,6 @@ def _probe_by_rows(w: AnyWeights, rung: Array) -> Array:
     return lax.while_loop(goes_on, look, (jnp.int32(0), jnp.ones((), w.x.dtype)))[1]
 
 
-_probe = jax.custom_batching.custom_vmap(_probe_by_rows)
-
-
-@_probe.def_vmap
-def _probe_batch(count: int, mapped: list[bool], *operands: PyTree) -> tuple[Array, bool]:
-    """The first row for all members together. The few that are in doubt go on one by one."""
-    w, rung = _with_batch_axis(count, mapped, operands)
-    suspects = jax.vmap(conditioning.suspects)(w)
-    first = jax.vmap(lambda w, at: conditioning.height(w, at, 0.5, amplification))(w, suspects)
-    doubt = choice.in_doubt(rung, first)
-    order = _to_the_front(doubt)
-
-    def settle(place: Array, constants: Array) -> Array:
-        own = jax.tree.map(lambda a: take(a, take(order, place)), w)
-        return constants.at[take(order, place)].set(conditioning.estimate(own))
-
-    return lax.fori_loop(jnp.int32(0), doubt.sum(dtype=jnp.int32), settle, first), True
-
-
 def _step(work: Workload, scheme: Scheme, x: Array, state: State) -> State:
     """Try one rung. If an earlier one turns out to be the best, a last step builds that again."""
     _, rung, best_rung, constant, final = state[0]
@@ -85,6 +52,17 @@ def _step(work: Workload, scheme: Scheme, x: Array, state: State) -> State:
     return progress, jnp.concatenate([leaf.ravel() for leaf in w[1:]])
 
 
+def _while_without_hoisting(
+    goes_on: Callable[[State], Array], body: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, for a long body that seldom runs twice.
+
+    XLA moves what does not change out of a loop, as dozens of small fusions that each take time
+    to compile. It leaves the branches of a `cond` whole.
+    """
+    return lax.while_loop(goes_on, lambda s: lax.cond(goes_on(s), body, lambda s: s, s), state)
+
+
 def _until_done(step: Callable[[Array, State], State], size: int, x: Array, start: State) -> State:
     """Repeat a step. Under `vmap`, each round takes `size` of the members that are not done.
 
@@ -93,19 +71,23 @@ def _until_done(step: Callable[[Array, State], State], size: int, x: Array, star
 
     @jax.custom_batching.custom_vmap
     def repeat(x: Array, state: State) -> State:
-        return while_without_hoisting(lambda state: state[0][0] > 0, partial(step, x), state)
+        return _while_without_hoisting(lambda state: state[0][0] > 0, partial(step, x), state)
 
     @repeat.def_vmap
     def in_rounds(count: int, mapped: list[bool], *operands: PyTree) -> tuple[State, PyTree]:
-        x, states = _with_batch_axis(count, mapped, operands)
+        x, states = jax.tree.map(
+            lambda a, has: a if has else lax.broadcast(a, (count,)), [*operands], mapped
+        )
 
         def one_round(states: State) -> State:
             # Spare places go to members that are done, for which a step changes nothing.
-            index = _to_the_front(states[0][:, 0] > 0)[:size]
+            index = lax.sort_key_val(states[0][:, 0] == 0, jnp.arange(count, dtype=np.int32))[1][
+                :size
+            ]
             new = jax.vmap(step)(*jax.tree.map(lambda a: take(a, index), (x, states)))
             return jax.tree.map(lambda a, b: a.at[index].set(b), states, new)
 
-        return while_without_hoisting(lambda s: s[0][:, 0].any(), one_round, states), (True, True)
+        return _while_without_hoisting(lambda s: s[0][:, 0].any(), one_round, states), (True, True)
 
     return repeat(x, start)
 
@@ -116,7 +98,7 @@ def _in_a_loop(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
     ends = np.cumsum([s.size for s in shapes])
     start = jnp.array([1, first, first, np.inf, 0], x.dtype), jnp.zeros(ends[-1], x.dtype)
     size = int(members_per_tile(work, x))
-    progress, flat = _until_done(partial(_step, work, scheme), size, x, start)
+    progress, flat = _until_done(jax.jit(partial(_step, work, scheme)), size, x, start)
     leaves = [a.reshape(s.shape) for a, s in zip(jnp.split(flat, ends[:-1]), shapes, strict=True)]
     return [*leaves, progress[1].astype(jnp.int32)]
 
