@@ -16,11 +16,11 @@ _NEIGHBOURS = 4  # held-out nodes on each side of a probe that judge a pair ther
 
 
 def _held_out_nodes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The inner nodes; of a long table those near the ends, and each stretch's hardest."""
+    """The inner nodes. Of a long table, only those near the ends and two in each stretch."""
     inner = np.arange(1, len(x) - 1)
     if len(inner) <= _ALL_NODES:
         return inner
-    # Hardest by the size of the gap left behind, and by a high divided difference of y.
+    # In each stretch take the node with the widest gaps, and that with the roughest y.
     gap = x[2:] - x[:-2]
     differences, h = y, mean_unit(x, 0)
     for k in range(1, 7):
@@ -122,7 +122,7 @@ def best_pair(x: np.ndarray, y: np.ndarray, highest: int, balanced: bool) -> tup
     values, lebesgue = (np.concatenate(arrays) for arrays in zip(*probed, strict=True))
     usable = np.isfinite(errors.sum(1) + values.sum((1, 2)) + lebesgue.sum(1))
     pairs = np.array([(d, e) for d in degrees for e in range(d + 1)])
-    # With a node left out this pair becomes the polynomial, whose errors it would borrow.
+    # With a node left out this pair is the plain polynomial, so its errors would mislead.
     usable &= (pairs != (len(x) - 3, 0)).any(1)
     pairs, errors, values, lebesgue = (a[usable] for a in (pairs, errors, values, lebesgue))
 

@@ -1,5 +1,6 @@
 """Calibration: the values that best explain observations, and their uncertainty."""
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -8,14 +9,7 @@ from jaxfh._curves.interpolator import Interpolator
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._jax.arrays import (
-    HostOrDevice,
-    is_traced,
-    on_device,
-    on_host,
-    widest_dtype,
-    working_dtype,
-)
+from jaxfh._jax.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
 from jaxfh._jax.unstable import at_source
 from jaxfh._nodes.node_set import NodeSet
 
@@ -89,7 +83,7 @@ def fit_covariance(
     _require_determined(matrix)
     if is_traced(out) or np.isfinite(on_host(out)).all():
         return out
-    if out.dtype == widest_dtype():
+    if out.dtype == np.float64 or not jax.enable_x64.value:
         raise ValueError(
             f"sigma is about {on_host(unit):.0e}, and the covariance, which holds its square, is "
             f"beyond the range of {out.dtype}. Express y and sigma in a unit nearer to their size."
@@ -124,7 +118,7 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
 def _checked(
     nodes: NodeSet, t: Queries, sigma: Numbers, smoothing: Numbers, *observed: HostOrDevice
 ) -> list[object]:
-    """The arguments of a solver, unless they are seen to determine nothing."""
+    """The arguments for a solver. It raises if concrete ones cannot determine y."""
     sigma, smoothing = _amount("sigma", sigma), _amount("smoothing", smoothing)
     shapes = list(dict.fromkeys([(), np.shape(t), *(o.shape for o in observed)]))
     if np.shape(sigma) not in shapes:
@@ -155,7 +149,7 @@ def _checked(
                 f"that starts at x = {w.x[holes.argmax()]}. {_REMEDY}"
             )
     dtype = working_dtype(nodes.x, t, sigma, smoothing, *observed)
-    if type(smoothing) is float:  # any amount beyond the range gives the same line
+    if type(smoothing) is float:  # beyond the dtype's range, the fit is a line anyway
         smoothing = min(smoothing, float(np.finfo(dtype).max))
     amounts = [on_device(dtype.type(a)) if type(a) is float else a for a in (sigma, smoothing)]
     return [*nodes.sorted(dtype)[:2], t, *amounts, *observed]

@@ -41,7 +41,7 @@ class Design(NamedTuple):
 
 
 def _is_pinned(design: Design) -> Array:
-    """The nodes whose unknowns carry the line, or on a circle the constant."""
+    """With smoothing, the end nodes, whose unknowns give the line; on a circle, the first."""
     index = jnp.arange(len(design.w.x))
     last = 0 if isinstance(design.w, Circle) else len(index) - 1
     return (((index == 0) | (index == last)) & (design.smoothing > 0))[:, None]
@@ -70,11 +70,11 @@ def _roughness(design: Design, p: Array) -> Array:
 
 
 def _idle(design: Design, p: Array) -> Array:
-    """The unknown that nothing uses, if there is one, as a residual that holds it at 0."""
+    """A residual that holds the unused unknown of a closed table at 0."""
     return p[-1:] * (design.w.closed if isinstance(design.w, Circle) else 0)
 
 
-def _downhill(design: Design, observed: Array | float, p: Array) -> Array:
+def _descent(design: Design, observed: Array | float, p: Array) -> Array:
     """Minus half the gradient of the objective, which is 0 at the solution."""
     w, t, sigma, smoothing, _ = design
 
@@ -101,18 +101,17 @@ def _by_qr(design: Design, observed: Array) -> tuple[Array, Array, Array]:
         rows = jnp.concatenate([_kernels.basis(w, t, range(1))[0], observed], 1) * weight[:, None]
         return _kernels.linalg(_r_factor, jnp.concatenate([top, rows]))[:count]
 
-    # A NaN returns with the residual, in its own channel only.
+    # NaN is kept out of QR. It comes back through the residual, in its own channel only.
     top = jnp.zeros((count, count + channels), t.dtype)
     size = max(_ROWS, 2 * count)
     top = _kernels.fold_rows(absorb, top, 1 / sigma, t, jnp.nan_to_num(observed), size=size)
     unit = jnp.eye(count, dtype=t.dtype)
     penalty = jnp.concatenate([jnp.sqrt(smoothing) * _roughness(design, unit), _idle(design, unit)])
     data = jnp.concatenate([dot(top[:, :count], _values(design, unit)), top[:, count:]], 1)
-    # The line's columns go last, so that the heavy rows meet only the columns that they rule.
+    # The line's columns go last, so that the penalty's large rows cannot disturb them.
     both = jnp.concatenate([jnp.pad(penalty, ((0, 0), (0, channels))), data])
-    top = _kernels.linalg(
-        _r_factor, jnp.concatenate([jnp.roll(both[:, :count], -1, 1), both[:, count:]], 1)
-    )[:count]
+    rolled = jnp.concatenate([jnp.roll(both[:, :count], -1, 1), both[:, count:]], 1)
+    top = _kernels.linalg(_r_factor, rolled)[:count]
     r, sizes = top[:, :count], jnp.abs(top[:, :count]).max(0)
     solved = _kernels.linalg(solve_triangular, r, jnp.concatenate([unit, top[:, count:]], 1))
     solved = jnp.roll(solved, 1, 0)
@@ -143,7 +142,7 @@ def _is_unseen(design: Design, p: Array) -> Array:
 
 def _solve_normal(design: Design, inverse: Array, right_side: Array) -> Array:
     return lax.custom_linear_solve(
-        lambda p: -_downhill(design, 0.0, p),
+        lambda p: -_descent(design, 0.0, p),
         right_side,
         lambda _, b: dot(inverse, dot(inverse.T, b)),
         symmetric=True,
@@ -156,7 +155,7 @@ def solve(design: Design, observed: Array) -> tuple[Array, Array]:
     p, inverse, full_rank = _by_qr(design, observed / unit)
     # One Newton step solves a quadratic problem from anywhere, so it has every derivative of
     # the solution. Its value is about 0, and is dropped because QR's is more accurate.
-    step = _solve_normal(design, inverse, _downhill(design, observed / unit, p))
+    step = _solve_normal(design, inverse, _descent(design, observed / unit, p))
     return _values(design, with_value(p, step)) * unit, full_rank
 
 

@@ -64,12 +64,10 @@ def select_degrees(
             d, e = _highest_order(points, balanced)
         else:
             values, axis = inputs.values(y, len(points), axis)
-            d, e, error = _by_cross_validation(
-                points, np.moveaxis(on_host(values), axis, 0)[order], balanced
-            )
-        return DegreeChoice(
-            d, e, error, conditioning.survey(weights.line(points, d, e, balanced, d), refine=True)
-        )
+            rows = np.moveaxis(on_host(values), axis, 0)[order]
+            d, e, error = _by_cross_validation(points, rows, balanced)
+        constant = conditioning.survey(weights.line(points, d, e, balanced, d), refine=True)
+    return DegreeChoice(d, e, error, constant)
 
 
 def _highest_order(x: np.ndarray, balanced: bool) -> tuple[int, int]:

@@ -13,16 +13,8 @@ from jaxfh._calibration.least_squares import Design
 from jaxfh._formula import periodic
 from jaxfh._formula.extrapolation import Outside, continued, filled
 from jaxfh._formula.quotient import AnyWeights
-from jaxfh._jax.arrays import (
-    A,
-    dot,
-    from_columns,
-    namespace,
-    nan_unless,
-    power_of_two,
-    take,
-    to_columns,
-)
+from jaxfh._jax import arrays
+from jaxfh._jax.arrays import A, dot, nan_unless, power_of_two, take
 from jaxfh._jax.sharding import jit_auto, spec_of
 from jaxfh._nodes.node_set import Order
 
@@ -31,7 +23,7 @@ _HOLE = 3  # nodes in a row with no observation beside them
 
 def coverage(w: AnyWeights[A], t: A) -> tuple[A, A | int, A]:
     """The numbers of distinct t and of unknowns, and for each node whether a hole starts at it."""
-    xp, t = namespace(t), t.ravel()
+    xp, t = arrays.namespace(t), t.ravel()
     far = xp.full(1, np.inf, w.x.dtype)
     edges, unknowns = xp.concatenate([-far, w.x, far]), len(w.x) - getattr(w, "closed", 0)
     if isinstance(w, periodic.Circle):
@@ -84,8 +76,10 @@ def fitted(
         y = each(sigma.reshape(t.size, -1), flat.reshape(t.size, -1))
         return y.reshape(len(y), *flat.shape[1:])
     design = _design(w, t, sigma, smoothing)
-    (y,) = _kernels.as_primitive(_fitted, design=design, observed=to_columns(flat, 0, w.x.dtype))
-    return from_columns(take(y, _inverted(order)), flat, 0)
+    (y,) = _kernels.as_primitive(
+        _fitted, design=design, observed=arrays.to_columns(flat, 0, w.x.dtype)
+    )
+    return arrays.from_columns(take(y, _inverted(order)), flat, 0)
 
 
 def _covariance(design: Design) -> list[Array]:

@@ -42,9 +42,8 @@ def values(knots: A, cell: Index, t: A, order: int, nu: int) -> A:
     This is de Boor's recurrence, whose last nu steps differentiate.
     """
     xp = namespace(knots, t)
-    near = take(
-        knots, cell + np.arange(1, 2 * order - 1, dtype=np.int32).reshape(-1, *[1] * t.ndim)
-    )
+    offsets = np.arange(1, 2 * order - 1, dtype=np.int32).reshape(-1, *[1] * t.ndim)
+    near = take(knots, cell + offsets)
     rest: list[tuple[int, int]] = [(0, 0)] * t.ndim
     out = (float(nu < order) + 0 * t)[None]
     for j in range(1, order):
@@ -100,9 +99,8 @@ def solve(
     rows, padding = np.arange(count), np.arange(count, blocks * _BLOCK)
     columns = cell + np.arange(order)[:, None] - (rows // _BLOCK - 1) * _BLOCK
     band = jnp.zeros((blocks * _BLOCK, 3 * _BLOCK), samples.dtype)
-    band = band.at[rows, columns].set(
-        values(knots_of(edges, order), cell, sites(edges, order), order, 0)
-    )
+    entries = values(knots_of(edges, order), cell, sites(edges, order), order, 0)
+    band = band.at[rows, columns].set(entries)
     band = band.at[padding, _BLOCK + padding % _BLOCK].set(1).reshape(blocks, _BLOCK, 3, _BLOCK)
     right = jnp.pad(samples, ((0, len(padding)), (0, 0))).reshape(blocks, _BLOCK, -1)
 
@@ -123,7 +121,6 @@ def solve(
         return solved, solved
 
     nothing = jnp.zeros_like(right[0])
-    _, upper = lax.scan(
-        eliminate, (jnp.zeros((_BLOCK, _BLOCK), samples.dtype), nothing), (band, right)
-    )
+    start = jnp.zeros((_BLOCK, _BLOCK), samples.dtype), nothing
+    _, upper = lax.scan(eliminate, start, (band, right))
     return [lax.collapse(lax.scan(substitute, nothing, upper, reverse=True)[1], 0, 2)[:count]]

@@ -35,7 +35,7 @@ def from_samples(samples: A) -> A:
     multiples = np.outer(np.arange(terms), 2 * np.arange(terms) + 1) % (4 * terms)
     matrix = np.cos(np.pi / (2 * terms) * multiples) * (2 / terms)
     matrix[0] /= 2
-    # Without its level a piece is small, and so are the rounding errors of its coefficients.
+    # Subtracting one sample first keeps the rounding errors of the other coefficients small.
     level = samples[:, terms // 2, None]
     constant_term = namespace(level).pad(level, ((0, 0), (0, terms - 1), (0, 0)))
     return _apply(matrix, samples - level) + constant_term
@@ -52,7 +52,7 @@ def running_mean(coefficients: Array) -> Array:
 
 
 def extent(breaks: Array, piece: Array) -> tuple[Array, Array]:
-    """The left end of each piece, and what stretches it to the length 2."""
+    """The left end of each piece, and 2 over its width."""
     left = take(breaks, piece)
     width = take(breaks, piece + 1) - left
     return left, 2 / jnp.where(width == 0, 1, width)  # 0 for a single node

@@ -42,10 +42,10 @@ def build(
 
 
 def first_rung(x: A, scheme: Scheme) -> A:
-    """1 for nodes so graded that the paper's weights need not be tried, else 0.
+    """The rung to start on: 1 for nodes too graded for the paper's weights, and else 0.
 
-    A window's ω scale as its width to the power −d, and their pull falls only as 1/distance.
-    So the narrowest window outweighs the widest, in the widest's own place, by at least `reach`.
+    A window's ω grow as its width to the power −d, and its terms decay only as 1/distance. So
+    `reach` estimates by how much the narrowest window outweighs the widest one at its own nodes.
     """
     xp, d = namespace(x), scheme.d
     if d == 0:
@@ -56,7 +56,7 @@ def first_rung(x: A, scheme: Scheme) -> A:
 
 
 class Best(NamedTuple):
-    """The best rung so far, its Lebesgue constant, and whether to look no further."""
+    """The best rung so far, its Lebesgue constant, and whether the search is over."""
 
     rung: Index
     constant: float | HostOrDevice
@@ -64,14 +64,14 @@ class Best(NamedTuple):
 
 
 def in_doubt(rung: Index, constant: HostOrDevice) -> HostOrDevice:
-    """Whether the first probes leave open on which side of its limit the paper's constant lies."""
+    """Whether the paper's constant is so near its limit that the first probes cannot decide."""
     return (rung == 0) & (constant > PAPER_LIMIT / 10) & (constant <= PAPER_LIMIT)
 
 
 def consider(best: Best, rung: Index, constant: A, scheme: Scheme, count: int) -> Best:
     """One step down the ladder. docs/degrees.md gives the rule in words, and its evidence."""
     xp, degree, few = namespace(constant), options(scheme, rung)[1], count < _FEW_NODES
-    # A long table gives up its order below degree 8 only if that is hopeless.
+    # With many nodes, degrees below 8 are tried only if the best constant so far is hopeless.
     gain, enough = (3, 6) if few else (8, xp.where(degree > 8, WELL_CONDITIONED, HOPELESS))
     gains = (constant <= WELL_CONDITIONED) & (gain * constant <= best.constant)
     rescues = (best.constant > HOPELESS) & (constant < best.constant)

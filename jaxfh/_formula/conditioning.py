@@ -45,7 +45,7 @@ def probes(w: AnyWeights[A]) -> tuple[A, A]:
 
 
 def _heights(w: AnyWeights[A], intervals: A, fraction: A | float) -> A:
-    """The Lebesgue function some way through each interval; infinite between poles or for NaN."""
+    """The Lebesgue function at a fraction of each interval; infinite between poles or for NaN."""
     xp = namespace(w.x)
     if isinstance(w, Circle):  # a closed table's last interval is empty
         intervals = xp.where(take(w.xi, intervals) == 0, 0, intervals)
@@ -59,7 +59,7 @@ def height(w: AnyWeights[A], intervals: A, fraction: A | float) -> A:
 
 
 def estimate(w: AnyWeights[A]) -> A:
-    """A lower bound from all of them, which is usually close."""
+    """A lower bound from all the `probes`, which is usually close."""
     intervals, fractions = probes(w)
     if isinstance(w.x, np.ndarray):  # with less memory
         return max(height(w, *row) for row in zip(intervals[1:], fractions[1:], strict=True))
@@ -67,7 +67,7 @@ def estimate(w: AnyWeights[A]) -> A:
 
 
 def survey(w: AnyWeights[np.ndarray], *, refine: bool = False) -> float:
-    """A closer look at NumPy weights: some hundreds of intervals, and the highest in detail."""
+    """A better bound for NumPy weights, from some hundreds of intervals and the narrow gaps."""
     intervals = suspects(w, min(512, max(_STRETCHES, 2**24 // len(w.x))))
     batches = np.array_split(intervals, 1 + len(intervals) * len(w.x) // 2**18)
     with np.errstate(all="ignore"):

@@ -33,7 +33,7 @@ class Search(NamedTuple):
 
 
 def start(v: Array, x: Array, y: Array, interval: Array) -> Search:
-    """The chord's solution in each interval, which is exact at its nodes."""
+    """Start where the chord of each interval has the value v. At a node that is exact."""
     low, high, first, last = (take(a, interval + i) for a in (x, y) for i in (0, 1))
     fraction = jnp.where(v == first, 0, (v - first) / (last - first))
     t = jnp.where(fraction >= 1, high, jnp.clip(low + fraction * (high - low), low, high))
@@ -58,7 +58,7 @@ def step(s: Search, v: Array, rising: Array, value: Array, slope: Array) -> Sear
 def _rounding(y: Array, end: int, eps: float) -> Array:
     """How far from the first or the last of the values y a rounding error can put a query."""
     rise = jnp.abs(y[end] - y[1 if end == 0 else -2])
-    # That of the largest value counts too, unless y decays towards this end.
+    # The rounding of the largest value counts too, unless y decays to nothing at this end.
     return eps * jnp.maximum(jnp.abs(y[end]), jnp.minimum(jnp.abs(y).max(), rise / eps**0.5))
 
 

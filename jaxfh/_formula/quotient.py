@@ -82,7 +82,7 @@ def _weight_functions(w: Line[A], anchor: A, delta: A) -> A:
 
 
 def _is_anchor(w: AnyWeights[A], at: Place[A]) -> A:
-    # By value, since comparing a few indices to each k makes the compiler of JAX 0.12.1 abort.
+    # Nodes are compared, since comparing indices can make the compiler of JAX 0.12.1 abort.
     return w.x == take(w.x, at.k)[..., None]
 
 

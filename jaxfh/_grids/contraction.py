@@ -14,6 +14,7 @@ from jaxfh._curves.evaluation import values_at
 from jaxfh._formula.extrapolation import Outside, continued, filled, held, real_columns
 from jaxfh._formula.quotient import AnyWeights, zero_or_nan
 from jaxfh._jax.arrays import dot, from_columns, take, to_columns, total
+from jaxfh._jax.pytrees import PyTree
 from jaxfh._jax.sharding import Spec, jit_auto, spec_of, without
 from jaxfh._nodes.node_set import Order
 
@@ -69,9 +70,8 @@ def columns_at(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Rules) 
     for axis, (_, order) in enumerate(axes):
         table = take(table, order, axis)
     queries, width = {"ts": tuple(ts)}, max(math.prod(table.shape[1:]), len(table))
-    return _kernels.as_primitive(
-        _contract, nu, rules, queries=queries, width=width, ws=ws, table=table
-    )[0]
+    tables: dict[str, PyTree] = {"ws": ws, "table": table}
+    return _kernels.as_primitive(_contract, nu, rules, queries=queries, width=width, **tables)[0]
 
 
 def spec_at_points(points: Array, values: Array, **_: object) -> Spec:
@@ -92,10 +92,8 @@ def columns_on_grid(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Ru
     """Interpolate along one axis after another. Fill values and NaN are left to `finished`."""
     out = real_table(values, len(axes), ts[0].dtype)
     for i, (w, order) in reversed(list(enumerate(axes))):
-        t, outside = (
-            held(ts[i], w.x, rules[i].only("nan", "fill")),
-            rules[i].only("clamp", "linear"),
-        )
+        t = held(ts[i], w.x, rules[i].only("nan", "fill"))
+        outside = rules[i].only("clamp", "linear")
         out = values_at(t, w, order, out, nu[i], i, outside, (None, None))
     return out
 

@@ -95,9 +95,8 @@ class GridInterpolator(Frozen):
     def on_grid(self, *coordinates: Numbers, nu: Sequence[int] | None = None) -> Array:
         """All combinations of t0, t1, …, with shape t0.shape + t1.shape + … + channels."""
         ts = arguments.coordinates(coordinates, len(self.axes))
-        return contraction.on_grid(
-            ts, *self._prepared(*ts), arguments.orders(nu, len(ts)), self._outsides()
-        )
+        orders = arguments.orders(nu, len(ts))
+        return contraction.on_grid(ts, *self._prepared(*ts), orders, self._outsides())
 
     @property
     def chosen(self) -> dict[str, tuple[Any, ...]]:

@@ -79,28 +79,22 @@ class _Call:
         self.rules = tuple(o.for_queries(t) for o, t in zip(grid._outsides(), ts, strict=True))
         self.knots = [k.astype(dtype) for k in table._knots]
         self.coefficients = table._coefficients.astype(dtype)
-        self.ends = [
-            bspline.edges_of(*pair) for pair in zip(self.knots, table._orders, strict=True)
-        ]
+        self.ends = list(map(bspline.edges_of, self.knots, table._orders))
         self.axes = list(map(_kernels.SplineAxis, table._orders, table._even, nu, self.rules))
-        self.ts = [
-            jnp.asarray(t, dtype)
-            if period is None
-            else periodic.wrap(jnp.asarray(t, dtype), x[0], period)
-            for t, x, period in zip(ts, self.ends, grid.period, strict=True)
-        ]
-        self.continues = [
-            p is None and o.has("rational") for p, o in zip(grid.period, self.rules, strict=True)
-        ]
+        self.ts = [jnp.asarray(t, dtype) for t in ts]
+        self.open_axes: list[int] = []
+        for i, period in enumerate(grid.period):
+            if period is not None:
+                self.ts[i] = periodic.wrap(self.ts[i], self.ends[i][0], period)
+            elif self.rules[i].has("rational"):
+                self.open_axes.append(i)
 
     def beyond(self, ts: Arrays) -> Array:
-        """Where the grid's rational function is wanted."""
-        masks = [
-            mask
-            for t, x, rule, continues in zip(ts, self.ends, self.rules, self.continues, strict=True)
-            for side, mask in zip(rule.sides, rule.masks(t, x), strict=True)
-            if continues and side.kind == "rational"
-        ]
+        """Where the grid's rational function is wanted, along any of the `open_axes`."""
+        masks = []
+        for i in self.open_axes:
+            pairs = zip(self.rules[i].sides, self.rules[i].masks(ts[i], self.ends[i]), strict=True)
+            masks += [mask for side, mask in pairs if side.kind == "rational"]
         return reduce(jnp.logical_or, masks)
 
 
@@ -123,7 +117,7 @@ def _from_grid(
 def _at_points(table: GridTable, points: Array, nu: Orders) -> Array:
     call, grid = _Call(table, jnp.unstack(points, axis=-1), nu), table._grid
     out = _kernels.spline(call.axes, call.knots, call.coefficients, call.ts)
-    if any(call.continues):
+    if call.open_axes:
         mask, static = call.beyond(call.ts), (nu, call.rules, out.shape[-1])
         queries = {"ts": call.ts, "mask": mask}
         (others,) = _kernels.as_primitive(_from_grid, *static, queries=queries, grid=grid)
@@ -137,7 +131,7 @@ def _on_grid(table: GridTable, ts: Arrays, nu: Orders, inside: bool) -> Array:
     call, grid = _Call(table, ts, nu), table._grid
     out = _kernels.spline_on_grid(call.axes, call.knots, call.coefficients, call.ts)
     spread = contraction.spread_out(call.ts)
-    if any(call.continues) and not inside:
+    if call.open_axes and not inside:
         axes = _axes(grid, out.dtype)
         others = contraction.columns_on_grid(call.ts, axes, grid.values, nu, call.rules)
         out = jnp.where(call.beyond(spread)[..., None], others, out)

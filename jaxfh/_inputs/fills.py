@@ -17,7 +17,7 @@ _NAMES = "extrapolate[0]", "extrapolate[1]"
 
 
 def _is_static(side: object) -> bool:
-    if isinstance(side, Array):  # as an argument, each new value needs no new compilation
+    if isinstance(side, Array):  # passed on as an array, so that a new value is not recompiled
         return not is_traced(side) and side.ndim == 0 and _is_mode(on_host(side))
     if isinstance(side, np.ndarray | np.generic):
         return side.ndim == 0 and side.dtype.kind != "c"
@@ -25,7 +25,7 @@ def _is_static(side: object) -> bool:
 
 
 def _is_mode(value: np.ndarray) -> bool:
-    """A NaN means the same as False."""
+    """Whether a value stands for a mode: True, False, or NaN, which means False."""
     return value.dtype == bool or bool(np.isnan(value))
 
 

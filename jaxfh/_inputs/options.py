@@ -21,7 +21,7 @@ class Scheme(NamedTuple):
 
     d: int
     e: int
-    balanced: bool | None  # None where the nodes decide, which may also lower d
+    balanced: bool | None  # None for the automatic choice, which may also lower d
     period: float | None = None
 
 
@@ -140,9 +140,8 @@ def node_axis(axis: object, ndim: int) -> int:
 def _mode(value: object) -> Mode | None:
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    return (
-        cast(Mode, str(value)) if isinstance(value, str) and value in ("clamp", "linear") else None
-    )
+    known = isinstance(value, str) and value in ("clamp", "linear")
+    return cast(Mode, str(value)) if known else None
 
 
 def _side(value: object) -> Mode | float | None:

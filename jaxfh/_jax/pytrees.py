@@ -18,7 +18,7 @@ _T = TypeVar("_T")
 
 
 class _Exactly:
-    """A static value that is compared by its spelling: `(0.0, 0.0) == (False, False)`."""
+    """A static value that is compared by its `repr`, since `(0.0, 0.0) == (False, False)`."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -129,7 +129,7 @@ class Frozen:
 
 
 def cached(cache: dict[_K, Any], key: _K, sources: object, compute: Callable[[], _T]) -> _T:
-    """`compute()`, which reads only the arrays in `sources`, cached if it lasts as long as they."""
+    """`compute()`, which reads only the `sources`. It is kept if it lasts as long as they do."""
     if key in cache:
         return cache[key]
     with at_source(sources) as lasting:

@@ -105,9 +105,7 @@ def define(
     """
     primitive = core.Primitive(name)
     primitive.multiple_results = True
-    compiled = jax.jit(
-        lambda params, *arrays: primitive.bind(*arrays, params=params), static_argnums=0
-    )
+    compiled = jax.jit(lambda params, *a: primitive.bind(*a, params=params), static_argnums=0)
 
     def bind(operands: Sequence[Array], params: Hashable) -> list[Array]:
         return primitive.bind(*_vary_alike(operands), params=params)

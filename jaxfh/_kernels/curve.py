@@ -10,7 +10,7 @@ from jaxfh._formula import inversion
 from jaxfh._jax.arrays import add, take
 from jaxfh._jax.pytrees import PyTree
 from jaxfh._kernels import search, sizes
-from jaxfh._kernels.derivatives import Derivatives
+from jaxfh._kernels.slopes import Derivatives
 from jaxfh._kernels.workarounds import any_in_batch, materialise_pair
 from jaxfh._primitive import JVPCall, Kernel, Operation, ResultsAndTangents, Workload, bind
 

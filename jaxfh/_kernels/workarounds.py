@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _Tree = TypeVar("_Tree")
@@ -17,9 +18,7 @@ def materialise(value: _Tree) -> _Tree:
     fuses through a loop, so this is a loop of zero steps, with that count hidden from the compiler.
     """
     never = lax.optimization_barrier(jnp.zeros((), jnp.int32))
-    return lax.fori_loop(
-        jnp.zeros_like(never), never, lambda _, v: jax.tree.map(lax.add, v, v), value
-    )
+    return lax.fori_loop(np.int32(0), never, lambda _, v: jax.tree.map(lax.add, v, v), value)
 
 
 def pack(halves: Sequence[Array]) -> Array:

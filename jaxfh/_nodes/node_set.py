@@ -13,26 +13,14 @@ from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.options import Scheme
-from jaxfh._jax.arrays import (
-    A,
-    HostOrDevice,
-    Index,
-    is_traced,
-    namespace,
-    nan_unless,
-    on_device,
-    on_host,
-    take,
-    widest_dtype,
-)
+from jaxfh._jax import arrays
+from jaxfh._jax.arrays import A, HostOrDevice, Index, is_traced, on_device, on_host
 from jaxfh._jax.pytrees import cached
 from jaxfh._jax.sharding import jit_auto
 from jaxfh._nodes.repeats import refuse_repeats
 from jaxfh._nodes.warning import warn_if_ill_conditioned
 
-Order = (
-    HostOrDevice | None
-)  # the permutation that sorts the caller's nodes; None if they are sorted
+Order = HostOrDevice | None  # the permutation that sorts the caller's nodes, if they need one
 
 
 class Sorted(NamedTuple):
@@ -50,21 +38,19 @@ def _in_order(
 
     Without `argsort` they are known to be in order. They were `given` in that dtype.
     """
-    xp, period = namespace(x), scheme.period
+    xp, period = arrays.namespace(x), scheme.period
     valid, least = True, 0.0 if period is None else periodic.resolution(x, period, given)
     if period is not None:
-        if (
-            argsort is None
-        ):  # they have been wrapped before, which closed them exactly or not at all
+        if argsort is None:  # they were wrapped before, which closed them exactly or not at all
             closed = xp.less_equal(periodic.mismatch(x, period), least)
         else:
             closed = periodic.is_closed(x, period, given)
         x = periodic.into_one_turn(x, period, closed)
         valid = xp.isfinite(least) & (closed | (x.min() + period - x.max() > least))
     order = None if argsort is None else argsort(x)
-    x = take(x, order)
+    x = arrays.take(x, order)
     valid = valid & xp.isfinite(x[0]) & xp.isfinite(x[-1]) & (xp.diff(x) > least).all()
-    return x * nan_unless(valid, x.dtype), order
+    return x * arrays.nan_unless(valid, x.dtype), order
 
 
 def on_the_host(x: np.ndarray, scheme: Scheme) -> Sorted:
@@ -75,9 +61,8 @@ def on_the_host(x: np.ndarray, scheme: Scheme) -> Sorted:
             rung, w = choice.choose(nodes, scheme)
         else:
             rung, w = None, choice.build(nodes, scheme)
-    return Sorted(
-        w, None if order is None or (np.diff(order) == 1).all() else order.astype(np.int32), rung
-    )
+    in_order = order is None or (np.diff(order) == 1).all()
+    return Sorted(w, None if in_order else np.asarray(order, np.int32), rung)
 
 
 def _to_device(found: Sorted, dtype: np.dtype) -> Sorted:
@@ -91,9 +76,8 @@ def _to_device(found: Sorted, dtype: np.dtype) -> Sorted:
 @jit_auto("scheme", "dtype", "ascending")
 def traced(x: Array, scheme: Scheme, dtype: np.dtype, ascending: bool) -> Sorted:
     """The weights in `dtype` by JAX, of nodes that may be known to be `ascending`."""
-    nodes, order = _in_order(
-        x.astype(widest_dtype()), scheme, x.dtype, None if ascending else _kernels.argsort
-    )
+    argsort = None if ascending else _kernels.argsort
+    nodes, order = _in_order(x.astype(arrays.widest_dtype()), scheme, x.dtype, argsort)
     w, rung = _kernels.build_weights(nodes, scheme)
     return Sorted(jax.tree.map(lambda leaf: leaf.astype(dtype), w), order, rung)
 

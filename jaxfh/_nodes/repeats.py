@@ -7,16 +7,8 @@ from jax import Array
 
 from jaxfh import _kernels
 from jaxfh._formula import periodic
-from jaxfh._jax.arrays import (
-    A,
-    HostOrDevice,
-    argmin,
-    is_traced,
-    namespace,
-    nan_unless,
-    on_host,
-    take,
-)
+from jaxfh._jax import arrays
+from jaxfh._jax.arrays import A, HostOrDevice, argmin, is_traced, on_host, take
 from jaxfh._jax.sharding import jit_auto, spec_of
 from jaxfh._jax.unstable import at_source
 
@@ -60,11 +52,9 @@ def agreeing(
 
 def _agreement(x: A, y: A, period: float, axis: int) -> A:
     """For each channel, whether y is the same, to the rounding of x and y, at a repeated node."""
-    xp, ends = namespace(x, y), [argmin(x), argmin(-x)]
+    xp, ends = arrays.namespace(x, y), [argmin(x), argmin(-x)]
     inner = periodic.beside_ends(x)
-    first, last, second, last_but_one = (
-        xp.expand_dims(take(y, i, axis), axis) for i in ends + list(inner)
-    )
+    first, last, second, last_but_one = (take(y, i[None], axis) for i in ends + list(inner))
     size, missed = xp.abs(y).max(axis, keepdims=True), periodic.mismatch(x, period)
     # The rounding of a node moves y by as much as its slope allows, about π n size/period.
     rounding = xp.maximum(periodic.resolution(x, period, x.dtype), missed) * (len(x) / period)
@@ -83,4 +73,4 @@ def _nan_unless_agreeing(x: Array, y: Array, period: float, axis: int) -> Array:
 
 def _mark(period: float, axis: int, x: Array, y: Array) -> list[Array]:
     agrees = _agreement(x, jax.lax.stop_gradient(y), period, axis)
-    return [y * nan_unless(agrees, jnp.finfo(y.dtype).dtype)]
+    return [y * arrays.nan_unless(agrees, jnp.finfo(y.dtype).dtype)]

@@ -30,7 +30,7 @@ def _frames_inside_package() -> int:
 
 
 def _constant(w: AnyWeights, balanced: Flag) -> float:
-    """Balanced weights get a closer look, since no theorem rules out their poles."""
+    """The Lebesgue constant, with more probes for balanced weights, which might have poles."""
     with np.errstate(all="ignore"):
         return conditioning.survey(w) if balanced else float(conditioning.estimate(w))
 

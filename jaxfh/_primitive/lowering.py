@@ -13,7 +13,7 @@ from jax import Array, ShapeDtypeStruct
 
 from jaxfh._jax.unstable import Shaped, Target
 from jaxfh._primitive.operation import Kernel, Workload
-from jaxfh._primitive.recipes import VJP, Params, Primal
+from jaxfh._primitive.recipes import Params
 from jaxfh._primitive.tiling import Tiled, static_size
 
 TABLE_ENTRIES = 2**17  # in the largest table of a tile of members, so that it stays in the cache
@@ -30,18 +30,18 @@ def lower(params: Params, operands: Sequence[Array], target: Target) -> list[Arr
 
 def _kernel(params: Params, operands: Sequence[Array], work: Workload) -> Kernel:
     """The operation's kernel for this recipe, as a function of a flat list."""
-    recipe, primal, op = params.recipe, params.recipe.primal, params.recipe.primal.operation
-    named = primal.named([ShapeDtypeStruct(a.shape[params.rank :], a.dtype) for a in operands])
-    if isinstance(recipe, VJP) and isinstance(recipe.inner, Primal):
-        wrt = [primal.names[i] for i in recipe.argnums]
+    recipe, op = params.recipe, params.recipe.operation
+    named = recipe.named([ShapeDtypeStruct(a.shape[params.rank :], a.dtype) for a in operands])
+    if recipe.mode == "vjp" and recipe.inner and recipe.inner.mode == "primal":
+        wrt = [recipe.names[i] for i in recipe.argnums]
         if own := op.vjp(work, frozenset(wrt), **named):
 
             def gradients(arrays: Sequence[Array]) -> list[Array]:
-                found = own.function(arrays[len(primal.names) :], **primal.named(arrays))
+                found = own.function(arrays[len(recipe.names) :], **recipe.named(arrays))
                 return [found[name] for name in wrt]
 
             return Kernel(gradients, own.tile)
-    function, tile = (op.forward if recipe is primal else op.plain)(work, **named)
+    function, tile = (op.forward if recipe.mode == "primal" else op.plain)(work, **named)
     return Kernel(partial(recipe.run, function), tile)
 
 
@@ -53,7 +53,7 @@ def _with_axes(array: Array, batch: Sequence[int], axes: Sequence[int]) -> Array
 
 
 def _compute(params: Params, operands: Sequence[Array], target: Target) -> list[Array]:
-    (recipe, rank, results), primal = params, params.recipe.primal
+    recipe, rank, results = params
     batch, shapes = params.batch_shape(operands), params.shapes(operands)
     if math.prod(batch) == 0 or all(math.prod(s.shape) == 0 for s in shapes):
         return [jnp.zeros(s.shape, s.dtype) for s in shapes]
@@ -66,8 +66,8 @@ def _compute(params: Params, operands: Sequence[Array], target: Target) -> list[
     query_axes = [i for i in range(rank) if batch[i] != 1 and i not in member_axes]
     members, queries = ([batch[i] for i in axes] for axes in (member_axes, query_axes))
     mapped = [any(a.shape[i] != 1 for i in member_axes) for a in operands]
-    varying = {name for name, varies in zip(primal.names, mapped, strict=False) if varies}
-    shared = bool(members) and varying <= primal.operation.linear and any(takes)
+    varying = {name for name, varies in zip(recipe.names, mapped, strict=False) if varies}
+    shared = bool(members) and varying <= recipe.operation.linear and any(takes)
     counts = static_size(math.prod(queries)), static_size(math.prod(members))
     work = Workload(target.cpu, *counts, shared, target.devices)
     function, tile = _kernel(params, operands, work)
@@ -75,7 +75,7 @@ def _compute(params: Params, operands: Sequence[Array], target: Target) -> list[
     # Run it on tiles of queries, within tiles of members.
     if queries:
         # A sum over queries is linear in the tangents or cotangents, so they are padded with 0.
-        zeros = range(len(primal.names), len(operands))
+        zeros = range(len(recipe.names), len(operands))
         sums = {i: ShapeDtypeStruct(r.tail, r.dtype) for i, r in enumerate(results) if not gives[i]}
         function = partial(Tiled(function, takes, zeros, sums), queries, tile, target.devices)
     if members:

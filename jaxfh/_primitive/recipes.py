@@ -1,101 +1,62 @@
 """The primitive's parameter: an operation, wrapped once for each derivative that JAX has taken."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
+from jaxfh._jax.pytrees import PyTree
 from jaxfh._jax.unstable import Shaped
 from jaxfh._primitive.operation import Operation
 
-Function = Callable[..., Sequence[Array]]
-
 
 @dataclass(frozen=True)
-class Primal:
-    """An operation, on the flat list of its operands' leaves."""
+class Recipe:
+    """An operation on the flat list of its operands' leaves, or a derivative of another recipe."""
 
     operation: Operation
-    treedef: Any  # of the pair (queries, tables)
-    names: tuple[str, ...]  # of the leaves, such as "w.xi"
+    treedef: Any  # of the operation's pair (queries, tables)
+    names: tuple[str, ...]  # of its leaves, such as "w.xi"
     query_operands: tuple[bool, ...]  # for each operand, whether it has an entry for each query
     query_results: tuple[bool, ...]  # the same for each result
+    mode: Literal["primal", "jvp", "vjp"] = "primal"
+    inner: "Recipe | None" = None  # of which this is the derivative
+    argnums: tuple[int, ...] = ()  # the inner operands in which it is taken
 
-    @property
-    def primal(self) -> "Primal":
-        return self
+    def jvp(self, argnums: tuple[int, ...]) -> "Recipe":
+        """From these operands, and tangents of the `argnums`, to tangents of these results."""
+        operands = self.query_operands + tuple(self.query_operands[i] for i in argnums)
+        return replace(self, query_operands=operands, mode="jvp", inner=self, argnums=argnums)
 
-    def named(self, operands: Sequence[Shaped]) -> dict[str, Any]:
+    def vjp(self, argnums: tuple[int, ...]) -> "Recipe":
+        """From these operands, and cotangents of these results, to cotangents of the `argnums`."""
+        operands = self.query_operands + self.query_results
+        results = tuple(self.query_operands[i] for i in argnums)
+        return replace(
+            self.jvp(argnums), query_operands=operands, query_results=results, mode="vjp"
+        )
+
+    def named(self, operands: Sequence[Shaped]) -> dict[str, PyTree]:
         """The operation's own operands. Tangents and cotangents follow them in the list."""
         queries, tables = self.treedef.unflatten(operands[: len(self.names)])
         return queries | tables
 
-    def run(self, function: Function, operands: Sequence[Array]) -> list[Array]:
-        """The results, given a kernel's function."""
-        return list(function(**self.named(operands)))
+    def run(self, function: Callable[..., Sequence[Array]], operands: list[Array]) -> list[Array]:
+        """The results, by ordinary autodiff of a kernel's function."""
+        if (inner := self.inner) is None:
+            return list(function(**self.named(operands)))
+        count, primals = len(inner.query_operands), [operands[i] for i in self.argnums]
 
-
-@dataclass(frozen=True)
-class _Derivative:
-    inner: "Recipe"
-    argnums: tuple[int, ...]  # the inner operands in which it is taken
-
-    @property
-    def primal(self) -> Primal:
-        return self.inner.primal
-
-    @property
-    def _query_argnums(self) -> tuple[bool, ...]:
-        return tuple(self.inner.query_operands[i] for i in self.argnums)
-
-    def _split(
-        self, function: Function, operands: Sequence[Array]
-    ) -> tuple[Function, list[Array], list[Array]]:
-        """The inner recipe as a function of the `argnums`, their values, and the new operands."""
-        count = len(self.inner.query_operands)
-
-        def inner(*arrays: Array) -> list[Array]:
+        def of_argnums(*arrays: Array) -> list[Array]:
             given = dict(zip(self.argnums, arrays, strict=True))
-            return self.inner.run(function, [given.get(i, operands[i]) for i in range(count)])
+            return inner.run(function, [given.get(i, operands[i]) for i in range(count)])
 
-        return inner, [operands[i] for i in self.argnums], list(operands[count:])
-
-
-class JVP(_Derivative):
-    """From the inner operands, and tangents of the `argnums`, to tangents of the results."""
-
-    @property
-    def query_operands(self) -> tuple[bool, ...]:
-        return self.inner.query_operands + self._query_argnums
-
-    @property
-    def query_results(self) -> tuple[bool, ...]:
-        return self.inner.query_results
-
-    def run(self, function: Function, operands: Sequence[Array]) -> list[Array]:
-        return jax.jvp(*self._split(function, operands))[1]
-
-
-class VJP(_Derivative):
-    """From the inner operands, and cotangents of the results, to cotangents of the `argnums`."""
-
-    @property
-    def query_operands(self) -> tuple[bool, ...]:
-        return self.inner.query_operands + self.inner.query_results
-
-    @property
-    def query_results(self) -> tuple[bool, ...]:
-        return self._query_argnums
-
-    def run(self, function: Function, operands: Sequence[Array]) -> list[Array]:
-        inner, primals, cotangents = self._split(function, operands)
-        return list(jax.vjp(inner, *primals)[1](cotangents))
-
-
-Recipe = Primal | JVP | VJP
+        if self.mode == "jvp":
+            return jax.jvp(of_argnums, primals, operands[count:])[1]
+        return list(jax.vjp(of_argnums, *primals)[1](operands[count:]))
 
 
 class Result(NamedTuple):

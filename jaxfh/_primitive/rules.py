@@ -15,7 +15,7 @@ from jaxfh._jax import unstable
 from jaxfh._jax.pytrees import PyTree
 from jaxfh._primitive.lowering import lower
 from jaxfh._primitive.operation import Operation, ResultsAndTangents
-from jaxfh._primitive.recipes import JVP, VJP, Params, Primal, Result
+from jaxfh._primitive.recipes import Params, Recipe, Result
 
 Named = dict[str, PyTree]
 
@@ -28,8 +28,8 @@ def _flatten(op: Operation, queries: Named, tables: Named, rank: int) -> tuple[l
     is_query = tuple(path[0].idx == 0 for path, _ in paths)
     bare = treedef.unflatten([ShapeDtypeStruct(a.shape[rank:], a.dtype) for a in leaves])
     results = [Result((False,) * rank, r.shape, r.dtype) for r in op.results(**bare[0], **bare[1])]
-    primal = Primal(op, treedef, names, is_query, (any(is_query),) * len(results))
-    return leaves, Params(primal, rank, tuple(results))
+    recipe = Recipe(op, treedef, names, is_query, (any(is_query),) * len(results))
+    return leaves, Params(recipe, rank, tuple(results))
 
 
 def bind(op: Operation, queries: Named, **tables: PyTree) -> list[Array]:
@@ -55,21 +55,20 @@ class JVPCall(NamedTuple):
     def jvp_in_tables(self, op: Operation, **queries: Array) -> list[Array]:
         """The tangents of its results at fixed queries; none if no table has a tangent."""
         leaves, params = _flatten(op, self.queries | queries, self.tables, self.rank)
-        primal = params.recipe.primal
-        named = zip(primal.names, primal.query_operands, strict=True)
+        named = zip(params.recipe.names, params.recipe.query_operands, strict=True)
         tangents = [None if is_query else self.tangents.get(name) for name, is_query in named]
         return _tangents(params, leaves, tangents) if any(t is not None for t in tangents) else []
 
 
 def _tangents(params: Params, primals: list[Array], tangents: list[Array | None]) -> list[Array]:
     recipe, given = params.recipe, {i: t for i, t in enumerate(tangents) if t is not None}
-    if isinstance(recipe, Primal) and {recipe.names[i] for i in given} == recipe.operation.linear:
+    if recipe.inner is None and {recipe.names[i] for i in given} == recipe.operation.linear:
         return _bind([given.get(i, a) for i, a in enumerate(primals)], params)
-    return _bind([*primals, *given.values()], params._replace(recipe=JVP(recipe, tuple(given))))
+    return _bind([*primals, *given.values()], params._replace(recipe=recipe.jvp(tuple(given))))
 
 
 def _jvp(params: Params, primals: list[Array], tangents: list[Array | None]) -> ResultsAndTangents:
-    if isinstance(recipe := params.recipe, Primal):
+    if (recipe := params.recipe).inner is None:
         given = {n: t for n, t in zip(recipe.names, tangents, strict=True) if t is not None}
         queries, tables = recipe.treedef.unflatten(primals)
         if own := recipe.operation.jvp(JVPCall(queries, tables, given, params.rank)):
@@ -80,14 +79,14 @@ def _jvp(params: Params, primals: list[Array], tangents: list[Array | None]) -> 
 def _transpose(params: Params, operands: list[Any], cotangents: list[Array]) -> list[Array | None]:
     recipe, rank, _ = params
     linear = [i for i, a in enumerate(operands) if isinstance(a, ShapeDtypeStruct)]
-    count = len(operands) if isinstance(recipe, Primal) else len(recipe.inner.query_operands)
-    transposed: VJP | JVP
-    if isinstance(recipe, JVP) and min(linear) >= count:
-        transposed = VJP(recipe.inner, tuple(recipe.argnums[i - count] for i in linear))
-    elif isinstance(recipe, VJP) and linear == list(range(count, len(operands))):
-        transposed = JVP(recipe.inner, recipe.argnums)
+    inner = recipe.inner or recipe
+    count = len(inner.query_operands)
+    if recipe.mode == "jvp" and min(linear) >= count:
+        transposed = inner.vjp(tuple(recipe.argnums[i - count] for i in linear))
+    elif recipe.mode == "vjp" and linear == list(range(count, len(operands))):
+        transposed = inner.jvp(recipe.argnums)
     else:  # the transpose of a linear function is its VJP at any point, such as 0
-        transposed, count = VJP(recipe, tuple(linear)), len(operands)
+        transposed, count = recipe.vjp(tuple(linear)), len(operands)
     point = [lax.full(a.shape, 0, a.dtype) if i in linear else a for i, a in enumerate(operands)]
     results = tuple(
         Result(tuple(n == 1 for n in a.shape[:rank]), a.shape[rank:], a.dtype)
@@ -114,5 +113,5 @@ _bind = unstable.define(
     jvp=_jvp,
     transpose=_transpose,
     batch=_batch,
-    wants_float64=lambda params: params.recipe.primal.operation.in_float64,
+    wants_float64=lambda params: params.recipe.operation.in_float64,
 )

@@ -10,37 +10,31 @@ from jaxfh._formula import conditioning, periodic
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._formula.weights import Line, Paper
 from jaxfh._inputs.options import Extrapolate
-from jaxfh._jax.arrays import (
-    HostOrDevice,
-    is_traced,
-    nan_unless,
-    on_device,
-    on_host,
-    take,
-    to_columns,
-    working_dtype,
-)
+from jaxfh._jax import arrays
+from jaxfh._jax.arrays import HostOrDevice, is_traced, on_device, on_host, take
 from jaxfh._jax.sharding import jit_auto
 from jaxfh._jax.unstable import at_source
-from jaxfh._nodes.node_set import NodeSet, Order
+from jaxfh._nodes.node_set import NodeSet, Sorted
 from jaxfh._nodes.paper_form import paper_form, with_order
 from jaxfh._tables import layout, sampling
 from jaxfh._tables.table import Table
+
+# What concrete nodes add: their `even_weights`, refined breaks, and the Lebesgue constant.
+_Known = tuple[Line | None, Array | None, Array | None]
 
 
 def tabulate(
     nodes: NodeSet, y: HostOrDevice, axis: int, extrapolate: Extrapolate, *, strict: bool
 ) -> Table:
     """Build a table. It must be accurate relative to max|y| if `strict`, else to max|r|."""
-    dtype, scheme = working_dtype(nodes.x, y), nodes.scheme
-    plan, (w, order, _) = layout.plan(nodes, dtype), nodes.sorted(dtype)
-    even = None
+    dtype, scheme = arrays.working_dtype(nodes.x, y), nodes.scheme
+    plan, found, even = layout.plan(nodes, dtype), nodes.sorted(dtype)._replace(rung=None), None
     if plan.convolve:
-        even = sampling.even_weights(len(w.x), nodes.settled().d, scheme.e, dtype)
+        even = sampling.even_weights(len(nodes.x), nodes.settled().d, scheme.e, dtype)
     known = jax.tree.map(lambda a: on_device(np.asarray(a, dtype)), (plan.breaks, plan.lebesgue))
     with at_source(nodes.x, y):
         form = None if scheme.period else paper_form(nodes, dtype)
-        leaves, form, accurate = _build(w, order, y, form, even, *known, plan.terms, axis, strict)
+        leaves, form, accurate = _build(found, y, form, (even, *known), plan.terms, axis, strict)
     if not is_traced(accurate) and not on_host(accurate):
         raise ValueError(
             f"No table can match the interpolant with d={nodes.settled().d}, e={scheme.e} on these "
@@ -66,25 +60,17 @@ def _verified(
     scale = jnp.abs(y).max(0) if strict else jnp.abs(fixed).sum(1).max(0)
     tail = jnp.abs(fixed[:, -2:]).sum(1).max(0) / jnp.where(scale == 0, 1, scale)
     bound = layout.TOLERANCE * float(np.finfo(y.dtype).eps) * lebesgue
-    return [series * nan_unless(tail <= bound, series.dtype)]
+    return [series * arrays.nan_unless(tail <= bound, series.dtype)]
 
 
 @jit_auto("terms", "axis", "strict")
 def _build(
-    w: AnyWeights,
-    order: Order,
-    y: Array,
-    form: Paper,
-    even: Line | None,
-    breaks: Array | None,
-    lebesgue: Array | None,
-    terms: int,
-    axis: int,
-    strict: bool,
+    found: Sorted, y: Array, form: Paper, known: _Known, terms: int, axis: int, strict: bool
 ) -> tuple[dict[str, Array], Paper, Array]:
     """The table's leaves, and whether every channel with finite values is accurate."""
+    (w, order, _), (even, breaks, lebesgue) = found, known
     y = take(y, order, axis).astype(np.result_type(w.x.dtype, y.dtype))
-    columns, x = to_columns(y, axis, w.x.dtype), periodic.edges(w)
+    columns, x = arrays.to_columns(y, axis, w.x.dtype), periodic.edges(w)
     if isinstance(w, periodic.Circle):  # the table is that of one closed turn
         nothing, y = jnp.zeros((0, 0), x.dtype), periodic.merge_repeat(w, y, axis)
         form = Paper(x, w.period, nothing, jnp.zeros_like(x), nothing)

@@ -46,9 +46,8 @@ def _two_words(areas: Array) -> list[Array]:
 def running_sums(p: Pieces) -> tuple[Array, list[Array]]:
     """The series of the running mean within each piece, and the `_two_words` of their areas."""
     means = chebyshev.running_mean(p.series)
-    return means, _kernels.as_primitive(
-        _two_words, areas=means.sum(1) * jnp.diff(p.breaks)[:, None]
-    )
+    areas = means.sum(1) * jnp.diff(p.breaks)[:, None]
+    return means, _kernels.as_primitive(_two_words, areas=areas)
 
 
 def _in_piece(p: Pieces, means: Array, piece: Array, a: Array, b: Array) -> Array:
@@ -90,9 +89,7 @@ def _rational(p: Pieces, w: Paper, y: Array, above: Array, u: Array, v: Array) -
     u, v = (jnp.where(endless != 0, end, t) for t in (u, v))
     origin = gap + (u - end)
     reach = jnp.log1p((v - u) / origin)[..., None]
-    abscissae, weights = (
-        a.astype(u.dtype) for a in np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
-    )
+    abscissae, weights = np.array(np.polynomial.legendre.leggauss(_QUADRATURE_POINTS), u.dtype)
     grown = jnp.expm1(reach * (abscissae + 1) / 2)
     steps = np.array([[0, 1 / 16]], u.dtype) + (8 if u.dtype == np.float64 else 2)
     points = u[:, None] + origin[:, None] * grown, end[:, None] + gap[:, None] * steps
@@ -103,9 +100,8 @@ def _rational(p: Pieces, w: Paper, y: Array, above: Array, u: Array, v: Array) -
     value, farther, gap = lax.stop_gradient((values[:, -2], values[:, -1], gap[:, None]))
     limit = _times(jnp.sign(value) * jnp.sign(gap), jnp.full_like(value, jnp.inf))
     known = jnp.sign(value) * jnp.sign(farther - value) >= 0
-    limit = _times(endless[..., None], limit) * nan_unless(
-        known | (endless[..., None] == 0), u.dtype
-    )
+    known |= endless[:, None] == 0
+    limit = _times(endless[:, None], limit) * nan_unless(known, u.dtype)
     return [(out + limit) * nan_unless(jnp.isfinite(p.series[0, 0]), u.dtype)]
 
 

@@ -35,7 +35,7 @@ def plan(nodes: NodeSet, dtype: np.dtype) -> Layout:
     count, scheme = len(nodes.x), nodes.settled()
     x = None if is_traced(nodes.x) else on_host(nodes.x)
     if x is not None and count > _LONG and not scheme.period and _is_equispaced(x.astype(dtype)):
-        # The ends are the hardest place, and a short grid has the same ones.
+        # The intervals at the ends need the most terms, and are the same on a short grid.
         short = _refined(np.arange(4 * scheme.d + 64, dtype=dtype).tobytes(), dtype, dtype, scheme)
         terms = short.terms if short.breaks is None else _TERMS_UNREFINED
         return Layout(terms, None, short.lebesgue, convolve=True)
@@ -55,7 +55,7 @@ def _is_equispaced(x: np.ndarray) -> bool:
 
 
 def _probe(w: AnyWeights, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The size of each coefficient on each piece, for the roughest values there are."""
+    """The size of each coefficient on each piece, for trial values of ±1."""
     probes = 8 if len(w.x) <= _LONG else 3
     signs = np.random.default_rng(0).choice([-1, 1], (len(w.x), probes)).astype(left.dtype)
     signs[0::2, 0], signs[1::2, 0] = 1, -1
@@ -78,8 +78,8 @@ def _refined(nodes: bytes, given: np.dtype, dtype: np.dtype, scheme: Scheme) -> 
         sizes = _probe(w, left, right).astype(float)
         peak = float(np.fmax.reduce(sizes[:, 0], initial=peak))
         height = np.maximum(sizes.sum(1, keepdims=True), 1)
-        # A tenth of the tolerance, plus the rounding noise of r itself. The local Lebesgue
-        # function is at least `height`; where halving does not help, it must be more.
+        # Terms may reach a tenth of the tolerance, plus the rounding errors of r. Both scale with
+        # the Lebesgue function, which is at least `height`, and more where halving fails to help.
         local = np.minimum(height * 2.0**halvings, lebesgue)
         converged = ~(sizes[:, 1:] + sizes[:, :-1] > eps * local * (TOLERANCE / 10 + 2 * height))
         done = converged[:, -2:].all(1)

@@ -14,6 +14,7 @@ from jaxfh._formula.inversion import SUMMED, invert
 from jaxfh._formula.weights import Paper
 from jaxfh._inputs.options import sides
 from jaxfh._jax.arrays import from_columns, to_columns, working_dtype
+from jaxfh._jax.pytrees import PyTree
 from jaxfh._jax.sharding import Spec, around, jit_auto, spec_of
 from jaxfh._nodes.paper_form import paper_in_dtype
 from jaxfh._tables import integrals
@@ -75,15 +76,9 @@ def between(table: "Table", ts: list[Array]) -> Array:
     """The integral between the limits [a, b]."""
     arrays, rules, (a, b) = _prepared(table, ts)
     (means, sums), width = integrals.running_sums(arrays[0]), _WIDTH * arrays[2].shape[1]
-    (out,) = _kernels.as_primitive(
-        integrals.between,
-        rules,
-        queries={"a": a, "b": b},
-        width=width,
-        table=arrays,
-        means=means,
-        sums=sums,
-    )
+    tables: dict[str, PyTree] = {"table": arrays, "means": means, "sums": sums}
+    queries = {"a": a, "b": b}
+    (out,) = _kernels.as_primitive(integrals.between, rules, queries=queries, width=width, **tables)
     return from_columns(out, table._y, table.axis)
 
 
@@ -117,14 +112,12 @@ def inverse(table: "Table", ts: list[Array]) -> Array:
 def quantile(table: "Table", ts: list[Array], starts: Array, means: Array) -> Array:
     """The t up to which the integral is [v]; NaN beyond its range, or if y changes sign."""
     (p, w, y), (outside, *_), (v,) = _prepared(table, ts)
-    curve = _kernels.as_curve(
-        p._replace(series=means.astype(v.dtype), starts=starts.astype(v.dtype))
-    )
+    means, starts = means.astype(v.dtype), starts.astype(v.dtype)
+    curve = _kernels.as_curve(p._replace(series=means, starts=starts))
     y = lax.stop_gradient(y)
     sign = jnp.sign(y.sum())
     # Where the integrand all but vanishes, rounding may turn the integral back.
     heights = sign * lax.cummax(sign * lax.stop_gradient(curve(w.x, range(1))[0][:, 0]))
     one_sign = (y * sign >= 0).all() & (sign != 0)
-    return invert(
-        curve, v, w.x, heights, RATIONAL._replace(narrow=outside.narrow), one_sign, SUMMED
-    )
+    outside = RATIONAL._replace(narrow=outside.narrow)
+    return invert(curve, v, w.x, heights, outside, one_sign, SUMMED)

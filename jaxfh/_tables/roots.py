@@ -7,31 +7,31 @@ simple root. Unlike eigenvalues of the series itself, that finds each root exact
 import math
 
 import numpy as np
+from numpy import ndarray
 from numpy.polynomial import chebyshev
 
 
-def _turning_points(series: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _turning_points(series: ndarray, noise: ndarray) -> tuple[ndarray, ndarray]:
     """Pieces and arguments of the turning points that may be near 0, and perhaps a few more."""
 
-    def may_vanish(c: np.ndarray) -> np.ndarray:
+    def may_vanish(c: ndarray) -> ndarray:
         return np.abs(c[:, 0]) <= np.abs(c[:, 1:]).sum(1) + noise
 
     slopes = chebyshev.chebder(series, axis=1)
     pieces, arguments = [np.zeros(0, int)], [np.zeros(0)]
     for piece in np.flatnonzero(may_vanish(series) & may_vanish(slopes)):
-        found = chebyshev.chebroots(
-            chebyshev.chebtrim(slopes[piece], 1e-14 * abs(slopes[piece]).max())
-        )
+        slope = slopes[piece]
+        found = chebyshev.chebroots(chebyshev.chebtrim(slope, 1e-14 * abs(slope).max()))
         arguments.append(found.real[(abs(found.real) < 1) & (abs(found.imag) < 0.1)])
         pieces.append(np.full(len(arguments[-1]), piece))
     return np.concatenate(pieces), np.concatenate(arguments)
 
 
-def _at(series: np.ndarray, s: np.ndarray) -> np.ndarray:
+def _at(series: ndarray, s: ndarray) -> ndarray:
     return chebyshev.chebval(s, series.T, tensor=False)
 
 
-def _bisect(series: np.ndarray, low: np.ndarray, high: np.ndarray, sign: np.ndarray) -> np.ndarray:
+def _bisect(series: ndarray, low: ndarray, high: ndarray, sign: ndarray) -> ndarray:
     for _ in range(60):
         middle = (low + high) / 2
         same = np.sign(_at(series, middle)) == sign
@@ -39,8 +39,8 @@ def _bisect(series: np.ndarray, low: np.ndarray, high: np.ndarray, sign: np.ndar
     return high
 
 
-def _snap_ends(x: np.ndarray, y: np.ndarray, level: float, eps: float) -> np.ndarray:
-    """y, with 0 at an end where it is 0 to the rounding of x, or of y unless y decays to there."""
+def _snap_ends(x: ndarray, y: ndarray, level: float, eps: float) -> ndarray:
+    """y, with an end value set to 0 if rounding explains it, but not if y decays towards it."""
     y = y.copy()
     for end, beside in (0, 1), (-1, -2):
         moved = 2 * abs(x[end] * (y[beside] - y[end]) / (x[beside] - x[end]))
@@ -51,17 +51,11 @@ def _snap_ends(x: np.ndarray, y: np.ndarray, level: float, eps: float) -> np.nda
 
 
 def _is_polynomial(
-    breaks: np.ndarray,
-    series: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    value: float,
-    nu: int,
-    eps: float,
+    breaks: ndarray, series: ndarray, x: ndarray, y: ndarray, value: float, nu: int, eps: float
 ) -> bool:
     """Whether y, of size 1, lies on a polynomial whose nu-th derivative is `value`, and r follows.
 
-    The data show this more surely than the series, in which their rounding has grown by Λ.
+    This tests the data, because the series holds their rounding errors times Λ.
     """
     centre, radius = x[0] / 2 + x[-1] / 2, x[-1] / 2 - x[0] / 2
     u = (x - centre) / radius
@@ -71,7 +65,7 @@ def _is_polynomial(
         return False
     lower = np.linalg.lstsq(chebyshev.chebvander(u, nu - 1), y - top * u**nu)[0]
 
-    def distance(t: np.ndarray, values: np.ndarray) -> float:
+    def distance(t: ndarray, values: ndarray) -> float:
         u = (t - centre) / radius
         return np.abs(chebyshev.chebval(u, lower) + top * u**nu - values).max()
 
@@ -80,9 +74,7 @@ def _is_polynomial(
     return distance(x, y) <= rounding and distance(*middles) <= eps**0.5
 
 
-def _derivative(
-    breaks: np.ndarray, series: np.ndarray, nu: int, eps: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _derivative(breaks: ndarray, series: ndarray, nu: int, eps: float) -> tuple[ndarray, ndarray]:
     """The nu-th derivative of a series of size 1, in units of the mean piece, and its noise.
 
     Differentiating multiplies term k by up to k^(2 nu), and the last terms are only rounding
@@ -103,14 +95,8 @@ def _derivative(
 
 
 def solve(
-    breaks: np.ndarray,
-    series: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    value: float,
-    nu: int,
-    periodic: bool,
-) -> np.ndarray | None:
+    breaks: ndarray, series: ndarray, x: ndarray, y: ndarray, value: float, nu: int, periodic: bool
+) -> ndarray | None:
     """Where the nu-th derivative of `series`, (pieces, terms), is `value`; None for everywhere.
 
     At the nodes x the series stands for exactly y.
@@ -144,13 +130,8 @@ def solve(
 
 
 def _find(
-    breaks: np.ndarray,
-    series: np.ndarray,
-    noise: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    seam: bool,
-) -> np.ndarray:
+    breaks: ndarray, series: ndarray, noise: ndarray, x: ndarray, y: ndarray, seam: bool
+) -> ndarray:
     """The sorted roots of a series that is uncertain by `noise`, but exactly y at the nodes x.
 
     With a `seam` its two ends are one point, which is reported as the first.
@@ -172,7 +153,7 @@ def _find(
     if seam and (unsure[[0, -1]].any() or sign[0] != sign[-1]):
         unsure[[0, -1]] = True
     brackets, points = list(np.flatnonzero(crossing & ~unsure & ~np.roll(unsure, -1))), []
-    # In a run of values within the noise the data decide, and failing them it is one root.
+    # Where the series stays within its noise, the data's signs give the roots, or it has one.
     data = np.flatnonzero(is_node)
     changes = np.c_[data[:-1], data[1:]][sign[data[:-1]] * sign[data[1:]] < 0]
     for first, last in changes:
@@ -192,7 +173,7 @@ def _find(
             brackets.append(crossings[len(crossings) // 2])
         elif start > 0 and stop < len(s):  # it touches 0
             points.append(run[np.argmin(np.abs(value[run]))])
-        elif not len(x):  # at an end; data that are not 0 there only approach it
+        elif not len(x):  # at an end, where there are no data to say that it is not 0
             points.append(0 if start == 0 else stop - 1)
 
     i, j = np.array(brackets, int), np.array(points, int)

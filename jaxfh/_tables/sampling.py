@@ -36,7 +36,7 @@ def _sampled(
 
 
 def directly(w: AnyWeights, y: Array, left: Array, right: Array, terms: int) -> Array:
-    """On any pieces, in O(n) each."""
+    """The coefficients on any pieces, in O(n) for each."""
     return _sampled(w, y, left, right, terms, len(left) * terms * len(y) <= 4 * _FEW_PAIRS)
 
 
@@ -51,7 +51,7 @@ def even_weights(count: int, d: int, e: int, dtype: np.dtype) -> Line:
 
 
 def by_convolution(w: Line, y: Array, terms: int) -> Array:
-    """On every interval of the nodes 0, 1, … n."""
+    """The coefficients on every interval of the nodes 0, 1, … n."""
     fractions = jnp.asarray(chebyshev.sample_points(terms), y.dtype)
     return chebyshev.from_samples(_kernels.even_samples(w, y, fractions))
 
@@ -60,12 +60,9 @@ def by_convolution(w: Line, y: Array, terms: int) -> Array:
 def _compiled(
     structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...], terms: int
 ) -> Callable[..., Array]:
-    """Compiled ahead of time, it runs at once even while a caller's function is being traced."""
-    return (
-        jax.jit(partial(_sampled, terms=terms, plain_only=False))
-        .lower(*structure.unflatten(shapes))
-        .compile()
-    )
+    """`_sampled`, compiled ahead of time so that it runs even while a caller is being traced."""
+    sampled = jax.jit(partial(_sampled, terms=terms, plain_only=False))
+    return sampled.lower(*structure.unflatten(shapes)).compile()
 
 
 def at_once(
@@ -81,9 +78,8 @@ def at_once(
     ends = np.pad([left, right], ((0, 0), (0, -len(left) % _BATCH)), "edge").reshape(2, -1, _BATCH)
     leaves, structure = jax.tree.flatten((w, y, *ends[:, 0]))
     with own_settings(leaves):
-        run = _compiled(
-            structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves), terms
-        )
+        shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
+        run = _compiled(structure, shapes, terms)
         fixed = jax.tree.map(on_device, (w, y))
         found = [run(*fixed, on_device(a), on_device(b)) for a, b in zip(*ends, strict=True)]
     return np.concatenate([on_host(a) for a in found])[: len(left)]

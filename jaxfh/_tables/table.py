@@ -122,11 +122,8 @@ class Table(Frozen):
             breaks, series, x, y = breaks[:-1], series[:-1], x[:-1], y[:-1]
         found = roots.solve(breaks, series[..., 0], x, y, level, nu, self.period is not None)
         if found is None:
-            what = (
-                f"The derivative is {level:g} throughout, to rounding"
-                if nu
-                else f"y is {level:g} at every node"
-            )
+            slope = f"The derivative is {level:g} throughout, to rounding"
+            what = slope if nu else f"y is {level:g} at every node"
             raise ValueError(f"{what}, so every point is a root. Test for that first.")
         return on_device(found)
 

@@ -19,11 +19,11 @@ def _beyond(w: Paper, y: Array, t: Array) -> Array:
     (e, d), n = w.zeta.shape, len(w.x) - 1
 
     def add_term(j: Array, sums: Array) -> Array:
-        at = t + 0 * j.astype(t.dtype)  # or XLA would move it out of the loop, piece by piece
+        at = t + 0 * j.astype(t.dtype)  # tied to j, or XLA would move parts out of the loop
         weight, cleared = take(w.xi, j), 1
         ends = (w.zeta, j, 0, 1), (w.eta, j - (n + 1 - d), n, n - 1)
         for table, column, end, beside in ends if e else ():
-            # Horner's rule in h/u, times the (u/reach)^e that clears its pole.
+            # Horner's rule in h/u, times (u/reach)^e, which removes the pole at the end node.
             u, inside = at - w.x[end], jnp.clip(column, 0, d - 1)
             per_reach, share = 1 / jnp.maximum(jnp.abs(u), jnp.abs(at - w.x[beside])), 0
             for p in reversed(range(e)):

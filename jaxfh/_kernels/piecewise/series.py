@@ -14,10 +14,10 @@ from jaxfh._formula.weights import Paper, from_paper
 from jaxfh._jax.arrays import nan_unless, take
 from jaxfh._kernels import search, sizes
 from jaxfh._kernels.curve import Curve
-from jaxfh._kernels.derivatives import Derivatives
 from jaxfh._kernels.piecewise import one_query
 from jaxfh._kernels.piecewise.fallback import patched
 from jaxfh._kernels.rational.dispatch import interpolant
+from jaxfh._kernels.slopes import Derivatives
 from jaxfh._primitive import Kernel, Workload
 
 

@@ -111,9 +111,7 @@ class _Spline(Operation):
                 if axis == len(orders):
                     return jax.vmap(run)(index)
                 parts = (window(index + k * strides[axis], axis + 1) for k in range(orders[axis]))
-                return add(
-                    [row[:, None] * part for row, part in zip(rows[axis], parts, strict=True)]
-                )
+                return add([f[:, None] * a for f, a in zip(rows[axis], parts, strict=True)])
 
             def add_window(out: Array, place: Array) -> tuple[Array, None]:
                 factor = math.prod(take(rows[i], place[i])[:, None] for i in range(looped))

@@ -90,10 +90,8 @@ def gradients(
         size, values = power_of_two((y_scale * scale).max()), (y / y_scale).T
         mixed = [c * (y_scale[i] * scale[i] / size) for i, c in enumerate(columns)]
         full = points._replace(cotangent=mixed, nearest=[take(a, q.nearest) for a in values])
-        (top,), (bottom,) = two_sums(
-            q, w, lambda a, _, *y: [a * full.residual(y), a], values, style
-        )
-        rise, reciprocal = store([top / bottom, q.offset / bottom])
+        top, bottom = two_sums(q, w, lambda a, _, *y: [a * full.residual(y), a], values, style)
+        rise, reciprocal = store([top[0] / bottom[0], q.offset / bottom[0]])
         found = _in_nodes(q, w, full._replace(rise=rise), reciprocal, values, style)
         out = {name: gradient * size for name, gradient in found.items()}
     elif reciprocal is None:
@@ -160,10 +158,8 @@ def _node_sums(
 
     hints = Hints(style, max(rank, len(y)), power=2, width=stack.x.shape[-2])
     *pairs, squares = over_queries(fractions, expand, (points, stack.ends), [weight], hints)
-    return [
-        _from_pairs(pairs[0], rank + 1) if pairs else squares[0][:, 0, :, None],
-        squares[-1][:, 0],
-    ]
+    over_u = _from_pairs(pairs[0], rank + 1) if pairs else squares[0][:, 0, :, None]
+    return [over_u, squares[-1][:, 0]]
 
 
 def _in_nodes(
@@ -179,9 +175,8 @@ def _in_nodes(
             shared = max(2 * d - len(q.x), 0) if end == 1 else 0  # their ξ is the lower end's
             by_xi = by_xi.at[nodes].add(first[:, 0].at[:shared].set(0))
             if end is not None:  # z^−p has the derivative p z^−(p+1)/unit in its end node
-                moved = (
-                    jnp.arange(e + 1, dtype=y.dtype) * jnp.stack(table, 1) * first[:, 1:]
-                ).sum()
+                p = jnp.arange(e + 1, dtype=y.dtype)
+                moved = (p * jnp.stack(table, 1) * first[:, 1:]).sum()
                 by_x = by_x.at[-end].add(moved / (w.units[end] * w.per_unit))
                 by_end[end] = first[:, 1:-1].T
     return {"w.x": by_x * w.per_unit, "w.zeta": by_end[0], "w.xi": by_xi, "w.eta": by_end[1]}

@@ -13,12 +13,12 @@ from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import dot, total
 from jaxfh._kernels import search, sizes
 from jaxfh._kernels.curve import Curve
-from jaxfh._kernels.derivatives import Derivatives, by_autodiff
 from jaxfh._kernels.generic import as_primitive
 from jaxfh._kernels.rational import backward, forward, matrix
 from jaxfh._kernels.rational.fractions import Style
 from jaxfh._kernels.rational.runs import scaled
 from jaxfh._kernels.sizes import matrix_tile
+from jaxfh._kernels.slopes import Derivatives, by_autodiff
 from jaxfh._kernels.workarounds import materialise_pair
 from jaxfh._primitive import JVPCall, Kernel, Operation, ResultsAndTangents, Workload, bind
 from jaxfh._primitive.tiling import static_size
@@ -156,14 +156,13 @@ class _Interpolant(Derivatives):
 
     def jvp(self, call: JVPCall) -> ResultsAndTangents:
         bare, keep = replace(self, with_reciprocal=False), self._keeps_reciprocal(call)
-        out = call.bind(
-            replace(self, with_reciprocal=keep or self.with_reciprocal).with_slopes(call)
-        )
+        extended = replace(self, with_reciprocal=keep or self.with_reciprocal)
+        out = call.bind(extended.with_slopes(call))
         in_tables = call.jvp_in_tables(bare, **({"reciprocal": out[-1]} if keep else {}))
         values, tangents = out[: len(self.orders)], bare.tangents(call, out, in_tables)
-        return (
-            ([*values, out[-1]], [*tangents, None]) if self.with_reciprocal else (values, tangents)
-        )
+        if self.with_reciprocal:
+            return [*values, out[-1]], [*tangents, None]
+        return values, tangents
 
 
 def interpolant(w: AnyWeights, y: Array, plain_only: bool = False) -> Curve:
@@ -194,10 +193,8 @@ class _Amplification(Operation):
         style = _style(work, w, 1)
         if style is None or not isinstance(w, Line) or w.x.shape[0] < 2 * w.zeta.shape[1]:
             return self.plain(work, w)
-        return Kernel(
-            lambda w, **at: [forward.amplification(w, Place(**at), style)],
-            sizes.QUERIES if work.cpu else math.inf,
-        )
+        tile = sizes.QUERIES if work.cpu else math.inf
+        return Kernel(lambda w, **at: [forward.amplification(w, Place(**at), style)], tile)
 
 
 def _lebesgue(t: Array, shift: Array, w: AnyWeights) -> list[Array]:

@@ -48,10 +48,7 @@ def two_sums(
     """
     e, zs = len(w.zeta), runs.end_distances(w, q)
     steps = [q.unit * (1 / (unit * w.per_unit)) for unit in w.units]
-    ends = [
-        [runs.end_series(z, dz, e, i) for i in range(terms)]
-        for z, dz in zip(zs, steps, strict=True)
-    ]
+    ends = [[runs.end_series(zs[i], steps[i], e, k) for k in range(terms)] for i in (0, 1)]
 
     def run_sums(run: Run, order: int) -> list[Array]:
         rank, factors = len(run.table), [] if run.end is None else ends[run.end][: order + 1]
@@ -118,7 +115,7 @@ def derivatives(
         ones = [jnp.ones_like(columns[0])] * (2 - channels % 2)
         pairs = jnp.stack(columns + ones).reshape(-1, 2, len(y))
         if style is not Style.REDUCED:
-            # With a copy of x for each pass, or XLA would store every term they have in common.
+            # Each pass gets a copy of x, or XLA would store the terms that they have in common.
             _, found = threaded_scan(pair, None, (pairs, jnp.tile(q.x, (len(pairs), 1))))
             series = [[order[c % 2][c // 2] for order in found] for c in range(channels + 1)]
         else:

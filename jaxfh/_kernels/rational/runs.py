@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfh._formula import quotient
 from jaxfh._formula.quotient import Place
@@ -31,7 +31,8 @@ class Queries(NamedTuple):
 
 def scaled(w: Line, at: Place, least: Array | float | None = None) -> Queries:
     """A query within `least` of a node steps off it, which spares the sums a test for 0/0."""
-    x, offset = w.x * w.per_unit, at.delta * w.per_unit
+    # If x and t are constants, JAX 0.10.2 would add up (anchor − x_j) + offset in another order.
+    x, offset = lax.optimization_barrier(w.x * w.per_unit), at.delta * w.per_unit
     if least is None:  # in this unit the smallest gap is about 1/span
         least = float(jnp.finfo(x.dtype).eps) ** 2 / (x[-1] - x[0])
     hit = jnp.abs(offset) < least

@@ -83,6 +83,5 @@ class Build(Operation):
         return [ShapeDtypeStruct(shape, x.dtype) for shape in shapes]
 
     def plain(self, work: Workload, x: Array, **_: object) -> Kernel:
-        return Kernel(
-            lambda **named: on_rung(work, self.scheme, **named)[1:], members_per_tile(work, x)
-        )
+        tile = members_per_tile(work, x)
+        return Kernel(lambda **named: on_rung(work, self.scheme, **named)[1:], tile)

@@ -74,16 +74,15 @@ def _until_done(step: Callable[[Array, State], State], size: int, x: Array, star
         return _while_without_hoisting(lambda state: state[0][0] > 0, partial(step, x), state)
 
     @repeat.def_vmap
-    def in_rounds(count: int, mapped: list[bool], *operands: PyTree) -> tuple[State, PyTree]:
+    def in_rounds(count: int, mapped: list[bool], *args: PyTree) -> tuple[State, PyTree]:
         x, states = jax.tree.map(
-            lambda a, has: a if has else lax.broadcast(a, (count,)), [*operands], mapped
+            lambda a, m: a if m else lax.broadcast(a, (count,)), [*args], mapped
         )
 
         def one_round(states: State) -> State:
             # Spare places go to members that are done, for which a step changes nothing.
-            index = lax.sort_key_val(states[0][:, 0] == 0, jnp.arange(count, dtype=np.int32))[1][
-                :size
-            ]
+            done = states[0][:, 0] == 0
+            index = lax.sort_key_val(done, jnp.arange(count, dtype=np.int32))[1][:size]
             new = jax.vmap(step)(*jax.tree.map(lambda a: take(a, index), (x, states)))
             return jax.tree.map(lambda a, b: a.at[index].set(b), states, new)
 
