@@ -1,13 +1,26 @@
+import gc
+
 import jax
 import pytest
 
 from jaxfh._jax import unstable
 
 
+def pytest_configure(config):
+    """Nearly all the time goes into compiling, so later runs reuse the programs of this one."""
+    gc.set_threshold(50_000)  # tracing makes millions of small objects
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
+def _compilation(request):
+    """LLVM's optimisations take a quarter of the time. A module marked `optimised` keeps them."""
+    optimised = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", not optimised)
     yield
-    jax.clear_caches()
+    jax.clear_caches()  # or the compiled code of all modules would fill the memory
 
 
 @pytest.fixture(scope="class", params=["native", "accelerator"])

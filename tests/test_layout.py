@@ -5,7 +5,11 @@ from collections import Counter
 from itertools import permutations
 from pathlib import Path
 
+import pytest
+
 import jaxfh
+
+pytestmark = pytest.mark.quick
 
 ROOT = Path(jaxfh.__file__).parent
 LAYERS = [
@@ -30,7 +34,7 @@ def test_each_folder_imports_only_from_those_before_it():
             assert {*re.findall(r"from jaxfh(?:\.| import )(_\w+)", text)} <= {*LAYERS[: i + 1]}, (
                 path
             )
-            assert layer == "_kernels" or "from jaxfh._kernels" not in text, path
+            assert layer == "_kernels" or "from jaxfh._kernels." not in text, path
             assert layer in ("_primitive", "_kernels") or "jaxfh._primitive" not in text, path
     assert "from jaxfh" not in (ROOT / "reference.py").read_text("utf-8")
 

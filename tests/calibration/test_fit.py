@@ -34,6 +34,7 @@ def test_matches_lstsq_in_any_unit_and_order(smoothing, unit):
     assert_allclose(r(unit * X), expected, atol=1e-11, rtol=0)
 
 
+@pytest.mark.quick
 def test_smoothing_spares_a_line_on_uneven_nodes():
     r = jaxfh.fit(exact.nodes("jittered", 12), [0.5, 1], [2, 3], smoothing=1.0)
     assert_allclose(r.y, 1 + 2 * r.x, atol=1e-10)

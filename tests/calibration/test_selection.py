@@ -9,10 +9,18 @@ from scipy.interpolate import FloaterHormannInterpolator
 
 import jaxfh
 from jaxfh._calibration.cross_validation import leave_one_out
+from jaxfh._formula import quotient, weights
 
 
 def runge(u):
     return 1 / (1 + (10 * u - 5) ** 2)
+
+
+def plain(t, x, y, d, e):
+    """The formula in NumPy. The reference would take seconds for all pairs of degrees."""
+    w = weights.line(x, d, e, False, d)
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(quotient.basis(w, quotient.place(w, t)) @ y, nan=np.inf)
 
 
 def test_leave_one_out_is_the_reference_without_that_node():
@@ -41,9 +49,7 @@ def test_close_to_the_best_pair(kind, f, noise):
     x = (x - x[0]) / np.ptp(x)
     y, t = f(x) + noise * exact.noise(33), (x[:-1] + np.diff(x) * [[0.2], [0.5], [0.8]]).ravel()
     errors = {
-        (d, e): np.abs(jaxfh.reference.interp(t, x, y, d=d, e=e) - f(t)).max()
-        for d in range(21)
-        for e in range(d + 1)
+        (d, e): np.abs(plain(t, x, y, d, e) - f(t)).max() for d in range(21) for e in range(d + 1)
     }
     choice = jaxfh.select_degrees(x[::-1], [y[::-1]], axis=1)
     assert errors[choice.d, choice.e] <= 5 * min(errors.values())

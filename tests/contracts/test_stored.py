@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 
 import jaxfh
 
+pytestmark = pytest.mark.quick
+
 STORED = Path(__file__).parent.parent / "stored"
 X = np.array([2, 0, 1, 3, 4, 5])
 

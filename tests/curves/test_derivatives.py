@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxfh
 
+pytestmark = pytest.mark.optimised
+
 X, Y, V = exact.nodes("jittered", 26), exact.noise(27), exact.noise(27, seed=1)
 T = exact.hard_queries(X)
 R = jaxfh.Interpolator(X, Y)

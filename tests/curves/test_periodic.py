@@ -9,6 +9,8 @@ from scipy.special import i0
 
 import jaxfh
 
+pytestmark = pytest.mark.optimised
+
 P = 2 * np.pi
 T = np.linspace(-9, 14, 40)
 

@@ -8,6 +8,8 @@ from scipy.interpolate import FloaterHormannInterpolator
 
 import jaxfh
 
+pytestmark = [pytest.mark.optimised, pytest.mark.quick]
+
 # Table 1 of the paper: n, d, e, the maximum error and the L1 error.
 TABLE_1 = [
     (10, 0, 0, 3.606e-2, 1.601e-1),

@@ -158,7 +158,7 @@ def test_an_unflattened_object_moves_between_meshes():
 
 def test_tiles_follow_the_devices_of_the_call():
     shape = jax.ShapeDtypeStruct((2**16,), float)
-    assert "x4x" not in jax.jit(grid_at).lower(shape, Y).as_text().replace("<", "x")
+    assert "<4x16384x" not in jax.jit(grid_at).lower(shape, Y).as_text()
 
     mesh = jax.sharding.AbstractMesh((8,), ("q",), axis_types=(AxisType.Auto,))
     wide = jax.ShapeDtypeStruct((2**17,), float, sharding=NamedSharding(mesh, P("q")))

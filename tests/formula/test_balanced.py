@@ -141,6 +141,7 @@ def test_few_nodes_over_three_decades(count):
     )
 
 
+@pytest.mark.quick
 def test_gradient_in_the_nodes_on_a_lower_rung():
     x, y = exact.nodes("logarithmic", 24), exact.noise(25)
     t, direction, r = exact.hard_queries(x), x * exact.noise(25, seed=1), jaxfh.Interpolator(x, y)

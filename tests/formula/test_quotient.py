@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxfh._formula import choice, quotient
 from jaxfh._inputs.options import Scheme
 
+pytestmark = pytest.mark.quick
+
 CASES = [
     ("jittered", Scheme(6, 3, False)),
     ("logarithmic", Scheme(6, 2, True)),

@@ -32,6 +32,7 @@ def test_three_dimensions_with_complex_channels():
     )
 
 
+@pytest.mark.quick
 def test_exact_at_grid_points():
     assert_array_equal(G(tuple(np.meshgrid(U, V, indexing="ij"))), VALUES)
     assert_array_equal(G.on_grid(U, V), VALUES)

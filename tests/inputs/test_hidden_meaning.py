@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 import jaxfh
 
+pytestmark = pytest.mark.quick
+
 X = np.linspace(1, 3, 17)
 R, G = jaxfh.Interpolator(X, X), jaxfh.GridInterpolator((X,), X)
 REGISTRY = pint.UnitRegistry()

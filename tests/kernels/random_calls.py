@@ -16,8 +16,6 @@ from jaxfh._kernels import sizes
 
 TINY = {
     "FEW_PAIRS": 2**6,
-    "MANY_PAIRS": 2**7,
-    "FEW_NODES": 30,
     "FEW_POINTS": 8,
     "QUERIES": 150,
     "MATRIX_ENTRIES": 700,
@@ -87,6 +85,7 @@ def draw(rng):
         mode=pick("reverse", "reverse", "reverse", "reverse inside vmap", "forward"),
         sizes=TINY | {"QUERIES": pick(150, 150, 700), "FEW_PAIRS": pick(2**6, 2**6, 2**11)},
     )
+    call.sizes.update(MANY_PAIRS=pick(2**7, 2**7, 2**20), FEW_NODES=pick(30, 2**10))
     # The bound for a table's higher derivatives leaves float32 no digit to check.
     return call._replace(nu=0) if (call.route, call.dtype) == ("table", np.float32) else call
 

@@ -8,24 +8,28 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfh
-from jaxfh._kernels.sizes import FEW_PAIRS
+from jaxfh._kernels.sizes import FEW_PAIRS, MANY_PAIRS
+
+pytestmark = pytest.mark.optimised
 
 X, Y = exact.nodes("jittered", 31), exact.noise(32)
 R = jaxfh.Interpolator(X, Y, d=5, e=2)
 
 
-def test_both_sides_of_the_boundary():
+@pytest.mark.quick
+def test_both_sides_of_each_boundary():
     points = exact.hard_queries(X)
     expected = [exact.derivative(points, X, Y, 5, 2, nu) for nu in (0, 1)]
-    for count in FEW_PAIRS // 32, FEW_PAIRS // 32 + 1:
+    for count in FEW_PAIRS // 32, FEW_PAIRS // 32 + 1, MANY_PAIRS // 32 + 1:
         t = np.resize(points, count)
-        got = jax.jit(lambda t: jax.jvp(R, (t,), (jnp.ones_like(t),)))(t)
+        got = np.array(jax.jit(lambda t: jax.jvp(R, (t,), (jnp.ones_like(t),)))(t))
         for nu in 0, 1:
             bound = exact.tolerance(X, 5, 2, nu)
-            assert_allclose(got[nu][: len(points)], expected[nu], atol=bound, rtol=0)
-        values = R(t[: count - 7 * FEW_PAIRS // 256])  # values alone have a lower one
+            assert_allclose(got[nu, : len(points)], expected[nu], atol=bound, rtol=0)
+        assert_array_equal(got[0, :5], Y[[0, 1, 16, -2, -1]])
+    for count in FEW_PAIRS // 256, FEW_PAIRS // 256 + 1:  # values alone have a lower one
+        values = np.array(R(np.resize(points, count)))
         assert_allclose(values[: len(points)], expected[0], atol=exact.tolerance(X, 5, 2), rtol=0)
-        assert_array_equal(got[0][:5], Y[[0, 1, 16, -2, -1]])
 
 
 @pytest.mark.parametrize(
@@ -54,9 +58,9 @@ class TestBatches:
     def test_nested_vmap_forward_and_backward(self, own_nodes):
         x = X + 0.01 * exact.noise(3, 32) * own_nodes
         t, y, weights = (
-            np.abs(exact.noise(3, 5, 90)) * 4,
+            np.tile(np.abs(exact.noise(3, 5, 6)) * 4, 100),
             exact.noise(5, 32),
-            exact.noise(3, 5, 90, seed=1),
+            exact.noise(3, 5, 600, seed=1) / 3,
         )
         options = {"d": 3, "e": 1, "balanced": True}
 
@@ -76,8 +80,8 @@ class TestBatches:
         assert_allclose(in_y, np.einsum("abqj,abq->bj", rows, weights), atol=1e-12)
         direction = exact.noise(32, seed=2)
         expected = sum(
-            exact.derivative_in_nodes(t[i, j], x[i], y[j], direction=direction, **options)
-            @ weights[i, j]
+            exact.derivative_in_nodes(t[i, j, :6], x[i], y[j], direction=direction, **options)
+            @ weights[i, j].reshape(-1, 6).sum(0)
             for i in range(3)
             for j in range(5)
         )
@@ -112,7 +116,7 @@ def test_gradients_through_a_table_of_a_million_queries():
     assert temporaries(gradient, (32,), (2**20,)) < 300e6
 
 
-@pytest.mark.parametrize("copies", [1, 20])
+@pytest.mark.parametrize("copies", [1, 20, 50])
 def test_float32_over_twenty_decades_with_few_queries_and_many(copies):
     x = np.logspace(-10, 10, 300, dtype=np.float32)
     y, options = np.sin(np.log(x)), {"d": 4, "e": 1, "balanced": True}

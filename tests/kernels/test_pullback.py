@@ -8,25 +8,28 @@ from numpy.testing import assert_allclose
 
 import jaxfh
 
+pytestmark = pytest.mark.optimised
+
 COPIES = 101  # of the queries, to pass the size below which plain autodiff is used
 
 
 @pytest.mark.parametrize(
-    ("kind", "n", "d", "e", "channels", "dtype"),
+    ("kind", "n", "d", "e", "channels", "dtype", "copies"),
     [
-        ("equispaced", 90, 12, 4, 1, np.float64),
-        ("jittered", 14, 12, 7, 2, np.float64),  # the ends overlap
-        ("chebyshev", 20, 3, 0, 3, np.float64),
-        ("logarithmic", 20, 1, 1, 1, np.float64),  # many nodes within h of an end
-        ("jittered", 30, 8, 4, 1, np.float32),
+        ("equispaced", 90, 12, 4, 1, np.float64, 101),
+        ("jittered", 14, 12, 7, 2, np.float64, 601),  # the ends overlap
+        ("chebyshev", 20, 3, 0, 3, np.float64, 101),
+        ("logarithmic", 20, 1, 1, 1, np.float64, 101),  # many nodes within h of an end
+        ("jittered", 30, 8, 4, 1, np.float32, 301),
     ],
 )
-def test_each_query_against_multiple_precision(kind, n, d, e, channels, dtype):
+def test_each_query_against_multiple_precision(kind, n, d, e, channels, dtype, copies):
+    """The first, second and last case are large enough for unrolled sums."""
     x, y = exact.nodes(kind, n).astype(dtype), exact.noise(n + 1, channels).astype(dtype)
     points, direction = exact.hard_queries(x).astype(dtype), exact.noise(n + 1, seed=1)
     slopes = np.stack([exact.derivative_in_nodes(points, x, c, d, e, direction) for c in y.T], 1)
     bound = exact.tolerance(x, d, e, 1) / exact.EPS * np.finfo(dtype).eps
-    t, mix = np.tile(points, COPIES), exact.noise(channels, seed=2).astype(dtype)
+    t, mix = np.tile(points, copies), exact.noise(channels, seed=2).astype(dtype)
 
     @jax.jit
     def of_query(i):
@@ -58,6 +61,7 @@ def test_any_units_and_several_tiles():
     assert np.isnan(along(0.0, 1.0, 1.0))  # repeated nodes
 
 
+@pytest.mark.quick
 def test_every_leaf_of_the_weights_and_y_agree_with_forward_mode():
     x, y, t = exact.nodes("jittered", 20), exact.noise(21), np.linspace(-0.1, 2.9, 1700)
     leaves, tree = jax.tree.flatten(jaxfh.weights(x, d=5, e=2))

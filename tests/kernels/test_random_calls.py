@@ -5,6 +5,8 @@ import os
 import pytest
 import random_calls
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("JAXFH_DRAWS", 8))))
 def test_against_the_plain_formula(seed):

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxfh
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.usefixtures("kernel")
 class TestKernels:

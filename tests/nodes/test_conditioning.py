@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxfh
 
+pytestmark = pytest.mark.quick
+
 
 def reference(t, x, d, e):
     return np.abs(jaxfh.reference.interp(t, x, np.eye(len(x)), d=d, e=e)).sum(-1)

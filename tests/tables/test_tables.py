@@ -82,6 +82,7 @@ def test_refusals():
         jaxfh.Interpolator(x, x).tabulate()
 
 
+@pytest.mark.quick
 def test_float32_and_a_single_node():
     table = jaxfh.Interpolator(np.float32(X), np.float32(Y)).tabulate()
     assert table(1.0).dtype == jnp.float32

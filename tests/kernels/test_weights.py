@@ -1,0 +1,45 @@
+"""Traced weights, which have a faster ω and a loop down the ladder, against the plain formula."""
+
+import exact
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxfh
+from jaxfh._formula import choice, conditioning
+from jaxfh._inputs.options import Scheme
+
+
+@pytest.mark.parametrize("unit", [1.0, 2.0**100])
+def test_the_derivative_of_the_weights_in_any_unit(unit):
+    x, direction = exact.nodes("jittered", 11), exact.noise(12)
+    cotangent = exact.noise(12, seed=1)
+
+    def plain(x):  # in NumPy, by a complex step
+        gaps = x[:, None] - x + np.eye(12)
+        windows = [slice(i, i + 4) for i in range(9)]
+        terms = [(-1) ** w.start / gaps[w, w].prod(1) @ cotangent[w] for w in windows]
+        return sum(terms) * np.diff(x.real).mean() ** 3
+
+    got = traced_gradient(x * unit, cotangent) @ direction * unit
+    assert_allclose(got, plain(x + 1e-30j * direction).imag * 1e30, rtol=1e-12)
+
+
+@jax.jit
+def traced_gradient(x, cotangent):
+    return jax.grad(lambda x: jaxfh.weights(x, d=3).xi @ cotangent)(x)
+
+
+def test_nodes_in_doubt_get_the_same_rung_alone_and_in_a_batch():
+    x = np.expm1(np.linspace(0, 1, 100) * np.linspace(0.3, 1.6, 90)[:, None])
+    built = [choice.build(row, Scheme(12, 4, False)) for row in x]
+    first = np.array([conditioning.height(w, conditioning.suspects(w), 0.5) for w in built])
+    expected = [not conditioning.estimate(w) <= choice.PAPER_LIMIT for w in built]
+    assert {*np.compress(choice.in_doubt(0, first), expected)} == {False, True}
+
+    def balanced(x):
+        return jaxfh.Interpolator(x, x).chosen["balanced"]
+
+    assert jax.jit(jax.vmap(balanced))(x).tolist() == expected
+    assert [*map(jax.jit(balanced), x)] == expected
