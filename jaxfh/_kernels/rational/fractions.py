@@ -137,4 +137,5 @@ def over_queries(
         return [[total(a[..., 0, :, :]) for a in both] for both in partial_sums(first_tile())]
     shapes = jax.eval_shape(lambda: [*map(pack, partial_sums(first_tile(), 1))])
     sums, _ = threaded_scan(add_tile, [jnp.zeros(s.shape, s.dtype) for s in shapes], tiles)
-    return [[half.sum((-3, -1)) for half in unpack(packed)] for packed in sums]
+    # With one tile there is no loop, and the fractions would fuse into these last reductions.
+    return [[half.sum((-3, -1)) for half in unpack(packed)] for packed in materialise(sums)]
