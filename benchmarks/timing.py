@@ -11,9 +11,9 @@ def seconds(call: Callable[[], Any]) -> float:
     """The time of one call, until its result is ready."""
     start = time.perf_counter()
     result = call()
-    if isinstance(result, jax.Array):
+    if isinstance(result, jax.Array):  # the quickest way, for the shortest calls
         result.block_until_ready()
-    elif isinstance(result, tuple):
+    else:
         jax.block_until_ready(result)
     return time.perf_counter() - start
 
