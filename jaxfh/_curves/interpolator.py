@@ -18,13 +18,13 @@ from jaxfh._jax.pytrees import Frozen, cached
 from jaxfh._nodes.node_set import NodeSet, Order
 from jaxfh._nodes.repeats import agreeing
 from jaxfh._tables.construction import tabulate
-from jaxfh._tables.derivative import Derivative
+from jaxfh._tables.derivative import Solvable
 from jaxfh._tables.table import Antiderivative, Table, require_invertible
 
 _Prepared = tuple[AnyWeights, Order, HostOrDevice, Outside]
 
 
-class Interpolator(Frozen):
+class Interpolator(Solvable, Frozen):
     """The Floater–Hormann interpolant with end correction, as a pytree with leaves x and y.
 
     Args:
@@ -45,6 +45,8 @@ class Interpolator(Frozen):
         >>> r = jaxfh.Interpolator(x, np.sin(x))
         >>> print(f"{r(0.3):.6f} {r(0.3, nu=1):.6f} {jax.grad(r)(0.3):.6f}")
         0.295520 0.955336 0.955336
+        >>> print(r.solve(0.5).round(6))
+        [0.523599]
     """
 
     _leaves = ("x", "y")
@@ -103,10 +105,6 @@ class Interpolator(Frozen):
         values = on_device(inputs.value_array(y, len(nodes.x), self.axis))
         return self._of(**self._attributes() | {"y": values, "_node_set": self._node_set})
 
-    def derivative(self, nu: int = 1) -> Derivative:
-        """The nu-th derivative, as a function of t that has `roots` and `solve`."""
-        return Derivative._of(_curve=self, nu=options.order(nu))
-
     def inverse(self, v: Numbers) -> Array:
         """The t with r(t) = v, for real scalar y that rises or falls strictly along x.
 
@@ -147,19 +145,6 @@ class Interpolator(Frozen):
     def antiderivative(self) -> Antiderivative:
         """The function that gives `integrate(min(x), t)` for t."""
         return self._for_calculus().antiderivative()
-
-    def solve(self, value: Numbers) -> Array:
-        """Every t between the end nodes with r(t) = value, sorted. Needs concrete scalar y."""
-        return self._solve(value, 0)
-
-    def roots(self) -> Array:
-        """Every real root between the end nodes, sorted, each once. Needs concrete scalar y.
-
-        Example:
-            >>> print(jaxfh.Interpolator([-2, 0, 1], [3, -1, 0]).roots().round(12))
-            [-1.  1.]
-        """
-        return self.solve(0)
 
     def _at(self, t: Numbers, nu: int, fills: Fills = (None, None)) -> Array:
         t = inputs.queries(t)

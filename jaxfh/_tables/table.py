@@ -13,7 +13,7 @@ from jaxfh._jax.pytrees import Frozen
 from jaxfh._jax.unstable import at_source
 from jaxfh._nodes.paper_form import Weights
 from jaxfh._tables import lookup, roots
-from jaxfh._tables.derivative import Derivative
+from jaxfh._tables.derivative import Solvable
 
 
 def require_one_channel(y: HostOrDevice, method: str) -> None:
@@ -47,7 +47,7 @@ def require_invertible(x: HostOrDevice, y: HostOrDevice, period: float | None) -
             )
 
 
-class Table(Frozen):
+class Table(Solvable, Frozen):
     """What `Interpolator.tabulate` returns: the same function, in constant time per query.
 
     It is a pytree whose leaves are derived from x and y. To change y, tabulate again.
@@ -71,10 +71,6 @@ class Table(Frozen):
         """The nu-th derivative at t, with the shape and extrapolation of the `Interpolator`."""
         return lookup.derivative(self, [inputs.queries(t)], options.order(nu))
 
-    def derivative(self, nu: int = 1) -> Derivative:
-        """The nu-th derivative, as a function of t."""
-        return Derivative._of(_curve=self, nu=options.order(nu))
-
     def antiderivative(self) -> "Antiderivative":
         """The integral from the smallest node, as a function of its upper limit."""
         with at_source(self):
@@ -96,14 +92,6 @@ class Table(Frozen):
         """The t at which the table is v, for real scalar y that rises or falls strictly."""
         require_invertible(self._weights.x, self._y, self.period)
         return lookup.inverse(self, [inputs.queries(v, "v")])
-
-    def solve(self, value: Numbers) -> Array:
-        """Every t between the end nodes at which it is `value`. Needs concrete scalar y."""
-        return self._solve(value, 0)
-
-    def roots(self) -> Array:
-        """`solve(0)`."""
-        return self.solve(0)
 
     def _solve(self, value: Numbers, nu: int) -> Array:
         if is_traced(self):
