@@ -1,12 +1,13 @@
 """Nodes on a circle: how they are brought into one turn, and their weights."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, TypeAlias
 
 import numpy as np
 from jax.typing import DTypeLike
 
 from jaxfh._formula import weights
+from jaxfh._formula.local.knots import Knots, Ring
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import A, Flag, Index, argmin, constant, namespace, power_of_two, take
 
@@ -27,6 +28,10 @@ class Circle(NamedTuple, Generic[A]):
     cos: A
     period: A
     closed: A  # 1.0 or 0.0
+
+
+Prepared: TypeAlias = Line[A] | Circle[A] | Knots[A]  # sorted nodes, as some method needs them
+Periodic = Circle, Ring
 
 
 def resolution(x: A, period: float, dtype: DTypeLike) -> A:
@@ -77,9 +82,9 @@ def into_one_turn(x: A, period: float, closed: A) -> A:
     return xp.where(closed & (x == x.max()), start + period, wrap(x, start, period))
 
 
-def edges(w: Circle[A] | Line[A]) -> A:
+def edges(w: Prepared[A]) -> A:
     """The ends of the intervals: the nodes, and on a circle the first again a period on."""
-    if isinstance(w, Line):
+    if not isinstance(w, Periodic):
         return w.x
     xp = namespace(w.x)
     return xp.concatenate([w.x, xp.where(w.closed > 0, w.x[-1:], w.x[:1] + w.period)])
@@ -91,12 +96,17 @@ def unrolled(x: A, period: A, closed: A, index: A) -> A:
     return take(x, place) + turn.astype(x.dtype) * period
 
 
+def length_and_closing(x: A, period: float) -> tuple[A, A]:
+    """The fields `period` and `closed`, for sorted nodes from `into_one_turn`."""
+    length = namespace(x).asarray(period, x.dtype)
+    return length, (x[-1] >= x[0] + length).astype(x.dtype)
+
+
 def circle(
     x: A, period: float, d: int, balanced: Flag, k: Index, omega: Callable[..., A]
 ) -> Circle[A]:
     """The weights of sorted nodes from `into_one_turn`: those of the middle of many turns."""
-    xp, length = namespace(x), namespace(x).asarray(period, x.dtype)
-    closed = (x[-1] >= x[0] + length).astype(x.dtype)
+    xp, (length, closed) = namespace(x), length_and_closing(x, period)
     turns = unrolled(x, length, closed, xp.arange(-d - 1, len(x) + d + 1, dtype=np.int32))
     omegas = weights.omegas(turns, d, weights.mean_unit(turns, d), balanced, k, omega)
     xi = weights.zeta_xi_eta(omegas, 0, k)[1][d + 1 : -d - 1]
@@ -105,9 +115,9 @@ def circle(
     return Circle(x, xi, xp.sin(angle), xp.cos(angle), length, closed)
 
 
-def merge_repeat(w: Circle[A] | Line[A], array: A, axis: int) -> A:
+def merge_repeat(w: Prepared[A], array: A, axis: int) -> A:
     """Give both ends of a closed table their mean, along an axis of sorted nodes."""
-    if isinstance(w, Line):
+    if not isinstance(w, Periodic):
         return array
     xp = namespace(array, w.x)
     array, index = xp.moveaxis(array, axis, -1), xp.arange(len(w.x))

@@ -1,8 +1,9 @@
 """Small array helpers that every layer uses. Most take NumPy's arrays as well as JAX's."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ A = TypeVar("A", np.ndarray, Array)  # in a signature, all NumPy's or all JAX's
 Index = int | HostOrDevice  # an integer that may be traced, or an array of them
 Flag = bool | np.bool_ | HostOrDevice  # the same for truth values
 
+_State = TypeVar("_State")
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _WIDE = frozenset([_DOUBLE, np.dtype(np.complex128)])
 
@@ -55,9 +57,34 @@ def constant(array: A) -> A:
     return lax.stop_gradient(array) if isinstance(array, Array) else array
 
 
-def add(terms: Sequence[Array]) -> Array:
+def add(terms: Sequence[A]) -> A:
     """`sum` without its initial 0."""
     return sum(terms[1:], terms[0])
+
+
+@jax.custom_jvp
+def _divide(a: Array, b: Array) -> Array:
+    return a / b
+
+
+@_divide.defjvp
+def _divide_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+    quotient = _divide(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
+
+
+def ratio(a: A, b: A) -> A:
+    """a/b, with a derivative that does not square b, and so stays in range."""
+    return a / b if namespace(a, b) is np else cast(A, _divide(a, b))
+
+
+def fold(step: Callable[[_State, Index], _State], state: _State, items: HostOrDevice) -> _State:
+    """`state = step(state, item)` for each item: a Python loop for NumPy, and else a `scan`."""
+    if isinstance(items, Array):
+        return lax.scan(lambda state, item: (step(state, item), None), state, items)[0]
+    for item in items:
+        state = step(state, item)
+    return state
 
 
 def dot(a: A, b: A) -> A:
@@ -97,6 +124,12 @@ def take(array: A, index: Index | tuple[Index, ...] | None, axis: int = 0) -> A:
     if xp is np:
         return array[where]
     return xp.asarray(array).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def shifted(array: A, by: int) -> A:
+    """Each entry's next (1) or previous (−1) neighbour on the last axis; at the end, itself."""
+    parts = [array[..., 1:], array[..., -1:]] if by > 0 else [array[..., :1], array[..., :-1]]
+    return namespace(array).concatenate(parts, -1)
 
 
 def take_runs(rows: A, starts: range, length: int) -> A:
@@ -142,12 +175,13 @@ def widest_dtype() -> np.dtype:
     return _DOUBLE if jax.enable_x64.value else _SINGLE
 
 
-def to_columns(y: Array, axis: int, dtype: DTypeLike) -> Array:
+def to_columns(y: A, axis: int, dtype: DTypeLike) -> A:
     """`y` as a real matrix with `axis` first; a complex channel becomes two columns."""
-    y = jnp.moveaxis(y, axis, 0)
-    if jnp.iscomplexobj(y):
-        y = jnp.stack([y.real, y.imag], -1)
-    return lax.collapse(y[..., None], 1).astype(dtype)
+    xp = namespace(y)
+    y = xp.moveaxis(y, axis, 0)
+    if y.dtype.kind == "c":
+        y = xp.stack([y.real, y.imag], -1)
+    return y.reshape(y.shape[0], math.prod(y.shape[1:])).astype(dtype)
 
 
 def from_columns(columns: Array, y: Shaped, axis: int) -> Array:

@@ -1,0 +1,1 @@
+"""The local and the monotone method, which are our addition and not in the paper."""

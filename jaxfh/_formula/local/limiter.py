@@ -1,0 +1,57 @@
+"""The monotone method: each Taylor polynomial, limited until every piece is monotone.
+
+A piece is monotone if all seven of its steps have the sign of its rise. A straight line with a
+safe slope at each node achieves that. So each node takes safe + θ · (own − safe), with θ as near
+to 1 as its two intervals allow. The steps are linear in θ, so θ is a minimum of ratios.
+"""
+
+from jaxfh._formula.local.joining import steps
+from jaxfh._formula.local.taylor import Gaps
+from jaxfh._jax.arrays import A, add, namespace, ratio, shifted
+
+
+def _affordable(available: A, needed: A) -> A:
+    """min(1, available/needed), for `available` ≥ 0, with finite derivatives at 0/0."""
+    xp, enough = namespace(needed), needed <= available
+    return ratio(xp.where(enough, 1, available), xp.where(enough, 1, needed))
+
+
+def _safe_slope(left: A, right: A) -> A:
+    """The harmonic mean of two secants, at most 7/6 of the smaller; 0 if they differ in sign."""
+    xp = namespace(left)
+    small, large = (f(xp.abs(left), xp.abs(right)) for f in (xp.minimum, xp.maximum))
+    sign = xp.where(xp.sign(left) == xp.sign(right), xp.sign(left), 0)
+    return sign * small * xp.minimum(2 / (1 + _affordable(small, large)), 7 / 6)
+
+
+def limited(y: A, taylor: A, gaps: Gaps[A]) -> A:
+    """The coefficients that replace `taylor`."""
+    xp = namespace(y, taylor)
+    # Each of these is a pair, for the intervals on the left and on the right of the nodes.
+    reaches = [gaps.left / gaps.unit, gaps.right / gaps.unit]
+    exists = [(gaps.left > 0)[None], (gaps.right > 0)[None]]
+    rises = [xp.where(exists[0], y - shifted(y, -1), 0), xp.where(exists[1], shifted(y, 1) - y, 0)]
+    left, right = (ratio(rises[i], xp.where(exists[i], reaches[i][None], 1)) for i in (0, 1))
+
+    safe = _safe_slope(xp.where(exists[0], left, right), xp.where(exists[1], right, left))
+    # A slope of the wrong sign becomes 0 first, so that a peak can keep its curvature.
+    slope = xp.where(taylor[0] * xp.sign(safe) <= 0, 0, taylor[0])
+    excess = xp.concatenate([(slope - safe)[None], taylor[1:]])
+
+    # No step beside a node may turn round. Steps count as positive in the direction of the rise.
+    bounds, safe_sums, excess_sums = [], [], []
+    for side, reach, rise, there in zip((-1, 1), reaches, rises, exists, strict=True):
+        safe_step = xp.abs(safe) * reach[None] / 7
+        extra = [xp.sign(rise) * a for a in steps(excess, reach, side)]
+        bound = _affordable(safe_step, -xp.minimum(extra[1], extra[2]))
+        bounds.append(xp.where(there & (rise == 0), 0, bound))
+        safe_sums.append(3 * safe_step)
+        excess_sums.append(xp.maximum(add(extra), 0))
+    theta = xp.minimum(*bounds)
+
+    # Nor may the middle step. If it would, both of its nodes give way by the same factor.
+    spare = xp.maximum(xp.abs(rises[1]) - safe_sums[1] - shifted(safe_sums[0], 1), 0)
+    wanted = theta * excess_sums[1] + shifted(theta * excess_sums[0], 1)
+    middle = xp.where(exists[1], _affordable(spare, wanted), 1)
+    theta = theta * xp.minimum(middle, xp.where(exists[0], shifted(middle, -1), 1))
+    return xp.pad(safe[None], ((0, 2), (0, 0), (0, 0))) + theta[None] * excess
