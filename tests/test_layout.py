@@ -27,7 +27,9 @@ LAYERS = [
 
 
 def test_each_folder_imports_only_from_those_before_it():
-    assert sorted(LAYERS) == sorted(p.parent.name for p in ROOT.glob("*/__init__.py"))
+    assert sorted([*LAYERS, "reference"]) == sorted(
+        p.parent.name for p in ROOT.glob("*/__init__.py")
+    )
     for i, layer in enumerate(LAYERS):
         for path in (ROOT / layer).rglob("*.py"):
             text = path.read_text("utf-8")
@@ -36,7 +38,8 @@ def test_each_folder_imports_only_from_those_before_it():
             )
             assert layer == "_kernels" or "from jaxfh._kernels." not in text, path
             assert layer in ("_primitive", "_kernels") or "jaxfh._primitive" not in text, path
-    assert "from jaxfh" not in (ROOT / "reference.py").read_text("utf-8")
+    for path in (ROOT / "reference").glob("*.py"):
+        assert not re.search(r"from jaxfh|from \.\.|import jax", path.read_text("utf-8"))
 
 
 def test_unstable_names_have_one_home():

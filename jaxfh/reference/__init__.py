@@ -1,0 +1,127 @@
+"""A slow, plain NumPy interpolant to check results against.
+
+Its rational method follows the definition in Mason's paper, a blend of local polynomials. The
+other two follow docs/method.md. It shares no code with the rest of the package.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _local, _rational
+
+__all__ = ["interp"]
+
+
+def _checked(name: str, value: ArrayLike) -> np.ndarray:
+    for item in value if isinstance(value, list | tuple) else ():
+        if not isinstance(item, float | int):
+            _checked(name, item)
+    if any(not isinstance(getattr(value, unit, None), str | None) for unit in ("unit", "units")):
+        raise TypeError(f"{name} has a unit. Convert it to plain numbers.")
+    if not callable(getattr(value, "mask", None)) and np.any(getattr(value, "mask", False)):
+        raise ValueError(f"{name} has masked entries. Remove or fill them.")
+    array = np.asarray(value)
+    if array.dtype.kind not in ("biufc" if name == "y" else "biuf"):
+        raise TypeError(f"{name} must hold real numbers, though y may be complex. Convert it.")
+    if (
+        name != "y"
+        and array.dtype.kind in "iu"
+        and any(int(float(k)) != int(k) for k in array.flat)
+    ):
+        raise ValueError(f"{name} has integers too large for a float. Subtract an origin.")
+    return array * np.float64(1)
+
+
+def _one_turn(x: np.ndarray, y: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
+    """Sorted nodes in one period, without the repeat that closes a table."""
+    missed, gaps, start = abs(x[-1] - x[0] - period), np.diff(np.unique(x)), x[0]
+    closes = np.zeros(len(x), bool)
+    if len(gaps) and missed <= max(1e-15 * max(period, np.abs(x).max()), min(gaps[[0, -1]]) / 100):
+        slopes = (
+            np.abs(y[x > start][0] - y[0]) / gaps[0] + np.abs(y[x < x[-1]][-1] - y[-1]) / gaps[-1]
+        )
+        rounding = (1e-12 + min(missed * len(x) / period, 1e-3)) * np.abs(y).max(initial=0)
+        if (np.abs(y[0] - y[-1]) > rounding + missed * slopes).any():
+            raise ValueError("y disagrees at the two nodes that are a period apart. Remove one.")
+        closes, x, y = x[:-1] == x[-1], x[:-1], np.concatenate([(y[:1] + y[-1:]) / 2, y[1:-1]])
+    x = np.where(closes, start + period, x - period * np.floor((x - start) / period))
+    return np.sort(x), y[np.argsort(x, stable=True)]
+
+
+def _degrees(
+    count: int,
+    method: str,
+    d: int | None,
+    e: int | None,
+    balanced: bool | None,
+    period: float | None,
+) -> tuple[int, int]:
+    """d and e, checked and with their defaults."""
+    if method not in ("rational", "local", "monotone"):
+        raise ValueError(
+            f"method = {method!r} is not known. Pass 'rational', 'local' or 'monotone'."
+        )
+    if method == "rational":
+        d = min(12, count - 1) if d is None else d
+        e = (4 if d >= 8 and period is None else 0) if e is None else e
+        if not 0 <= e <= d < count:
+            raise ValueError(
+                f"d = {d}, e = {e} are out of range. Choose 0 <= e <= d <= {count - 1}."
+            )
+    elif e is not None or balanced is not None or d not in (None, *range(2, 13)):
+        raise ValueError(
+            f"method = '{method}' has no weights. Pass d from 2 to 12, and no e or balanced."
+        )
+    if period is not None and (e or not 0 < period < np.inf):
+        raise ValueError(f"period = {period} must be positive, and e = {e} must then be 0.")
+    return 12 if d is None else d, e or 0
+
+
+def interp(
+    t: ArrayLike,
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    method: str = "rational",
+    d: int | None = None,
+    e: int | None = None,
+    balanced: bool | None = None,
+    period: float | None = None,
+) -> np.ndarray:
+    """The interpolant at t, of shape t.shape + y.shape[1:], in double precision.
+
+    It makes no automatic choice. On nodes where the default is not the paper's weights, pass
+    `**r.chosen`.
+
+    Example:
+        >>> print(jaxfh.reference.interp(1.5, [0, 1, 2], [0, 1, 4], d=2, e=0))
+        2.25
+    """
+    t, x, y = _checked("t", t), _checked("x", x), _checked("y", y)
+    if x.ndim != 1 or y.shape[:1] != x.shape:
+        raise ValueError(f"x has shape {x.shape} and y {y.shape}. Give one row of y for each x.")
+    automatic = d is None and e is None and balanced is None
+    d, e = _degrees(len(x), method, d, e, balanced, period)
+    if method == "monotone" and y.dtype.kind == "c":
+        raise TypeError("y is complex, but method = 'monotone' needs an order. Pass real values.")
+
+    backwards = x[-1] < x[0] and (np.diff(x) <= 0).all()
+    order = np.arange(len(x))[::-1] if backwards else np.argsort(x, stable=True)
+    x, columns, flat = x[order], y[order].reshape(len(x), -1), t.ravel()
+    if period is not None and np.isfinite(x).all():
+        x, columns = _one_turn(x, columns, period)
+        flat = np.where(np.abs(flat - x[0]) > period, np.fmod(flat, period), flat)  # exactly
+        flat = flat - period * np.floor((flat - x[0]) / period)
+        flat = np.where(flat >= x[0] + period, x[0], flat)
+    repeats = method == "rational" and len(np.unique(x)) < len(x)
+    if not (np.isfinite(x).all() and np.isfinite(y).all()) or repeats:
+        raise ValueError("x must be distinct, and x and y finite. Remove the samples that are not.")
+
+    if method == "rational":
+        balanced = None if automatic else bool(balanced)
+        out = _rational.interp(flat, x, columns, (d, e), balanced, period)
+    elif period is None:
+        out = _local.on_line(flat, x, columns, d, method == "monotone")
+    else:
+        out = _local.on_circle(flat, x, columns, d, method == "monotone", period)
+    return out.reshape(t.shape + y.shape[1:])

@@ -1,0 +1,113 @@
+"""The local and the monotone method, one node and one interval at a time."""
+
+import math
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+
+def _taylor(x: np.ndarray, y: np.ndarray, k: int, d: int) -> np.ndarray:
+    """The coefficients of (t − x_k)^1, 2 and 3 at a node of a run, for each channel."""
+    n, gaps = len(x) - 1, np.diff(x)
+    beside = [gaps[i - 1 : i + 1] for i in (k - 1, k, k + 1) if 0 < i < n]
+    parabola = 1 + max((pair.max() / pair.min() for pair in beside), default=1) / 2
+    unit = x[min(k + 1, n)] - x[max(k - 1, 0)]
+    u, share, found = (x - x[k]) / unit, 1.0, np.zeros((4, y.shape[1]), y.dtype)
+    middles, previous = u[max(k - 1, 0) : k + 2] / 2, u[k : k + 1]
+    for j in range(1, min(d, n) + 1):
+        first = min(max(k - j // 2, 0), n - j)
+        window = u[first : first + j + 1]
+        factors = 1 / np.prod(window[:, None] - window + np.eye(j + 1), axis=1)
+        gain = np.abs(factors).sum() * np.abs(np.prod(middles[:, None] - previous, axis=1)).max()
+        if j > 2:
+            z = np.clip((gain / max(8, (16 if j <= 4 else 2) * parabola) - 1) / 0.4, 0, 1)
+            share *= 1 - 3 * z**2 + 2 * z**3
+        if share == 0:
+            break
+        powers = np.r_[Polynomial.fromroots(previous).coef, 0, 0][:4]
+        found += share * np.outer(powers, factors @ (y[first : first + j + 1] - y[k]))
+        previous = window
+    return found[1:] / unit ** np.arange(1, 4)[:, None]
+
+
+def _bezier_steps(c: np.ndarray, h: float) -> np.ndarray:
+    """The first three steps between Bézier points, from a node over a signed distance h."""
+    points = [
+        sum(math.comb(i, p) / math.comb(7, p) * c[p - 1] * h**p for p in range(1, i + 1))
+        for i in range(4)
+    ]
+    return np.diff(points)
+
+
+def _limited(x: np.ndarray, y: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """The coefficients (nodes, 3) of one channel, moved towards a safe straight line."""
+    n, secants = len(x) - 1, np.diff(y) / np.diff(x)
+    safe, excess, theta = np.zeros_like(own), own.copy(), np.ones(n + 1)
+    for k in range(n + 1):
+        a, b = secants[max(k - 1, 0)], secants[min(k, n - 1)]
+        if np.sign(a) * np.sign(b) > 0:
+            safe[k, 0] = np.sign(a) * min(2 / abs(1 / a + 1 / b), 7 / 6 * min(abs(a), abs(b)))
+        excess[k, 0] = (
+            own[k, 0] - safe[k, 0] if own[k, 0] * np.sign(safe[k, 0]) > 0 else -safe[k, 0]
+        )
+
+    def forwards(c: np.ndarray, k: int, other: int) -> np.ndarray:
+        """The steps from node k, counted as positive towards the other node's value."""
+        return _bezier_steps(c[k], x[other] - x[k]) * np.sign(y[other] - y[k])
+
+    for k, other in ((k + i, k + 1 - i) for k in range(n) for i in (0, 1)):
+        theta[k] *= y[k] != y[other]
+        for has, adds in zip(forwards(safe, k, other), forwards(excess, k, other), strict=True):
+            if has + adds < 0:
+                theta[k] = min(theta[k], has / -adds)
+    factors = np.ones(n + 2)
+    for k in range(n):
+        pairs = (k, k + 1), (k + 1, k)
+        spare = abs(y[k + 1] - y[k]) - sum(forwards(safe, *pair).sum() for pair in pairs)
+        wanted = sum(theta[pair[0]] * max(forwards(excess, *pair).sum(), 0) for pair in pairs)
+        if wanted > max(spare, 0):
+            factors[k + 1] = max(spare, 0) / wanted
+    return safe + (theta * np.minimum(factors[:-1], factors[1:]))[:, None] * excess
+
+
+def _run(t: np.ndarray, x: np.ndarray, y: np.ndarray, d: int, monotone: bool) -> list[np.ndarray]:
+    """The values at t on nodes without a repeat, and the slopes at the two ends."""
+    c = np.array([_taylor(x, y, k, d) for k in range(len(x))])
+    for channel in range(y.shape[1]) if monotone else ():
+        c[..., channel] = _limited(x, y[:, channel], c[..., channel])
+    # Hermite's conditions on a polynomial of degree 7 in [−1, 1]: three derivatives at each end.
+    conditions = [
+        [math.comb(power, nu) * end ** (power - nu) for power in range(8)]
+        for end in (-1.0, 1.0)
+        for nu in range(4)
+    ]
+    out, piece = np.zeros((len(t), y.shape[1]), y.dtype), np.searchsorted(x, t, "right") - 1
+    for k in np.unique(piece):
+        half = (x[k + 1] - x[k]) / 2
+        scale = half ** np.arange(1, 4)[:, None]
+        data = np.vstack([0 * y[k], c[k] * scale, y[k + 1] - y[k], c[k + 1] * scale])
+        powers = np.vander((t[piece == k] - x[k]) / half - 1, 8, increasing=True)
+        out[piece == k] = y[k] + powers @ np.linalg.solve(conditions, data)
+    return [out, c[0, 0], c[-1, 0]]
+
+
+def on_line(t: np.ndarray, x: np.ndarray, y: np.ndarray, d: int, monotone: bool) -> np.ndarray:
+    """The curve through sorted nodes, which follows its tangents beyond them."""
+    out, slopes = np.full((len(t), y.shape[1]), np.nan, y.dtype), []
+    for run in np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) == 0) + 1):
+        if len(run) > 1:
+            own = (t >= x[run[0]]) & (t < x[run[-1]])
+            out[own], *ends = _run(t[own], x[run], y[run], d, monotone)
+            slopes += ends
+    for end, beyond in (0, t < x[0]), (-1, t >= x[-1]):
+        out[beyond] = y[end] + (t[beyond, None] - x[end]) * (slopes[end] if slopes else 0)
+    return out
+
+
+def on_circle(
+    t: np.ndarray, x: np.ndarray, y: np.ndarray, d: int, monotone: bool, period: float
+) -> np.ndarray:
+    """The middle of a table that is written out for many turns."""
+    turns, closes = range(-(d + 2) // len(x) - 1, (d + 2) // len(x) + 3), x >= x[0] + period
+    nodes = np.concatenate([np.where(closes, x[0], x) + (i + closes) * period for i in turns])
+    return on_line(t, nodes, np.tile(y, (len(turns), 1)), d, monotone)

@@ -1,0 +1,105 @@
+"""The paper's interpolant, as a blend of local polynomials."""
+
+import math
+
+import numpy as np
+
+
+def _lagrange(t: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The polynomial through the points (x, y), at t."""
+    cardinals = []
+    for j in range(len(x)):
+        others = np.delete(x, j)
+        cardinals.append(np.prod((t[:, None] - others) / (x[j] - others), axis=1))
+    return np.stack(cardinals, axis=1) @ y
+
+
+def _barycentric(x: np.ndarray) -> np.ndarray:
+    """The logarithms of the sizes of a polynomial's barycentric weights."""
+    return -np.log(np.abs(x[:, None] - x + np.eye(len(x)))).sum(axis=1)
+
+
+def _log_balance(x: np.ndarray, spacing: np.ndarray) -> float:
+    """The logarithm of the factor that balances the window of nodes x."""
+    k = len(x) - 1
+    norm = np.logaddexp.reduce(_barycentric(x) - np.log(spacing) / 2)
+    return k * np.log(2) - math.lgamma(k + 1) - norm
+
+
+def _blend(
+    t: np.ndarray, x: np.ndarray, y: np.ndarray, d: int, e: int, balanced: bool
+) -> np.ndarray:
+    """Floater and Hormann's blend, with each end node counted e more times; t is no node."""
+    n = len(x) - 1
+    windows = [np.clip(np.arange(i, i + d + 1), 0, n) for i in range(-e, n - d + e + 1)]
+    # The blending functions ±1/Π(t − x_k), as mantissas and exponents so that none overflows.
+    mantissas, exponents = [], []
+    for i, window in enumerate(windows):
+        mantissa, exponent = np.frexp(t[:, None] - x[window])
+        bits = 0.0
+        if balanced and n:
+            distinct, gap = np.unique(window), x[1] - x[0] if i < e else x[n] - x[n - 1]
+            size = _log_balance(x[distinct], np.gradient(x)[distinct])
+            bits = (size + (d + 1 - len(distinct)) * np.log(gap)) / np.log(2)
+        mantissas.append((-1) ** i * 2 ** (bits % 1) / mantissa.prod(axis=1))
+        exponents.append(int(bits // 1) - exponent.sum(axis=1))
+    blending = np.ldexp(mantissas, exponents - np.max(exponents, axis=0))
+    total = np.zeros((len(t), y.shape[1]), y.dtype)
+    for weight, window in zip(blending, windows, strict=True):
+        distinct = np.unique(window)
+        total += weight[:, None] * _lagrange(t, x[distinct], y[distinct])
+    return total / blending.sum(axis=0)[:, None]
+
+
+def _periodic(
+    t: np.ndarray, x: np.ndarray, y: np.ndarray, d: int, period: float, balanced: bool
+) -> np.ndarray:
+    """Berrut's trigonometric quotient, with the weights of windows that go round; t is no node."""
+    count = len(x)
+    turn, place = np.divmod(np.arange(-1, count + d + 1), count)
+    unrolled = x[place] + period * turn
+    sizes = np.full(count, -np.inf)
+    for window in np.arange(count)[:, None] + np.arange(1, d + 2):
+        own = _barycentric(unrolled[window] * count / period)
+        if balanced:
+            own += _log_balance(unrolled[window] * count / period, np.gradient(unrolled)[window])
+        np.logaddexp.at(sizes, place[window], own)
+    apart = t[:, None] - x
+    wrapped = np.round(apart / period)
+    angle = np.pi * (apart - period * wrapped) / period
+    kernel = (-1) ** wrapped / np.sin(angle) if count % 2 else 1 / np.tan(angle)
+    terms = (-1) ** np.arange(count) * np.exp(sizes - sizes.max()) * kernel
+    return terms @ y / terms.sum(axis=1)[:, None]
+
+
+def interp(
+    t: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    degrees: tuple[int, int],
+    balanced: bool | None,
+    period: float | None,
+) -> np.ndarray:
+    """The interpolant on sorted nodes. With `balanced` None it must be the automatic choice."""
+    d, e = degrees
+
+    def between(t: np.ndarray, y: np.ndarray) -> np.ndarray:
+        with np.errstate(under="ignore"):
+            if period is None:
+                return _blend(t, x, y, d, e, bool(balanced))
+            return _periodic(t, x, y, d, period, bool(balanced))
+
+    if balanced is None and len(x) > 1:
+        edges = x if period is None else np.r_[x, x[0] + period]
+        with np.errstate(all="ignore"):
+            rows = between(edges[:-1] + np.diff(edges) / 2, np.eye(len(x)))
+            constant = np.abs(rows).sum(axis=1).max()
+        if not constant <= 1e3:
+            raise ValueError(
+                "On these nodes x the default is not the paper's weights, and the reference does "
+                "not choose. Pass d, e and balanced, as in **Interpolator(x, y).chosen."
+            )
+    following = np.minimum(np.searchsorted(x, t), len(x) - 1)
+    out, off_nodes = y[following], x[following] != t
+    out[off_nodes] = between(t[off_nodes], y)
+    return out
