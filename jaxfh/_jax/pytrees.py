@@ -37,13 +37,20 @@ def _static_data(values: Any) -> tuple[Any, ...]:
     return tuple(_Exactly(v) if isinstance(v, tuple | list) else v for v in values)
 
 
-def register_for_export(cls: type, unflatten: Callable[..., Any]) -> None:
-    """Let `jax.export` serialise a pytree whose static data are Python literals."""
+def register_for_export(
+    cls: type, unflatten: Callable[..., Any], completed: Callable[..., tuple[Any, ...]] = tuple
+) -> None:
+    """Let `jax.export` serialise a pytree whose static data are Python literals.
+
+    Those of an earlier release are `completed` with the options that it lacked.
+    """
     jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=f"jaxfh.{cls.__name__}",
         serialize_auxdata=lambda static: re.sub(r"\binf\b", "1e999", repr(static)).encode(),
-        deserialize_auxdata=lambda text: _static_data(ast.literal_eval(bytes(text).decode())),
+        deserialize_auxdata=lambda text: _static_data(
+            completed(ast.literal_eval(bytes(text).decode()))
+        ),
         from_children=unflatten,
     )
 
@@ -80,7 +87,7 @@ class Frozen:
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("jaxfh."):
             cls.__module__ = "jaxfh"  # pickles must not depend on the private module
-            register_for_export(cls, cls._unflatten)
+            register_for_export(cls, cls._unflatten, cls._completed)
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
@@ -92,6 +99,11 @@ class Frozen:
         values = (v.value if isinstance(v, _Exactly) else v for v in static)
         options = dict(zip(cls._static, values, strict=False))  # later ones have defaults
         return cls._of(**options, **dict(zip(cls._leaves, leaves, strict=True)))
+
+    @classmethod
+    def _completed(cls, static: tuple[Any, ...]) -> tuple[Any, ...]:
+        empty = cls._unflatten(static, [None] * len(cls._leaves))
+        return tuple(getattr(empty, name) for name in cls._static)
 
     @classmethod
     def _of(cls, **attributes: Any) -> Self:
