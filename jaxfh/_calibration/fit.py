@@ -9,6 +9,7 @@ from jaxfh._curves.interpolator import Interpolator
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
+from jaxfh._inputs.options import Method
 from jaxfh._jax.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
 from jaxfh._jax.unstable import at_source
 from jaxfh._nodes.node_set import NodeSet
@@ -21,6 +22,7 @@ def fit(
     t: Numbers,
     observed: Numbers,
     *,
+    method: Method = "rational",
     d: int | None = None,
     e: int | None = None,
     balanced: bool | None = None,
@@ -32,6 +34,7 @@ def fit(
 
     Args:
         x: The nodes, as for `Interpolator`, with its `d`, `e`, `balanced` and `period`.
+        method: "rational" or "local".
         t: Where the observations were made, of any shape.
         observed: Real or complex, of shape t.shape + channels.
         sigma: Their standard deviations: a scalar, or of the shape of t or of `observed`.
@@ -45,7 +48,8 @@ def fit(
         >>> print(jaxfh.fit([0, 1, 2], t, 1 + t**2).y.round(8))
         [1. 2. 5.]
     """
-    nodes, t = NodeSet.checked(x, d, e, balanced, period), inputs.queries(t)
+    options.require_linear(method, "a fit by least squares")
+    nodes, t = NodeSet.checked(x, d, e, balanced, period, method), inputs.queries(t)
     observed = inputs.floats("observed", observed, real=False)
     if observed.shape[: np.ndim(t)] != np.shape(t):
         raise ValueError(
@@ -66,6 +70,7 @@ def fit_covariance(
     t: Numbers,
     *,
     sigma: Numbers,
+    method: Method = "rational",
     d: int | None = None,
     e: int | None = None,
     balanced: bool | None = None,
@@ -78,7 +83,8 @@ def fit_covariance(
     With smoothing it is the posterior covariance, for a prior given by the penalty.
     If it is beyond the range of float32 it comes in float64; traced, it is then NaN.
     """
-    nodes = NodeSet.checked(x, d, e, balanced, period)
+    options.require_linear(method, "a covariance")
+    nodes = NodeSet.checked(x, d, e, balanced, period, method)
     out, matrix, unit = solvers.covariance(*_checked(nodes, inputs.queries(t), sigma, smoothing))
     _require_determined(matrix)
     if is_traced(out) or np.isfinite(on_host(out)).all():
@@ -103,6 +109,7 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
     """
     if not isinstance(r, Interpolator):
         raise TypeError(f"r is a {type(r).__name__}. Pass the Interpolator that fit returned.")
+    options.require_linear(r.method, "a standard error")
     t, nodes = inputs.queries(t), r._nodes()
     matrix = inputs.floats("covariance", covariance)
     if matrix.shape != (len(nodes.x),) * 2:
@@ -111,7 +118,7 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
             "Pass the result of fit_covariance for the same nodes."
         )
     inputs.require_finite("covariance", matrix)
-    w, order, _ = nodes.sorted(working_dtype(t, nodes.x, matrix))
+    w, order, _ = nodes.linear(working_dtype(t, nodes.x, matrix))
     return solvers.standard_error(t, w, order, matrix, options.order(nu), r._outside())
 
 
@@ -152,7 +159,7 @@ def _checked(
     if type(smoothing) is float:  # beyond the dtype's range, the fit is a line anyway
         smoothing = min(smoothing, float(np.finfo(dtype).max))
     amounts = [on_device(dtype.type(a)) if type(a) is float else a for a in (sigma, smoothing)]
-    return [*nodes.sorted(dtype)[:2], t, *amounts, *observed]
+    return [*nodes.linear(dtype)[:2], t, *amounts, *observed]
 
 
 def _amount(name: str, value: Numbers) -> Queries:

@@ -16,8 +16,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxfh import _kernels
-from jaxfh._formula.periodic import Circle, unrolled
-from jaxfh._formula.quotient import AnyWeights
+from jaxfh._formula.local.assembly import slots
+from jaxfh._formula.local.knots import Knots
+from jaxfh._formula.periodic import Periodic, Prepared, unrolled
 from jaxfh._jax.arrays import dot, power_of_two, take, with_value
 
 _ROWS = 4096  # of observations in a tile
@@ -26,7 +27,7 @@ _ROWS = 4096  # of observations in a tile
 class Design(NamedTuple):
     """All of the problem but the observed values."""
 
-    w: AnyWeights
+    w: Prepared
     t: Array  # (m,)
     sigma: Array  # (m,)
     smoothing: Array  # ()
@@ -43,35 +44,43 @@ class Design(NamedTuple):
 def _is_pinned(design: Design) -> Array:
     """With smoothing, the end nodes, whose unknowns give the line; on a circle, the first."""
     index = jnp.arange(len(design.w.x))
-    last = 0 if isinstance(design.w, Circle) else len(index) - 1
+    last = 0 if isinstance(design.w, Periodic) else len(index) - 1
     return (((index == 0) | (index == last)) & (design.smoothing > 0))[:, None]
 
 
 def _values(design: Design, p: Array) -> Array:
     """y from the unknowns. The repeat of a closed table has no unknown of its own."""
     w, free = design.w, jnp.where(_is_pinned(design), 0, p)
-    if isinstance(w, Circle) or len(p) == 1:
+    if isinstance(w, Periodic) or len(p) == 1:
         y = jnp.where(design.smoothing > 0, free + p[:1], p)
-        return y.at[-1].set(jnp.where(w.closed > 0, y[0], y[-1])) if isinstance(w, Circle) else y
+        return y.at[-1].set(jnp.where(w.closed > 0, y[0], y[-1])) if isinstance(w, Periodic) else y
     along = ((w.x - w.x[0]) / (w.x[-1] - w.x[0]))[:, None]
     return jnp.where(design.smoothing > 0, free + (1 - along) * p[:1] + along * p[-1:], p)
 
 
 def _roughness(design: Design, p: Array) -> Array:
-    """2h² times the second divided differences: y[j−1] − 2y[j] + y[j+1] on an even grid."""
-    w, x, y, counted = design.w, design.w.x, jnp.where(_is_pinned(design), 0, p), 1
+    """2h² times the second divided differences: y[j−1] − 2y[j] + y[j+1] on an even grid.
+
+    Those that would reach across a repeated node are 0.
+    """
+    w, x, y = design.w, design.w.x, jnp.where(_is_pinned(design), 0, p)
+    counted: Array | int = 1
     per_h = (len(x) - 1) / (x[-1] - x[0] if len(x) > 1 else 1)
-    if isinstance(w, Circle):
+    if isinstance(w, Periodic):
         index, distinct = jnp.arange(-1, len(x) + 1, dtype=jnp.int32), len(x) - w.closed
-        x, y = unrolled(x, w.period, w.closed, index), take(y, index % distinct.astype(jnp.int32))
+        x = slots(w, index)[0] if isinstance(w, Knots) else unrolled(x, w.period, w.closed, index)
+        y = take(y, index % distinct.astype(jnp.int32))
         per_h, counted = distinct / w.period, (index[1:-1] < distinct)[:, None].astype(p.dtype)
     gaps = jnp.diff(x)[:, None] * per_h
+    if isinstance(w, Knots):
+        counted *= ((gaps[1:] != 0) & (gaps[:-1] != 0)).astype(p.dtype)
+        gaps = jnp.where(gaps == 0, 1, gaps)
     return 2 * counted * jnp.diff(jnp.diff(y, axis=0) / gaps, axis=0) / (gaps[1:] + gaps[:-1])
 
 
 def _idle(design: Design, p: Array) -> Array:
     """A residual that holds the unused unknown of a closed table at 0."""
-    return p[-1:] * (design.w.closed if isinstance(design.w, Circle) else 0)
+    return p[-1:] * (design.w.closed if isinstance(design.w, Periodic) else 0)
 
 
 def _descent(design: Design, observed: Array | float, p: Array) -> Array:
@@ -135,7 +144,7 @@ def _is_unseen(design: Design, p: Array) -> Array:
     w, t, _, smoothing, eps = design
     y = _values(design, p)
     values, slopes = _kernels.interpolant(w, y / jnp.abs(y).max(), plain_only=True)(t, range(2))
-    size = jnp.abs(t) + jnp.abs(w.x[0]) + w.period if isinstance(w, Circle) else jnp.abs(t)
+    size = jnp.abs(t) + jnp.abs(w.x[0]) + w.period if isinstance(w, Periodic) else jnp.abs(t)
     rounding = jnp.abs(slopes[:, 0] * size).max() * (2 * eps)
     return (smoothing == 0) & (jnp.abs(values).max() <= jnp.minimum(rounding, 0.01))
 

@@ -12,7 +12,8 @@ from jaxfh._calibration import least_squares
 from jaxfh._calibration.least_squares import Design
 from jaxfh._formula import periodic
 from jaxfh._formula.extrapolation import Outside, continued, filled
-from jaxfh._formula.quotient import AnyWeights
+from jaxfh._formula.local.ends import handed_over
+from jaxfh._formula.periodic import Prepared
 from jaxfh._jax import arrays
 from jaxfh._jax.arrays import A, dot, nan_unless, power_of_two, take
 from jaxfh._jax.sharding import jit_auto, spec_of
@@ -21,12 +22,12 @@ from jaxfh._nodes.node_set import Order
 _HOLE = 3  # nodes in a row with no observation beside them
 
 
-def coverage(w: AnyWeights[A], t: A) -> tuple[A, A | int, A]:
+def coverage(w: Prepared[A], t: A) -> tuple[A, A | int, A]:
     """The numbers of distinct t and of unknowns, and for each node whether a hole starts at it."""
     xp, t = arrays.namespace(t), t.ravel()
     far = xp.full(1, np.inf, w.x.dtype)
     edges, unknowns = xp.concatenate([-far, w.x, far]), len(w.x) - getattr(w, "closed", 0)
-    if isinstance(w, periodic.Circle):
+    if isinstance(w, periodic.Periodic):
         t = periodic.wrap(t, w.x[0], w.period)
 
     def count_before(side: str) -> A:
@@ -36,7 +37,7 @@ def coverage(w: AnyWeights[A], t: A) -> tuple[A, A | int, A]:
         return xp.bincount(places, length=len(edges)).cumsum()
 
     holes = count_before("left")[: -_HOLE - 1] == count_before("right")[_HOLE + 1 :]
-    if isinstance(w, periodic.Circle):  # a hole across the seam is left to the test of rank
+    if isinstance(w, periodic.Periodic):  # a hole across the seam is left to the test of rank
         index = xp.arange(len(holes))
         holes &= (index > 0) & (index < len(holes) - 1)
     return 1 + (xp.diff(xp.sort(t)) > 0).sum(), unknowns, holes
@@ -50,7 +51,7 @@ def _is_sound(design: Design) -> Array:
     return covered & (jnp.isfinite(sigma) & (sigma > 0)).all() & jnp.isfinite(smoothing)
 
 
-def _design(w: AnyWeights, t: Array, sigma: Array, smoothing: Array) -> Design:
+def _design(w: Prepared, t: Array, sigma: Array, smoothing: Array) -> Design:
     given = max(float(np.finfo(a.dtype).eps) for a in (t, w.x))
     t, sigma, smoothing, eps = (jnp.asarray(a, w.x.dtype) for a in (t, sigma, smoothing, given))
     return Design(w, t.ravel(), jnp.broadcast_to(sigma, t.shape).ravel(), smoothing, eps)
@@ -67,7 +68,7 @@ def _fitted(design: Design, observed: Array) -> list[Array]:
 
 @jit_auto()
 def fitted(
-    w: AnyWeights, order: Order, t: Array, sigma: Array, smoothing: Array, observed: Array
+    w: Prepared, order: Order, t: Array, sigma: Array, smoothing: Array, observed: Array
 ) -> Array:
     """y, or NaN if it is not determined."""
     flat = observed.reshape(t.size, *observed.shape[t.ndim :])
@@ -88,9 +89,7 @@ def _covariance(design: Design) -> list[Array]:
 
 
 @jit_auto()
-def covariance(
-    w: AnyWeights, order: Order, t: Array, sigma: Array, smoothing: Array
-) -> list[Array]:
+def covariance(w: Prepared, order: Order, t: Array, sigma: Array, smoothing: Array) -> list[Array]:
     """The covariance of y, and its factors: it is a matrix times the square of a unit.
 
     The product is NaN if it leaves the range of the dtype.
@@ -104,7 +103,7 @@ def covariance(
     return [product * nan_unless(fits.all(), unit.dtype), matrix, unit]
 
 
-def _deviation(nu: int, outside: Outside, t: Array, w: AnyWeights, matrix: Array) -> list[Array]:
+def _deviation(nu: int, outside: Outside, t: Array, w: Prepared, matrix: Array) -> list[Array]:
     rows = continued(partial(_kernels.basis, w), t, w.x, nu, outside)
     size, unit = power_of_two(jnp.abs(rows).max(-1)), power_of_two(jnp.sqrt(jnp.abs(matrix).max()))
     rows = rows / size[..., None]
@@ -115,12 +114,18 @@ def _deviation(nu: int, outside: Outside, t: Array, w: AnyWeights, matrix: Array
 
 @jit_auto("nu", "outside", spec=lambda t, **_: spec_of(t))
 def standard_error(
-    t: Array, w: AnyWeights, order: Order, matrix: Array, nu: int, outside: Outside
+    t: Array, w: Prepared, order: Order, matrix: Array, nu: int, outside: Outside
 ) -> Array:
     """The square root of basis · matrix · basis at each t. A fill value has no uncertainty."""
     outside, t = outside.for_queries(t), jnp.asarray(t, w.x.dtype)
-    matrix = take(take(matrix, order), order, 1).astype(t.dtype)
+    (w, outside), matrix = handed_over(w, outside), take(take(matrix, order), order, 1)
     (out,) = _kernels.as_primitive(
-        _deviation, nu, outside, queries={"t": t}, width=len(w.x), w=w, matrix=matrix
+        _deviation,
+        nu,
+        outside,
+        queries={"t": t},
+        width=len(w.x),
+        w=w,
+        matrix=matrix.astype(t.dtype),
     )
     return filled(filled(out, t, w.x, outside, "fill"), t, w.x, outside, "nan")[..., 0]

@@ -1,12 +1,13 @@
 """Jitted evaluation in the caller's terms: any dtype, axis, node order and sharding."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxfh import _kernels
-from jaxfh._formula.extrapolation import RATIONAL, Outside, extend
+from jaxfh._formula.extrapolation import RATIONAL, Outside, extend, with_fills
 from jaxfh._formula.inversion import invert
+from jaxfh._formula.local.ends import handed_over
+from jaxfh._formula.periodic import Prepared
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs.fills import Fills
 from jaxfh._jax.arrays import from_columns, take, to_columns, working_dtype
@@ -24,7 +25,7 @@ def in_order(y: Array, order: Array, axis: int) -> Array:
 @jit_auto("nu", "axis", "outside", spec=lambda t, y, axis, **_: around(y, axis, spec_of(t)))
 def values_at(
     t: Array,
-    w: AnyWeights,
+    w: Prepared,
     order: Order,
     y: Array,
     nu: int,
@@ -38,19 +39,10 @@ def values_at(
     """
     columns = take(to_columns(y, axis, w.x.dtype), order)
     outside, t = outside.for_queries(t), jnp.asarray(t, w.x.dtype)
+    w, outside = handed_over(w, outside)
     out = extend(_kernels.interpolant(w, columns), t, w.x, nu, outside, y.dtype.kind == "c")
-    for side, fill in enumerate(fills):
-        if fill is not None and nu == 0:
-            row = _as_columns(fill, y, axis, out.dtype)[(None,) * t.ndim]
-            out = jnp.where(outside.masks(t, w.x)[side][..., None], row, out)
+    out = out if nu else with_fills(out, t, w.x, outside, fills, y, axis)
     return from_columns(out, y, axis)
-
-
-def _as_columns(fill: Array, y: Array, axis: int, dtype: np.dtype) -> Array:
-    """A scalar, or one value for each channel of y, as a row of `to_columns(y)`."""
-    kind = np.result_type(dtype, np.complex64) if y.dtype.kind == "c" else dtype
-    row = jnp.broadcast_to(fill.astype(kind), (1, *y.shape[:axis], *y.shape[axis + 1 :]))
-    return to_columns(row, 0, dtype)[0]
 
 
 @jit_auto("nu", spec=lambda t, y, **_: around(y, 0, spec_of(t)))
@@ -61,7 +53,7 @@ def values_from_weights(t: Array, w: Weights, y: Array, nu: int) -> Array:
 
 
 @jit_auto("nu", spec=lambda t, **_: (*spec_of(t), None))
-def basis_at(t: Array, w: AnyWeights, order: Order, nu: int) -> Array:
+def basis_at(t: Array, w: Prepared, order: Order, nu: int) -> Array:
     """The nu-th derivative of the basis, with columns in the caller's order."""
     rows = _kernels.basis_rows(w, jnp.asarray(t, w.x.dtype), nu)
     return rows if order is None else take(rows, jnp.argsort(order), t.ndim)
@@ -71,4 +63,4 @@ def basis_at(t: Array, w: AnyWeights, order: Order, nu: int) -> Array:
 def inverse_at(v: Array, w: AnyWeights, order: Order, y: Array, outside: Outside) -> Array:
     """The t with r(t) = v, for real y of shape (n+1,)."""
     y = take(y, order).astype(w.x.dtype)
-    return invert(_kernels.interpolant(w, y[:, None]), v, w.x, y, outside)
+    return invert(_kernels.interpolant(w, y[:, None]), v, w.x, y, outside, "rational")

@@ -8,6 +8,7 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import fills, options
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.fills import ExtrapolateWithArrays
+from jaxfh._inputs.options import Method
 from jaxfh._jax.arrays import working_dtype
 from jaxfh._nodes.node_set import NodeSet
 from jaxfh._nodes.paper_form import Weights, public_weights
@@ -18,6 +19,7 @@ def interp(
     x: Numbers,
     y: Numbers,
     *,
+    method: Method = "rational",
     d: int | None = None,
     e: int | None = None,
     balanced: bool | None = None,
@@ -37,7 +39,15 @@ def interp(
     """
     static, arrays = fills.split(extrapolate)
     r = Interpolator(
-        x, y, d=d, e=e, balanced=balanced, period=period, axis=axis, extrapolate=static
+        x,
+        y,
+        method=method,
+        d=d,
+        e=e,
+        balanced=balanced,
+        period=period,
+        axis=axis,
+        extrapolate=static,
     )
     fills.require_fit(arrays, r.y, r.axis)
     return r._at(t, nu, arrays)
@@ -53,7 +63,7 @@ def weights(
         >>> w.zeta.shape, w.xi.shape, w.eta.shape
         ((4, 12), (20,), (4, 12))
     """
-    return public_weights(NodeSet.checked(x, d, e, balanced, None))
+    return public_weights(NodeSet.checked(x, d, e, balanced, None, "rational"))
 
 
 def evaluate(t: Numbers, w: Weights, y: Numbers, *, nu: int = 0) -> Array:
@@ -73,6 +83,7 @@ def basis(
     t: Numbers,
     x: Numbers,
     *,
+    method: Method = "rational",
     d: int | None = None,
     e: int | None = None,
     balanced: bool | None = None,
@@ -85,6 +96,7 @@ def basis(
         >>> print(jaxfh.basis(0.5, [0, 1, 2]).round(6))
         [ 0.375  0.75  -0.125]
     """
-    t, nodes = inputs.queries(t), NodeSet.checked(x, d, e, balanced, period)
-    w, order, _ = nodes.sorted(working_dtype(t, nodes.x))
+    options.require_linear(method, "a basis")
+    t, nodes = inputs.queries(t), NodeSet.checked(x, d, e, balanced, period, method)
+    w, order, _ = nodes.linear(working_dtype(t, nodes.x))
     return evaluation.basis_at(t, w, order, options.order(nu))

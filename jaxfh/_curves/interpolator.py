@@ -1,44 +1,55 @@
 """The interpolant as an object."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
 
+from jaxfh import _kernels
 from jaxfh._curves import evaluation
 from jaxfh._formula.extrapolation import Outside
-from jaxfh._formula.quotient import AnyWeights
+from jaxfh._formula.periodic import Prepared
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.fills import Fills
-from jaxfh._inputs.options import Extrapolate, Scheme
+from jaxfh._inputs.options import Extrapolate, Method, Scheme
 from jaxfh._jax.arrays import HostOrDevice, is_traced, on_device, widest_dtype, working_dtype
 from jaxfh._jax.pytrees import Frozen, cached
+from jaxfh._jax.sharding import is_split
+from jaxfh._jax.unstable import is_staged_apart
 from jaxfh._nodes.node_set import NodeSet, Order
 from jaxfh._nodes.repeats import agreeing
-from jaxfh._tables.construction import tabulate
+from jaxfh._tables import construction, exact, lookup
 from jaxfh._tables.derivative import Solvable
 from jaxfh._tables.table import Antiderivative, Table, require_invertible
 
-_Prepared = tuple[AnyWeights, Order, HostOrDevice, Outside]
+_Prepared = tuple[Prepared, Order, HostOrDevice, Outside]
+_T = TypeVar("_T")
 
 
 class Interpolator(Solvable, Frozen):
-    """The Floater–Hormann interpolant with end correction, as a pytree with leaves x and y.
+    """The interpolant of a table, as a pytree with leaves x and y.
 
     Args:
-        x: Distinct real nodes in any order, of shape (n+1,).
+        x: Real nodes in any order, of shape (n+1,). The rational method needs distinct ones;
+            in the others a repeated node splits the curve.
         y: Real or complex values, with the nodes along `axis`.
-        d: The degree of the local polynomials, up to min(n, 64). Default: min(12, n).
+        method: "rational" is Floater–Hormann with end correction, for smooth tables. "local"
+            is piecewise, for rough ones. "monotone" also stays between neighbouring values,
+            which must be real. The last two take neither `e` nor `balanced`.
+        d: The degree of the local polynomials, up to min(n, 64). Default: min(12, n). In the
+            piecewise methods it is the highest degree, from 2 to 12.
         e: The extra polynomials at each end, up to d. Default: 4 if d ≥ 8, else 0.
         balanced: False for the paper's weights, True for balanced ones, which suit graded
             nodes. None is False if d or e is given, and else lets the nodes decide.
         period: Makes the interpolant periodic, with no ends.
         axis: The axis of y that runs over the nodes.
-        extrapolate: Outside the nodes, True continues the rational function, False gives
-            NaN, "clamp" holds the end values and "linear" follows the end tangents. In a
-            pair, for below and above, a side may also be a number to return there.
+        extrapolate: Outside the nodes, False gives NaN, "clamp" holds the end values and
+            "linear" follows the end tangents. True continues the rational function, and in
+            the piecewise methods it is "linear". In a pair, for below and above, a side may
+            also be a number to return there.
 
     Example:
         >>> x = np.linspace(0, 1, 11)
@@ -50,7 +61,7 @@ class Interpolator(Solvable, Frozen):
     """
 
     _leaves = ("x", "y")
-    _static = ("d", "e", "axis", "extrapolate", "balanced", "period")
+    _static = ("d", "e", "axis", "extrapolate", "balanced", "period", "method")
 
     x: Array
     y: Array
@@ -60,6 +71,7 @@ class Interpolator(Solvable, Frozen):
     extrapolate: Extrapolate
     balanced: bool | None = False  # as in objects stored by release 0.1.0
     period: float | None = None
+    method: Method = "rational"
     _node_set: NodeSet | None = None
 
     def __init__(
@@ -67,6 +79,7 @@ class Interpolator(Solvable, Frozen):
         x: Numbers,
         y: Numbers,
         *,
+        method: Method = "rational",
         d: int | None = None,
         e: int | None = None,
         balanced: bool | None = None,
@@ -74,8 +87,9 @@ class Interpolator(Solvable, Frozen):
         axis: int = 0,
         extrapolate: Extrapolate = True,
     ) -> None:
-        nodes = NodeSet.checked(x, d, e, balanced, period)
+        nodes = NodeSet.checked(x, d, e, balanced, period, method)
         values, axis = inputs.values(y, len(nodes.x), axis)
+        inputs.require_ordered(values, method)
         self._set(
             x=nodes.x,
             y=on_device(agreeing(nodes.x, values, nodes.scheme.period, axis, "y")),
@@ -93,6 +107,8 @@ class Interpolator(Solvable, Frozen):
     def chosen(self) -> dict[str, Any]:
         """The d, e and balanced that are in use, as arguments that would give this curve.
 
+        A method other than the default is among them too.
+
         Example:
             >>> jaxfh.Interpolator(np.logspace(0, 3, 30), np.zeros(30)).chosen
             {'d': 8, 'e': 4, 'balanced': True}
@@ -101,8 +117,7 @@ class Interpolator(Solvable, Frozen):
 
     def with_values(self, y: Numbers) -> "Interpolator":
         """The same nodes and options with new values, of which only the shape is checked."""
-        nodes = self._nodes()
-        values = on_device(inputs.value_array(y, len(nodes.x), self.axis))
+        values = on_device(self._checked(y))
         return self._of(**self._attributes() | {"y": values, "_node_set": self._node_set})
 
     def inverse(self, v: Numbers) -> Array:
@@ -110,6 +125,7 @@ class Interpolator(Solvable, Frozen):
 
         It lies between the two nodes whose values bracket v. Beyond the range of y, "clamp"
         gives the end node, "linear" follows the tangent, and the other settings give NaN.
+        With the monotone method y may have flat stretches, and the smallest such t is given.
 
         Example:
             >>> x = np.linspace(0, 2, 65)
@@ -117,18 +133,22 @@ class Interpolator(Solvable, Frozen):
             0.693147181
         """
         v, y = inputs.queries(v, "v"), self._values()
-        require_invertible(self._nodes().x, y, self.period)
+        require_invertible(self._nodes().x, y, self.period, self.method)
+        narrow = y.dtype == np.float32
+        if self.method != "rational":
+            return lookup.inverse(self._exact_table(v), [v], narrow)
         *arrays, outside = self._prepared(v)
-        return evaluation.inverse_at(v, *arrays, outside._replace(narrow=y.dtype == np.float32))
+        return evaluation.inverse_at(v, *arrays, outside._replace(narrow=narrow))
 
     def tabulate(self) -> Table:
         """The same function as Chebyshev pieces, which take constant time per query.
 
         Raises:
-            ValueError: For more than 32,768 nodes, unless they are concrete and equispaced,
-                and if the pieces cannot reach 1e-13 · Λ · max|y|. Traced, that gives NaN.
+            ValueError: With the rational method, for more than 32,768 nodes unless they are
+                concrete and equispaced, and if the pieces cannot reach 1e-13 · Λ · max|y|.
+                Traced, that gives NaN.
         """
-        return tabulate(self._nodes(), self._values(), self.axis, self.extrapolate, strict=True)
+        return self._table(strict=True)
 
     def integrate(self, a: Numbers, b: Numbers) -> Array:
         """The integral from a to b. Outside the nodes it integrates the extrapolation.
@@ -140,37 +160,66 @@ class Interpolator(Solvable, Frozen):
             >>> print(f"{jaxfh.Interpolator(x, np.sin(x)).integrate(0, np.pi):.9f}")
             2.000000000
         """
-        return self._for_calculus().integrate(a, b)
+        return self._table().integrate(a, b)
 
     def antiderivative(self) -> Antiderivative:
         """The function that gives `integrate(min(x), t)` for t."""
-        return self._for_calculus().antiderivative()
+        return self._table().antiderivative()
 
     def _at(self, t: Numbers, nu: int, fills: Fills = (None, None)) -> Array:
-        t = inputs.queries(t)
+        t, nu = inputs.queries(t), options.order(nu)
+        if self.method != "rational" and self._wants_table(t):
+            return lookup.derivative(self._exact_table(t), [t], nu, fills)
         w, order, y, outside = self._prepared(t)
-        return evaluation.values_at(t, w, order, y, options.order(nu), self.axis, outside, fills)
+        return evaluation.values_at(t, w, order, y, nu, self.axis, outside, fills)
 
-    def _for_calculus(self) -> Table:
-        return tabulate(self._nodes(), self._values(), self.axis, self.extrapolate, strict=False)
+    def _wants_table(self, t: Queries) -> bool:
+        """Whether to build all the pieces: if they can be kept, or the queries need most."""
+        x, y = self._nodes().x, self._values()
+        if is_split(y):  # a table would gather the channels on every device
+            return False
+        few = _kernels.are_few(_kernels.static_size(np.size(t)), len(x), self.d)
+        return not (few and is_traced(x, y)) or is_staged_apart(x, y)
+
+    def _table(self, strict: bool = False) -> Table:
+        """A rational one must be accurate relative to max|y| if `strict`, else to max|r|."""
+        if self.method != "rational":
+            return self._exact_table(0.0)
+        nodes, y = self._nodes(), self._values()
+        return construction.tabulate(nodes, y, self.axis, self.extrapolate, strict=strict)
+
+    def _exact_table(self, t: Queries) -> Table:
+        def build() -> Table:
+            nodes, y = self._nodes(), self._values()
+            dtype = working_dtype(t, nodes.x, y)
+            return exact.tabulate(nodes, y, self.axis, self.extrapolate, dtype)
+
+        return self._kept("table", working_dtype(t, self.x, self.y), build)
 
     def _solve(self, value: Numbers, nu: int) -> Array:
-        return self._for_calculus()._solve(value, nu)
+        return self._table()._solve(value, nu)
 
     def _outside(self) -> Outside:
-        return Outside(options.sides(self.extrapolate), self._nodes().x.dtype == np.float32)
+        return Outside(
+            options.sides(self.extrapolate, self.method), self._nodes().x.dtype == np.float32
+        )
 
     def _nodes(self) -> NodeSet:
         if self._node_set is not None:
             return self._node_set
-        scheme = Scheme(self.d, self.e, self.balanced, self.period)
+        scheme = Scheme(self.d, self.e, self.balanced, self.period, self.method)
         nodes = NodeSet.of_leaf(self.x, scheme, "x")
         if isinstance(self.x, Array):  # a NumPy leaf could be written to
             vars(self)["_node_set"] = nodes
         return nodes
 
+    def _checked(self, y: Numbers) -> HostOrDevice:
+        values = inputs.value_array(y, len(self._nodes().x), self.axis)
+        inputs.require_ordered(values, self.method)
+        return values
+
     def _values(self) -> HostOrDevice:
-        return inputs.value_array(self.y, len(self._nodes().x), self.axis)
+        return self._checked(self.y)
 
     def _prepared(self, t: Queries) -> _Prepared:
         """The weights for these queries, the order that y still needs, y, and the ends' rules."""
@@ -182,7 +231,11 @@ class Interpolator(Solvable, Frozen):
                 order, y = None, evaluation.in_order(y, order, self.axis)
             return w, order, y, self._outside()
 
+        return self._kept("prepared", working_dtype(t), prepare)
+
+    def _kept(self, name: str, dtype: np.dtype, compute: Callable[[], _T]) -> _T:
+        """`compute()`, once for each dtype unless a leaf is NumPy's and so could be written to."""
         if not (isinstance(self.x, Array) and isinstance(self.y, Array)):
-            return prepare()
-        key = f"_prepared_{working_dtype(t).itemsize}_{widest_dtype().itemsize}"
-        return cached(vars(self), key, (self.x, self.y), prepare)
+            return compute()
+        key = f"_{name}_{dtype.itemsize}_{widest_dtype().itemsize}"
+        return cached(vars(self), key, (self.x, self.y), compute)

@@ -5,9 +5,10 @@ from jax import Array, lax
 
 from jaxfh import _kernels
 from jaxfh._formula import periodic
-from jaxfh._formula.quotient import AnyWeights
+from jaxfh._formula.periodic import Prepared
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.conversion import Numbers
+from jaxfh._inputs.options import Method, require_linear
 from jaxfh._jax.arrays import working_dtype
 from jaxfh._jax.sharding import jit_auto, spec_of
 from jaxfh._nodes.node_set import NodeSet
@@ -21,19 +22,22 @@ def lebesgue_function(
     t: Numbers,
     x: Numbers,
     *,
+    method: Method = "rational",
     d: int | None = None,
     e: int | None = None,
     balanced: bool | None = None,
     period: float | None = None,
 ) -> Array:
     """The sum of the absolute basis functions at t, of shape t.shape."""
-    t, nodes = inputs.queries(t), NodeSet.checked(x, d, e, balanced, period, warn=False)
-    return _function(t, nodes.sorted(working_dtype(t, nodes.x)).w)
+    require_linear(method, "the Lebesgue function")
+    t, nodes = inputs.queries(t), NodeSet.checked(x, d, e, balanced, period, method, warn=False)
+    return _function(t, nodes.linear(working_dtype(t, nodes.x)).w)
 
 
 def lebesgue_constant(
     x: Numbers,
     *,
+    method: Method = "rational",
     d: int | None = None,
     e: int | None = None,
     balanced: bool | None = None,
@@ -48,29 +52,30 @@ def lebesgue_constant(
         >>> print(f"{jaxfh.lebesgue_constant(x):.0f} {jaxfh.lebesgue_constant(x, e=0):.0f}")
         11 1087
     """
-    nodes = NodeSet.checked(x, d, e, balanced, period, warn=False)
-    return _constant(nodes.sorted(nodes.x.dtype).w)
+    require_linear(method, "the Lebesgue constant")
+    nodes = NodeSet.checked(x, d, e, balanced, period, method, warn=False)
+    return _constant(nodes.linear(nodes.x.dtype).w)
 
 
 @jit_auto(spec=lambda t, w: spec_of(t))
-def _function(t: Array, w: AnyWeights) -> Array:
+def _function(t: Array, w: Prepared) -> Array:
     t = jnp.asarray(t, w.x.dtype)
     return _kernels.lebesgue(w, t, jnp.zeros_like(t))
 
 
 @jit_auto()
-def _constant(w: AnyWeights) -> Array:
+def _constant(w: Prepared) -> Array:
     return _kernels.as_primitive(_maximum, w=w)[0]
 
 
-def _maximum(w: AnyWeights) -> list[Array]:
+def _maximum(w: Prepared) -> list[Array]:
     """Sample every interval, then zoom in on the maxima of the highest ones."""
     x = periodic.edges(w)
     n = len(x) - 1
     if n == 0:
         return [1 + 0 * x[0]]
 
-    def sample(w: AnyWeights, intervals: Array, fractions: Array) -> Array:
+    def sample(w: Prepared, intervals: Array, fractions: Array) -> Array:
         left, right = periodic.edges(w)[intervals, None], periodic.edges(w)[intervals + 1, None]
         shift = (right - left) * fractions
         return _kernels.lebesgue(w, jnp.broadcast_to(left, shift.shape), shift)

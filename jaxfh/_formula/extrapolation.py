@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfh._inputs.fills import Fills
 from jaxfh._inputs.options import Side, Sides
-from jaxfh._jax.arrays import Flag, nan_unless
+from jaxfh._jax.arrays import Flag, nan_unless, to_columns
 
 Derivatives = Callable[[Array, range], list[Array]]  # of some orders at t, with a last axis
 
@@ -122,3 +123,16 @@ def extend(
     out = continued(at, t, x, nu, outside)
     columns = real_columns(is_complex, out.shape[-1]) & (nu == 0)
     return filled(filled(out, t, x, outside, "fill", columns), t, x, outside, "nan")
+
+
+def with_fills(
+    out: Array, t: Array, x: Array, outside: Outside, fills: Fills, y: Array, axis: int
+) -> Array:
+    """Columns of values like y, with arrays in place of the static fill values."""
+    kind = np.result_type(out.dtype, np.complex64) if y.dtype.kind == "c" else out.dtype
+    for side, fill in enumerate(fills):
+        if fill is not None:
+            row = jnp.broadcast_to(fill.astype(kind), (1, *y.shape[:axis], *y.shape[axis + 1 :]))
+            row = to_columns(row, 0, out.dtype)[0][(None,) * t.ndim]
+            out = jnp.where(outside.masks(t, x)[side][..., None], row, out)
+    return out

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._formula.extrapolation import Outside
-from jaxfh._jax.arrays import nan_unless, take
+from jaxfh._inputs.options import Method
+from jaxfh._jax.arrays import A, namespace, nan_unless, take
 
 MOST_STEPS = 128  # every second one at least halves the bracket
 # Rounding errors, in units of eps, of values that were given and of those that are integrals.
@@ -17,7 +18,7 @@ class Invertible(Protocol):
     """A curve with one channel: its derivatives, and the roots within its range."""
 
     def __call__(self, t: Array, orders: range) -> list[Array]: ...
-    def solve(self, v: Array, x: Array, y: Array) -> Array: ...
+    def solve(self, v: Array, x: Array, y: Array, earliest: bool) -> Array: ...
 
 
 class Search(NamedTuple):
@@ -81,18 +82,28 @@ def is_flat(v: Array, slope: Array, x: Array, y: Array, interval: Array) -> Arra
     return flat | (at_end & (jnp.abs(slope) <= eps**0.5 * mean_slope))
 
 
+def obstacles(x: A, y: A, method: Method) -> A:
+    """For each interval of sorted nodes, whether y does there what leaves it without an inverse."""
+    xp = namespace(x, y)
+    rises = xp.diff(y) * xp.sign(y[-1] - y[0])
+    may_stall = (y[-1] != y[0]) & ((xp.diff(x) == 0) | (method == "monotone"))
+    return ~((rises > 0) | ((rises == 0) & may_stall))
+
+
 def invert(
     curve: Invertible,
     v: Array,
     x: Array,
     y: Array,
     outside: Outside,
+    method: Method,
     monotone: Array | None = None,
     ulps: int = GIVEN,
 ) -> Array:
     """The t with curve(t) = v, for sorted nodes x with the values y. NaN unless `monotone`.
 
-    A v within `ulps` rounding errors of the range of y is inside it.
+    A v within `ulps` rounding errors of the range of y is inside it. The piecewise methods
+    give the smallest t at which the curve has reached v.
     """
     eps = float(jnp.finfo(jnp.float32 if outside.for_queries(v).narrow else x.dtype).eps)
     v, fixed = jnp.asarray(v, x.dtype), lax.stop_gradient(y)
@@ -105,13 +116,18 @@ def invert(
     # A slope of 0 would make their gradient NaN.
     steepest = jnp.abs(jnp.diff(fixed)).argmax()
     safe = take(fixed, steepest) / 2 + take(fixed, steepest + 1) / 2
-    t = curve.solve(jnp.where(masks[0] | masks[1] | jnp.isnan(v), safe, v), x, y)
+    inside = jnp.where(masks[0] | masks[1] | jnp.isnan(v), safe, v)
+    t = curve.solve(inside, x, y, method != "rational")
     for (kind, _), mask, end in zip(outside.sides, masks, (0, -1), strict=True):
         other = x[end] if kind in ("clamp", "linear") else v * nan_unless(~mask, v.dtype)
         if kind == "linear":
             slope = curve(x[end], range(1, 2))[0][0]
+            if method != "rational":  # a tangent that is flat, or turns back, never gets there
+                slope = jnp.where(mask, slope, 1) * nan_unless(
+                    ~mask | (slope * rising > 0), v.dtype
+                )
             other += jnp.where(mask, v - y[end], 0) / jnp.where(mask, slope, 1)
         t = jnp.where(mask, other, t)
     t = jnp.where(jnp.isnan(v), v, t)
-    monotone = (jnp.diff(fixed) * rising > 0).all() if monotone is None else monotone
+    monotone = ~obstacles(x, fixed, method).any() if monotone is None else monotone
     return t * nan_unless(monotone & jnp.isfinite(x[0]), t.dtype)

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfh._formula.extrapolation import Outside
+from jaxfh._formula.extrapolation import RATIONAL, Outside
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Queries
-from jaxfh._inputs.options import Extrapolate
+from jaxfh._inputs.options import Extrapolate, Scheme
 from jaxfh._jax.arrays import HostOrDevice
 
 
@@ -85,12 +85,14 @@ def extrapolation(
 
 def outsides(
     extrapolate: Extrapolate | list[Extrapolate],
-    periods: Sequence[float | None],
+    schemes: Sequence[Scheme],
     axes: Sequence[HostOrDevice],
 ) -> tuple[Outside, ...]:
     """The rules of each axis, from a checked `extrapolate`."""
     settings = extrapolate if isinstance(extrapolate, list) else [extrapolate] * len(axes)
     return tuple(
-        Outside(options.sides(setting if period is None else True), x.dtype == np.float32)
-        for setting, period, x in zip(settings, periods, axes, strict=True)
+        RATIONAL._replace(narrow=x.dtype == np.float32)
+        if scheme.period is not None
+        else Outside(options.sides(setting, scheme.method), x.dtype == np.float32)
+        for setting, scheme, x in zip(settings, schemes, axes, strict=True)
     )

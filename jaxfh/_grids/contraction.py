@@ -12,14 +12,16 @@ from jax import Array, lax
 from jaxfh import _kernels
 from jaxfh._curves.evaluation import values_at
 from jaxfh._formula.extrapolation import Outside, continued, filled, held, real_columns
-from jaxfh._formula.quotient import AnyWeights, zero_or_nan
+from jaxfh._formula.local.ends import handed_over
+from jaxfh._formula.periodic import Prepared
+from jaxfh._formula.quotient import zero_or_nan
 from jaxfh._jax.arrays import dot, from_columns, take, to_columns, total
 from jaxfh._jax.pytrees import PyTree
 from jaxfh._jax.sharding import Spec, jit_auto, spec_of, without
 from jaxfh._nodes.node_set import Order
 
 # One entry for each axis of the grid.
-Axes = Sequence[tuple[AnyWeights, Order]]
+Axes = Sequence[tuple[Prepared, Order]]
 Arrays = Sequence[Array]
 Orders = tuple[int, ...]  # of the derivative
 Rules = tuple[Outside, ...]
@@ -53,10 +55,10 @@ def spread_out(ts: Arrays) -> list[Array]:
     ]
 
 
-def _contract(nu: Orders, rules: Rules, ts: Arrays, ws: list[AnyWeights], table: Array) -> Arrays:
+def _contract(nu: Orders, rules: Rules, ts: Arrays, ws: list[Prepared], table: Array) -> Arrays:
     first, *rest = (
         continued(partial(_kernels.basis, w), t, w.x, order, outside)
-        for t, w, order, outside in zip(ts, ws, nu, rules, strict=True)
+        for t, order, (w, outside) in zip(ts, nu, map(handed_over, ws, rules), strict=True)
     )
     out = dot(first, lax.collapse(jnp.moveaxis(table, -1, 1), 1))
     for rows in reversed(rest):

@@ -12,7 +12,7 @@ from jaxfh._grids.spline_table import GridTable
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._inputs.options import Extrapolate, Scheme
+from jaxfh._inputs.options import Extrapolate, Method, Scheme
 from jaxfh._jax.arrays import HostOrDevice, on_device, working_dtype
 from jaxfh._jax.pytrees import Frozen
 from jaxfh._jax.unstable import at_source
@@ -26,6 +26,7 @@ class GridInterpolator(Frozen):
     Args:
         axes: The nodes of each dimension, as x of `Interpolator`.
         values: Of shape (len(axes[0]), len(axes[1]), …) + channels.
+        method: "rational" or "local"; one for all axes, or one for each.
         d, e, balanced, period: As for `Interpolator`; one for all axes, or one for each.
         extrapolate: As for `Interpolator`, along each axis that has ends. A tuple is a pair
             for below and above, and a list holds one setting for each axis.
@@ -38,7 +39,7 @@ class GridInterpolator(Frozen):
     """
 
     _leaves = ("axes", "values")
-    _static = ("d", "e", "extrapolate", "balanced", "period")
+    _static = ("d", "e", "extrapolate", "balanced", "period", "method")
 
     axes: tuple[Array, ...]
     values: Array
@@ -47,6 +48,7 @@ class GridInterpolator(Frozen):
     extrapolate: Extrapolate | list[Extrapolate]
     balanced: tuple[bool | None, ...]
     period: tuple[float | None, ...]
+    method: tuple[Method, ...]
     _node_sets: tuple[NodeSet, ...] | None = None
 
     def __init__(
@@ -54,6 +56,7 @@ class GridInterpolator(Frozen):
         axes: Sequence[Numbers],
         values: Numbers,
         *,
+        method: Method | Sequence[Method] = "rational",
         d: int | Sequence[int | None] | None = None,
         e: int | Sequence[int | None] | None = None,
         balanced: bool | Sequence[bool | None] | None = None,
@@ -64,8 +67,10 @@ class GridInterpolator(Frozen):
             raise ValueError(
                 "axes must hold one array of nodes for each dimension. Pass (x, y, …)."
             )
-        given = {"d": d, "e": e, "balanced": balanced, "period": period}
+        given = {"d": d, "e": e, "balanced": balanced, "period": period, "method": method}
         choices = [options.per_axis(name, value, len(axes)) for name, value in given.items()]
+        for own in choices[-1]:
+            options.require_linear(own, "a grid")
         nodes = tuple(
             NodeSet.checked(*own, name=f"axes[{i}]", where=f" on axes[{i}]")
             for i, own in enumerate(zip(axes, *choices, strict=True))
@@ -100,8 +105,10 @@ class GridInterpolator(Frozen):
 
     @property
     def chosen(self) -> dict[str, tuple[Any, ...]]:
-        """The d, e and balanced that are in use on each axis."""
+        """The d, e and balanced that are in use on each axis, and the methods if any is local."""
         each = [axis.chosen() for axis in self._nodes()]
+        if "local" in self.method:
+            each = [own | {"method": m} for own, m in zip(each, self.method, strict=True)]
         return {name: tuple(own[name] for own in each) for name in each[0]}
 
     def with_values(self, values: Numbers) -> "GridInterpolator":
@@ -111,6 +118,8 @@ class GridInterpolator(Frozen):
 
     def tabulate(self, oversample: int = 2) -> GridTable:
         """A B-spline through this interpolant on a grid `oversample` times as fine.
+
+        Along a local axis the table is exact, and `oversample` has no effect.
 
         Raises:
             ValueError: If its coefficients would take more than 1 GiB.
@@ -141,10 +150,12 @@ class GridInterpolator(Frozen):
         super().__setstate__(_as_in_first_release(state) | state)
 
     def _schemes(self) -> list[Scheme]:
-        return list(map(Scheme, self.d, self.e, self.balanced, self.period))
+        return list(map(Scheme, self.d, self.e, self.balanced, self.period, self.method))
 
     def _outsides(self) -> tuple[Outside, ...]:
-        return arguments.outsides(self.extrapolate, self.period, [axis.x for axis in self._nodes()])
+        return arguments.outsides(
+            self.extrapolate, self._schemes(), [axis.x for axis in self._nodes()]
+        )
 
     def _nodes(self) -> tuple[NodeSet, ...]:
         if self._node_sets is not None:
@@ -162,7 +173,7 @@ class GridInterpolator(Frozen):
         nodes = self._nodes()
         values = arguments.value_array(self.values, [axis.x for axis in nodes])
         dtype = working_dtype(*queries, values, *(axis.x for axis in nodes))
-        return [axis.sorted(dtype)[:2] for axis in nodes], values
+        return [axis.linear(dtype)[:2] for axis in nodes], values
 
 
 def _by_field(schemes: Sequence[Scheme]) -> dict[str, tuple[Any, ...]]:
@@ -170,5 +181,6 @@ def _by_field(schemes: Sequence[Scheme]) -> dict[str, tuple[Any, ...]]:
 
 
 def _as_in_first_release(attributes: dict[str, Any]) -> dict[str, Any]:
-    """The options that objects stored by release 0.1.0 lack."""
-    return {"balanced": (False,) * len(attributes["d"]), "period": (None,) * len(attributes["d"])}
+    """The options that objects stored by earlier releases may lack."""
+    defaults = {"balanced": False, "period": None, "method": "rational"}
+    return {name: (value,) * len(attributes["d"]) for name, value in defaults.items()}

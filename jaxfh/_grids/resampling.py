@@ -12,11 +12,13 @@ from jax import Array, lax
 
 from jaxfh import _kernels
 from jaxfh._formula import bspline, periodic
-from jaxfh._formula.quotient import AnyWeights
-from jaxfh._formula.weights import Line
+from jaxfh._formula.local import assembly
+from jaxfh._formula.local.knots import Knots
+from jaxfh._formula.periodic import Prepared
 from jaxfh._grids.contraction import Arrays, Axes, real_table
 from jaxfh._jax.arrays import HostOrDevice, is_traced, on_host, take
 from jaxfh._jax.sharding import jit_auto
+from jaxfh._kernels import AxisKnots
 from jaxfh._nodes.node_set import NodeSet
 
 MOST_BYTES = 2**30  # of coefficients; building takes about four times as much
@@ -50,7 +52,10 @@ def plan(
     order, plans = 8 if len(axes) <= 2 else 6, []
     for nodes in axes:
         intervals = len(nodes.x) - (nodes.scheme.period is None)
-        if intervals == 0:
+        if nodes.scheme.method == "local":  # its coefficients are the values in their slots
+            band = nodes.linear(dtype).knots.basis
+            plans.append(AxisPlan(band.series.shape[2], 1, len(band.nodes), False))
+        elif intervals == 0:
             plans.append(AxisPlan(1, 1, 1, True))
         else:
             parts = max(oversample, -(-(order - 2) // intervals))
@@ -68,8 +73,11 @@ def plan(
     return tuple(plans)
 
 
-def _along_first_axis(w: AnyWeights, plan: AxisPlan, columns: Array) -> tuple[Array, Array]:
+def _along_first_axis(w: Prepared, plan: AxisPlan, columns: Array) -> tuple[AxisKnots, Array]:
     """The knots, and the coefficients for each column of sorted values."""
+    if isinstance(w, Knots):
+        band = assembly.breaks(w), w.basis.series, w.basis.start.astype(w.x.dtype)
+        return band, take(periodic.merge_repeat(w, columns, 0), w.basis.nodes) + 0 * w.x[0]
     if plan.order == 1:
         return w.x, columns + 0 * w.x[0]
     x, margin = w.x, 0
@@ -89,7 +97,7 @@ def _along_first_axis(w: AnyWeights, plan: AxisPlan, columns: Array) -> tuple[Ar
 @jit_auto("plans", "given")
 def build(
     axes: Axes, values: Array, plans: tuple[AxisPlan, ...], given: tuple[np.dtype, ...]
-) -> tuple[Arrays, Array, Arrays, Array]:
+) -> tuple[Arrays, Array, tuple[AxisKnots, ...], Array]:
     """The axes and values in ascending order, the knots, and the coefficients of real columns.
 
     The sorted axes keep the dtypes in which they were `given`.
@@ -99,7 +107,7 @@ def build(
     ws = [w for w, _ in axes]
     table, knots = real_table(values, len(axes), ws[0].x.dtype), {}
     # Periodic axes go first, so that their margins are added while the others are still coarse.
-    for i in sorted(range(len(axes)), key=lambda i: isinstance(ws[i], Line)):
+    for i in sorted(range(len(axes)), key=lambda i: not isinstance(ws[i], periodic.Circle)):
         table = jnp.moveaxis(table, i, 0)
         knots[i], columns = _along_first_axis(ws[i], plans[i], lax.collapse(table, 1))
         table = jnp.moveaxis(columns.reshape(len(columns), *table.shape[1:]), 0, i)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +18,7 @@ from jaxfh._inputs.conversion import Numbers
 from jaxfh._jax.arrays import is_traced, on_host, working_dtype
 from jaxfh._jax.pytrees import Frozen
 from jaxfh._jax.sharding import jit_auto
-from jaxfh._nodes.node_set import traced
+from jaxfh._nodes.node_set import traced, with_basis
 
 if TYPE_CHECKING:
     from jaxfh._grids.rectilinear import GridInterpolator
@@ -40,7 +41,7 @@ class GridTable(Frozen):
     _static = ("oversample", "_orders", "_even")
 
     _grid: "GridInterpolator"  # ascending; for queries beyond the ends and for `deviation`
-    _knots: tuple[Array, ...]
+    _knots: tuple[_kernels.AxisKnots, ...]
     _coefficients: Array
     oversample: int
     _orders: tuple[int, ...]
@@ -77,9 +78,9 @@ class _Call:
         if table._coefficients.ndim != len(ts) + 1:
             raise ValueError("This GridTable is a batch, with leading axes. Use it under jax.vmap.")
         self.rules = tuple(o.for_queries(t) for o, t in zip(grid._outsides(), ts, strict=True))
-        self.knots = [k.astype(dtype) for k in table._knots]
+        self.knots = jax.tree.map(lambda a: a.astype(dtype), table._knots)
         self.coefficients = table._coefficients.astype(dtype)
-        self.ends = list(map(bspline.edges_of, self.knots, table._orders))
+        self.ends = list(map(_kernels.axis_edges, self.knots, table._orders))
         self.axes = list(map(_kernels.SplineAxis, table._orders, table._even, nu, self.rules))
         self.ts = [jnp.asarray(t, dtype) for t in ts]
         self.open_axes: list[int] = []
@@ -101,7 +102,7 @@ class _Call:
 def _axes(grid: "GridInterpolator", dtype: np.dtype) -> Axes:
     """The grid's weights, built afresh so that a branch which seldom runs can hold that work."""
     pairs = zip(grid.axes, grid._schemes(), strict=True)
-    return [(traced(x, scheme, dtype, True).w, None) for x, scheme in pairs]
+    return [(with_basis(traced(x, scheme, dtype, True).w), None) for x, scheme in pairs]
 
 
 def _from_grid(
@@ -142,7 +143,7 @@ def _on_grid(table: GridTable, ts: Arrays, nu: Orders, inside: bool) -> Array:
 def _deviation(table: GridTable) -> Array:
     grid, ts = table._grid, []
     for knots, order in zip(table._knots, table._orders, strict=True):
-        edges = bspline.edges_of(knots, order)
+        edges = _kernels.axis_edges(knots, order)
         ts.append(bspline.probes(edges, order) if order > 1 else edges)
     nu, rules = (0,) * len(ts), (RATIONAL,) * len(ts)
     exact = contraction.columns_on_grid(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)

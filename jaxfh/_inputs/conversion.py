@@ -138,21 +138,23 @@ def node_array(x: object, name: str = "x") -> HostOrDevice:
     return x
 
 
-def nodes(x: object, name: str = "x") -> Array:
-    """Nodes, which if concrete are finite and distinct."""
+def nodes(x: object, name: str = "x", may_repeat: bool = False) -> Array:
+    """Nodes, which if concrete are finite, and distinct unless they `may_repeat`."""
     x = node_array(x, name)
     require_finite(name, x)
     if not is_traced(x):
         concrete = on_host(x)
         order = np.argsort(concrete, kind="stable")
         # A smaller difference is subnormal, and XLA flushes it to 0.
-        same = np.diff(concrete[order]) < np.finfo(x.dtype).tiny
+        gaps = np.diff(concrete[order])
+        same = (gaps < np.finfo(x.dtype).tiny) & ~((gaps == 0) & may_repeat)
         if same.any():
             i, j = order[np.argmax(same) :][:2]
             raise ValueError(
                 f"{name} has a repeated node: {name}[{i}] and {name}[{j}] are both {concrete[i]} "
                 f"in {x.dtype}. Remove duplicates or average their values; if rounding merged "
-                "them, subtract an origin or use float64."
+                "them, subtract an origin or use float64. If they are padding, a corner or a jump, "
+                "pass method='local' or 'monotone', in which an exact repeat splits the curve."
             )
     return on_device(x)
 
@@ -174,6 +176,15 @@ def values(y: object, count: int, axis: object) -> tuple[HostOrDevice, int]:
     axis = node_axis(axis, y.ndim)
     require_finite("y", value_array(y, count, axis))
     return y, axis
+
+
+def require_ordered(y: HostOrDevice, method: str) -> None:
+    """Raise for complex values if the method needs to compare them."""
+    if method == "monotone" and y.dtype.kind == "c":
+        raise TypeError(
+            "y is complex, but method = 'monotone' needs values that have an order. Pass "
+            "method='local', or the real and imaginary parts as two channels."
+        )
 
 
 def number(name: str, value: object) -> float:

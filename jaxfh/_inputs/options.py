@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
 from jax import Array
@@ -11,7 +11,9 @@ from jax import Array
 from jaxfh._jax.arrays import is_traced, on_host
 
 MAX_DEGREE = 64
+LOCAL_DEGREES = range(2, 13)
 
+Method = Literal["rational", "local", "monotone"]
 Mode = bool | Literal["clamp", "linear"]
 Extrapolate = Mode | tuple[Mode | float, Mode | float]
 
@@ -23,6 +25,7 @@ class Scheme(NamedTuple):
     e: int
     balanced: bool | None  # None for the automatic choice, which may also lower d
     period: float | None = None
+    method: Method = "rational"
 
 
 class Side(NamedTuple):
@@ -84,10 +87,54 @@ def _period(period: object, where: str) -> float | None:
     return length
 
 
+def method_of(method: object, where: str = "") -> Method:
+    """One of the three methods."""
+    if not (isinstance(method, str) and method in get_args(Method)):
+        raise ValueError(
+            f"method = {method!r} is not known{where}. Pass 'rational' for smooth tables, 'local' "
+            "for rough ones, or 'monotone' to stay between neighbouring values."
+        )
+    return cast(Method, str(method))
+
+
+def require_linear(method: object, purpose: str) -> None:
+    """Raise if the method is not linear in y."""
+    if method_of(method) == "monotone":
+        raise ValueError(
+            f"method = 'monotone' is not linear in y, and {purpose} needs a method that is. "
+            "Pass method='local', which is the same curve without the limiter."
+        )
+
+
+def _piecewise_degree(d: object, e: object, balanced: object, method: Method, where: str) -> int:
+    for name, value in ("e", e), ("balanced", balanced):
+        if value is not None:
+            raise ValueError(
+                f"{name} = {value!r} sets the weights of the rational method, and method = "
+                f"'{method}' has none{where}. Leave {name} out; d caps the degree."
+            )
+    d = max(LOCAL_DEGREES) if d is None else integer("d", d)
+    if d not in LOCAL_DEGREES:
+        raise ValueError(
+            f"d = {d} is out of range for method = '{method}'{where}. Choose d between "
+            f"{min(LOCAL_DEGREES)} and {max(LOCAL_DEGREES)}."
+        )
+    return d
+
+
 def scheme(
-    count: int, d: object, e: object, balanced: object, period: object, where: str = ""
+    count: int,
+    d: object,
+    e: object,
+    balanced: object,
+    period: object,
+    method: Method = "rational",
+    where: str = "",
 ) -> Scheme:
     """The options for `count` nodes, with their defaults filled in."""
+    if method != "rational":
+        degree = _piecewise_degree(d, e, balanced, method, where)
+        return Scheme(degree, 0, False, _period(period, where), method)
     balanced, period, n = balancing(balanced, where), _period(period, where), count - 1
     if balanced is None and (d is not None or e is not None):
         balanced = False
@@ -109,7 +156,7 @@ def scheme(
 
 def per_axis(name: str, value: Any, ndim: int) -> list[Any]:
     """An option of a grid, given once or for each axis."""
-    if not isinstance(value, Sequence) and np.ndim(value) == 0:
+    if isinstance(value, str) or (not isinstance(value, Sequence) and np.ndim(value) == 0):
         return [value] * ndim
     if len(value) != ndim:
         raise ValueError(
@@ -173,12 +220,14 @@ def extrapolation(extrapolate: object, period: float | None = None) -> Extrapola
     return cast(Extrapolate, setting)
 
 
-def sides(extrapolate: Extrapolate) -> Sides:
+def sides(extrapolate: Extrapolate, method: Method) -> Sides:
     """A checked `extrapolate` in the form that the inner layers take."""
 
     def side(setting: Mode | float) -> Side:
-        if isinstance(setting, bool):
-            return Side("rational" if setting else "nan")
+        if setting is True:
+            return Side("rational" if method == "rational" else "linear")
+        if setting is False:
+            return Side("nan")
         return Side("fill", setting) if isinstance(setting, float) else Side(setting)
 
     below, above = extrapolate if isinstance(extrapolate, tuple) else (extrapolate, extrapolate)

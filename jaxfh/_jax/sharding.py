@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxfh._jax.arrays import is_traced
 from jaxfh._jax.pytrees import PyTree
 
 Spec = tuple[str | tuple[str, ...] | None, ...]  # the mesh axes of each array axis
@@ -19,6 +20,13 @@ _T = TypeVar("_T")
 def spec_of(array: Array) -> Spec:
     """The Explicit mesh axes of each array axis, or None."""
     return tuple(jax.typeof(array).sharding.spec)
+
+
+def is_split(array: object) -> bool:
+    """Whether an array is known to be spread over several devices."""
+    if not isinstance(array, Array):
+        return False
+    return any(spec_of(array)) or not (is_traced(array) or array.is_fully_replicated)
 
 
 def without(spec: Spec, taken: Spec) -> Spec:

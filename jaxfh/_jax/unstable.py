@@ -13,7 +13,16 @@ from jax.experimental.jet import jet
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-__all__ = ["Shaped", "Target", "Tracer", "at_source", "define", "jet", "own_settings"]
+__all__ = [
+    "Shaped",
+    "Target",
+    "Tracer",
+    "at_source",
+    "define",
+    "is_staged_apart",
+    "jet",
+    "own_settings",
+]
 
 Tracer = jax.core.Tracer
 Shaped = Array | jax.ShapeDtypeStruct | jax.core.ShapedArray
@@ -44,6 +53,22 @@ def own_settings(arrays: object, float64: bool = False) -> Iterator[None]:
         yield
 
 
+def _traces(tracers: Sequence[Tracer]) -> tuple[list[Any], Any]:
+    """The active traces from the innermost outwards, and the first that owns one of the tracers."""
+    with core.take_current_trace() as current:
+        active = [current]
+    while (parent := getattr(active[-1], "parent_trace", None)) is not None:
+        active.append(parent)
+    owners = {tracer._trace for tracer in tracers}
+    return active, next((trace for trace in active if trace in owners), active[-1])
+
+
+def is_staged_apart(*trees: object) -> bool:
+    """Whether these arrays come from outside the function being staged, such as a loop's body."""
+    active, source = _traces([leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Tracer)])
+    return any(type(a).__name__ == "DynamicJaxprTrace" for a in active[: active.index(source)])
+
+
 @contextlib.contextmanager
 def at_source(*trees: object) -> Iterator[bool]:
     """Step out of every transformation that none of these arrays belongs to, such as a `scan`.
@@ -52,17 +77,12 @@ def at_source(*trees: object) -> Iterator[bool]:
     repeated in each step of a loop. The context's value says whether stepping out was possible.
     """
     tracers = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Tracer)]
-    with core.take_current_trace() as current:
-        active = [current]  # from the innermost outwards
-    while (parent := getattr(active[-1], "parent_trace", None)) is not None:
-        active.append(parent)
-    owners, mesh = {tracer._trace for tracer in tracers}, jax.sharding.get_abstract_mesh()
-    source = next((trace for trace in active if trace in owners), active[-1])
+    (active, source), mesh = _traces(tracers), jax.sharding.get_abstract_mesh()
     # The mesh of a `shard_map` stays in force until its body ends, and so work must stay inside.
     meshes = [jax.typeof(a).sharding.mesh for a in tracers if a._trace is source]
     same_mesh = any(m.manual_axes == mesh.manual_axes for m in meshes) if tracers else mesh.empty
-    possible = same_mesh and owners <= set(active)
-    with core.set_current_trace(source if possible else current):
+    possible = same_mesh and all(tracer._trace in active for tracer in tracers)
+    with core.set_current_trace(source if possible else active[0]):
         yield possible
 
 

@@ -26,16 +26,25 @@ class Curve:
         """Consecutive derivatives at t, or t + `shift`, each of shape t.shape + (channels,)."""
         return bind(replace(self.operation, orders=orders), {"t": t, **shift}, **self.tables)
 
-    def solve(self, v: Array, x: Array, y: Array) -> Array:
-        """The t between the nodes x at which the one channel is v, given its monotone values y."""
-        heights = lax.stop_gradient(y)
-        return bind(_Inverse(self.operation), {"v": v}, nodes=x, heights=heights, **self.tables)[0]
+    def solve(self, v: Array, x: Array, y: Array, earliest: bool) -> Array:
+        """The t between the nodes x at which the one channel is v, given its monotone values y.
+
+        Where several nodes have the value v it is the `earliest` of them, or else the last.
+        """
+        inverse, heights = _Inverse(self.operation, earliest), lax.stop_gradient(y)
+        return bind(inverse, {"v": v}, nodes=x, heights=heights, **self.tables)[0]
 
 
-def _bracket(v: Array, y: Array) -> Array:
+def _bracket(v: Array, y: Array, earliest: bool) -> Array:
     """The interval whose monotone values y hold v; at the start of their range, the first."""
     rising = jnp.sign(y[-1] - y[0])
+    if earliest:  # the last one, seen from the other end
+        return len(y) - 2 - search.multisect(-y[::-1] * rising, -v * rising)
     return jnp.where((v - y[0]) * rising > 0, search.multisect(y * rising, v * rising), 0)
+
+
+def _in_range(v: Array, y: Array) -> Array:
+    return jnp.clip(v, jnp.minimum(y[0], y[-1]), jnp.maximum(y[0], y[-1]))
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,7 @@ class _Inverse(Operation):
     """The t at which a curve is v. It has the values `heights` at the `nodes`."""
 
     curve: Derivatives
+    earliest: bool
 
     def results(self, v: Array, **_: object) -> list[ShapeDtypeStruct]:
         return [ShapeDtypeStruct((), v.dtype)]
@@ -56,10 +66,11 @@ class _Inverse(Operation):
                 return materialise_pair(both) if store else both
 
             rising = jnp.sign(heights[-1] - heights[0])
+            v = _in_range(v, heights) if self.earliest else v
             found = lax.while_loop(
                 lambda state: any_in_batch(~state.done) & (state.steps < inversion.MOST_STEPS),
                 lambda state: inversion.step(state, v, rising, *value_and_slope(state.t)),
-                inversion.start(v, nodes, heights, _bracket(v, heights)),
+                inversion.start(v, nodes, heights, _bracket(v, heights, self.earliest)),
             )
             return [found.t]
 
@@ -79,8 +90,9 @@ class _Inverse(Operation):
         # Where the curve is flat, t keeps its place between the nodes, whatever v and y do.
         found = lax.stop_gradient({"v": call.queries["v"], "t": t, "slope": slope})
         places = call._replace(queries=found, tables=samples)
-        flat = places.bind(_Flat(), nodes=lax.stop_gradient(samples["nodes"]))[0] != 0
-        terms = places.jvp_in_tables(_Flat())[1:]
+        test = _Flat(self.earliest)
+        flat = places.bind(test, nodes=lax.stop_gradient(samples["nodes"]))[0] != 0
+        terms = places.jvp_in_tables(test)[1:]
         if change is not None:
             terms.append(lax.mul(change, jnp.where(flat, 0, 1 / jnp.where(flat, 1, slope))))
         return [t], [add(terms) if terms else None]
@@ -90,15 +102,18 @@ class _Inverse(Operation):
 class _Flat(Operation):
     """Two results that are 0 unless the curve is flat at t: 1, and t as a mean of two nodes."""
 
+    earliest: bool
+
     def results(self, t: Array, **_: object) -> list[ShapeDtypeStruct]:
         return [ShapeDtypeStruct((), t.dtype)] * 2
 
     def plain(self, work: Workload, **_: object) -> Kernel:
         def function(v: Array, t: Array, slope: Array, nodes: Array, heights: Array) -> list[Array]:
-            interval = _bracket(v, heights)
+            v = _in_range(v, heights) if self.earliest else v
+            interval = _bracket(v, heights, self.earliest)
             flat = inversion.is_flat(v, slope, nodes, heights, interval).astype(v.dtype)
             low, high = take(nodes, interval), take(nodes, interval + 1)
-            fraction = lax.stop_gradient((t - low) / (high - low))
+            fraction = lax.stop_gradient((t - low) / jnp.where(high == low, 1, high - low))
             return [flat, flat * (low + fraction * (high - low))]
 
         return Kernel(function)

@@ -8,23 +8,23 @@ from jax import Array, lax
 
 from jaxfh._formula import quotient
 from jaxfh._formula.quotient import AnyWeights, Place
-from jaxfh._jax.arrays import take
+from jaxfh._jax.arrays import A, constant, namespace, take
 from jaxfh._kernels.workarounds import any_in_batch
 
 EVEN = 0.49  # the `unevenness` below which `guess` is right
 _WAYS = 16
 
 
-def position(t: Array, edges: Array) -> Array:
+def position(t: A, edges: A) -> A:
     """Where t would be, counted in edges, if they were evenly spaced."""
     span = edges[-1] - edges[0]
-    return (t - edges[0]) * ((len(edges) - 1) / jnp.where(span > 0, span, 1))
+    return (t - edges[0]) * ((len(edges) - 1) / namespace(edges).where(span > 0, span, 1))
 
 
-def unevenness(edges: Array) -> Array:
+def unevenness(edges: A) -> A:
     """The largest distance of an edge from its place on an even grid, in spacings."""
-    edges = lax.stop_gradient(edges)
-    return jnp.abs(position(edges, edges) - jnp.arange(len(edges), dtype=edges.dtype)).max()
+    xp, edges = namespace(edges), constant(edges)
+    return xp.abs(position(edges, edges) - xp.arange(len(edges), dtype=edges.dtype)).max()
 
 
 def index_below(place: Array, last: int) -> Array:

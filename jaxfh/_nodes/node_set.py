@@ -1,7 +1,7 @@
 """Sorted nodes with their weights, and the cache that an object keeps of them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -9,6 +9,9 @@ from jax import Array
 
 from jaxfh import _kernels
 from jaxfh._formula import choice, periodic
+from jaxfh._formula.local import assembly
+from jaxfh._formula.local.knots import Knots, Ring
+from jaxfh._formula.periodic import Prepared
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
@@ -17,28 +20,39 @@ from jaxfh._jax import arrays
 from jaxfh._jax.arrays import A, HostOrDevice, Index, is_traced, on_device, on_host
 from jaxfh._jax.pytrees import cached
 from jaxfh._jax.sharding import jit_auto
-from jaxfh._nodes.repeats import refuse_repeats
+from jaxfh._nodes.repeats import descends, host_argsort, refuse_repeats
 from jaxfh._nodes.warning import warn_if_ill_conditioned
 
 Order = HostOrDevice | None  # the permutation that sorts the caller's nodes, if they need one
 
 
 class Sorted(NamedTuple):
-    """The weights of nodes in ascending order."""
+    """The weights or knots of nodes in ascending order."""
 
-    w: AnyWeights
+    w: Prepared
     order: Order
     rung: Index | None  # of the automatic choice; None where the caller chose
 
+    @property
+    def weights(self) -> AnyWeights:
+        """`w`, where the method is known to be the rational one."""
+        return cast(AnyWeights, self.w)
+
+    @property
+    def knots(self) -> Knots:
+        """`w`, where it is known to be another."""
+        return cast(Knots, self.w)
+
 
 def _in_order(
-    x: A, scheme: Scheme, given: np.dtype, argsort: Callable[[A], A] | None
+    x: A, scheme: Scheme, given: np.dtype, argsort: Callable[[A, A | None], A] | None
 ) -> tuple[A, A | None]:
-    """The sorted nodes, all NaN if one is repeated or not finite, and their permutation.
+    """The sorted nodes, all NaN if the method cannot take them, and their permutation.
 
     Without `argsort` they are known to be in order. They were `given` in that dtype.
     """
     xp, period = arrays.namespace(x), scheme.period
+    splits, unwrapped = scheme.method != "rational", x
     valid, least = True, 0.0 if period is None else periodic.resolution(x, period, given)
     if period is not None:
         if argsort is None:  # they were wrapped before, which closed them exactly or not at all
@@ -47,17 +61,31 @@ def _in_order(
             closed = periodic.is_closed(x, period, given)
         x = periodic.into_one_turn(x, period, closed)
         valid = xp.isfinite(least) & (closed | (x.min() + period - x.max() > least))
-    order = None if argsort is None else argsort(x)
+    order = None if argsort is None else argsort(x, descends(unwrapped) if splits else None)
     x = arrays.take(x, order)
-    valid = valid & xp.isfinite(x[0]) & xp.isfinite(x[-1]) & (xp.diff(x) > least).all()
+    apart = xp.diff(x) > least
+    if splits:
+        apart |= xp.diff(x if period is None else arrays.take(unwrapped, order)) == 0
+    valid = valid & xp.isfinite(x[0]) & xp.isfinite(x[-1]) & apart.all()
     return x * arrays.nan_unless(valid, x.dtype), order
+
+
+def _knots(x: A, scheme: Scheme) -> Knots[A]:
+    monotone = scheme.method == "monotone"
+    if scheme.period is None:
+        return Knots(x=x, d=scheme.d, monotone=monotone)
+    period, closed = periodic.length_and_closing(x, scheme.period)
+    return Ring(x=x, d=scheme.d, monotone=monotone, period=period, closed=closed)
 
 
 def on_the_host(x: np.ndarray, scheme: Scheme) -> Sorted:
     """NumPy weights in float64, which need no compilation."""
     with np.errstate(all="ignore"):
-        nodes, order = _in_order(x.astype(np.float64), scheme, x.dtype, np.argsort)
-        if scheme.balanced is None:
+        nodes, order = _in_order(x.astype(np.float64), scheme, x.dtype, host_argsort)
+        w: Prepared
+        if scheme.method != "rational":
+            rung, w = None, _knots(nodes, scheme)
+        elif scheme.balanced is None:
             rung, w = choice.choose(nodes, scheme)
         else:
             rung, w = None, choice.build(nodes, scheme)
@@ -66,10 +94,11 @@ def on_the_host(x: np.ndarray, scheme: Scheme) -> Sorted:
 
 
 def _to_device(found: Sorted, dtype: np.dtype) -> Sorted:
-    w = found.w
+    def moved(leaf: np.ndarray) -> Array:
+        return on_device(np.asarray(leaf, None if np.asarray(leaf).dtype.kind == "i" else dtype))
+
     with np.errstate(all="ignore"):
-        rounded = type(w)(*(np.asarray(leaf, dtype) for leaf in w))
-    w, order = jax.tree.map(on_device, (rounded, found.order))
+        w, order = jax.tree.map(moved, (found.w, found.order))
     return Sorted(w, order, found.rung)
 
 
@@ -78,8 +107,15 @@ def traced(x: Array, scheme: Scheme, dtype: np.dtype, ascending: bool) -> Sorted
     """The weights in `dtype` by JAX, of nodes that may be known to be `ascending`."""
     argsort = None if ascending else _kernels.argsort
     nodes, order = _in_order(x.astype(arrays.widest_dtype()), scheme, x.dtype, argsort)
-    w, rung = _kernels.build_weights(nodes, scheme)
+    rational = scheme.method == "rational"
+    w, rung = _kernels.build_weights(nodes, scheme) if rational else (_knots(nodes, scheme), None)
     return Sorted(jax.tree.map(lambda leaf: leaf.astype(dtype), w), order, rung)
+
+
+@jit_auto()
+def with_basis(w: Prepared) -> Prepared:
+    """Add what the basis functions need, by JAX."""
+    return w.with_band(assembly.band(w, _kernels.local_series)) if isinstance(w, Knots) else w
 
 
 class NodeSet:
@@ -87,28 +123,32 @@ class NodeSet:
 
     def __init__(self, x: HostOrDevice, scheme: Scheme) -> None:
         self.x, self.scheme = x, scheme
-        self._cache: dict[np.dtype | None, Sorted] = {}
+        self._cache: dict[object, Sorted] = {}
 
     @classmethod
     def checked(
         cls, x: object, *choices: object, name: str = "x", where: str = "", warn: bool = True
     ) -> "NodeSet":
-        """For the arguments x, d, e, balanced and period of a public function."""
-        x = inputs.nodes(x, name)
-        d, e, balanced, period = choices
-        self = cls(x, options.scheme(len(x), d, e, balanced, period, where))
+        """For the arguments x, d, e, balanced, period and method of a public function."""
+        d, e, balanced, period, given = choices
+        method = options.method_of(given, where)
+        x = inputs.nodes(x, name, may_repeat=method != "rational")
+        self = cls(x, options.scheme(len(x), d, e, balanced, period, method, where))
         if not is_traced(x):
             if self.scheme.period is not None:
-                refuse_repeats(on_host(x), self.scheme.period, name)
-            if warn:
-                warn_if_ill_conditioned(self.host().w, self.scheme, self.host().rung, x.dtype, name)
+                refuse_repeats(on_host(x), self.scheme.period, name, method != "rational")
+            if warn and method == "rational":
+                found = self.host()
+                w, rung = found.weights, found.rung
+                warn_if_ill_conditioned(w, self.scheme, rung, x.dtype, name)
         return self
 
     @classmethod
     def of_leaf(cls, x: object, scheme: Scheme, name: str) -> "NodeSet":
         """For a leaf that a tree operation may have replaced. Its values are not checked."""
         x = inputs.node_array(x, name)
-        options.scheme(len(x), scheme.d, scheme.e, None, None)
+        if scheme.method == "rational":
+            options.scheme(len(x), scheme.d, scheme.e, None, None)
         return cls(x, scheme)
 
     def host(self) -> Sorted:
@@ -125,6 +165,20 @@ class NodeSet:
 
         return cached(self._cache, dtype, self.x, compute)
 
+    def linear(self, dtype: np.dtype) -> Sorted:
+        """`sorted`, with all that the basis functions need."""
+
+        def compute() -> Sorted:
+            found = self.sorted(dtype) if is_traced(self.x) else self.host()
+            if not isinstance(w := found.w, Knots):
+                return self.sorted(dtype)
+            if is_traced(self.x):
+                return found._replace(w=with_basis(w))
+            with np.errstate(all="ignore"):
+                return _to_device(found._replace(w=w.with_band(assembly.band(w))), dtype)
+
+        return cached(self._cache, (dtype, "linear"), self.x, compute)
+
     def settled(self) -> Scheme:
         """The scheme, with any automatic choice written out if the nodes are concrete."""
         if self.scheme.balanced is not None or is_traced(self.x):
@@ -133,8 +187,10 @@ class NodeSet:
         return self.scheme._replace(d=int(d), balanced=bool(balanced))
 
     def chosen(self) -> dict[str, Any]:
-        """d, e and `balanced` as they are used."""
+        """d, e and `balanced` as they are used, and the method unless it is the default."""
         scheme = self.settled()
+        if scheme.method != "rational":
+            return {"d": scheme.d, "e": None, "balanced": None, "method": scheme.method}
         rung = self.sorted(self.x.dtype).rung if scheme.balanced is None else None
         balanced, d = choice.options(scheme, rung)
         return {"d": d, "e": scheme.e, "balanced": balanced}

@@ -103,4 +103,4 @@ def line_in_dtype(w: Weights, dtype: np.dtype) -> AnyWeights:
     """`paper_in_dtype` as a `Line`."""
     if w.x.dtype == dtype:
         return weights.from_paper(paper_in_dtype(w, dtype))
-    return NodeSet(w.x, Scheme(w.d, w.e, w.balanced)).sorted(dtype).w
+    return NodeSet(w.x, Scheme(w.d, w.e, w.balanced)).sorted(dtype).weights

@@ -1,4 +1,4 @@
-"""The checks of periodic data: only the two ends may be the same node, with the same value."""
+"""Repeated nodes: the order in which they count, and which ones a period allows."""
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,35 @@ from jaxfh._jax.sharding import jit_auto, spec_of
 from jaxfh._jax.unstable import at_source
 
 
-def refuse_repeats(x: np.ndarray, period: float, name: str) -> None:
-    """Raise if two concrete nodes are the same point of the circle, unless they close it."""
+def descends(x: A) -> A:
+    """Whether a table is listed from right to left, so that its repeats are too."""
+    return (x[1:] <= x[:-1]).all() & (x[-1] < x[0])
+
+
+def host_argsort(x: np.ndarray, backwards: np.ndarray | None) -> np.ndarray:
+    """The permutation that sorts x. Repeats keep their order, or go `backwards`."""
+    return (
+        len(x) - 1 - np.argsort(x[::-1], stable=True) if backwards else np.argsort(x, stable=True)
+    )
+
+
+def _ends(x: A) -> list[A]:
+    """The indices of the first and the last node in ascending order."""
+    xp, backwards, last = arrays.namespace(x), descends(x), len(x) - 1
+    return [xp.where(backwards, last, argmin(x)), xp.where(backwards, 0, last - argmin(-x[::-1]))]
+
+
+def refuse_repeats(x: np.ndarray, period: float, name: str, may_repeat: bool) -> None:
+    """Raise if two concrete nodes are the same point of the circle, unless they close it.
+
+    If they `may_repeat`, nodes that were given as exactly equal are no fault.
+    """
     closed = periodic.is_closed(x.astype(np.float64), period, x.dtype)
     wrapped = periodic.into_one_turn(x.astype(np.float64), period, closed)
     order = np.argsort(wrapped, stable=True)
     gaps = np.diff(wrapped[order], append=wrapped.min() + period)
-    gaps = gaps[: len(x) - closed]
     same = gaps <= periodic.resolution(x, period, x.dtype)
+    same = (same & ~((x[order] == x[np.roll(order, -1)]) & may_repeat))[: len(x) - closed]
     if same.any():
         i, j = np.roll(order, -np.argmax(same))[[0, 1 % len(x)]]
         raise ValueError(
@@ -41,7 +62,7 @@ def agreeing(
             return _nan_unless_agreeing(x, y, period, axis)
     x, values = on_host(x), on_host(y)
     if not _agreement(x, values, period, axis).all():
-        i, j = argmin(x), argmin(-x)
+        i, j = _ends(x)
         apart = np.abs(take(values, i, axis) - take(values, j, axis)).max()
         raise ValueError(
             f"{name} disagrees by {apart:.3g} between the nodes {x[i]} and {x[j]}, which are the "
@@ -52,7 +73,7 @@ def agreeing(
 
 def _agreement(x: A, y: A, period: float, axis: int) -> A:
     """For each channel, whether y is the same, to the rounding of x and y, at a repeated node."""
-    xp, ends = arrays.namespace(x, y), [argmin(x), argmin(-x)]
+    xp, ends = arrays.namespace(x, y), _ends(x)
     inner = periodic.beside_ends(x)
     first, last, second, last_but_one = (take(y, i[None], axis) for i in ends + list(inner))
     size, missed = xp.abs(y).max(axis, keepdims=True), periodic.mismatch(x, period)

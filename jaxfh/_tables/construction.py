@@ -68,7 +68,7 @@ def _build(
     found: Sorted, y: Array, form: Paper, known: _Known, terms: int, axis: int, strict: bool
 ) -> tuple[dict[str, Array], Paper, Array]:
     """The table's leaves, and whether every channel with finite values is accurate."""
-    (w, order, _), (even, breaks, lebesgue) = found, known
+    (w, order), (even, breaks, lebesgue) = (found.weights, found.order), known
     y = take(y, order, axis).astype(np.result_type(w.x.dtype, y.dtype))
     columns, x = arrays.to_columns(y, axis, w.x.dtype), periodic.edges(w)
     if isinstance(w, periodic.Circle):  # the table is that of one closed turn

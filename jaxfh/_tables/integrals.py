@@ -20,7 +20,8 @@ from jaxfh._kernels import Pieces
 
 _QUADRATURE_POINTS = 64
 
-Arrays = tuple[Pieces, Paper, Array]  # of a table: its pieces, and the weights and sorted y of r
+# Of a table: its pieces, the weights if its method is the rational one, and the sorted y.
+Arrays = tuple[Pieces, Paper | None, Array]
 
 
 class Rules(NamedTuple):
@@ -29,6 +30,13 @@ class Rules(NamedTuple):
     outside: Outside
     period: float | None
     is_complex: bool
+
+
+def within_ends(p: Pieces, w: Paper | None, y: Array) -> _kernels.Curve:
+    """The curve of a table, for use up to its ends."""
+    if w is None:
+        return _kernels.from_pieces(_kernels.Joined(p, y), holds=(True, True))
+    return _kernels.as_curve(p)
 
 
 def _two_words(areas: Array) -> list[Array]:
@@ -105,7 +113,9 @@ def _rational(p: Pieces, w: Paper, y: Array, above: Array, u: Array, v: Array) -
     return [(out + limit) * nan_unless(jnp.isfinite(p.series[0, 0]), u.dtype)]
 
 
-def _beyond(p: Pieces, w: Paper, y: Array, rules: Rules, a: Array, b: Array, out: Array) -> Array:
+def _beyond(
+    p: Pieces, w: Paper | None, y: Array, rules: Rules, a: Array, b: Array, out: Array
+) -> Array:
     """`out`, plus the integrals over the parts of a … b that lie outside the nodes."""
     masks, rational = (rules.outside.masks(a, p.breaks), rules.outside.masks(b, p.breaks)), []
     for side, (rule, at_a, at_b) in enumerate(zip(rules.outside.sides, *masks, strict=True)):
@@ -123,10 +133,10 @@ def _beyond(p: Pieces, w: Paper, y: Array, rules: Rules, a: Array, b: Array, out
                 real = real_columns(rules.is_complex, len(level))
                 level = jnp.asarray(np.where(real, rule.value, 0), a.dtype)
             elif rule.kind == "linear":
-                (slope,) = _kernels.as_curve(p)(end, range(1, 2))
+                (slope,) = within_ends(p, w, y)(end, range(1, 2))
                 level = level + _times(slope, ((u - end) / 2 + (v - end) / 2)[..., None])
             out += _times(level, (v - u)[..., None])
-    if rational:  # both sides in one call, so that it is compiled once
+    if rational and w is not None:  # both sides in one call, so that it is compiled once
         some, *limits = (jnp.stack(both, -1).ravel() for both in zip(*rational, strict=True))
         nothing = [jnp.zeros((*some.shape, out.shape[-1]), out.dtype)]
         (parts,) = _kernels.patched(nothing, some, partial(_rational, p, w, y), *limits)

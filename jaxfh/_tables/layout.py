@@ -65,7 +65,7 @@ def _probe(w: AnyWeights, left: np.ndarray, right: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=16)
 def _refined(nodes: bytes, given: np.dtype, dtype: np.dtype, scheme: Scheme) -> Layout:
     """Halve each interval until the series of the probes have converged on all its pieces."""
-    w, eps = on_the_host(np.frombuffer(nodes, given), scheme).w, float(np.finfo(dtype).eps)
+    w, eps = on_the_host(np.frombuffer(nodes, given), scheme).weights, float(np.finfo(dtype).eps)
     with np.errstate(all="ignore"):
         lebesgue = float(conditioning.estimate(w))
         w = type(w)(*(np.asarray(leaf, dtype) for leaf in w))

@@ -4,14 +4,15 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxfh import _kernels
 from jaxfh._formula import periodic
-from jaxfh._formula.extrapolation import RATIONAL, Outside, extend
+from jaxfh._formula.extrapolation import RATIONAL, Outside, extend, with_fills
 from jaxfh._formula.inversion import SUMMED, invert
+from jaxfh._formula.local import ends
 from jaxfh._formula.weights import Paper
+from jaxfh._inputs.fills import Fills
 from jaxfh._inputs.options import sides
 from jaxfh._jax.arrays import from_columns, to_columns, working_dtype
 from jaxfh._jax.pytrees import PyTree
@@ -38,10 +39,12 @@ def _prepared(table: "Table", ts: list[Array]) -> tuple[Arrays, Rules, list[Arra
     if table._breaks.ndim != 1:
         raise ValueError("This Table is a batch, with leading axes. Use it under jax.vmap.")
     dtype, w = working_dtype(*ts, table._y), table._weights
-    outside = Outside(sides(table.extrapolate), table._narrow)
+    outside = Outside(sides(table.extrapolate, table.method), table._narrow)
     for t in ts:
         outside = outside.for_queries(t)
-    if table.period is None and outside.has("rational"):
+    if w is None:
+        form = None
+    elif table.period is None and outside.has("rational"):
         form = paper_in_dtype(w, dtype)
     else:  # only the nodes matter
         form = Paper(*(jnp.asarray(a, dtype) for a in (w.x, w.h, w.zeta, w.xi, w.eta)))
@@ -60,15 +63,20 @@ def _into_turn(t: Array, breaks: Array, period: float) -> Array:
 
 
 @jit_auto("nu", spec=_spec)
-def derivative(table: "Table", ts: list[Array], nu: int) -> Array:
-    """The nu-th derivative at [t]."""
+def derivative(table: "Table", ts: list[Array], nu: int, fills: Fills) -> Array:
+    """The nu-th derivative at [t]. `fills` take the place of static fill values of 0."""
     (p, w, y), (outside, period, is_complex), (t,) = _prepared(table, ts)
-    if period is not None:
-        t = _into_turn(t, table._breaks, period)
-    elif outside.has("rational"):
-        p = p._replace(beyond=(w, y))
-    curve = _kernels.as_curve(p)
-    return from_columns(extend(curve, t, p.breaks, nu, outside, is_complex), table._y, table.axis)
+    if w is None:
+        joined = _kernels.Joined(p, y, None if period is None else jnp.asarray(period, t.dtype))
+        curve = _kernels.from_pieces(joined, table.method == "monotone", ends.holds(outside))
+        outside = outside.only("nan", "fill")
+    elif period is not None:
+        curve, t = _kernels.as_curve(p), _into_turn(t, table._breaks, period)
+    else:
+        curve = _kernels.as_curve(p._replace(beyond=(w, y)) if outside.has("rational") else p)
+    out = extend(curve, t, p.breaks, nu, outside, is_complex)
+    out = out if nu else with_fills(out, t, p.breaks, outside, fills, table._y, table.axis)
+    return from_columns(out, table._y, table.axis)
 
 
 @jit_auto(spec=_spec)
@@ -100,24 +108,27 @@ def up_to(table: "Table", ts: list[Array], starts: Array, means: Array) -> Array
     return from_columns(out, table._y, table.axis)
 
 
-@jit_auto(spec=_spec)
-def inverse(table: "Table", ts: list[Array]) -> Array:
-    """The t at which the table is [v]."""
+@jit_auto("narrow", spec=_spec)
+def inverse(table: "Table", ts: list[Array], narrow: bool) -> Array:
+    """The t at which the table is [v]. Its values are `narrow` if they were given in float32."""
     (p, w, y), (outside, *_), (v,) = _prepared(table, ts)
-    outside = outside._replace(narrow=outside.narrow or table._y.dtype == np.float32)
-    return invert(_kernels.as_curve(p), v, w.x, y[:, 0], outside)
+    outside, x = outside._replace(narrow=outside.narrow or narrow), table._x.astype(v.dtype)
+    return invert(integrals.within_ends(p, w, y), v, x, y[:, 0], outside, table.method)
 
 
 @jit_auto(spec=_spec)
 def quantile(table: "Table", ts: list[Array], starts: Array, means: Array) -> Array:
     """The t up to which the integral is [v]; NaN beyond its range, or if y changes sign."""
-    (p, w, y), (outside, *_), (v,) = _prepared(table, ts)
+    (p, _, y), (outside, *_), (v,) = _prepared(table, ts)
     means, starts = means.astype(v.dtype), starts.astype(v.dtype)
     curve = _kernels.as_curve(p._replace(series=means, starts=starts))
-    y = lax.stop_gradient(y)
+    x, y = table._x.astype(v.dtype), lax.stop_gradient(y[:, 0])
     sign = jnp.sign(y.sum())
     # Where the integrand all but vanishes, rounding may turn the integral back.
-    heights = sign * lax.cummax(sign * lax.stop_gradient(curve(w.x, range(1))[0][:, 0]))
+    heights = sign * lax.stop_gradient(curve(x, range(1))[0][:, 0])
+    if table.method == "monotone":  # nor may it make the integral grow between two zeros
+        heights = heights.at[1:].set(jnp.where((y[1:] == 0) & (y[:-1] == 0), 0, heights[1:]))
+    heights = sign * lax.cummax(heights)
     one_sign = (y * sign >= 0).all() & (sign != 0)
     outside = RATIONAL._replace(narrow=outside.narrow)
-    return invert(curve, v, w.x, heights, outside, one_sign, SUMMED)
+    return invert(curve, v, x, heights, outside, table.method, one_sign, SUMMED)

@@ -121,12 +121,15 @@ def solve(
     if periodic and not nu and not data[[0, -1]].all():
         data[[0, -1]] = 0
     found = _find(breaks, series, noise, x[: len(data)], data, periodic and nu > 0)
-    if periodic:  # the end of the turn is its start, and a root there may show at both
-        seam = np.minimum(found - x[0], x[-1] - found) <= 2 * eps * np.abs(x).max()
-        if len(found) > 1 and found[0] + (x[-1] - x[0]) - found[-1] <= eps**0.5 * np.diff(x).min():
-            seam[[0, -1]] = True
-        found = np.where(seam, x[0], found)
-    return np.unique(found.astype(given))
+    return np.unique((once_at_seam(found, x, eps) if periodic else found).astype(given))
+
+
+def once_at_seam(found: ndarray, x: ndarray, eps: float) -> ndarray:
+    """Sorted roots, with those at the end of a turn moved to its start. One may show at both."""
+    seam = np.minimum(found - x[0], x[-1] - found) <= 2 * eps * np.abs(x).max()
+    if len(found) > 1 and found[0] + (x[-1] - x[0]) - found[-1] <= eps**0.5 * np.diff(x).min():
+        seam[[0, -1]] = True
+    return np.where(seam, x[0], found)
 
 
 def _find(

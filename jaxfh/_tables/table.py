@@ -4,16 +4,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfh._formula.inversion import obstacles
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
-from jaxfh._inputs.options import Extrapolate
+from jaxfh._inputs.options import Extrapolate, Method
 from jaxfh._jax.arrays import HostOrDevice, is_traced, on_device, on_host
 from jaxfh._jax.pytrees import Frozen
 from jaxfh._jax.unstable import at_source
 from jaxfh._nodes.paper_form import Weights
-from jaxfh._tables import lookup, roots
+from jaxfh._nodes.repeats import descends, host_argsort
+from jaxfh._tables import lookup, roots, stretches
 from jaxfh._tables.derivative import Solvable
+
+_ON_FLATS = ", or method='monotone' if y only has flat stretches."
 
 
 def require_one_channel(y: HostOrDevice, method: str) -> None:
@@ -25,8 +29,10 @@ def require_one_channel(y: HostOrDevice, method: str) -> None:
         )
 
 
-def require_invertible(x: HostOrDevice, y: HostOrDevice, period: float | None) -> None:
-    """Raise unless y rises or falls strictly along x, as far as can be seen."""
+def require_invertible(
+    x: HostOrDevice, y: HostOrDevice, period: float | None, method: Method
+) -> None:
+    """Raise unless y rises or falls along x as the method needs, as far as can be seen."""
     require_one_channel(y, "inverse")
     if period is not None:
         raise ValueError(
@@ -36,14 +42,17 @@ def require_invertible(x: HostOrDevice, y: HostOrDevice, period: float | None) -
     if len(y) == 1:
         raise ValueError("x has one node, so r is constant and has no inverse. Give two or more.")
     if not is_traced(x, y):
-        order = np.argsort(on_host(x))
-        steps = np.sign(np.diff(on_host(y)[order]))
-        wrong = ~((steps == steps[0]) & (steps != 0))
-        if wrong.any():
-            where = on_host(x)[order][wrong.argmax()]
+        order = host_argsort(on_host(x), descends(on_host(x)))
+        x, y = on_host(x)[order], on_host(y)[order]
+        if obstacles(x, y, method).any():
+            # Name the place where y departs from the direction in which it sets out.
+            first = (y != y[0]).argmax()
+            wrong = obstacles(np.r_[x, np.inf], np.r_[y, y[first]], method)[:-1]
+            fault = "monotone: it" if method == "monotone" else "strictly monotone: it stalls or"
             raise ValueError(
-                f"y is not strictly monotone: it stalls or turns at x = {where}, so r has no "
-                "inverse. Use solve(value) for every t with r(t) = value."
+                f"y is not {fault} turns at x = {x[wrong.argmax()]}, so r has no inverse. Use "
+                "solve(value) for every t with r(t) = value"
+                + (". It must not be constant." if method == "monotone" else _ON_FLATS)
             )
 
 
@@ -55,21 +64,23 @@ class Table(Solvable, Frozen):
     """
 
     _leaves = ("_breaks", "_uneven", "_coefficients", "_weights", "_y")
-    _static = ("axis", "extrapolate", "period", "_narrow")
+    _static = ("axis", "extrapolate", "period", "_narrow", "method")
 
     _breaks: Array
     _uneven: Array
     _coefficients: Array
-    _weights: Weights  # without `order`, an integer leaf that `grad` would refuse
+    # Those of the rational method, without `order`, an integer leaf that `grad` would refuse.
+    _weights: Weights | None
     _y: Array  # sorted along its axis
     axis: int
     extrapolate: Extrapolate
     period: float | None = None
     _narrow: bool = False  # whether the nodes were given in float32
+    method: Method = "rational"
 
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
         """The nu-th derivative at t, with the shape and extrapolation of the `Interpolator`."""
-        return lookup.derivative(self, [inputs.queries(t)], options.order(nu))
+        return lookup.derivative(self, [inputs.queries(t)], options.order(nu), (None, None))
 
     def antiderivative(self) -> "Antiderivative":
         """The integral from the smallest node, as a function of its upper limit."""
@@ -89,9 +100,14 @@ class Table(Solvable, Frozen):
         return lookup.between(self, [lower, upper])
 
     def inverse(self, v: Numbers) -> Array:
-        """The t at which the table is v, for real scalar y that rises or falls strictly."""
-        require_invertible(self._weights.x, self._y, self.period)
-        return lookup.inverse(self, [inputs.queries(v, "v")])
+        """The t at which the table is v, as in `Interpolator.inverse`."""
+        require_invertible(self._x, self._y, self.period, self.method)
+        return lookup.inverse(self, [inputs.queries(v, "v")], self._y.dtype == np.float32)
+
+    @property
+    def _x(self) -> Array:
+        """The nodes that `_y` belongs to."""
+        return self._breaks if self._weights is None else self._weights.x
 
     def _solve(self, value: Numbers, nu: int) -> Array:
         if is_traced(self):
@@ -101,14 +117,17 @@ class Table(Solvable, Frozen):
             )
         level, y = inputs.number("value", value), on_host(self._y)
         require_one_channel(y, "solve")
-        breaks, series, x = map(on_host, (self._breaks, self._coefficients, self._weights.x))
+        breaks, series, x = map(on_host, (self._breaks, self._coefficients, self._x))
         if not np.isfinite(series).all():
             raise ValueError("x or y holds a NaN, an infinity or a repeated node. Remove it.")
         if len(y) == 1:
             return on_device(x[(0 * y if nu else y) == level])
-        if x[-1] == x[-2]:  # the empty piece of a closed periodic table
+        if self.period is not None and x[-1] == x[-2]:  # the empty piece of a closed periodic table
             breaks, series, x, y = breaks[:-1], series[:-1], x[:-1], y[:-1]
-        found = roots.solve(breaks, series[..., 0], x, y, level, nu, self.period is not None)
+        if self.method == "rational":
+            found = roots.solve(breaks, series[..., 0], x, y, level, nu, self.period is not None)
+        else:
+            found = stretches.solve(x, series[..., 0], y, level, nu, self.period is not None)
         if found is None:
             slope = f"The derivative is {level:g} throughout, to rounding"
             what = slope if nu else f"y is {level:g} at every node"

@@ -22,12 +22,24 @@ T = np.stack([np.r_[X[0], np.linspace(1.5, 15, 10), X[-1]], np.linspace(2, 16, 1
 R = jaxfh.Interpolator(X, Y[0], extrapolate="linear", **OPTIONS)
 C = jaxfh.Interpolator(X, Y[0], d=3, balanced=True, period=18)
 G = jaxfh.GridInterpolator((X,), Y[0], extrapolate="clamp", **OPTIONS)
+L = jaxfh.Interpolator(X, Y[0], method="local", d=2)
+PADDED = jaxfh.Interpolator(np.pad(X, (0, 4), "edge"), np.zeros(12), method="local", d=2)
+H = jaxfh.GridInterpolator((X,), Y[0], method="local", d=2)
 W = jaxfh.weights(X, **OPTIONS)
 
 
 def rows(t, scheme=Scheme(**OPTIONS)):  # noqa: B008
     w = choice.build(X, scheme)
     return quotient.basis(w, quotient.place(w, t))
+
+
+def local_rows(t):
+    return jaxfh.reference.interp(t, X, np.eye(8), **L.chosen)
+
+
+def one_by_one(t, y):
+    """With values that change from step to step, so that each builds only its own piece."""
+    return jax.lax.map(lambda t: PADDED.with_values(y[np.minimum(range(12), 7)] * (t / t))(t), t)
 
 
 def integrals(t):
@@ -51,6 +63,10 @@ ENTRIES = {
     "grid": (lambda t, y: G.with_values(y)((t,)), rows),
     "on_grid": (lambda t, y: G.with_values(y).on_grid(t), rows),
     "grid table": (lambda t, y: G.with_values(y).tabulate(32)((t,)), rows),
+    "local": (lambda t, y: L.with_values(y)(t), local_rows),
+    "local, one by one": (one_by_one, local_rows),
+    "local basis": (lambda t, y: jaxfh.basis(t, X, **L.chosen) @ y, local_rows),
+    "local grid table": (lambda t, y: H.with_values(y).tabulate()((t,)), local_rows),
     "fit": (lambda t, y: jnp.resize(jaxfh.fit(X, t, R.with_values(y)(t), **OPTIONS).y, 12), fitted),
 }
 
@@ -88,6 +104,8 @@ def test_device_arrays_under_the_transfer_guard(name):
     t, y = jax.device_put((T[0], Y[0]))
     if name == "integrate":  # its NumPy limit would be the caller's own transfer
         f = lambda t, y, a=t[0]: R.with_values(y).integrate(a, t)  # noqa: E731
+    if name == "local, one by one":  # an eager loop would move its own constants
+        f = jax.jit(f)
     if name == "fit":
         observed = R(t)
         f = lambda t, y: np.resize(jax.device_get(jaxfh.fit(X, t, observed, **OPTIONS).y), 12)  # noqa: E731
@@ -101,7 +119,7 @@ def test_export_with_any_number_of_queries(name):
     f, matrix = ENTRIES[name]
     t = jax.ShapeDtypeStruct(jax.export.symbolic_shape("m"), float)
     exported = jax.export.export(jax.jit(jax.value_and_grad(lambda y, t: f(t, y).sum())))(Y[0], t)
-    if name in ("interp", "table", "grid"):
+    if name in ("interp", "table", "grid", "local"):
         _, gradient = jax.export.deserialize(exported.serialize()).call(Y[0], T[1])
         assert_allclose(gradient, matrix(T[1]).sum(0), atol=1e-9)
     assert exported.out_avals[1].shape == (8,)
@@ -117,13 +135,14 @@ def test_objects_are_serialised_as_arguments():
     r = jaxfh.Interpolator(X, Y[0], d=1, extrapolate=(0.0, -np.inf))
     g = jaxfh.GridInterpolator((X,), Y[0], d=1, extrapolate=[(False, 0.0)])
     objects = r, r.tabulate(), r.antiderivative(), r.derivative(), W, g, g.tabulate(), C
+    objects += L, L.tabulate(), H.tabulate()
     exported = jax.export.export(jax.jit(lambda objects: objects[1](T[0] - 1)))(objects)
     restored = jax.export.deserialize(exported.serialize())
     assert restored.in_tree == exported.in_tree
     assert_allclose(restored.call(objects), r(T[0] - 1), atol=1e-13)
 
 
-@pytest.mark.parametrize("name", ["interp", "table", "grid", "fit"])
+@pytest.mark.parametrize("name", ["interp", "table", "grid", "fit", "local"])
 def test_float64_inside_a_float32_program(name):
     f, matrix = ENTRIES[name]
 
@@ -175,3 +194,10 @@ def test_python_numbers_without_jit():
         got += [grid((0.5,)), grid.on_grid(0.5), spline((0.5,)), spline.on_grid(0.5)]
         got += [jaxfh.fit([0], 0.5, 0.5).y[0], jaxfh.standard_error(0.0, line, np.eye(2) / 4)]
     assert_allclose(got, 0.5)
+
+
+def test_an_export_of_an_earlier_release_takes_todays_objects(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(jaxfh.Interpolator, "_static", jaxfh.Interpolator._static[:-1])
+        stored = jax.export.export(jax.jit(lambda r: 2 * r.y))(R).serialize()
+    assert_allclose(jax.export.deserialize(stored).call(R), 2 * Y[0])

@@ -26,6 +26,7 @@ CASES = {
     "curve": (curve, lambda r, t: r(t), 4),
     "fixed nodes": (lambda x, y: curve(X, y), lambda r, t: r(t), 4),
     "periodic": (lambda x, y: jaxfh.Interpolator(x, y, d=2, period=6), lambda r, t: r(t), 4),
+    "monotone": (lambda x, y: jaxfh.Interpolator(x, y, method="monotone"), lambda r, t: r(t), 4),
     "weights": (lambda x, y: (jaxfh.weights(x, d=2), y), lambda w, t: jaxfh.evaluate(t, *w), 4),
     "antiderivative": (lambda x, y: curve(x, y).antiderivative(), lambda f, t: f(t), 8 / 3),
     "grid": (grid, lambda g, t: g((t,)), 4),

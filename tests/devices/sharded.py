@@ -178,3 +178,39 @@ def test_outer_traced_nodes_inside_shard_map_and_after_it():
 
     expected = 3 * jaxfh.reference.interp(T[:8], X, Y, d=6, e=2)
     assert_allclose(jax.jit(f)(X, Y), expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("style", ["explicit", "auto", "shard_map"])
+def test_monotone_with_sharded_queries_and_traced_nodes(style):
+    def f(t, x, y):
+        return jaxfh.interp(t, x, y, method="monotone")
+
+    def gradient(f):
+        return jax.jit(jax.grad(lambda *arrays: (f(*arrays) ** 2).sum(), (1, 2)))
+
+    expected, mesh = (
+        gradient(f)(T, X, Y),
+        mesh_of(AxisType[style.replace("shard_map", "auto").title()]),
+    )
+    if style == "shard_map":
+        f = jax.shard_map(f, mesh=mesh, in_specs=(P("q"), P(), P()), out_specs=P("q"))
+    with jax.set_mesh(mesh):
+        t = jax.device_put(T, P("q"))
+        forward = jax.jit(f).lower(t, X, Y).compile()
+        out, got = forward(t, X, Y), gradient(f)(t, X, Y)
+    assert_allclose(out, jaxfh.reference.interp(T, X, Y, method="monotone"), atol=1e-12)
+    assert_allclose(got, expected, atol=1e-12 * np.abs(expected).max())
+    assert out.sharding.is_equivalent_to(t.sharding, 1)
+    assert collectives(forward) == []
+
+
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+def test_local_with_a_sharded_batch_of_values(kind):
+    batch = exact.noise(4, 31)
+    expected = jaxfh.reference.interp(T, X, batch.T, method="local").T
+    with jax.set_mesh(mesh_of(kind)):
+        y = jax.device_put(batch, P("q"))
+        mapped = jax.vmap(lambda y: jaxfh.interp(T, X, y, method="local"))(y)
+        for out in mapped, jaxfh.interp(T, X, y, method="local", axis=1):
+            assert_allclose(out, expected, atol=1e-12)
+            assert out.sharding.is_equivalent_to(y.sharding, 2)

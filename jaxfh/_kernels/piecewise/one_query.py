@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfh._formula import chebyshev
+from jaxfh._formula.local import ends
 from jaxfh._formula.weights import Paper, even_size
 from jaxfh._jax.arrays import add, take
 from jaxfh._kernels import search
@@ -21,8 +22,8 @@ def _beyond(w: Paper, y: Array, t: Array) -> Array:
     def add_term(j: Array, sums: Array) -> Array:
         at = t + 0 * j.astype(t.dtype)  # tied to j, or XLA would move parts out of the loop
         weight, cleared = take(w.xi, j), 1
-        ends = (w.zeta, j, 0, 1), (w.eta, j - (n + 1 - d), n, n - 1)
-        for table, column, end, beside in ends if e else ():
+        sides = (w.zeta, j, 0, 1), (w.eta, j - (n + 1 - d), n, n - 1)
+        for table, column, end, beside in sides if e else ():
             # Horner's rule in h/u, times (u/reach)^e, which removes the pole at the end node.
             u, inside = at - w.x[end], jnp.clip(column, 0, d - 1)
             per_reach, share = 1 / jnp.maximum(jnp.abs(u), jnp.abs(at - w.x[beside])), 0
@@ -52,22 +53,42 @@ def _series(coefficients: list[Array], s: Array) -> Array:
     return _series(low, s) + t_m * _series([high[0], *(2 * c for c in high[1:])], s)
 
 
+def on_piece(t: Array, breaks: Array, series: Array, piece: Array) -> Array:
+    """The value of one piece of a table with one channel."""
+    left, stretch = chebyshev.extent(breaks, piece)
+    coefficients = [take(series[..., 0], (piece, k)) for k in range(series.shape[1])]
+    return _series(coefficients, (t - left) * stretch - 1)
+
+
+def along_tangent(t: Array, breaks: Array, series: Array, y: Array, holds: ends.Holds) -> Array:
+    """`ends.extended` for a t that is in no piece. At s = ±1, T_k has the slope (±1)^(k+1) k²."""
+    below = t < breaks[0]
+    end = jnp.where(below, jnp.int32(0), len(breaks) - 1)
+    if all(holds):
+        return jnp.where(jnp.isnan(t), t, take(y[:, 0], end) + 0 * breaks[0])
+    piece = search.bisect(breaks, ends.search_key(t, breaks))
+    terms = [k * k * take(series[..., 0], (piece, k)) for k in range(series.shape[1])]
+    odd, even = add(terms[1::2]), add(terms[2::2])
+    slope = (odd + jnp.where(below, -even, even)) * chebyshev.extent(breaks, piece)[1]
+    held = (below & holds[0]) | ((t > breaks[-1]) & holds[1])
+    return take(y[:, 0], end) + slope * jnp.where(held, 0, t - take(breaks, end))
+
+
+def branch(uneven: Array) -> Array:
+    """0 if `search.guess` finds the piece, and 1 if it takes `search.bisect`."""
+    return (~(uneven < search.EVEN)).astype(jnp.int32)
+
+
 def value(
     t: Array, breaks: Array, uneven: Array, series: Array, beyond: tuple[Paper, Array] | None
 ) -> Array:
     """The value of a table with one channel, from the fields of its `Pieces`."""
-
-    def on_piece(piece: Array) -> Array:
-        left, stretch = chebyshev.extent(breaks, piece)
-        coefficients = [take(series[..., 0], (piece, k)) for k in range(series.shape[1])]
-        return _series(coefficients, (t - left) * stretch - 1)
-
     branches = [
-        lambda: on_piece(search.guess(breaks, t)),
-        lambda: on_piece(search.bisect(breaks, t)),
+        lambda: on_piece(t, breaks, series, search.guess(breaks, t)),
+        lambda: on_piece(t, breaks, series, search.bisect(breaks, t)),
     ]
-    branch = (~(uneven < search.EVEN)).astype(jnp.int32)
+    chosen = branch(uneven)
     if beyond is not None:
         branches.append(lambda: _beyond(beyond[0], beyond[1][:, 0], t) + 0 * series[0, 0, 0])
-        branch = jnp.where((t < breaks[0]) | (t > breaks[-1]), 2, branch)
-    return lax.switch(branch, branches)[None]
+        chosen = jnp.where((t < breaks[0]) | (t > breaks[-1]), 2, chosen)
+    return lax.switch(chosen, branches)[None]

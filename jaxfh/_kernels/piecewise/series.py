@@ -31,11 +31,12 @@ class Pieces(NamedTuple):
     beyond: tuple[Paper, Array] | None = None  # the weights and y of r, to use outside
 
 
-def _evaluate(orders: range, differentiable: bool, t: Array, p: Pieces) -> list[Array]:
-    inside = t if p.beyond is None else clip(t, p.breaks)
-    piece = search.interval(p.breaks, inside, p.uneven)
+def on_pieces(
+    orders: range, differentiable: bool, p: Pieces, piece: Array, t: Array
+) -> list[Array]:
+    """Derivatives of the series of the given piece for each t."""
     left, stretch = chebyshev.extent(p.breaks, piece)
-    (_, terms, channels), distance = p.series.shape, inside - left
+    (_, terms, channels), distance = p.series.shape, t - left
     channel = slice(None) if differentiable or channels > 1 else 0
     if channel != 0:
         distance, stretch = distance[..., None], stretch[..., None]
@@ -49,7 +50,18 @@ def _evaluate(orders: range, differentiable: bool, t: Array, p: Pieces) -> list[
         lower = [take(p.starts[:, channel], piece), *(a / stretch for a in taylor[:-1])]
         taylor = [a + distance * b for a, b in zip(lower, taylor, strict=True)]
     out = [math.prod((k * stretch for k in range(1, nu + 1)), start=taylor[nu]) for nu in orders]
-    out = [a.reshape(*t.shape, channels) for a in out]
+    return [a.reshape(*t.shape, channels) for a in out]
+
+
+def gradient_tile(work: Workload, p: Pieces) -> float:
+    """Each tile of a gradient adds up a whole table, so it must not be smaller than one."""
+    pieces, terms, channels = p.series.shape
+    return max(pieces, sizes.COEFFICIENTS // (terms * max(channels, 1))) if work.cpu else math.inf
+
+
+def _evaluate(orders: range, differentiable: bool, t: Array, p: Pieces) -> list[Array]:
+    inside = t if p.beyond is None else clip(t, p.breaks)
+    out = on_pieces(orders, differentiable, p, search.interval(p.breaks, inside, p.uneven), inside)
     if (beyond := p.beyond) is None:
         return out
 
@@ -67,10 +79,7 @@ class _Series(Derivatives):
         return [ShapeDtypeStruct(p.series.shape[2:], p.series.dtype)] * len(self.orders)
 
     def plain(self, work: Workload, p: Pieces, t: Array) -> Kernel:
-        # Each tile of a gradient adds up a whole table, so it must not be smaller than one.
-        pieces, terms, channels = p.series.shape
-        tile = max(pieces, sizes.COEFFICIENTS // (terms * max(channels, 1)))
-        return Kernel(partial(_evaluate, self.orders, True), tile if work.cpu else math.inf)
+        return Kernel(partial(_evaluate, self.orders, True), gradient_tile(work, p))
 
     def forward(self, work: Workload, p: Pieces, t: Array) -> Kernel:
         if work.single and self.orders == range(1) and p.starts is None and p.series.shape[2] == 1:

@@ -1,4 +1,4 @@
-"""A tensor product of B-splines at scattered points or on a grid."""
+"""A tensor product of B-splines, or of local basis functions, at points or on a grid."""
 
 import itertools
 import math
@@ -12,13 +12,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfh._formula import bspline
-from jaxfh._formula.extrapolation import Outside, clip, continued
+from jaxfh._formula.extrapolation import Outside, clip, continued, held
+from jaxfh._formula.local import ends
 from jaxfh._jax.arrays import add, take, total
 from jaxfh._kernels import search, sizes
 from jaxfh._kernels.generic import as_primitive
+from jaxfh._kernels.local.rows import in_band
 from jaxfh._kernels.sizes import matrix_tile
 from jaxfh._primitive import Kernel, Operation, Workload, bind
 from jaxfh._primitive.tiling import threaded_scan
+
+# The knots of B-splines. A local axis has its breaks, and the `series` and `start` of its band.
+AxisKnots = Array | tuple[Array, Array, Array]
+_UNROLLED = 64  # runs of coefficients that one fusion can hold
 
 
 class SplineAxis(NamedTuple):
@@ -30,9 +36,19 @@ class SplineAxis(NamedTuple):
     outside: Outside
 
 
-def _rows(axis: SplineAxis, knots: Array, t: Array) -> tuple[Array, Array]:
+def axis_edges(knots: AxisKnots, order: int) -> Array:
+    """The edges of an axis's cells."""
+    return knots[0] if isinstance(knots, tuple) else bspline.edges_of(knots, order)
+
+
+def _rows(axis: SplineAxis, knots: AxisKnots, t: Array) -> tuple[Array, Array]:
     """The first coefficient that each t needs, and the factors of those, on a first axis."""
-    edges = bspline.edges_of(knots, axis.order)
+    edges = axis_edges(knots, axis.order)
+    if isinstance(knots, tuple):
+        holds = None if axis.outside.has("rational") else ends.holds(axis.outside)
+        t = held(t, edges, axis.outside.only("nan", "fill"))
+        start, (factors,) = in_band(*knots, t, range(axis.nu, axis.nu + 1), holds)
+        return start, jnp.moveaxis(factors, -1, 0)
     if axis.order == 1:  # a single node
         return jnp.zeros(t.shape, jnp.int32), (float(axis.nu == 0) + 0 * clip(t, edges))[None]
     inside = clip(t, edges)
@@ -65,7 +81,7 @@ class _Spline(Operation):
     def results(self, coefficients: Array, **_: object) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(coefficients.shape[-1:], coefficients.dtype)]
 
-    def _rows(self, knots: Sequence[Array], ts: Sequence[Array]) -> list[Sequence[Array]]:
+    def _rows(self, knots: Sequence[AxisKnots], ts: Sequence[Array]) -> list[Sequence[Array]]:
         return [*zip(*map(_rows, self.axes, knots, ts), strict=True)]
 
     def plain(self, work: Workload, coefficients: Array, **_: object) -> Kernel:
@@ -73,7 +89,7 @@ class _Spline(Operation):
         window = (*(axis.order for axis in self.axes), shape[-1])
 
         def function(
-            ts: Sequence[Array], knots: Sequence[Array], coefficients: Array
+            ts: Sequence[Array], knots: Sequence[AxisKnots], coefficients: Array
         ) -> list[Array]:
             def one(cells: Sequence[Array], rows: Sequence[Array]) -> Array:
                 corner = (*cells, jnp.int32(0))
@@ -94,10 +110,11 @@ class _Spline(Operation):
         *shape, channels = coefficients.shape
         strides = [math.prod(shape[i + 1 :]) * channels for i in range(len(shape))]
         *orders, last = (axis.order for axis in self.axes)
-        looped = max(len(orders) - 2, 0)  # the axes beyond what one fusion can hold
+        unrolled = 2 if math.prod(orders[-2:]) <= _UNROLLED else 1
+        looped = max(len(orders) - unrolled, 0)
 
         def function(
-            ts: Sequence[Array], knots: Sequence[Array], coefficients: Array
+            ts: Sequence[Array], knots: Sequence[AxisKnots], coefficients: Array
         ) -> list[Array]:
             cells, rows = self._rows(knots, ts)
             corner = add([cell * stride for cell, stride in zip(cells, strides, strict=True)])
@@ -131,21 +148,21 @@ class _Spline(Operation):
 
 
 def spline(
-    axes: Sequence[SplineAxis], knots: Sequence[Array], coefficients: Array, ts: Sequence[Array]
+    axes: Sequence[SplineAxis], knots: Sequence[AxisKnots], coefficients: Array, ts: Sequence[Array]
 ) -> Array:
     """The spline at points whose coordinates are `ts`."""
     formula = _Spline(tuple(axes))
     return bind(formula, {"ts": tuple(ts)}, knots=tuple(knots), coefficients=coefficients)[0]
 
 
-def _along(axis: SplineAxis, index: int, t: Array, knots: Array, table: Array) -> list[Array]:
+def _along(axis: SplineAxis, index: int, t: Array, knots: AxisKnots, table: Array) -> list[Array]:
     (cell, rows), first = _rows(axis, knots, t), jnp.moveaxis(table, index, 0)
     rows = rows.reshape(*rows.shape, *[1] * (first.ndim - 1))
     return [add([rows[k] * take(first, cell + k) for k in range(axis.order)])]
 
 
 def spline_on_grid(
-    axes: Sequence[SplineAxis], knots: Sequence[Array], out: Array, ts: Sequence[Array]
+    axes: Sequence[SplineAxis], knots: Sequence[AxisKnots], out: Array, ts: Sequence[Array]
 ) -> Array:
     """The same at all combinations of the coordinates, from the coefficients `out`."""
     for i, t in reversed(list(enumerate(ts))):

@@ -13,7 +13,6 @@ from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import dot, total
 from jaxfh._kernels import search, sizes
 from jaxfh._kernels.curve import Curve
-from jaxfh._kernels.generic import as_primitive
 from jaxfh._kernels.rational import backward, forward, matrix
 from jaxfh._kernels.rational.fractions import Style
 from jaxfh._kernels.rational.runs import scaled
@@ -56,7 +55,7 @@ def _style(work: Workload, w: AnyWeights, channels: int, values: bool = False) -
     return Style.UNROLLED if _is_large(work, w) else Style.GROUPED
 
 
-def _with_constant_scales(w: AnyWeights) -> AnyWeights:
+def with_constant_scales(w: AnyWeights) -> AnyWeights:
     """The same weights, with no derivatives in the scales that no result depends on."""
     names = ("units", "size", "per_unit") if isinstance(w, Line) else ("period", "closed")
     return w._replace(**{name: lax.stop_gradient(getattr(w, name)) for name in names})
@@ -168,16 +167,7 @@ class _Interpolant(Derivatives):
 def interpolant(w: AnyWeights, y: Array, plain_only: bool = False) -> Curve:
     """r, for sorted real y of shape (n+1, channels)."""
     operation = _Interpolant(range(1), plain_only=plain_only)
-    return Curve(operation, {"w": _with_constant_scales(w), "y": y})
-
-
-def _rows(nu: int, t: Array, w: AnyWeights) -> list[Array]:
-    return basis(w, t, range(nu, nu + 1))
-
-
-def basis_rows(w: AnyWeights, t: Array, nu: int) -> Array:
-    """The nu-th derivatives of the basis functions, of shape t.shape + (n+1,)."""
-    return as_primitive(_rows, nu, queries={"t": t}, w=_with_constant_scales(w))[0]
+    return Curve(operation, {"w": with_constant_scales(w), "y": y})
 
 
 @dataclass(frozen=True)
@@ -197,11 +187,7 @@ class _Amplification(Operation):
         return Kernel(lambda w, **at: [forward.amplification(w, Place(**at), style)], tile)
 
 
-def _lebesgue(t: Array, shift: Array, w: AnyWeights) -> list[Array]:
+def amplification(t: Array, shift: Array, w: AnyWeights) -> list[Array]:
+    """The Lebesgue function at t + shift, for use within `as_primitive`."""
     at = search.place(w, t, shift, many=static_size(t.size) > sizes.FEW_POINTS)
-    return [abs(bind(_Amplification(), at._asdict(), w=_with_constant_scales(w))[0])]
-
-
-def lebesgue(w: AnyWeights, t: Array, shift: Array) -> Array:
-    """The Lebesgue function at t + shift."""
-    return as_primitive(_lebesgue, queries={"t": t, "shift": shift}, w=w)[0]
+    return [abs(bind(_Amplification(), at._asdict(), w=with_constant_scales(w))[0])]

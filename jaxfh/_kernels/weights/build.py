@@ -20,26 +20,31 @@ from jaxfh._primitive import Kernel, Operation, Workload, bind
 
 @dataclass(frozen=True)
 class _Argsort(Operation):
-    def results(self, x: Array) -> list[ShapeDtypeStruct]:
+    def results(self, x: Array, **_: object) -> list[ShapeDtypeStruct]:
         return [ShapeDtypeStruct(x.shape, jnp.int32)]
 
     def plain(self, work: Workload, **_: object) -> Kernel:
-        def function(x: Array) -> list[Array]:
+        def function(x: Array, backwards: Array | None) -> list[Array]:
             index = jnp.arange(len(x), dtype=jnp.int32)
 
             def sort() -> Array:
-                return lax.sort_key_val(x, index)[1]
+                if backwards is None:
+                    return lax.sort_key_val(x, index)[1]
+                return jnp.abs(lax.sort((x, jnp.where(backwards, -index, index)), num_keys=2)[1])
 
-            if work.members * len(x) <= sizes.FEW_NODES:
+            if backwards is None and work.members * len(x) <= sizes.FEW_NODES:
                 return [sort()]
             return [lax.cond(any_in_batch(x[1:] < x[:-1]), sort, lambda: index)]
 
         return Kernel(function)
 
 
-def argsort(x: Array) -> Array:
-    """The permutation that sorts x, which costs little if x is sorted already."""
-    return bind(_Argsort(), {}, x=lax.stop_gradient(x))[0]
+def argsort(x: Array, backwards: Array | None = None) -> Array:
+    """The permutation that sorts x, which costs little if x is sorted already.
+
+    Repeats keep their order, or go `backwards`.
+    """
+    return bind(_Argsort(), {}, x=lax.stop_gradient(x), backwards=backwards)[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

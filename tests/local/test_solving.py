@@ -1,0 +1,147 @@
+"""Tables, integrals, inverses and roots of the piecewise methods."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import wild
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxfh
+
+METHODS = "local", "monotone"
+# Padding, a line, a jump from 2 to 4, a line, a corner, a steeper line, and padding.
+X, Y = np.array([[0, 0, 1, 2, 2, 3, 3, 4, 5, 5], [0, 0, 1, 2, 4, 5, 5, 7, 9, 9.0]])
+
+
+def quadrature(a, b, x, y, **options):
+    edges = np.unique(np.clip(np.r_[a, x, b], a, b))
+    points, weights = np.polynomial.legendre.leggauss(4)
+    half = np.diff(edges)[:, None] / 2
+    values = jaxfh.reference.interp(edges[:-1, None] + half * (points + 1), x, y, **options)
+    return (values * half * weights).sum()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_integrals_of_wild_tables(method):
+    @jax.jit
+    def integrals(t, x, y):
+        r = jaxfh.Interpolator(x, y, method=method)
+        return r.integrate(t[0], t), r.antiderivative()(t) - r.antiderivative()(t[0])
+
+    rng = np.random.default_rng(0)
+    for _ in range(6):
+        x, y = wild.nodes(rng, 20), rng.normal(size=20)
+        t = wild.queries(rng, x, 8)
+        expected = [quadrature(t[0], b, x, y, method=method) for b in t]
+        assert_allclose(integrals(t, x, y), [expected] * 2, atol=1e-10)
+
+
+@pytest.mark.parametrize("x", [[0, 1, 2, 2, 3], [0, 1, 2, 2, 3, 4]], ids=["open", "closed"])
+def test_a_periodic_sawtooth(x):
+    r = jaxfh.Interpolator(x, [0, 1, 2, -2, -1, 0][: len(x)], method="local", period=4)
+    for curve in r, pickle.loads(pickle.dumps(r.tabulate())):
+        assert_allclose(curve([-2, 3.5, 5.5, 400]), [-2, -0.5, 1.5, 0], atol=1e-14)
+        assert_allclose(curve.integrate(-7, [2, 10]), 1.5, atol=1e-13)
+        assert_allclose(curve.roots(), [0])
+        assert_allclose(curve.solve(-1.5), [2.5])
+        assert curve.solve(2).size == 0
+
+
+def test_a_table_has_no_limit_on_nodes():
+    x = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, 50_000))
+    table = jax.jit(lambda x: jaxfh.Interpolator(x, jnp.sin(x / 50), method="local").tabulate())(x)
+    t = np.linspace(x[0], x[-1], 999)
+    assert_allclose(table(t), np.sin(t / 50), atol=1e-9)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_inverse_across_repeats(method, sign):
+    v, expected = np.array([-1, 0, 0.5, 2, 3, 4, 5, 8, 9, 11]), [-1, 0, 0.5, 2, 2, 2, 3, 4.5, 5, 6]
+    r = jaxfh.Interpolator(X, sign * Y, method=method)
+    assert_allclose([r.inverse(sign * v), r.tabulate().inverse(sign * v)], [expected] * 2)
+
+    def total(r):
+        return r.inverse(sign * v[[2, 4, 7]]).sum()
+
+    # Moving the table moves all three. Raising it does not move the one in the jump.
+    gradient = jax.jit(jax.grad(total))(r)
+    assert_allclose([gradient.x.sum(), sign * gradient.y.sum()], [3, -1.5])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_monotone_inverse_gives_the_smallest_t(sign):
+    x, y = np.arange(9.0), sign * np.array([0, 0, 0, 1, 2, 2, 2, 5, 5.0])
+    r = jaxfh.Interpolator(x, y, method="monotone")
+    v = sign * np.r_[0, 2, 5, np.linspace(0.01, 4.99, 50)]
+    for t in r.inverse(v), jax.jit(lambda r: r.inverse(v))(r):
+        assert_array_equal(t[:3], [0, 4, 7])
+        assert_allclose(r(t), v, atol=1e-14)
+    slopes = jax.vmap(jax.grad(r.inverse))(v)
+    assert_allclose(slopes, np.r_[0, 0, 0, 1 / r(r.inverse(v[3:]), 1)], rtol=1e-9)
+    assert np.isnan(r.inverse(sign * np.array([-1, 6.0]))).all()  # the tangents are flat
+
+
+def test_what_has_no_inverse():
+    x, flat, turning = np.arange(4.0), np.array([0, 1, 1, 2.0]), np.array([0, 0, 2, 1.0])
+    for method, y, message in [
+        ("local", flat, "stalls or turns at x = 1.0.*method='monotone'"),
+        ("monotone", turning, "turns at x = 2.0"),
+        ("monotone", 0 * x, "not be constant"),
+    ]:
+        r = jaxfh.Interpolator(x, y, method=method)
+        with pytest.raises(ValueError, match=message):
+            r.inverse(0.0)
+        assert np.isnan(jax.jit(lambda r: r.inverse(0.0))(r))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_samples_never_fall_between_two_zeros(dtype):
+    @jax.jit
+    def samples(x, y):
+        cumulative = jaxfh.Interpolator(x, y, method="monotone").antiderivative()
+        heights = cumulative(x)  # the values that are hardest to place, and their neighbours
+        v = [heights, *(jnp.nextafter(heights, heights[end]) for end in (0, -1))]
+        v = jnp.concatenate([*v, jnp.linspace(0, 1, 100, dtype=dtype) * heights[-1]])
+        t = cumulative.inverse(v)
+        return t, (cumulative(t) - v) / heights[-1]
+
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        x, y = wild.nodes(rng, 40).astype(dtype), np.maximum(rng.normal(size=40), 0).astype(dtype)
+        t, missed = map(np.asarray, samples(x, y))
+        empty = (y[:-1] == 0) & (y[1:] == 0)
+        assert not ((t[:, None] > x[:-1]) & (t[:, None] < x[1:]) & empty).any()
+        assert np.abs(missed).max() < 200 * np.finfo(dtype).eps
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("method", METHODS)
+def test_roots_across_repeats(method):
+    r = jaxfh.Interpolator(X, Y, method=method)
+    found = {0: [0], 1.5: [1.5], 2: [], 3: [], 4: [2], 5: [3], 9: [5], 10: []}
+    for value, expected in found.items():
+        assert_allclose(r.solve(value), expected, strict=False)
+        assert len(r.solve(value)) == len(expected)
+    assert r.derivative().roots().size == 0
+    with pytest.raises(ValueError, match="every point is a root"):
+        r.derivative(2).roots()
+
+
+@pytest.mark.quick
+def test_roots_of_a_smooth_table_and_of_its_derivatives():
+    x = np.linspace(0.1, 10, 150)
+    r = jaxfh.Interpolator(x, np.sin(x), method="local")
+    assert_allclose(r.roots(), np.pi * np.arange(1, 4), atol=1e-12)
+    assert_allclose(r.derivative().roots(), np.pi * np.arange(0.5, 3), atol=1e-11)
+    assert_allclose(r.derivative(4).solve(0.5), np.pi * np.array([1, 5, 13, 17]) / 6, atol=1e-5)
+
+
+@pytest.mark.quick
+def test_the_nodes_of_a_plateau_stand_for_its_roots():
+    r = jaxfh.Interpolator(np.arange(6), [-1, 0, 0, 0, 2, -2], method="monotone")
+    assert_allclose(r.roots()[:3], [1, 2, 3])
+    assert len(r.roots()) == 4
