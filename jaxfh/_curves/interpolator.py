@@ -98,6 +98,7 @@ class Interpolator(Solvable, Frozen):
             _node_set=nodes,
             **nodes.scheme._asdict(),
         )
+        nodes.warn_if_rough(values, axis, "x")
 
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
         """The nu-th derivative at t, of shape y.shape[:axis] + t.shape + y.shape[axis+1:]."""

@@ -79,6 +79,7 @@ class GridInterpolator(Frozen):
         inputs.require_finite("values", array)
         for i, axis in enumerate(nodes):
             array = agreeing(axis.x, array, axis.scheme.period, i, f"values along axis {i}")
+            axis.warn_if_rough(array, i, f"axes[{i}]")
         schemes = _by_field([axis.scheme for axis in nodes])
         self._set(
             axes=tuple(axis.x for axis in nodes),

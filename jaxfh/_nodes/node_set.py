@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfh import _kernels
 from jaxfh._formula import choice, periodic
-from jaxfh._formula.local import assembly
+from jaxfh._formula.local import assembly, roughness
 from jaxfh._formula.local.knots import Knots, Ring
 from jaxfh._formula.periodic import Prepared
 from jaxfh._formula.quotient import AnyWeights
@@ -21,7 +21,7 @@ from jaxfh._jax.arrays import A, HostOrDevice, Index, is_traced, on_device, on_h
 from jaxfh._jax.pytrees import cached
 from jaxfh._jax.sharding import jit_auto
 from jaxfh._nodes.repeats import descends, host_argsort, refuse_repeats
-from jaxfh._nodes.warning import warn_if_ill_conditioned
+from jaxfh._nodes.warning import warn_if_ill_conditioned, warn_of_ruin
 
 Order = HostOrDevice | None  # the permutation that sorts the caller's nodes, if they need one
 
@@ -122,7 +122,7 @@ class NodeSet:
     """A caller's nodes and scheme, whose weights are built once for each precision."""
 
     def __init__(self, x: HostOrDevice, scheme: Scheme) -> None:
-        self.x, self.scheme = x, scheme
+        self.x, self.scheme, self._warned = x, scheme, False
         self._cache: dict[object, Sorted] = {}
 
     @classmethod
@@ -140,7 +140,7 @@ class NodeSet:
             if warn and method == "rational":
                 found = self.host()
                 w, rung = found.weights, found.rung
-                warn_if_ill_conditioned(w, self.scheme, rung, x.dtype, name)
+                self._warned = warn_if_ill_conditioned(w, self.scheme, rung, x.dtype, name)
         return self
 
     @classmethod
@@ -150,6 +150,17 @@ class NodeSet:
         if scheme.method == "rational":
             options.scheme(len(x), scheme.d, scheme.e, None, None)
         return cls(x, scheme)
+
+    def warn_if_rough(self, y: HostOrDevice, axis: int, name: str) -> None:
+        """Warn if these nodes ruin the rational curve of concrete values."""
+        if self.scheme.method != "rational" or self._warned or is_traced(self.x, y):
+            return
+        w, order = self.host().weights, self.host().order
+        with np.errstate(all="ignore"):
+            if at := roughness.probes(w):
+                columns = arrays.take(arrays.to_columns(on_host(y), axis, np.float64), order)
+                if ruin := roughness.ruin(w, at, columns):
+                    warn_of_ruin(ruin, name)
 
     def host(self) -> Sorted:
         """`on_the_host`, for concrete nodes."""

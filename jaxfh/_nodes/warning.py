@@ -1,4 +1,4 @@
-"""The warning about ill-conditioned weights, and the remedy that it names."""
+"""The warnings about ill-conditioned weights and rough values, and the remedies they name."""
 
 import os
 import sys
@@ -8,6 +8,7 @@ from types import FrameType
 import numpy as np
 
 from jaxfh._formula import choice, conditioning
+from jaxfh._formula.local.roughness import Ruin
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs.options import Scheme
 from jaxfh._jax.arrays import Flag, Index
@@ -16,7 +17,7 @@ _FALLBACKS = ((12, 4), (8, 4), (6, 3), (4, 2), (2, 0), (1, 0), (0, 0))
 
 
 class ConditioningWarning(UserWarning):
-    """The weights amplify errors in y, rounding included, by a large factor on these nodes."""
+    """On these nodes the weights amplify errors or roughness in y by a large factor."""
 
     __module__ = "jaxfh"
 
@@ -51,8 +52,8 @@ def _remedy(x: np.ndarray, scheme: Scheme) -> str:
 
 def warn_if_ill_conditioned(
     w: AnyWeights, scheme: Scheme, rung: Index | None, dtype: np.dtype, name: str
-) -> None:
-    """Warn, at the user's line, about NumPy weights."""
+) -> bool:
+    """Warn, at the user's line, about NumPy weights, and say whether it did."""
     balanced, d = choice.options(scheme, rung)
     limit = choice.HOPELESS
     if balanced:
@@ -61,7 +62,7 @@ def warn_if_ill_conditioned(
         limit = choice.PAPER_LIMIT  # should the choice's few probes have missed a peak
     constant = _constant(w, balanced)
     if constant <= limit:
-        return
+        return False
     size = f"about {constant:.1e}" if constant < 1e15 else "above 1e+15"
     if balanced and constant == np.inf:
         size = "unbounded, as the denominator changes sign and the interpolant has poles"
@@ -69,7 +70,19 @@ def warn_if_ill_conditioned(
         f"d={d}, e={scheme.e}, balanced={balanced} is ill-conditioned on the nodes {name}: the "
         f"Lebesgue constant, by which errors in the values are amplified, is {size}. "
         f"{_remedy(w.x, scheme)}; or thin out nodes that almost coincide, or let "
-        "jaxfh.select_degrees choose.",
+        'jaxfh.select_degrees choose, or pass method="local".',
+        ConditioningWarning,
+        stacklevel=_frames_inside_package() + 1,
+    )
+    return True
+
+
+def warn_of_ruin(ruin: Ruin, name: str) -> None:
+    """Warn, at the user's line, that rough values have ruined the curve."""
+    warnings.warn(
+        f"The uneven nodes {name} amplify the noise, rounding or kinks of these values, and the "
+        f"rational curve strays: at {ruin.t:.6g} it is {ruin.value:.3g}, between values of "
+        f'{ruin.left:.3g} and {ruin.right:.3g}. Pass method="local", which suits rough tables.',
         ConditioningWarning,
         stacklevel=_frames_inside_package() + 1,
     )

@@ -1,0 +1,58 @@
+"""The warning that uneven nodes and rough values have ruined the rational curve."""
+
+import re
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfh
+
+pytestmark = pytest.mark.quick
+
+GAP = np.r_[0.0:90, 110:200]
+EXACT = 15 + 5 * np.sin(GAP / 30)
+ROUNDED = EXACT.round(2)
+CHANNELS = np.stack([1e6 * EXACT, EXACT + 1j * ROUNDED])[:, ::-1]
+
+
+def test_the_warning_shows_the_place_and_the_remedy_at_the_users_line():
+    with pytest.warns(jaxfh.ConditioningWarning, match='method="local"') as caught:
+        r = jaxfh.Interpolator(GAP, ROUNDED)
+    (warning,) = caught
+    t, value = map(float, re.search(r"at (\S+) it is (\S+),", str(warning.message)).groups())
+    assert (t, warning.filename) == (99.5, __file__)
+    assert value == pytest.approx(float(r(t)), rel=0.01)
+    assert (
+        abs(jaxfh.interp(t, GAP, ROUNDED, method="local") - 14.13) < 0.3 < 10 < abs(value - 14.13)
+    )
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jaxfh.Interpolator(GAP[::-1], CHANNELS, axis=1),
+        lambda: jaxfh.Interpolator(np.float32(GAP), np.float32(ROUNDED), period=200),
+        lambda: jaxfh.Interpolator(GAP, np.maximum(EXACT, 17)),
+        lambda: jaxfh.GridInterpolator(([0, 1], GAP), [EXACT, ROUNDED]),
+        lambda: jax.make_jaxpr(lambda t: jaxfh.interp(t, GAP, ROUNDED))(1.0),
+    ],
+)
+def test_rough_values_warn_everywhere(call):
+    with pytest.warns(jaxfh.ConditioningWarning, match="strays"):
+        call()
+
+
+def test_what_stays_quiet():
+    rng, even = np.random.default_rng(0), np.linspace(0, 1, 60)
+    hidden_peak = np.cos((GAP - 99.5) / 6)
+    tables = [(GAP, y, {}) for y in (EXACT, EXACT.round(6), hidden_peak, 0 * GAP, 0 * GAP + 0.1)]
+    tables += [(GAP, ROUNDED, {"method": "local"}), (GAP, np.zeros((len(GAP), 0)), {})]
+    for x in even, np.float32(even), even.round(5):
+        tables += [(x, rng.normal(size=60), options) for options in ({}, {"e": 0})]
+    tables += [(x, np.sin(6 * x), {}) for x in np.sort(rng.random((10, 60)))]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for x, y, options in tables:
+            jaxfh.Interpolator(x, y, **options)
+    assert [str(w.message) for w in caught] == []
