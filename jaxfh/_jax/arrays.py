@@ -127,9 +127,9 @@ def take(array: A, index: Index | tuple[Index, ...] | None, axis: int = 0) -> A:
 
 
 def shifted(array: A, by: int) -> A:
-    """Each entry's next (1) or previous (−1) neighbour on the last axis; at the end, itself."""
-    parts = [array[..., 1:], array[..., -1:]] if by > 0 else [array[..., :1], array[..., :-1]]
-    return namespace(array).concatenate(parts, -1)
+    """Each entry's next (1) or previous (−1) neighbour on the first axis; at the end, itself."""
+    parts = [array[1:], array[-1:]] if by > 0 else [array[:1], array[:-1]]
+    return namespace(array).concatenate(parts)
 
 
 def take_runs(rows: A, starts: range, length: int) -> A:

@@ -130,7 +130,7 @@ class Frozen:
 
     def __repr__(self) -> str:
         def brief(tree: Any) -> str:
-            leaves = jax.tree.leaves(tree)
+            leaves = jax.tree.leaves(tree, is_leaf=lambda a: tree is None)
             return " ".join(
                 f"{a.dtype}{list(a.shape)}" if hasattr(a, "shape") else repr(a) for a in leaves
             )

@@ -8,7 +8,7 @@ from jaxfh._formula.local.knots import Knots, Ring
 from jaxfh._formula.periodic import Prepared
 from jaxfh._kernels.curve import Curve
 from jaxfh._kernels.generic import as_primitive
-from jaxfh._kernels.local import queries, rows
+from jaxfh._kernels.local import direct, rows
 from jaxfh._kernels.rational import dispatch
 
 
@@ -24,7 +24,7 @@ def interpolant(w: Prepared, y: Array, plain_only: bool = False) -> Curve:
     `plain_only` is for a call that runs too seldom to repay a longer compilation.
     """
     if isinstance(w, Knots):
-        return queries.from_values(w, y)
+        return direct.from_values(w, y)
     return dispatch.interpolant(w, y, plain_only)
 
 

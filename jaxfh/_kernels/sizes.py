@@ -22,6 +22,7 @@ COEFFICIENTS = 2**20  # that a table's queries gather, under autodiff
 POINTS = 2**15  # on a grid's table
 SEARCHES = 2**15  # of an inverse, in which a slow query delays only its own tile
 NODES = 2**13  # of all members whose weights are built together
+KNOTS = 2**14  # values of all members whose local pieces are built together
 
 # Steps within a sum of fractions.
 NODES_PER_STEP = 48  # JAX 0.12 breaks up a fusion much larger than this

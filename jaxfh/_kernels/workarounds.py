@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfh._jax.arrays import take
+from jaxfh._primitive.tiling import static_size
+
 _Tree = TypeVar("_Tree")
 
 
@@ -45,3 +48,22 @@ def any_in_batch(mask: Array) -> Array:
 @any_in_batch.def_vmap
 def _any_over_members(_size: int, _batched: list[bool], mask: Array) -> tuple[Array, bool]:
     return any_in_batch(mask), False
+
+
+@jax.custom_batching.custom_vmap
+def take_flat(array: Array, index: Array) -> Array:
+    """`take`, which under `vmap` indexes all members' rows as one array. Only that gather fuses."""
+    return take(array, index)
+
+
+@take_flat.def_vmap
+def _take_from_members(
+    size: int, batched: list[bool], array: Array, index: Array
+) -> tuple[Array, bool]:
+    if not batched[0]:
+        return take_flat(array, index), True
+    if static_size(size * array.shape[1]) >= 2**31:  # one index might overflow
+        return jax.vmap(take, (0, 0 if batched[1] else None))(array, index), True
+    index = index if batched[1] else index[None]
+    starts = lax.broadcasted_iota(jnp.int32, (size, *[1] * (index.ndim - 1)), 0) * array.shape[1]
+    return take(lax.collapse(array, 0, 2), starts + index), True

@@ -127,6 +127,13 @@ def test_beyond_the_ends(extrapolate, values, slopes):
     assert np.isnan([r(np.nan), r(np.full(2, np.nan))[0]]).all()
 
 
+def test_infinite_queries_and_slopes():
+    r = jaxfh.Interpolator([0, 1, 2, 3], [0, 0, 1, 2], method="monotone")
+    assert_array_equal([r([-np.inf, np.inf]), [r(-np.inf), r(np.inf)]], [[0, np.inf]] * 2)
+    steep = jaxfh.interp([0.5e-200] * 2, [0, 1e-200], [0, 1e200], method="local")
+    assert_allclose(steep, 0.5e200)
+
+
 def test_channels_axes_and_traced_fills():
     rng = np.random.default_rng(2)
     x, y = wild.nodes(rng, 35), rng.normal(size=(2, 35, 3)) * (1 + 2j)
@@ -198,7 +205,7 @@ def test_interp_in_a_loop_builds_outer_tables_before_it():
         return jax.lax.scan(step, 0.5, length=9)[0]
 
     (loop,) = (e for e in jax.make_jaxpr(walk)(np.arange(99.0)).eqns if e.primitive.name == "scan")
-    assert "_Lookup" in str(loop)
+    assert "Lookup" in str(loop)
     assert "_Build" not in str(loop)
 
 

@@ -14,14 +14,19 @@ from jaxfh._formula.local.knots import Band, Knots, Ring
 from jaxfh._jax.arrays import A, constant, namespace, take
 
 
-def series(x: A, y: A, d: int, monotone: bool, expand: Callable[..., A] = taylor.coefficients) -> A:
-    """The Chebyshev coefficients (intervals, 8, channels), for y of shape (nodes, channels).
+def joined(x: A, y: A, d: int, monotone: bool, expand: Callable[..., list[A]]) -> A:
+    """The Chebyshev coefficients on a new last axis, for a column x that broadcasts with y.
 
-    A kernel may bring a faster copy of `expand`.
+    `expand` is `taylor.coefficients`, or a faster copy.
     """
     gaps = taylor.gaps_of(x)
-    found = expand(x, y.T, gaps, min(d, len(x) - 1))
-    return joining.series(y.T, limiter.limited(y.T, found, gaps) if monotone else found, gaps)
+    found = expand(x, y, gaps, min(d, len(x) - 1))
+    return joining.series(y, limiter.limited(y, found, gaps) if monotone else found, gaps)
+
+
+def series(x: A, y: A, d: int, monotone: bool) -> A:
+    """The Chebyshev coefficients (intervals, 8, channels), for y of shape (nodes, channels)."""
+    return joined(x[:, None], y, d, monotone, taylor.coefficients).swapaxes(1, 2)
 
 
 def reach(d: int) -> int:
@@ -82,7 +87,7 @@ def band(w: Knots[A], build: Callable[..., A] = series) -> Band[A]:
     combs = (index[:, None] % width == index[None, :width]).astype(x.dtype)
 
     # The first piece of a run has a slot to spare before it, and the last one after it.
-    before, after = taylor.room(taylor.gaps_of(constant(x)), w.d)
+    before, after = taylor.room(taylor.gaps_of(constant(x)[:, None]), w.d)
     start = taylor.window_start(before, after, w.d) - (before == 0).astype(np.int32)
     start = xp.clip(start, 0, len(x) - width)[own]
     comb = (start[:, None] + index[None, :width]) % width

@@ -35,6 +35,12 @@ def search_key(t: Array, breaks: Array) -> Array:
     return jnp.maximum(jnp.minimum(t, before), first)
 
 
+def rise(slope: Array, distance: Array, follows: Array) -> Array:
+    """slope · distance where the curve `follows` its tangent. A flat one stays 0 at infinity."""
+    follows &= ~((slope == 0) & jnp.isinf(distance))
+    return jnp.where(follows, slope, 0) * jnp.where(follows, distance, 0)
+
+
 class Values(NamedTuple):
     """The values that a curve has at its ends. It jumps there if the outermost pieces differ."""
 
@@ -60,7 +66,7 @@ def extended(
         out[0] = jnp.where(sides[0][..., None], below, out[0])
     if needs_slope:
         follows = (sides[0] & (not hold[0])) | (sides[1] & (not hold[1]))
-        out[0] += out[1] * jnp.where(follows, t - inside, 0)[..., None]
+        out[0] += rise(out[1], (t - inside)[..., None], follows[..., None])
     for nu in (nu for nu in orders if nu):
         flat = (sides[0] & (hold[0] or nu > 1)) | (sides[1] & (hold[1] or nu > 1))
         out[nu] *= (~flat)[..., None].astype(t.dtype)

@@ -24,24 +24,24 @@ def _safe_slope(left: A, right: A) -> A:
     return sign * small * xp.minimum(2 / (1 + _affordable(small, large)), 7 / 6)
 
 
-def limited(y: A, taylor: A, gaps: Gaps[A]) -> A:
+def limited(y: A, taylor: list[A], gaps: Gaps[A]) -> list[A]:
     """The coefficients that replace `taylor`."""
-    xp = namespace(y, taylor)
+    xp = namespace(y, *taylor)
     # Each of these is a pair, for the intervals on the left and on the right of the nodes.
     reaches = [gaps.left / gaps.unit, gaps.right / gaps.unit]
-    exists = [(gaps.left > 0)[None], (gaps.right > 0)[None]]
+    exists = [gaps.left > 0, gaps.right > 0]
     rises = [xp.where(exists[0], y - shifted(y, -1), 0), xp.where(exists[1], shifted(y, 1) - y, 0)]
-    left, right = (ratio(rises[i], xp.where(exists[i], reaches[i][None], 1)) for i in (0, 1))
+    left, right = (ratio(rises[i], xp.where(exists[i], reaches[i], 1)) for i in (0, 1))
 
     safe = _safe_slope(xp.where(exists[0], left, right), xp.where(exists[1], right, left))
     # A slope of the wrong sign becomes 0 first, so that a peak can keep its curvature.
     slope = xp.where(taylor[0] * xp.sign(safe) <= 0, 0, taylor[0])
-    excess = xp.concatenate([(slope - safe)[None], taylor[1:]])
+    excess = [slope - safe, taylor[1], taylor[2]]
 
     # No step beside a node may turn round. Steps count as positive in the direction of the rise.
     bounds, safe_sums, excess_sums = [], [], []
     for side, reach, rise, there in zip((-1, 1), reaches, rises, exists, strict=True):
-        safe_step = xp.abs(safe) * reach[None] / 7
+        safe_step = xp.abs(safe) * reach / 7
         extra = [xp.sign(rise) * a for a in steps(excess, reach, side)]
         bound = _affordable(safe_step, -xp.minimum(extra[1], extra[2]))
         bounds.append(xp.where(there & (rise == 0), 0, bound))
@@ -54,4 +54,4 @@ def limited(y: A, taylor: A, gaps: Gaps[A]) -> A:
     wanted = theta * excess_sums[1] + shifted(theta * excess_sums[0], 1)
     middle = xp.where(exists[1], _affordable(spare, wanted), 1)
     theta = theta * xp.minimum(middle, xp.where(exists[0], shifted(middle, -1), 1))
-    return xp.pad(safe[None], ((0, 2), (0, 0), (0, 0))) + theta[None] * excess
+    return [safe + theta * excess[0], theta * excess[1], theta * excess[2]]

@@ -60,8 +60,8 @@ def ruin(w: AnyWeights[np.ndarray], at: Probes, y: np.ndarray) -> Ruin | None:
     # A high difference over the sum of its absolute factors is about as large as the noise.
     order = min(_ORDER, len(y) - 1)
     windows = np.clip(np.arange(len(y)) - order // 2, 0, len(y) - 1 - order)
-    rough = np.abs(scaled_differences(w.x, y[:, channels].T, order)[:, windows])
-    harm = np.minimum(strays[:, channels], np.abs(at.rows) @ rough.T / size[channels])
+    rough = np.abs(scaled_differences(w.x[:, None], y[:, channels], order)[windows])
+    harm = np.minimum(strays[:, channels], np.abs(at.rows) @ rough / size[channels])
     i, c = np.unravel_index(np.argmax(harm), harm.shape)
     if not harm[i, c] > RUINOUS:
         return None

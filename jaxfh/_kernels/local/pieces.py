@@ -3,10 +3,14 @@
 import math
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jaxfh._formula.local import assembly, joining
 from jaxfh._kernels import sizes
+from jaxfh._kernels.local import expansion
+from jaxfh._kernels.local.lanes import side_by_side
 from jaxfh._primitive import Kernel, Operation, Workload, bind
 
 
@@ -19,8 +23,26 @@ class _Build(Operation):
         return [ShapeDtypeStruct((x.shape[0] - 1, joining.DEGREE + 1, y.shape[1]), y.dtype)]
 
     def plain(self, work: Workload, x: Array, y: Array) -> Kernel:
-        tile = max(1, sizes.NODES // x.shape[0]) if work.cpu else math.inf
-        return Kernel(lambda x, y: [assembly.series(x, y, self.d, self.monotone)], tile)
+        return Kernel(lambda x, y: [assembly.series(x, y, self.d, self.monotone)], _tile(work, y))
+
+    def _in_lanes(self, x: Array, y: Array) -> Array:
+        found = assembly.joined(x[:, None], y, self.d, self.monotone, expansion.coefficients)
+        return jnp.moveaxis(found, -1, 1)
+
+    def forward(self, work: Workload, x: Array, y: Array) -> Kernel:
+        return Kernel(lambda x, y: [side_by_side(self._in_lanes)(x, y)], _tile(work, y))
+
+    def vjp(self, work: Workload, wrt: frozenset[str], x: Array, y: Array) -> Kernel:
+        def gradients(x: Array, y: Array, out: Array) -> dict[str, Array]:
+            found = zip("xy", jax.vjp(self._in_lanes, x, y)[1](out), strict=True)
+            return {name: gradient for name, gradient in found if name in wrt}
+
+        function = side_by_side(gradients, may_share="x" not in wrt)
+        return Kernel(lambda out, x, y: function(x, y, out[0]), _tile(work, y))
+
+
+def _tile(work: Workload, y: Array) -> float:
+    return max(1, sizes.KNOTS // max(1, math.prod(y.shape))) if work.cpu else math.inf
 
 
 def series(x: Array, y: Array, d: int, monotone: bool) -> Array:

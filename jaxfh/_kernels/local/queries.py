@@ -1,10 +1,9 @@
-"""A local or monotone curve at queries: from its pieces, or from the nodes near each query."""
+"""A local or monotone curve at queries, from its pieces."""
 
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
@@ -18,7 +17,10 @@ from jaxfh._kernels.local import pieces
 from jaxfh._kernels.piecewise import one_query
 from jaxfh._kernels.piecewise.series import Pieces, gradient_tile, on_pieces
 from jaxfh._kernels.slopes import Derivatives
+from jaxfh._kernels.workarounds import take_flat
 from jaxfh._primitive import Kernel, Workload
+
+_Line = tuple[Array, Array]  # the breaks of a curve that has ends, and its values there
 
 
 class Joined(NamedTuple):
@@ -29,25 +31,29 @@ class Joined(NamedTuple):
     period: Array | None = None
 
 
-def join(w: Knots, y: Array, series: Array | None = None) -> Joined:
-    """The curve with the sorted values y, whose `assembly.pieces` may be known already."""
+def join(w: Knots, y: Array) -> Joined:
+    """The curve with the sorted values y."""
     breaks = assembly.breaks(w)
-    series = assembly.pieces(w, y, pieces.series) if series is None else series
-    p = Pieces(breaks, search.unevenness(breaks), series)
+    p = Pieces(breaks, search.unevenness(breaks), assembly.pieces(w, y, pieces.series))
     return Joined(p, assembly.at_breaks(w, y), w.period if isinstance(w, Ring) else None)
+
+
+def one_piece(breaks: Array, series: Array, y: Array) -> Joined:
+    """A curve of a single piece."""
+    return Joined(Pieces(breaks, jnp.zeros((), breaks.dtype), series[None]), y)
 
 
 def _tidied(monotone: bool, value: Array, t: Array, j: Joined, piece: Array) -> Array:
     """A value less its visible rounding errors: exact at a node, and within its neighbours."""
-    left = take(j.y, piece)
+    left = take_flat(j.y, piece)
     if monotone:
-        right = take(j.y, piece + 1)
+        right = take_flat(j.y, piece + 1)
         value = jnp.clip(value, jnp.minimum(left, right), jnp.maximum(left, right))
     return jnp.where((t == take(j.p.breaks, piece))[..., None], left + 0 * value, value)
 
 
 @dataclass(frozen=True)
-class _Lookup(Derivatives):
+class Lookup(Derivatives):
     """Derivatives from the pieces."""
 
     monotone: bool
@@ -57,9 +63,9 @@ class _Lookup(Derivatives):
         return [ShapeDtypeStruct(j.y.shape[1:], j.y.dtype)] * len(self.orders)
 
     def in_piece(
-        self, differentiable: bool, t: Array, whole: Joined, own: Joined, piece: Array
+        self, differentiable: bool, t: Array, own: Joined, piece: Array, whole: _Line | None
     ) -> list[Array]:
-        """The results from a piece of `own`, which is the `whole` curve or a part of it."""
+        """The results from a piece of `own`, which may be a part of the `whole` curve."""
 
         def at(t: Array, orders: range) -> list[Array]:
             out = on_pieces(orders, differentiable, own.p, piece, t)
@@ -67,17 +73,27 @@ class _Lookup(Derivatives):
                 out[0] = _tidied(self.monotone, out[0], t, own, piece)
             return out
 
-        if whole.period is not None:
+        if whole is None:
             return at(t, self.orders)
-        values = ends.Values(
-            whole.y[0], whole.y[-1], take(own.y, piece + 1) if differentiable else None
-        )
-        return ends.extended(at, t, whole.p.breaks, values, self.orders, self.holds)
+        breaks, y = whole
+        first, last = y[0], y[-1]
+        if differentiable and t.ndim == 0:  # one slice, for the reason given in `_evaluate`
+            first = last = take(y, jnp.where(t < breaks[0], jnp.int32(0), len(y) - 1))
+        values = ends.Values(first, last, take(own.y, piece + 1) if differentiable else None)
+        return ends.extended(at, t, breaks, values, self.orders, self.holds)
 
     def _evaluate(self, differentiable: bool, t: Array, j: Joined) -> list[Array]:
-        t = _wrapped(t, j)
-        piece = search.interval(j.p.breaks, ends.search_key(t, j.p.breaks), j.p.uneven)
-        return self.in_piece(differentiable, t, j, j, piece)
+        t, breaks = _wrapped(t, j), j.p.breaks
+        piece = search.interval(breaks, ends.search_key(t, breaks), j.p.uneven)
+        whole = (breaks, j.y) if j.period is None else None
+        if not differentiable or t.ndim:
+            return self.in_piece(differentiable, t, j, piece, whole)
+        # If an array is sliced only once, a loop adds that slice's gradient to its sum in place.
+        series, both = take(j.p.series, piece), lax.dynamic_slice_in_dim(breaks, piece, 2)
+        own = one_piece(
+            both, series, jnp.stack([series[::2].sum(0) - series[1::2].sum(0), series.sum(0)])
+        )
+        return self.in_piece(True, t, own, jnp.int32(0), whole)
 
     def _one(self, t: Array, j: Joined) -> list[Array]:
         t, breaks = _wrapped(t, j), j.p.breaks
@@ -110,49 +126,4 @@ def from_pieces(j: Joined, monotone: bool = False, holds: ends.Holds = (False, F
     """The curve with these pieces."""
     uneven, period = lax.stop_gradient((j.p.uneven, j.period))
     tables = {"j": Joined(j.p._replace(uneven=uneven), j.y, period)}
-    return Curve(_Lookup(range(1), monotone, holds), tables)
-
-
-def are_few(queries: float, nodes: int, d: int) -> bool:
-    """Whether the neighbourhoods of so many queries have fewer nodes than the whole curve."""
-    return queries * (2 * assembly.reach(d) + 2) < nodes
-
-
-@dataclass(frozen=True)
-class _Direct(Derivatives):
-    """Derivatives from the nodes and values. It builds only the pieces that few queries need."""
-
-    def results(self, t: Array, w: Knots, y: Array) -> list[ShapeDtypeStruct]:
-        return [ShapeDtypeStruct(y.shape[1:], y.dtype)] * len(self.orders)
-
-    def _near(self, differentiable: bool, t: Array, w: Knots, y: Array) -> list[Array]:
-        if t.ndim:
-            return jax.vmap(lambda t: self._near(differentiable, t, w, y))(t)
-        whole, reach = join(w, y, series=y), assembly.reach(w.d)  # its series is never read
-        t, breaks = _wrapped(t, whole), whole.p.breaks
-        piece = search.multisect(breaks, ends.search_key(t, breaks))
-        x, nodes = assembly.slots(w, piece + jnp.arange(-reach, reach + 2, dtype=jnp.int32))
-        values = take(whole.y, nodes)
-        series = assembly.series(x, values, w.d, w.monotone)[reach : reach + 1]
-        both = slice(reach, reach + 2)
-        own = Joined(whole.p._replace(breaks=x[both], series=series), values[both])
-        lookup = _Lookup(self.orders, w.monotone, w.holds)
-        return lookup.in_piece(differentiable, t, whole, own, jnp.int32(0))
-
-    def _whole(self, t: Array, w: Knots, y: Array) -> list[Array]:
-        return from_pieces(join(w, y), w.monotone, w.holds)(t, self.orders)
-
-    def plain(self, work: Workload, t: Array, w: Knots, y: Array) -> Kernel:
-        return Kernel(
-            partial(self._near, True) if are_few(work.queries, w.x.shape[0], w.d) else self._whole
-        )
-
-    def forward(self, work: Workload, t: Array, w: Knots, y: Array) -> Kernel:
-        return Kernel(
-            partial(self._near, False) if are_few(work.queries, w.x.shape[0], w.d) else self._whole
-        )
-
-
-def from_values(w: Knots, y: Array) -> Curve:
-    """The curve with sorted real y of shape (nodes, channels)."""
-    return Curve(_Direct(range(1)), {"w": w.with_band(None), "y": y})
+    return Curve(Lookup(range(1), monotone, holds), tables)

@@ -71,7 +71,7 @@ def along_tangent(t: Array, breaks: Array, series: Array, y: Array, holds: ends.
     odd, even = add(terms[1::2]), add(terms[2::2])
     slope = (odd + jnp.where(below, -even, even)) * chebyshev.extent(breaks, piece)[1]
     held = (below & holds[0]) | ((t > breaks[-1]) & holds[1])
-    return take(y[:, 0], end) + slope * jnp.where(held, 0, t - take(breaks, end))
+    return take(y[:, 0], end) + ends.rise(slope, t - take(breaks, end), ~held) + 0 * breaks[0]
 
 
 def branch(uneven: Array) -> Array:

@@ -1,0 +1,36 @@
+"""The fast build of the pieces and its gradient, beside autodiff of the plain formula."""
+
+import jax
+import numpy as np
+import pytest
+import wild
+from numpy.testing import assert_allclose
+
+from jaxfh import _kernels
+from jaxfh._formula.local import assembly
+from jaxfh._kernels import sizes
+
+pytestmark = pytest.mark.optimised
+
+
+@pytest.mark.parametrize(
+    ("axes", "count", "d", "monotone"),
+    [((0, 0), 40, 12, False), ((0, None), 9, 3, False), ((None, 0), 30, 12, True)],
+)
+def test_tiles_of_members_with_and_without_repeats(kernel, monkeypatch, axes, count, d, monotone):
+    monkeypatch.setattr(sizes, "KNOTS", 10 * count)
+    rng = np.random.default_rng(count)
+    x = np.stack([wild.nodes(rng, count, repeats=i % 11 < 2) for i in range(23)])
+    y, out = rng.normal(0.5, 1, (23, count, 2)).cumsum(1), rng.normal(size=(23, count - 1, 8, 2))
+    x, y = (a[0] if axis is None else a for a, axis in zip((x, y), axes, strict=True))
+
+    def results(series):
+        def one(x, y, out):
+            found, pullback = jax.vjp(lambda x, y: series(x, y, d, monotone), x, y)
+            return found, *pullback(out)
+
+        return jax.jit(jax.vmap(one, (*axes, 0)))(x, y, out)
+
+    for got, expected in zip(results(_kernels.local_series), results(assembly.series), strict=True):
+        size = np.abs(expected).max(tuple(range(1, expected.ndim)), keepdims=True)
+        assert_allclose(got / size, expected / size, atol=1e-11)
