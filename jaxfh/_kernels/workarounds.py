@@ -50,20 +50,28 @@ def _any_over_members(_size: int, _batched: list[bool], mask: Array) -> tuple[Ar
     return any_in_batch(mask), False
 
 
-@jax.custom_batching.custom_vmap
-def take_flat(array: Array, index: Array) -> Array:
-    """`take`, which under `vmap` indexes all members' rows as one array. Only that gather fuses."""
-    return take(array, index)
+def take_flat(array: Array, index: Array, column: int | None = None) -> Array:
+    """`array[index]` or `array[index, column]`, as a gather that still fuses under `vmap`.
 
+    That takes a single index into the rows of all members, laid end to end.
+    """
 
-@take_flat.def_vmap
-def _take_from_members(
-    size: int, batched: list[bool], array: Array, index: Array
-) -> tuple[Array, bool]:
-    if not batched[0]:
-        return take_flat(array, index), True
-    if static_size(size * array.shape[1]) >= 2**31:  # one index might overflow
-        return jax.vmap(take, (0, 0 if batched[1] else None))(array, index), True
-    index = index if batched[1] else index[None]
-    starts = lax.broadcasted_iota(jnp.int32, (size, *[1] * (index.ndim - 1)), 0) * array.shape[1]
-    return take(lax.collapse(array, 0, 2), starts + index), True
+    def plainly(array: Array, index: Array) -> Array:
+        return take(array, index if column is None else (index, column))
+
+    def from_members(
+        size: int, batched: list[bool], array: Array, index: Array
+    ) -> tuple[Array, bool]:
+        if not batched[0]:
+            return take_flat(array, index, column), True
+        if static_size(array.size) >= 2**31:  # a single index might overflow
+            return jax.vmap(plainly, (0, 0 if batched[1] else None))(array, index), True
+        index = index if batched[1] else index[None]
+        rows = index + array.shape[1] * lax.broadcasted_iota(jnp.int32, (size, *index.shape[1:]), 0)
+        if column is None:
+            return take(lax.collapse(array, 0, 2), rows), True
+        return take(lax.collapse(array, 0, 3), rows * array.shape[2] + column), True
+
+    gather = jax.custom_batching.custom_vmap(plainly)
+    gather.def_vmap(from_members)
+    return gather(array, index)

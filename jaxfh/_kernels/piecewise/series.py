@@ -45,8 +45,8 @@ def on_pieces(
     if differentiable:  # a gather of rows transposes to one scatter
         coefficients = jnp.moveaxis(take(p.series, piece), -2, 0)
     else:  # but only a gather for each coefficient fuses into the recurrence
-        flat = lax.collapse(p.series[..., channel], 0, 2)
-        coefficients = [take_flat(flat, piece * terms + k) for k in range(terms)]
+        series = p.series[..., channel]
+        coefficients = [take_flat(series, piece, k) for k in range(terms)]
     taylor = chebyshev.clenshaw(coefficients, [distance * stretch - 1] * orders.stop)
     if p.starts is not None:  # by the product rule
         lower = [take(p.starts[:, channel], piece), *(a / stretch for a in taylor[:-1])]
