@@ -9,6 +9,7 @@ import argparse
 import os
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 os.environ["JAX_PLATFORMS"] = "cpu"  # do not look for a real GPU
@@ -20,6 +21,11 @@ from jax.experimental import topologies
 import jaxfh
 
 M, N = 2**20, 1024
+
+
+def walk(f: Callable, x: jax.Array, y: jax.Array) -> jax.Array:
+    """Single queries in a loop, each of which depends on the last."""
+    return jax.lax.scan(lambda t, _: (f(t, x, y), None), 0.3, length=1000)[0]
 
 
 def main() -> None:
@@ -62,6 +68,17 @@ def main() -> None:
         check("64 channels, gradient in y", squares(jaxfh.interp, 2), *many),
         check("a 3-D GridTable", lambda points: table(points), (M, 3)),
     ]
+    long, small = [(M,), (100_000,), (100_000,)], [(M // 128, 128)] * 3
+    for method in "local", "monotone":
+        f = partial(jaxfh.interp, method=method)
+        results += [
+            check(f"{method}, 100,000 nodes", f, *long),
+            check("  its gradient in x and y", squares(f, (1, 2)), *long),
+            check("  8192 tables of 128 nodes", jax.vmap(f), *small),
+            check("  their gradient in x and y", squares(jax.vmap(f), (1, 2)), *small),
+            check("  shared nodes", jax.vmap(f, (0, None, 0)), small[0], (128,), small[0]),
+            check("  a scan, and its gradient", squares(partial(walk, f), 1), *one[1:]),
+        ]
     raise SystemExit(not all(results))
 
 

@@ -1,9 +1,11 @@
-"""The default beside the spline, and how close select_degrees comes to the best pair."""
+"""The methods beside the spline, and how close select_degrees comes to the best pair."""
 
 import itertools
+import warnings
+from collections.abc import Callable
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
 import jaxfh
 from jaxfh._calibration.cross_validation import PROBES, at_probes
@@ -36,6 +38,7 @@ FAMILIES = {
     "three decades": lambda u: 1000**u,
     "six decades": lambda u: 1e6**u,
     "an eightfold jump": lambda u: np.where(u < 0.5, u, 8 * u - 3.5),
+    "a gap of a tenth": lambda u: u + (u > 0.45) / 9,
     "uniformly random": lambda u: np.sort(OTHER.random(len(u))),
 }
 SMOOTH = [
@@ -45,31 +48,43 @@ SMOOTH = [
     lambda u: 1 / (1 + (4 * u - 1) ** 2),
     lambda u: np.tanh(3 * (u - 0.4)),
 ]
+KINKED = [lambda u, c=c: np.sin(3 * u) + np.abs(u - c) for c in (0.11, 0.37, 0.83)]
+# The number of nodes, the functions, their noise, and which error along the curve counts.
 COLUMNS = {
-    "smooth, 20": (20, SMOOTH, 0),
-    "smooth, 100": (100, SMOOTH, 0),
-    "smooth, 300": (300, SMOOTH, 0),
-    "noise, 100": (100, SMOOTH, 1e-4),
-    "a kink, 100": (100, [lambda u, c=c: np.abs(u - c) for c in (0.11, 0.37, 0.83)], 0),
+    "smooth, 20": (20, SMOOTH, 0, np.max),
+    "smooth, 100": (100, SMOOTH, 0, np.max),
+    "their median error": (100, SMOOTH, 0, np.median),
+    "smooth, 300": (300, SMOOTH, 0, np.max),
+    "noise, 100": (100, SMOOTH, 1e-4, np.max),
+    "a kink, 100": (100, KINKED, 0, np.max),
+    "its median error": (100, KINKED, 0, np.median),
 }
+RIVALS = {"rational": CubicSpline, "local": CubicSpline, "monotone": PchipInterpolator}
+
+
+def ratios(place: Callable, count: int, functions: list, noise: float, size: Callable) -> dict:
+    """For each method, its error over its rival's on each function."""
+    x = place(np.linspace(0, 1, count))
+    x = (x - x[0]) / np.ptp(x)
+    t = (x[:-1, None] + np.diff(x)[:, None] * np.linspace(0.1, 0.9, 5)).ravel()
+    y, truth = (np.stack([f(s) for f in functions], 1) for s in (x, t))
+    y += noise * OTHER.normal(size=y.shape)
+    return {
+        method: size(np.abs(jaxfh.interp(t, x, y, method=method) - truth), 0)
+        / size(np.abs(rival(x, y)(t) - truth), 0)
+        for method, rival in RIVALS.items()
+    }
 
 
 def beside_the_spline() -> None:
-    print("Largest error over the spline's: the median and the worst function. Columns give n + 1.")
-    print(f"{'nodes':20}" + "".join(f"{name:>18}" for name in COLUMNS))
-    for kind, place in FAMILIES.items():
-        cells = []
-        for count, functions, noise in COLUMNS.values():
-            x = place(np.linspace(0, 1, count))
-            x = (x - x[0]) / np.ptp(x)
-            t = (x[:-1, None] + np.diff(x)[:, None] * np.linspace(0.1, 0.9, 5)).ravel()
-            y, truth = (np.stack([f(s) for f in functions], 1) for s in (x, t))
-            y += noise * OTHER.normal(size=y.shape)
-            ours, its = (
-                np.abs(f(x, y)(t) - truth).max(0) for f in (jaxfh.Interpolator, CubicSpline)
-            )
-            cells.append(f"{np.median(ours / its):.1g}, {(ours / its).max():.1g}")
-        print(f"{kind:20}" + "".join(f"{cell:>18}" for cell in cells))
+    with warnings.catch_warnings(action="ignore", category=jaxfh.ConditioningWarning):
+        found = {k: [ratios(place, *c) for c in COLUMNS.values()] for k, place in FAMILIES.items()}
+    for method, rival in RIVALS.items():
+        print(f"{method}: its error over that of {rival.__name__}, the median and worst function")
+        print(f"{'nodes':20}" + "".join(f"{name:>20}" for name in COLUMNS))
+        for kind, cells in found.items():
+            texts = (f"{np.median(c[method]):.1g}, {c[method].max():.1g}" for c in cells)
+            print(f"{kind:20}" + "".join(f"{text:>20}" for text in texts))
 
 
 def judge(x: np.ndarray, y: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
@@ -92,10 +107,10 @@ def selection() -> None:
             x = place(np.linspace(0, 1, n + 1))
             t = (x[:-1, None] + np.diff(x)[:, None] * PROBES).ravel()
             results.append(judge(x, f(x) + noise * RANDOM.normal(size=n + 1), f(t)))
-        ratios, estimates = np.transpose(results)
+        found, estimates = np.transpose(results)
         spread = "".join(f"{q:6.1f}" for q in np.quantile(estimates, [0.05, 0.5, 0.95]))
-        share = f"{len(ratios):7}{np.mean(ratios <= 5):11.0%}"
-        print(f"{kind:12}{share}{np.median(ratios):8.1f}{ratios.max():7.0f}{'':12}{spread}")
+        share = f"{len(found):7}{np.mean(found <= 5):11.0%}"
+        print(f"{kind:12}{share}{np.median(found):8.1f}{found.max():7.0f}{'':12}{spread}")
 
 
 if __name__ == "__main__":

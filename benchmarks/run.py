@@ -16,6 +16,7 @@ import scipy
 from compiling import compiling
 from in_models import batches, loops
 from on_grids import grid_accuracy, grid_tables, grids
+from piecewise import piecewise
 from problems import RANDOM, jittered, problem
 from scipy.interpolate import FloaterHormannInterpolator
 from timing import best, compiled, ms, row, seconds
@@ -137,7 +138,7 @@ def scale() -> None:
 
 
 def main() -> None:
-    curves = values, gradients, tables, table_uses, periodic, loops, batches, compiling
+    curves = values, gradients, tables, table_uses, periodic, loops, batches, compiling, piecewise
     sections = {f.__name__: f for f in (*curves, grids, grid_tables, grid_accuracy, scale)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; default: all")
