@@ -53,6 +53,7 @@ def test_reference_against_multiple_precision(kind, n, d, e):
 
 
 @pytest.mark.parametrize("d", [0, 3, 8])
+@pytest.mark.filterwarnings("ignore:The uneven nodes")
 def test_classic_agrees_with_scipy(d):
     x, y = exact.nodes("jittered", 30), exact.noise(31)
     t, scipy = np.linspace(x[0], x[-1], 200), FloaterHormannInterpolator(x, y, d=d)
@@ -126,6 +127,7 @@ def test_extreme_values(size):
     assert_allclose(jaxfh.interp(t, x, size * y) / size, expected, atol=exact.tolerance(x, 12, 4))
 
 
+@pytest.mark.filterwarnings("ignore:The uneven nodes")
 def test_nodes_over_sixty_decades():
     x, y = np.logspace(-60, 0, 121), exact.noise(121)
     t = np.sqrt(x[1:] * x[:-1])

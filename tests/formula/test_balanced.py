@@ -54,6 +54,7 @@ def saturating(x):
         ("jittered", 1, 1, 1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The uneven nodes")
 def test_against_multiple_precision(kind, n, d, e):
     x, y, options = exact.nodes(kind, n), exact.noise(n + 1), {"d": d, "e": e, "balanced": True}
     t = exact.hard_queries(x)
@@ -188,6 +189,7 @@ def test_public_weights_and_the_functions_follow_the_choice():
 
 @pytest.mark.usefixtures("kernel")
 class TestWithFloat64Off:
+    @pytest.mark.filterwarnings("ignore:The uneven nodes")  # twelve such nodes miss log x
     def test_the_choice_is_the_same_under_jit(self):
         gaps = np.random.default_rng(0).lognormal(0, 1.5, (15, 12))
         x = np.float32([np.logspace(0, 13, 12), *np.cumsum(gaps, 1)])

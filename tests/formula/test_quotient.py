@@ -18,6 +18,10 @@ CASES = [
 ]
 
 
+def options_of(scheme):
+    return {name: getattr(scheme, name) for name in ("d", "e", "balanced", "period")}
+
+
 def plain(t, x, y, scheme):
     w = choice.build(x, scheme)
     return quotient.value(w, y[:, None], quotient.place(w, t))[..., 0]
@@ -26,7 +30,7 @@ def plain(t, x, y, scheme):
 @pytest.mark.parametrize(("kind", "scheme"), CASES)
 def test_in_numpy(kind, scheme):
     x, y = exact.nodes(kind, 14), exact.noise(15)
-    t, options = exact.hard_queries(x), scheme._asdict()
+    t, options = exact.hard_queries(x), options_of(scheme)
     got, w = plain(t, x, y, scheme), choice.build(x, scheme)
     assert type(got) is np.ndarray
     for values in got, quotient.basis(w, quotient.place(w, t)) @ y:
@@ -39,7 +43,7 @@ def test_in_numpy(kind, scheme):
 @pytest.mark.parametrize(("kind", "scheme"), CASES[1:])
 def test_ordinary_autodiff_is_right_at_the_nodes(kind, scheme):
     x, y = exact.nodes(kind, 14), exact.noise(15)
-    t, options, direction = exact.hard_queries(x), scheme._asdict(), exact.noise(15, seed=1)
+    t, options, direction = exact.hard_queries(x), options_of(scheme), exact.noise(15, seed=1)
 
     def along_t(f):
         return lambda t, x: jax.jvp(lambda t: f(t, x), (t,), (np.ones(len(t)),))[1]

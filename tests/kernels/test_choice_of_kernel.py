@@ -36,6 +36,7 @@ def test_both_sides_of_each_boundary():
     ("x", "dtype", "size"),
     [(X, np.float64, 1e300), (np.r_[0, np.logspace(-8, 2, 150)], np.float32, 1e-25)],
 )
+@pytest.mark.filterwarnings("ignore:The uneven nodes")
 def test_one_query_at_a_time(x, dtype, size):
     x = x.astype(dtype)
     y = (size * exact.noise(len(x)) * (np.arange(len(x)) != 3)).astype(dtype)

@@ -19,6 +19,7 @@ def quadrature(x, y, d, e, a, b):
 
 
 @pytest.mark.parametrize(("kind", "d", "e"), [("jittered", 8, 4), ("random", 1, 0)])
+@pytest.mark.filterwarnings("ignore:The uneven nodes")
 def test_integrals(kind, d, e):
     x, y = exact.nodes(kind, 12), exact.noise(13)
     r = jaxfh.Interpolator(x, y, d=d, e=e)

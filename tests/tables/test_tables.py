@@ -28,6 +28,7 @@ def between(x):
         (np.arange(2101), 0, 0),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The uneven nodes")
 def test_white_noise(x, d, e):
     r, t = jaxfh.Interpolator(x, np.sign(exact.noise(len(x))), d=d, e=e), between(x)
     bound = 1e-13 * exact.lebesgue_estimate(x[:41] * 1.0, d, e)
