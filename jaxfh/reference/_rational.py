@@ -67,7 +67,9 @@ def _periodic(
     apart = t[:, None] - x
     wrapped = np.round(apart / period)
     angle = np.pi * (apart - period * wrapped) / period
-    kernel = (-1) ** wrapped / np.sin(angle) if count % 2 else 1 / np.tan(angle)
+    below = (-1) ** wrapped * np.sin(angle) if count % 2 else np.tan(angle)
+    least = np.abs(below).min(axis=1, keepdims=True)  # a common factor, against overflow
+    kernel = np.divide(least, below, out=np.ones_like(below), where=below != 0)
     terms = (-1) ** np.arange(count) * np.exp(sizes - sizes.max()) * kernel
     return terms @ y / terms.sum(axis=1)[:, None]
 
