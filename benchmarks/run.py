@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from cliffs import eager, many_channels, periods, strays, table_gradients
 from compiling import compiling
 from in_models import batches, loops
 from on_grids import grid_accuracy, grid_tables, grids
@@ -139,7 +140,9 @@ def scale() -> None:
 
 def main() -> None:
     curves = values, gradients, tables, table_uses, periodic, loops, batches, compiling, piecewise
-    sections = {f.__name__: f for f in (*curves, grids, grid_tables, grid_accuracy, scale)}
+    cliffs = periods, strays, many_channels, table_gradients, eager
+    others = grids, grid_tables, grid_accuracy, scale
+    sections = {f.__name__: f for f in (*curves, *cliffs, *others)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; default: all")
     chosen = parser.parse_args().sections or list(sections)

@@ -1,0 +1,81 @@
+"""Small changes to a call that could cost much: a period, channels, a table's gradients, no jit."""
+
+from collections.abc import Callable
+from functools import partial
+
+import interpax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from compiling import squared_gradient
+from jax import Array
+from problems import RANDOM, problem
+from timing import best, ms, row
+
+import jaxfh
+
+
+def versus(label: str, ours: Callable, peer: Callable) -> None:
+    """One row: both times, and the first over the second."""
+    a, b = best(ours, peer)
+    row(label, ms(a), ms(b), f"{a / b:.2f}")
+
+
+def periods() -> None:
+    row("periodic: m = 2^20", "periodic", "on a line", "ratio")
+    t = jnp.asarray(RANDOM.random(2**20))
+    for n in 64, 65:
+        x = jnp.arange(n) / n
+        y, line = jnp.sin(2 * np.pi * x), jnp.linspace(0, 1, n)
+        both = jaxfh.Interpolator(x, y, period=1.0), jaxfh.Interpolator(line, y)
+        versus(f"{n} nodes", *(partial(r, t) for r in both))
+        gradients = [squared_gradient(lambda y, t, r=r: r.with_values(y)(t), 0) for r in both]
+        versus("its gradient in y", *(partial(jax.jit(g), y, t) for g in gradients))
+
+
+def strays() -> None:
+    row("outside: n = 64, m = 2^20", "with them", "without", "ratio")
+    t, x, y = problem(64, 2**20)
+    r, inside = jaxfh.Interpolator(x, y), jnp.asarray(t)
+    for count in 1, 2**20 // 10, 2**20:
+        versus(f"{count} queries", partial(r, inside.at[:count].set(1.01)), partial(r, inside))
+
+
+def many_channels() -> None:
+    row("channels: n = 64, m = 2^17", "together", "one", "ratio")
+    t, x, y = problem(64, 2**17)
+    t = jnp.asarray(t)
+    one = partial(jaxfh.Interpolator(x, y), t)
+    for count in 2, 3, 4, 5, 8, 16, 32:
+        versus(f"{count}", partial(jaxfh.Interpolator(x, problem(64, 0, count)[2]), t), one)
+
+
+def table_gradients() -> None:
+    row("table: n = 1024, m = 2^20", "gradient", "peer", "ratio")
+    t, x, y = map(jnp.asarray, problem(1024, 2**20))
+    r = jaxfh.Interpolator(x, y)
+    table, in_t = r.tabulate(), jax.jit(squared_gradient(lambda table, t: table(t), 1))
+    versus("in t, over the values", partial(in_t, table, t), partial(table, t))
+
+    def ours(y: Array, t: Array) -> Array:
+        return r.with_values(y).tabulate()(t)
+
+    def spline(y: Array, t: Array) -> Array:
+        return interpax.Interpolator1D(x, y, method="cubic2")(t)
+
+    in_y = [jax.jit(squared_gradient(f, 0)) for f in (ours, spline)]
+    versus("in y, over the spline's", *(partial(g, y, t) for g in in_y))
+    versus("the same, m = 2^17", *(partial(g, y, t[: 2**17]) for g in in_y))
+
+
+def eager() -> None:
+    row("eager: 42 nodes, one query", "interp", "jnp.interp", "ratio")
+    _, x, y = problem(41, 0)
+    for kind, arrays in ("NumPy", (x, y)), ("JAX", (jnp.asarray(x), jnp.asarray(y))):
+        peer = partial(jnp.interp, 0.3, *arrays)
+        for method in "rational", "local", "monotone":
+            versus(f"{kind}, {method}", partial(jaxfh.interp, 0.3, *arrays, method=method), peer)
+    for method in "rational", "local":
+        ours = partial(jaxfh.interp, method=method)
+        calls = [lambda f=f: f(0.3, x, y * RANDOM.random()) for f in (ours, jnp.interp)]
+        versus(f"new y at each call, {method}", *calls)
