@@ -21,7 +21,8 @@ def sample_points(terms: int) -> np.ndarray:
     return np.cos(_angles(terms) / 2) ** 2
 
 
-def _apply(matrix: np.ndarray, pieces: A) -> A:
+def transformed(matrix: np.ndarray, pieces: A) -> A:
+    """The matrix times the terms of each piece."""
     cast = matrix.astype(pieces.dtype)
     if isinstance(pieces, np.ndarray):
         return cast @ pieces
@@ -38,7 +39,7 @@ def from_samples(samples: A) -> A:
     # Subtracting one sample first keeps the rounding errors of the other coefficients small.
     level = samples[:, terms // 2, None]
     constant_term = namespace(level).pad(level, ((0, 0), (0, terms - 1), (0, 0)))
-    return _apply(matrix, samples - level) + constant_term
+    return transformed(matrix, samples - level) + constant_term
 
 
 def running_mean(coefficients: Array) -> Array:
@@ -48,7 +49,7 @@ def running_mean(coefficients: Array) -> Array:
     for k, integral in enumerate(chebyshev.chebint(np.eye(terms), lbnd=-1).T):
         mean, _ = chebyshev.chebdiv(integral, [1, 1])
         matrix[: len(mean), k] = mean
-    return _apply(matrix, coefficients)
+    return transformed(matrix, coefficients)
 
 
 def extent(breaks: Array, piece: Array) -> tuple[Array, Array]:

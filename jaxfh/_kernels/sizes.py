@@ -8,8 +8,11 @@ the tests can shrink them and reach several tiles and every kernel with small ar
 FEW_CHANNELS = 7  # beyond which a product of matrices is faster than a sum for each
 FEW_PAIRS = 2**15  # of a query and a node, up to which the plain formula is as fast as any
 MANY_PAIRS = 2**18  # beyond which unrolled sums repay the time that they take to compile
+MANY_QUERIES = 96  # for each node, from which on they are looked up in cells
+CELL_PAIRS = 2**22  # beyond which cells repay the time that they take to compile
+FEW_CELLS = 96  # nodes, up to which the plain formula samples their cells as fast as any
 FEW_NODES = 2**10  # of all members, up to which weights are built in the fewest operations
-FEW_SEARCHES = 2**11  # of an inverse, up to which storing its values and slopes gains nothing
+FEW_SEARCHES = 2**11  # in a table, up to which storing its values and slopes gains nothing
 FEW_QUERIES = 8  # for each table: too few to fill a vector register
 FEW_POINTS = 64  # on a grid, up to which the kernels that compile quickest serve
 

@@ -15,7 +15,7 @@ from jaxfh._kernels import search
 from jaxfh._kernels.curve import Curve
 from jaxfh._kernels.local import pieces
 from jaxfh._kernels.piecewise import one_query
-from jaxfh._kernels.piecewise.series import Pieces, gradient_tile, on_pieces
+from jaxfh._kernels.piecewise.series import Pieces, are_many, gradient_tile, on_pieces
 from jaxfh._kernels.slopes import Derivatives
 from jaxfh._kernels.workarounds import take_flat
 from jaxfh._primitive import Kernel, Workload
@@ -63,12 +63,18 @@ class Lookup(Derivatives):
         return [ShapeDtypeStruct(j.y.shape[1:], j.y.dtype)] * len(self.orders)
 
     def in_piece(
-        self, differentiable: bool, t: Array, own: Joined, piece: Array, whole: _Line | None
+        self,
+        differentiable: bool,
+        t: Array,
+        own: Joined,
+        piece: Array,
+        whole: _Line | None,
+        paired: bool = False,
     ) -> list[Array]:
         """The results from a piece of `own`, which may be a part of the `whole` curve."""
 
         def at(t: Array, orders: range) -> list[Array]:
-            out = on_pieces(orders, differentiable, own.p, piece, t)
+            out = on_pieces(orders, differentiable, own.p, piece, t, paired)
             if 0 in orders and not differentiable:
                 out[0] = _tidied(self.monotone, out[0], t, own, piece)
             return out
@@ -82,12 +88,12 @@ class Lookup(Derivatives):
         values = ends.Values(first, last, take(own.y, piece + 1) if differentiable else None)
         return ends.extended(at, t, breaks, values, self.orders, self.holds)
 
-    def _evaluate(self, differentiable: bool, t: Array, j: Joined) -> list[Array]:
+    def _evaluate(self, differentiable: bool, paired: bool, t: Array, j: Joined) -> list[Array]:
         t, breaks = _wrapped(t, j), j.p.breaks
         piece = search.interval(breaks, ends.search_key(t, breaks), j.p.uneven)
         whole = (breaks, j.y) if j.period is None else None
         if not differentiable or t.ndim:
-            return self.in_piece(differentiable, t, j, piece, whole)
+            return self.in_piece(differentiable, t, j, piece, whole, paired)
         # If an array is sliced only once, a loop adds that slice's gradient to its sum in place.
         series, both = take(j.p.series, piece), lax.dynamic_slice_in_dim(breaks, piece, 2)
         own = one_piece(
@@ -111,11 +117,11 @@ class Lookup(Derivatives):
         return [lax.switch(jnp.where(within, one_query.branch(j.p.uneven), 2), branches)]
 
     def plain(self, work: Workload, t: Array, j: Joined) -> Kernel:
-        return Kernel(partial(self._evaluate, True), gradient_tile(work, j.p))
+        return Kernel(partial(self._evaluate, True, False), gradient_tile(work, j.p))
 
     def forward(self, work: Workload, t: Array, j: Joined) -> Kernel:
         single = work.single and self.orders == range(1) and j.y.shape[1] == 1
-        return Kernel(self._one if single else partial(self._evaluate, False))
+        return Kernel(self._one if single else partial(self._evaluate, False, are_many(work)))
 
 
 def _wrapped(t: Array, j: Joined) -> Array:
