@@ -34,7 +34,9 @@ def tabulate(
     known = jax.tree.map(lambda a: on_device(np.asarray(a, dtype)), (plan.breaks, plan.lebesgue))
     with at_source(nodes.x, y):
         form = None if scheme.period else paper_form(nodes, dtype)
-        leaves, form, accurate = _build(found, y, form, (even, *known), plan.terms, axis, strict)
+        leaves, form, accurate = _build(
+            found, y, form, (even, *known), plan.terms, axis, strict, is_traced(nodes.x, y)
+        )
     if not is_traced(accurate) and not on_host(accurate):
         raise ValueError(
             f"No table can match the interpolant with d={nodes.settled().d}, e={scheme.e} on these "
@@ -63,9 +65,16 @@ def _verified(
     return [series * arrays.nan_unless(tail <= bound, series.dtype)]
 
 
-@jit_auto("terms", "axis", "strict")
+@jit_auto("terms", "axis", "strict", "traced")
 def _build(
-    found: Sorted, y: Array, form: Paper, known: _Known, terms: int, axis: int, strict: bool
+    found: Sorted,
+    y: Array,
+    form: Paper,
+    known: _Known,
+    terms: int,
+    axis: int,
+    strict: bool,
+    traced: bool,
 ) -> tuple[dict[str, Array], Paper, Array]:
     """The table's leaves, and whether every channel with finite values is accurate."""
     (w, order), (even, breaks, lebesgue) = (found.weights, found.order), known
@@ -78,7 +87,7 @@ def _build(
     if breaks is None:
         breaks = x if len(x) > 1 else jnp.tile(x, 2)
     if even is None:
-        series = sampling.directly(w, columns, breaks[:-1], breaks[1:], terms)
+        series = sampling.directly(w, columns, breaks, terms, traced)
     else:
         series = sampling.by_convolution(even, columns, terms)
     (series,) = _kernels.as_primitive(

@@ -35,9 +35,13 @@ def _sampled(
     return chebyshev.from_samples(samples)
 
 
-def directly(w: AnyWeights, y: Array, left: Array, right: Array, terms: int) -> Array:
-    """The coefficients on any pieces, in O(n) for each."""
-    return _sampled(w, y, left, right, terms, len(left) * terms * len(y) <= 4 * _FEW_PAIRS)
+def directly(w: AnyWeights, y: Array, breaks: Array, terms: int, traced: bool) -> Array:
+    """The coefficients on any pieces, in O(n) for each.
+
+    A `traced` build probably runs at every step of a model, and so repays a faster kernel sooner.
+    """
+    few = (len(breaks) - 1) * terms * len(y) <= (_FEW_PAIRS if traced else 4 * _FEW_PAIRS)
+    return _sampled(w, y, breaks[:-1], breaks[1:], terms, plain_only=few)
 
 
 def even_weights(count: int, d: int, e: int, dtype: np.dtype) -> Line:
