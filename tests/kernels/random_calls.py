@@ -27,6 +27,7 @@ TINY = {
     "QUERIES_PER_STEP": 64,
     "PATCHED_QUERIES": 4,
 }
+CELLS = {"MANY_QUERIES": 1, "CELL_PAIRS": 0}
 NAMES = "txy"
 
 
@@ -86,6 +87,7 @@ def draw(rng):
         sizes=TINY | {"QUERIES": pick(150, 150, 700), "FEW_PAIRS": pick(2**6, 2**6, 2**11)},
     )
     call.sizes.update(MANY_PAIRS=pick(2**7, 2**7, 2**20), FEW_NODES=pick(30, 2**10))
+    call.sizes.update(pick({}, CELLS), FEW_CELLS=pick(0, 96), FEW_SEARCHES=pick(8, 2**11))
     # The bound for a table's higher derivatives leaves float32 no digit to check.
     return call._replace(nu=0) if (call.route, call.dtype) == ("table", np.float32) else call
 

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from functools import partial
 
+import jax
+import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._formula import quotient
@@ -13,7 +15,7 @@ from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import dot, total
 from jaxfh._kernels import search, sizes
 from jaxfh._kernels.curve import Curve
-from jaxfh._kernels.rational import backward, forward, matrix
+from jaxfh._kernels.rational import backward, cells, forward, matrix
 from jaxfh._kernels.rational.fractions import Style
 from jaxfh._kernels.rational.runs import scaled
 from jaxfh._kernels.sizes import matrix_tile
@@ -65,6 +67,12 @@ def _basis_at(w: AnyWeights, at: Place, orders: range) -> list[Array]:
     return [merge_repeat(w, a, -1) for a in by_autodiff(partial(quotient.basis, w), w, at, orders)]
 
 
+def _reciprocal(w: AnyWeights, at: Place) -> Array:
+    """Of the quotient's denominator, without the anchor's factor."""
+    factor = scaled(w, at).offset if isinstance(w, Line) else jnp.sin(at.delta * math.pi / w.period)
+    return factor / total(quotient.terms(w, at))
+
+
 def basis(w: AnyWeights, t: Array, orders: range) -> list[Array]:
     """Derivatives of the basis functions, for use within `as_primitive`."""
     many = static_size(t.size) > sizes.FEW_POINTS
@@ -83,6 +91,7 @@ class _Interpolant(Derivatives):
     linear = frozenset({"y"})
     with_reciprocal: bool = False  # as a further result, which has no derivatives
     plain_only: bool = False  # for a call that runs too seldom to repay a longer compilation
+    for_cells: bool = False  # for the calls that cells make, which must be sums
 
     def results(self, t: Array, y: Array, **_: object) -> list[ShapeDtypeStruct]:
         values = [ShapeDtypeStruct(y.shape[1:], y.dtype)] * len(self.orders)
@@ -97,17 +106,42 @@ class _Interpolant(Derivatives):
                 value = partial(quotient.value, w, merge_repeat(w, y, 0))
                 out = by_autodiff(value, w, at, self.orders)
             out = [a + quotient.zero_or_nan(y) for a in out]
-            if self.with_reciprocal and isinstance(w, Line):
-                out.append(scaled(w, at).offset / total(quotient.terms(w, at)))
-            return out
+            return out + ([_reciprocal(w, at)] if self.with_reciprocal else [])
 
         return Kernel(function, matrix_tile(y.shape[0], work.cpu))
+
+    def _in_cells(self, work: Workload, w: AnyWeights, queries: dict[str, Array]) -> bool:
+        if self.with_reciprocal or self.plain_only or self.for_cells or queries.keys() != {"t"}:
+            return False
+        return self.orders[-1] <= cells.HIGHEST_ORDER and cells.suit(work, w.x.shape[0])
+
+    def _sums(self, w: AnyWeights, y: Array) -> cells.Sums:
+        plain_only = len(w.x) <= sizes.FEW_CELLS
+
+        def sums(leaves: cells.Leaves, t: Array, shift: Array | None) -> list[Array]:
+            moved = {name.removeprefix("w."): a for name, a in leaves.items() if name != "y"}
+            operation = _Interpolant(self.orders, shift is not None, plain_only, for_cells=True)
+            queries = {"t": t} if shift is None else {"t": t, "shift": shift}
+            return bind(operation, queries, w=w._replace(**moved), y=leaves.get("y", y))
+
+        return sums
+
+    def _values_in_cells(self, t: Array, w: AnyWeights, y: Array) -> list[Array]:
+        return jnp.split(cells.values(self._sums(w, y), t, w), len(self.orders), -1)
+
+    def _gradients_in_cells(
+        self, wrt: frozenset[str], out: list[Array], t: Array, w: AnyWeights, y: Array
+    ) -> cells.Leaves:
+        leaves = {a: y if a == "y" else getattr(w, a.removeprefix("w.")) for a in sorted(wrt)}
+        return cells.gradients(self._sums(w, y), leaves, out[0], t, w)
 
     def forward(self, work: Workload, w: AnyWeights, y: Array, **queries: Array) -> Kernel:
         values = self.orders == range(1) and "shift" not in queries and not self.with_reciprocal
         channels, style = y.shape[1], _style(work, w, y.shape[1], values)
         if values and work.single and _has_kernels(work, w, channels):
             return Kernel(lambda t, w, y, **_: [matrix.value(w, y, t)])
+        if self._in_cells(work, w, queries):
+            return Kernel(self._values_in_cells, cells.tile(y.shape[0], gradient=False))
         if self.plain_only or style is None:
             return self.plain(work, w, y)
 
@@ -128,6 +162,9 @@ class _Interpolant(Derivatives):
         self, work: Workload, wrt: frozenset[str], w: AnyWeights, y: Array, **queries: Array
     ) -> Kernel | None:
         channels, style = y.shape[1], _style(work, w, y.shape[1])
+        if self._in_cells(work, w, queries) and len(self.orders) == 1 and "t" not in wrt:
+            tile = cells.tile(y.shape[0], gradient=True)
+            return Kernel(partial(self._gradients_in_cells, wrt), tile)
         if self.orders != range(1) or not wrt <= {"y", "w.x", "w.zeta", "w.xi", "w.eta"}:
             return None
         small = work.single or not _is_large(work, w)
@@ -144,6 +181,7 @@ class _Interpolant(Derivatives):
         """Whether the tangents are those of y alone, for so many values that it saves time."""
         w, (nodes, channels) = call.tables["w"], call.tables["y"].shape[-2:]
         queries = static_size(call.queries["t"].size)
+        likely = Workload(jax.default_backend() == "cpu", queries, 1)  # if wrong, it is only slower
         return (
             call.tangents.keys() - call.queries.keys() == {"y"}
             and (self.orders, self.plain_only, type(w)) == (range(1), False, Line)
@@ -151,6 +189,7 @@ class _Interpolant(Derivatives):
             and channels <= sizes.FEW_CHANNELS
             and queries >= sizes.FEW_QUERIES
             and queries * nodes > sizes.MANY_PAIRS
+            and (self.for_cells or not cells.suit(likely, nodes))
         )
 
     def jvp(self, call: JVPCall) -> ResultsAndTangents:
