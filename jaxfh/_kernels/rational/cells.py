@@ -39,11 +39,14 @@ _TOLERANCE = 64  # for the last two terms, in eps. The first that is left out is
 _EVEN = 1e-3  # the `unevenness`, and so about the s, by which a query may miss its cell
 
 
-def suit(work: Workload, nodes: int) -> bool:
-    """Whether cells pay for this call. Members and devices would all wait for any one's strays."""
+def suit(work: Workload, nodes: int, passes: int) -> bool:
+    """Whether cells pay for a call whose sums take so many `passes` of one channel on a line.
+
+    Several members or devices would all wait for the strays of any one.
+    """
     alone = work.cpu and work.devices == work.members == 1
     many = sizes.MANY_QUERIES * nodes <= work.queries < math.inf
-    return alone and many and nodes > 2 and work.queries * nodes > sizes.CELL_PAIRS
+    return alone and many and nodes > 2 and work.queries * nodes * passes > sizes.CELL_PAIRS
 
 
 def tile(nodes: int, gradient: bool) -> int:

@@ -110,10 +110,14 @@ class _Interpolant(Derivatives):
 
         return Kernel(function, matrix_tile(y.shape[0], work.cpu))
 
-    def _in_cells(self, work: Workload, w: AnyWeights, queries: dict[str, Array]) -> bool:
+    def _in_cells(
+        self, work: Workload, w: AnyWeights, channels: int, queries: dict[str, Array]
+    ) -> bool:
         if self.with_reciprocal or self.plain_only or self.for_cells or queries.keys() != {"t"}:
             return False
-        return self.orders[-1] <= cells.HIGHEST_ORDER and cells.suit(work, w.x.shape[0])
+        passes = channels if _has_kernels(work, w, channels) else sizes.FEW_CHANNELS + 1
+        suit = channels > 0 and cells.suit(work, w.x.shape[0], passes)
+        return suit and self.orders[-1] <= cells.HIGHEST_ORDER
 
     def _sums(self, w: AnyWeights, y: Array) -> cells.Sums:
         plain_only = len(w.x) <= sizes.FEW_CELLS
@@ -140,7 +144,7 @@ class _Interpolant(Derivatives):
         channels, style = y.shape[1], _style(work, w, y.shape[1], values)
         if values and work.single and _has_kernels(work, w, channels):
             return Kernel(lambda t, w, y, **_: [matrix.value(w, y, t)])
-        if self._in_cells(work, w, queries):
+        if self._in_cells(work, w, channels, queries):
             return Kernel(self._values_in_cells, cells.tile(y.shape[0], gradient=False))
         if self.plain_only or style is None:
             return self.plain(work, w, y)
@@ -162,7 +166,7 @@ class _Interpolant(Derivatives):
         self, work: Workload, wrt: frozenset[str], w: AnyWeights, y: Array, **queries: Array
     ) -> Kernel | None:
         channels, style = y.shape[1], _style(work, w, y.shape[1])
-        if self._in_cells(work, w, queries) and len(self.orders) == 1 and "t" not in wrt:
+        if self._in_cells(work, w, channels, queries) and len(self.orders) == 1 and "t" not in wrt:
             tile = cells.tile(y.shape[0], gradient=True)
             return Kernel(partial(self._gradients_in_cells, wrt), tile)
         if self.orders != range(1) or not wrt <= {"y", "w.x", "w.zeta", "w.xi", "w.eta"}:
@@ -189,7 +193,7 @@ class _Interpolant(Derivatives):
             and channels <= sizes.FEW_CHANNELS
             and queries >= sizes.FEW_QUERIES
             and queries * nodes > sizes.MANY_PAIRS
-            and (self.for_cells or not cells.suit(likely, nodes))
+            and (self.for_cells or not cells.suit(likely, nodes, channels))
         )
 
     def jvp(self, call: JVPCall) -> ResultsAndTangents:
