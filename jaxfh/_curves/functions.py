@@ -10,6 +10,7 @@ from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.fills import ExtrapolateWithArrays
 from jaxfh._inputs.options import Method
 from jaxfh._jax.arrays import working_dtype
+from jaxfh._nodes import recent
 from jaxfh._nodes.node_set import NodeSet
 from jaxfh._nodes.paper_form import Weights, public_weights
 
@@ -33,22 +34,15 @@ def interp(
     Unlike an object's, its fill values in `extrapolate=(below, above)` may be traced, and may
     be arrays with one value for each channel. The result is differentiable in them.
 
+    The weights of recent concrete nodes are kept, so a second call with the same ones is quick.
+
     Example:
         >>> print(f"{jaxfh.interp(1.5, [0, 1, 2], [0, 1, 4]):.4f}")
         2.2500
     """
     static, arrays = fills.split(extrapolate)
-    r = Interpolator(
-        x,
-        y,
-        method=method,
-        d=d,
-        e=e,
-        balanced=balanced,
-        period=period,
-        axis=axis,
-        extrapolate=static,
-    )
+    r = Interpolator._of(_called_once=True)
+    r._complete(recent.checked(x, d, e, balanced, period, method), y, axis, static)
     fills.require_fit(arrays, r.y, r.axis)
     return r._at(t, nu, arrays)
 

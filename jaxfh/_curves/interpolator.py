@@ -27,6 +27,7 @@ from jaxfh._tables.table import Antiderivative, Table, require_invertible
 
 _Prepared = tuple[Prepared, Order, HostOrDevice, Outside]
 _T = TypeVar("_T")
+_FEW_QUERIES = 64  # of an eager call, which is then probably one of many
 
 
 class Interpolator(Solvable, Frozen):
@@ -73,6 +74,7 @@ class Interpolator(Solvable, Frozen):
     period: float | None = None
     method: Method = "rational"
     _node_set: NodeSet | None = None
+    _called_once = False  # as by `interp`, so that a table could not be kept
 
     def __init__(
         self,
@@ -87,9 +89,11 @@ class Interpolator(Solvable, Frozen):
         axis: int = 0,
         extrapolate: Extrapolate = True,
     ) -> None:
-        nodes = NodeSet.checked(x, d, e, balanced, period, method)
+        self._complete(NodeSet.checked(x, d, e, balanced, period, method), y, axis, extrapolate)
+
+    def _complete(self, nodes: NodeSet, y: Numbers, axis: int, extrapolate: Extrapolate) -> None:
         values, axis = inputs.values(y, len(nodes.x), axis)
-        inputs.require_ordered(values, method)
+        inputs.require_ordered(values, nodes.scheme.method)
         self._set(
             x=nodes.x,
             y=on_device(agreeing(nodes.x, values, nodes.scheme.period, axis, "y")),
@@ -179,8 +183,9 @@ class Interpolator(Solvable, Frozen):
         x, y = self._nodes().x, self._values()
         if is_split(y):  # a table would gather the channels on every device
             return False
-        few = _kernels.are_few(_kernels.static_size(np.size(t)), len(x), self.d)
-        return not (few and is_traced(x, y)) or is_staged_apart(x, y)
+        count, traced = _kernels.static_size(np.size(t)), is_traced(x, y)
+        few = _kernels.are_few(count, len(x), self.d) or (not traced and count <= _FEW_QUERIES)
+        return not (few and (traced or self._called_once)) or is_staged_apart(x, y)
 
     def _table(self, strict: bool = False) -> Table:
         """A rational one must be accurate relative to max|y| if `strict`, else to max|r|."""

@@ -20,8 +20,8 @@ from jaxfh._jax import arrays
 from jaxfh._jax.arrays import A, HostOrDevice, Index, is_traced, on_device, on_host
 from jaxfh._jax.pytrees import cached
 from jaxfh._jax.sharding import jit_auto
+from jaxfh._nodes import warning
 from jaxfh._nodes.repeats import descends, host_argsort, refuse_repeats
-from jaxfh._nodes.warning import warn_if_ill_conditioned, warn_of_ruin
 
 Order = HostOrDevice | None  # the permutation that sorts the caller's nodes, if they need one
 
@@ -122,7 +122,10 @@ class NodeSet:
     """A caller's nodes and scheme, whose weights are built once for each precision."""
 
     def __init__(self, x: HostOrDevice, scheme: Scheme) -> None:
-        self.x, self.scheme, self._warned = x, scheme, False
+        self.x, self.scheme = x, scheme
+        self.keeps_probes = False  # which are large, and of use only if more values will come
+        self._probes: dict[None, roughness.Probes | None] = {}
+        self._warning: str | None = None
         self._cache: dict[object, Sorted] = {}
 
     @classmethod
@@ -140,7 +143,8 @@ class NodeSet:
             if warn and method == "rational":
                 found = self.host()
                 w, rung = found.weights, found.rung
-                self._warned = warn_if_ill_conditioned(w, self.scheme, rung, x.dtype, name)
+                self._warning = warning.of_weights(w, self.scheme, rung, x.dtype, name)
+                self.warn_if_ill_conditioned()
         return self
 
     @classmethod
@@ -151,16 +155,22 @@ class NodeSet:
             options.scheme(len(x), scheme.d, scheme.e, None, None)
         return cls(x, scheme)
 
+    def warn_if_ill_conditioned(self) -> None:
+        """Give the warning that `checked` has found, if any."""
+        if self._warning:
+            warning.warn(self._warning)
+
     def warn_if_rough(self, y: HostOrDevice, axis: int, name: str) -> None:
         """Warn if these nodes ruin the rational curve of concrete values."""
-        if self.scheme.method != "rational" or self._warned or is_traced(self.x, y):
+        if self.scheme.method != "rational" or self._warning or is_traced(self.x, y):
             return
         w, order = self.host().weights, self.host().order
         with np.errstate(all="ignore"):
-            if at := roughness.probes(w):
+            kept = self._probes if self.keeps_probes else {}
+            if at := cached(kept, None, (), lambda: roughness.probes(w)):
                 columns = arrays.take(arrays.to_columns(on_host(y), axis, np.float64), order)
                 if ruin := roughness.ruin(w, at, columns):
-                    warn_of_ruin(ruin, name)
+                    warning.warn(warning.of_ruin(ruin, name))
 
     def host(self) -> Sorted:
         """`on_the_host`, for concrete nodes."""

@@ -22,12 +22,13 @@ class ConditioningWarning(UserWarning):
     __module__ = "jaxfh"
 
 
-def _frames_inside_package() -> int:
-    frame: FrameType | None = sys._getframe(1)
+def warn(message: str) -> None:
+    """Warn at the user's line."""
+    frame: FrameType | None = sys._getframe()
     folder, count = os.path.dirname(os.path.dirname(__file__)) + os.sep, 0
     while frame is not None and frame.f_code.co_filename.startswith(folder):
         frame, count = frame.f_back, count + 1
-    return count
+    warnings.warn(message, ConditioningWarning, stacklevel=count + 1)
 
 
 def _constant(w: AnyWeights, balanced: Flag) -> float:
@@ -50,10 +51,10 @@ def _remedy(x: np.ndarray, scheme: Scheme) -> str:
     return f"Use d={best.d}, e={best.e}, balanced={best.balanced}, which has about {constant:.2g}"
 
 
-def warn_if_ill_conditioned(
+def of_weights(
     w: AnyWeights, scheme: Scheme, rung: Index | None, dtype: np.dtype, name: str
-) -> bool:
-    """Warn, at the user's line, about NumPy weights, and say whether it did."""
+) -> str | None:
+    """The message about NumPy weights, if they are ill-conditioned."""
     balanced, d = choice.options(scheme, rung)
     limit = choice.HOPELESS
     if balanced:
@@ -62,27 +63,22 @@ def warn_if_ill_conditioned(
         limit = choice.PAPER_LIMIT  # should the choice's few probes have missed a peak
     constant = _constant(w, balanced)
     if constant <= limit:
-        return False
+        return None
     size = f"about {constant:.1e}" if constant < 1e15 else "above 1e+15"
     if balanced and constant == np.inf:
         size = "unbounded, as the denominator changes sign and the interpolant has poles"
-    warnings.warn(
+    return (
         f"d={d}, e={scheme.e}, balanced={balanced} is ill-conditioned on the nodes {name}: the "
         f"Lebesgue constant, by which errors in the values are amplified, is {size}. "
         f"{_remedy(w.x, scheme)}; or thin out nodes that almost coincide, or let "
-        'jaxfh.select_degrees choose, or pass method="local".',
-        ConditioningWarning,
-        stacklevel=_frames_inside_package() + 1,
+        'jaxfh.select_degrees choose, or pass method="local".'
     )
-    return True
 
 
-def warn_of_ruin(ruin: Ruin, name: str) -> None:
-    """Warn, at the user's line, that rough values have ruined the curve."""
-    warnings.warn(
+def of_ruin(ruin: Ruin, name: str) -> str:
+    """The message that rough values have ruined the curve."""
+    return (
         f"The uneven nodes {name} amplify the noise, rounding or kinks of these values, and the "
         f"rational curve strays: at {ruin.t:.6g} it is {ruin.value:.3g}, between values of "
-        f'{ruin.left:.3g} and {ruin.right:.3g}. Pass method="local", which suits rough tables.',
-        ConditioningWarning,
-        stacklevel=_frames_inside_package() + 1,
+        f'{ruin.left:.3g} and {ruin.right:.3g}. Pass method="local", which suits rough tables.'
     )
