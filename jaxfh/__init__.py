@@ -20,7 +20,7 @@ from jaxfh._nodes.warning import ConditioningWarning
 from jaxfh._tables.derivative import Derivative
 from jaxfh._tables.table import Antiderivative, Table
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Antiderivative",

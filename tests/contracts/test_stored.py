@@ -59,7 +59,38 @@ SINCE_0_2 = {
         [3.375, 7, 216],
     ),
 }
-RELEASES = {"0.1.0": CASES, "0.2.0": CASES | SINCE_0_2}
+
+
+def jumping(r, method="local"):
+    """With the values X³ it is t³ up to 5, where it jumps to the line 25 t − 250."""
+    return jaxfh.Interpolator(np.r_[X, 5, 10], np.r_[r.y, -r.y[-1], 0], method=method)
+
+
+def mixed(r):
+    values, methods = np.outer(r.y, [0, 2]), ("local", "rational")
+    return jaxfh.GridInterpolator((r.x, [0, 1]), values, method=methods)
+
+
+SINCE_0_3 = {
+    "local": (jumping, lambda r: r([1.5, 5, 12]), [3.375, -125, 50]),
+    "pieces": (lambda r: jumping(r).tabulate(), lambda f: f([1.5, 5, 12]), [3.375, -125, 50]),
+    "slopes": (lambda r: jumping(r).derivative(), lambda f: f([1.5, 6]), [6.75, 25]),
+    "areas": (lambda r: jumping(r).antiderivative(), lambda f: f([2, 10]), [4, -156.25]),
+    "monotone": (lambda r: jumping(r, "monotone"), lambda r: r([3.5, 6]), [42.875, -100]),
+    "limited": (
+        lambda r: jaxfh.Interpolator(r.x, np.minimum(r.y, 27), method="monotone").tabulate(),
+        lambda table: [table(3.5), table.inverse(27)],
+        [27, 3],
+    ),
+    "ring": (
+        lambda r: jaxfh.Interpolator(r.x, r.y, method="local", d=4, period=6).tabulate(),
+        lambda table: table([8.5, -1]),
+        [15.625, 125],
+    ),
+    "mixed": (mixed, lambda g: g([[1.5, 0.5], [6, 1]]), [3.375, 400]),
+    "cells": (lambda r: mixed(r).tabulate(), lambda g: g([[1.5, 0.5], [6, 1]]), [3.375, 400]),
+}
+RELEASES = {"0.1.0": CASES, "0.2.0": CASES | SINCE_0_2, "0.3.0": CASES | SINCE_0_2 | SINCE_0_3}
 
 
 def interpolator(y):
