@@ -131,7 +131,7 @@ class _Series(Derivatives):
     def forward(self, work: Workload, p: Pieces, t: Array) -> Kernel:
         if work.single and self.orders == range(1) and p.starts is None and p.series.shape[2] == 1:
             return Kernel(lambda t, p: [one_query.value(t, p.breaks, p.uneven, p.series, p.beyond)])
-        tile = 2 * sizes.QUERIES if work.cpu and len(self.orders) > 1 else math.inf
+        tile = sizes.QUERIES if work.cpu and len(self.orders) > 1 else math.inf
         return Kernel(partial(_evaluate, self.orders, False, are_many(work)), tile)
 
     def vjp(self, work: Workload, wrt: frozenset[str], p: Pieces, t: Array) -> Kernel | None:
