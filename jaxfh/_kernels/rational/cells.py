@@ -36,6 +36,7 @@ Sums = Callable[[Leaves, Array, Array | None], list[Array]]
 
 HIGHEST_ORDER = 2  # of a derivative, since each converges more slowly than the last
 _TOLERANCE = 64  # for the last two terms, in eps. The first that is left out is far smaller.
+_STRAY_TILES = 32  # so one stray costs little, and many still get the fastest sums
 _EVEN = 1e-3  # the `unevenness`, and so about the s, by which a query may miss its cell
 
 
@@ -128,8 +129,8 @@ class _Cells(NamedTuple):
 
 
 def _strays(w: AnyWeights, cell: Array, failed: Array) -> tuple[Array, Callable[[], Array], int]:
-    """The last arguments of `fold_marked`. Its tiles get a kernel that compiles quickly."""
-    spare, size = len(failed) - 1, max(sizes.MANY_PAIRS // len(w.x), sizes.FEW_QUERIES)
+    """The last arguments of `fold_marked`."""
+    spare, size = len(failed) - 1, max(len(cell) // _STRAY_TILES, sizes.FEW_QUERIES)
     return failed.any() | (cell.max() == spare), lambda: take(failed, cell) | (cell == spare), size
 
 

@@ -120,10 +120,9 @@ class _Interpolant(Derivatives):
         return suit and self.orders[-1] <= cells.HIGHEST_ORDER
 
     def _sums(self, w: AnyWeights, y: Array) -> cells.Sums:
-        plain_only = len(w.x) <= sizes.FEW_CELLS
-
         def sums(leaves: cells.Leaves, t: Array, shift: Array | None) -> list[Array]:
             moved = {name.removeprefix("w."): a for name, a in leaves.items() if name != "y"}
+            plain_only = shift is not None and len(w.x) <= sizes.FEW_CELLS
             operation = _Interpolant(self.orders, shift is not None, plain_only, for_cells=True)
             queries = {"t": t} if shift is None else {"t": t, "shift": shift}
             return bind(operation, queries, w=w._replace(**moved), y=leaves.get("y", y))
