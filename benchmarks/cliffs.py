@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from compiling import squared_gradient
 from jax import Array
-from problems import RANDOM, problem
+from problems import RANDOM, jittered, problem
 from timing import best, ms, row
 
 import jaxfh
@@ -22,7 +22,7 @@ def versus(label: str, ours: Callable, peer: Callable) -> None:
 
 
 def periods() -> None:
-    row("periodic: m = 2^20", "periodic", "on a line", "ratio")
+    row("periodic: m = 2^20", "periodic", "on a line", "ours/its")
     t = jnp.asarray(RANDOM.random(2**20))
     for n in 64, 65:
         x = jnp.arange(n) / n
@@ -34,15 +34,18 @@ def periods() -> None:
 
 
 def strays() -> None:
-    row("outside: n = 64, m = 2^20", "with them", "without", "ratio")
+    row("strays: n = 64, m = 2^20", "with them", "without", "ours/its")
     t, x, y = problem(64, 2**20)
     r, inside = jaxfh.Interpolator(x, y), jnp.asarray(t)
     for count in 1, 2**20 // 10, 2**20:
-        versus(f"{count} queries", partial(r, inside.at[:count].set(1.01)), partial(r, inside))
+        versus(f"{count} outside", partial(r, inside.at[:count].set(1.01)), partial(r, inside))
+    for name, nodes in ("jittered", jittered(64)), ("random", np.r_[0, RANDOM.random(63), 1]):
+        uneven = jaxfh.Interpolator(nodes, np.sin(5 * nodes))
+        versus(f"{name} nodes", partial(uneven, inside), partial(r, inside))
 
 
 def many_channels() -> None:
-    row("channels: n = 64, m = 2^17", "together", "one", "ratio")
+    row("channels: n = 64, m = 2^17", "together", "one", "ours/its")
     t, x, y = problem(64, 2**17)
     t = jnp.asarray(t)
     one = partial(jaxfh.Interpolator(x, y), t)
@@ -51,11 +54,9 @@ def many_channels() -> None:
 
 
 def table_gradients() -> None:
-    row("table: n = 1024, m = 2^20", "gradient", "peer", "ratio")
+    row("through tabulate: n = 1024", "gradient", "spline's", "ours/its")
     t, x, y = map(jnp.asarray, problem(1024, 2**20))
     r = jaxfh.Interpolator(x, y)
-    table, in_t = r.tabulate(), jax.jit(squared_gradient(lambda table, t: table(t), 1))
-    versus("in t, over the values", partial(in_t, table, t), partial(table, t))
 
     def ours(y: Array, t: Array) -> Array:
         return r.with_values(y).tabulate()(t)
@@ -64,12 +65,12 @@ def table_gradients() -> None:
         return interpax.Interpolator1D(x, y, method="cubic2")(t)
 
     in_y = [jax.jit(squared_gradient(f, 0)) for f in (ours, spline)]
-    versus("in y, over the spline's", *(partial(g, y, t) for g in in_y))
-    versus("the same, m = 2^17", *(partial(g, y, t[: 2**17]) for g in in_y))
+    for power in 20, 18, 17, 14:
+        versus(f"in y, m = 2^{power}", *(partial(g, y, t[: 2**power]) for g in in_y))
 
 
 def eager() -> None:
-    row("eager: 42 nodes, one query", "interp", "jnp.interp", "ratio")
+    row("eager: 42 nodes, one query", "interp", "jnp.interp", "ours/its")
     _, x, y = problem(41, 0)
     for kind, arrays in ("NumPy", (x, y)), ("JAX", (jnp.asarray(x), jnp.asarray(y))):
         peer = partial(jnp.interp, 0.3, *arrays)

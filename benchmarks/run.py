@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from cliffs import eager, many_channels, periods, strays, table_gradients
-from compiling import compiling
+from compiling import compiling, squared_gradient
 from in_models import batches, loops
 from on_grids import grid_accuracy, grid_tables, grids
 from piecewise import piecewise
@@ -100,11 +100,10 @@ def table_uses() -> None:
     table = r.tabulate()
     cases = {
         "forward": compiled(lambda table, t: table(t), table, t),
-        "gradient in t": compiled(jax.grad(lambda t: (table(t) ** 2).sum()), t),
+        "gradient in t": compiled(squared_gradient(lambda table, t: table(t), 1), table, t),
         "gradient in y, with the build": compiled(jax.grad(loss), r.y, t),
+        "inverse": compiled(lambda table, v: table.inverse(v), table, jnp.exp(t)),
     }
-    if hasattr(table, "inverse"):
-        cases["inverse"] = compiled(lambda table, v: table.inverse(v), table, jnp.exp(t))
     times = best(*(call for call, _, _ in cases.values()))
     for (name, (_, took, memory)), time in zip(cases.items(), times, strict=True):
         row(name, ms(took), ms(time), f"{time / times[0]:.1f}", f"{memory / 1e6:.0f} MB")
