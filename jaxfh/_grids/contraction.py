@@ -14,8 +14,7 @@ from jaxfh._curves.evaluation import values_at
 from jaxfh._formula.extrapolation import Outside, continued, filled, held, real_columns
 from jaxfh._formula.local.ends import handed_over
 from jaxfh._formula.periodic import Prepared
-from jaxfh._formula.quotient import zero_or_nan
-from jaxfh._jax.arrays import dot, from_columns, take, to_columns, total
+from jaxfh._jax.arrays import dot, from_columns, nan_unless, take, to_columns, total
 from jaxfh._jax.pytrees import PyTree
 from jaxfh._jax.sharding import Spec, jit_auto, spec_of, without
 from jaxfh._nodes.node_set import Order
@@ -63,7 +62,10 @@ def _contract(nu: Orders, rules: Rules, ts: Arrays, ws: list[Prepared], table: A
     out = dot(first, lax.collapse(jnp.moveaxis(table, -1, 1), 1))
     for rows in reversed(rest):
         out = total(out.reshape(*rows.shape[:-1], -1, rows.shape[-1]) * rows[..., None, :])
-    return [out + zero_or_nan(lax.collapse(table, 0, -1))]
+    # Not `zero_or_nan`: XLA hands its long sum to a library, and a loop that holds such a call,
+    # even in a branch that is never taken, is no longer compiled into one function.
+    finite = jnp.isfinite(lax.collapse(table, 0, -1)).all(0)
+    return [out + (nan_unless(finite, out.dtype) - 1)]
 
 
 def columns_at(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Rules) -> Array:

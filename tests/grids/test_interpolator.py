@@ -60,6 +60,14 @@ def test_gradients_in_the_leaves():
     assert np.isnan(jax.jit(lambda u: jaxfh.GridInterpolator((u, V), VALUES)(point))(U // 1))
 
 
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_traced_value_that_is_not_finite_spoils_its_channel_alone(bad):
+    values = np.stack([VALUES, VALUES], -1)
+    values[3, 2, 0] = bad
+    found = jax.jit(lambda values: G.with_values(values)([U[9], V[5]]))(values)
+    assert_allclose(found, [np.nan, VALUES[9, 5]], rtol=1e-15)
+
+
 @pytest.mark.parametrize(
     ("mode", "expected"), [(True, 13.5), (False, np.nan), ("clamp", 6), ("linear", 12)]
 )
