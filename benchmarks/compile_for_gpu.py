@@ -8,6 +8,7 @@ TARGET is an XLA GpuTargetConfigProto. docs/performance.md says what to install.
 import argparse
 import os
 import re
+import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -19,8 +20,10 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxfh
+from jaxfh._kernels import sizes
 
 M, N = 2**20, 1024
+sizes.CELL_PAIRS = sys.maxsize  # or a gradient would be traced for the cells of this machine's CPU
 
 
 def walk(f: Callable, x: jax.Array, y: jax.Array) -> jax.Array:
