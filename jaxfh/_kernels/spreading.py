@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxfh._kernels import sizes
-from jaxfh._kernels.workarounds import materialise_pair
+from jaxfh._kernels.workarounds import materialise, materialise_pair
 from jaxfh._primitive.tiling import Tiling, threaded_scan
 
 
@@ -31,6 +31,9 @@ def spread(cotangent: Array, piece: Array, s: Array, points: np.ndarray, pieces:
         rows = cotangent[:, :, None] * (product[:, None] / off(s[:, None] - points))[:, None]
         return sums.at[piece].add(rows, mode="promise_in_bounds", wrap_negative_indices=False), None
 
+    # Beside a point, a factor must round alike in the product and in the division. XLA would merge
+    # the last step that made s into the product's factors alone, unless s is stored first.
+    s = materialise(s)
     tiling = Tiling.plan(len(s), max(1, sizes.MATRIX_ENTRIES // (len(points) * channels)))
     tiles = [tiling.split(cotangent, zeros=True), tiling.split(piece), tiling.split(s)]
     sums, _ = threaded_scan(add_tile, jnp.zeros((pieces, channels, len(points)), s.dtype), tiles)
