@@ -137,6 +137,7 @@ def test_tables_and_grids_shard(f):
     assert f is table_at or collectives(compiled) == []
 
 
+@pytest.mark.skipif(jax.__version__ == "0.11.2", reason="it crashes on empty arrays in shard_map")
 def test_fit_of_many_observations_on_each_device():
     t = np.tile(np.linspace(0, 1, 5000), 4)
     f = jax.shard_map(
