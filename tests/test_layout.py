@@ -1,5 +1,6 @@
-"""The folders import one way, and JAX's unstable names stay in one file."""
+"""Rules for the code itself: its imports, its files, and the tolerances of its tests."""
 
+import ast
 import re
 from collections import Counter
 from itertools import permutations
@@ -52,3 +53,14 @@ def test_folders_are_small_and_no_module_is_named_like_another():
     modules = [p for p in ROOT.rglob("*.py") if p.stem != "__init__"]
     assert max(Counter(p.parent for p in modules).values()) <= 12
     assert not [(a, b) for a, b in permutations(modules, 2) if a.stem.startswith(b.stem)]
+
+
+def test_every_comparison_states_both_tolerances():
+    """The default rtol of 1e-7 would otherwise hide behind an atol of 1e-12."""
+    absolute, relative = {"atol", "abs"}, {"rtol", "rel"}
+    for path in Path(__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+            if name.endswith(("allclose", "isclose", "approx", "check_grads")):
+                given = {keyword.arg for keyword in node.keywords}
+                assert given & absolute and given & relative, f"{path}:{node.lineno}"

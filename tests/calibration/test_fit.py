@@ -37,7 +37,7 @@ def test_matches_lstsq_in_any_unit_and_order(smoothing, unit):
 @pytest.mark.quick
 def test_smoothing_spares_a_line_on_uneven_nodes():
     r = jaxfh.fit(exact.nodes("jittered", 12), [0.5, 1], [2, 3], smoothing=1.0)
-    assert_allclose(r.y, 1 + 2 * r.x, atol=1e-10)
+    assert_allclose(r.y, 1 + 2 * r.x, rtol=0, atol=1e-10)
 
 
 def test_complex_channels_with_their_own_sigma():
@@ -46,13 +46,15 @@ def test_complex_channels_with_their_own_sigma():
     shape = 10, 15
     r = jaxfh.fit(X, T.reshape(shape), observed.reshape(*shape, 2), sigma=sigma.reshape(*shape, 2))
     for c in range(2):
-        assert_allclose(r.y[:, c], lstsq(X, T, observed[:, c], sigma[:, c]), atol=1e-11)
+        assert_allclose(r.y[:, c], lstsq(X, T, observed[:, c], sigma[:, c]), rtol=0, atol=1e-11)
 
 
 def test_sorted_observations_in_several_tiles():
     t = np.linspace(0, 3, 10_007)
     observed = exact.noise(len(t))
-    assert_allclose(jaxfh.fit(X, t, observed).y, lstsq(X, t, observed, 1 + 0 * t), atol=1e-12)
+    assert_allclose(
+        jaxfh.fit(X, t, observed).y, lstsq(X, t, observed, 1 + 0 * t), rtol=0, atol=1e-12
+    )
 
 
 def test_as_accurate_as_qr_when_ill_conditioned():
@@ -60,7 +62,7 @@ def test_as_accurate_as_qr_when_ill_conditioned():
     y, matrix = exact.noise(13), np.asarray(jaxfh.basis(t, X))
     condition = np.linalg.cond(matrix)
     assert condition > 1e8
-    assert_allclose(jaxfh.fit(X, t, matrix @ y).y, y, atol=10 * exact.EPS * condition)
+    assert_allclose(jaxfh.fit(X, t, matrix @ y).y, y, rtol=0, atol=10 * exact.EPS * condition)
 
 
 def test_derivatives_match_differences_of_lstsq():
@@ -78,10 +80,10 @@ def test_derivatives_match_differences_of_lstsq():
     gradients = jax.jit(jax.grad(loss, (0, 1, 2, 3)))(*arguments)
     for i, gradient in enumerate(gradients):
         expected = (moved(i, 1e-6) - moved(i, -1e-6)) / 2e-6
-        assert_allclose(np.sum(gradient * directions[i]), expected, rtol=1e-5)
+        assert_allclose(np.sum(gradient * directions[i]), expected, rtol=1e-5, atol=0)
     curvature = jax.jit(jax.hessian(loss, 3))(*arguments) * directions[3] ** 2
     assert_allclose(
-        curvature, (moved(3, 0.01) - 2 * moved(3, 0) + moved(3, -0.01)) / 1e-4, rtol=1e-4
+        curvature, (moved(3, 0.01) - 2 * moved(3, 0) + moved(3, -0.01)) / 1e-4, rtol=1e-4, atol=0
     )
 
 
@@ -97,7 +99,7 @@ def test_undetermined(t, message):
     with pytest.raises(ValueError, match=f"do not determine y.*{message}.*smoothing"):
         jaxfh.fit(X, t, OBSERVED)
     assert np.isnan(jax.jit(jaxfh.fit)(X, t, OBSERVED).y).all()
-    assert_allclose(jaxfh.fit(X, t, t, smoothing=0.1).y, X, atol=1e-10)
+    assert_allclose(jaxfh.fit(X, t, t, smoothing=0.1).y, X, rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -125,14 +127,14 @@ def test_traced_bad_input_gives_nan():
     assert np.isnan(fit(observed, 1.0, -1.0)).all()
     spoilt = fit(observed.at[3, 0].set(jnp.nan), 1.0, 0.0)
     assert np.isnan(spoilt[:, 0]).all()
-    assert_allclose(spoilt[:, 1], lstsq(X, T, OBSERVED, 1 + 0 * T), atol=1e-11)
+    assert_allclose(spoilt[:, 1], lstsq(X, T, OBSERVED, 1 + 0 * T), rtol=0, atol=1e-11)
 
 
 def test_covariance_and_the_coverage_of_its_band():
     x = X[::-1]
     rows = jaxfh.reference.interp(T, x, np.eye(13), d=12, e=4) / SIGMA[:, None]
     covariance = jaxfh.fit_covariance(x, T, sigma=SIGMA)
-    assert_allclose(covariance, np.linalg.inv(rows.T @ rows), atol=1e-12)
+    assert_allclose(covariance, np.linalg.inv(rows.T @ rows), rtol=0, atol=1e-12)
 
     truth, t = jaxfh.Interpolator(x, np.sin(x)), np.linspace(0, 3, 20)
     runs = truth(T) + SIGMA * np.random.default_rng(0).normal(size=(4000, 150))
@@ -140,7 +142,9 @@ def test_covariance_and_the_coverage_of_its_band():
     for nu in 0, 1:
         misses = jax.vmap(lambda r, nu=nu: r(t, nu))(fits) - truth(t, nu)
         covered = np.abs(misses) < 1.96 * jaxfh.standard_error(t, truth, covariance, nu=nu)
-        assert_allclose(np.mean(covered, 0, float), 0.95, atol=4 * np.sqrt(0.95 * 0.05 / 4000))
+        assert_allclose(
+            np.mean(covered, 0, float), 0.95, rtol=0, atol=4 * np.sqrt(0.95 * 0.05 / 4000)
+        )
 
 
 def test_memory_for_a_million_observations():
@@ -156,21 +160,23 @@ def test_no_result_depends_on_the_unit_of_y(dtype, unit):
     x, t, sigma = X.astype(dtype), T.astype(dtype), (SIGMA * unit).astype(dtype)
     r = jaxfh.fit(x, t, (OBSERVED * unit).astype(dtype), sigma=sigma)
     assert r.y.dtype == dtype
-    assert_allclose(r.y / unit, lstsq(X, T, OBSERVED, SIGMA), atol=1e-4)
+    assert_allclose(r.y / unit, lstsq(X, T, OBSERVED, SIGMA), rtol=0, atol=1e-4)
     if dtype == np.float64:
         with pytest.raises(ValueError, match=r"sigma.*beyond the range"):
             jaxfh.fit_covariance(x, t, sigma=sigma)
         return
     rows = jaxfh.reference.interp(T, X, np.eye(13), d=12, e=4) / SIGMA[:, None]
     band = jaxfh.standard_error(x, r, jaxfh.fit_covariance(x, t, sigma=sigma))
-    assert_allclose(band / unit, np.sqrt(np.diag(np.linalg.inv(rows.T @ rows))), rtol=1e-3)
+    assert_allclose(band / unit, np.sqrt(np.diag(np.linalg.inv(rows.T @ rows))), rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize("smoothing", [1e30, 1e300, 10**30])
 def test_endless_smoothing_gives_the_line(smoothing):
     x = 3 * np.linspace(0, 1, 13) ** 1.1
     line = np.polyval(np.polyfit(T, OBSERVED, 1, w=1 / SIGMA), x)
-    assert_allclose(jaxfh.fit(x, T, OBSERVED, sigma=SIGMA, smoothing=smoothing).y, line, atol=1e-12)
+    assert_allclose(
+        jaxfh.fit(x, T, OBSERVED, sigma=SIGMA, smoothing=smoothing).y, line, rtol=0, atol=1e-12
+    )
 
 
 def test_the_shapes_of_sigma_are_listed_once():
@@ -195,7 +201,9 @@ def test_observations_that_differ_only_by_rounding_determine_nothing(name):
         jaxfh.fit(x, t, OBSERVED[:120], period=period)
     with pytest.raises(ValueError, match="do not determine y"):
         jaxfh.fit_covariance(x, t, sigma=1.0, period=period)
-    assert_allclose(jaxfh.fit(x, t, np.ones(120), period=period, smoothing=1e-3).y, 1)
+    assert_allclose(
+        jaxfh.fit(x, t, np.ones(120), period=period, smoothing=1e-3).y, 1, rtol=1e-13, atol=0
+    )
 
 
 @pytest.mark.parametrize(("dtype", "start"), [(np.float64, 1e9), (np.float32, 1e3)])
@@ -203,7 +211,9 @@ def test_enough_phases_determine_a_periodic_fit_however_far_away(dtype, start):
     fit = jax.jit(lambda t, observed: jaxfh.fit(dtype(PHASES), t, observed, period=1).y)
     t = dtype(start + STEPS / 17)
     observed = dtype(np.sin(2 * np.pi * (t.astype(float) - start)))
-    assert_allclose(fit(t, observed), np.sin(2 * np.pi * PHASES), atol=50 * np.finfo(dtype).eps)
+    assert_allclose(
+        fit(t, observed), np.sin(2 * np.pi * PHASES), rtol=0, atol=50 * np.finfo(dtype).eps
+    )
     assert np.isnan(fit(dtype(start + STEPS / 12), observed)).all()
 
 

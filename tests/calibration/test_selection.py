@@ -30,7 +30,7 @@ def test_leave_one_out_is_the_reference_without_that_node():
             jaxfh.reference.interp(x[k], np.delete(x, k), np.delete(y, k), d=d, e=e) for k in held
         ]
         assert_allclose(
-            leave_one_out(x, y, held, d, False)[e], abs(without - y[held, 0]), rtol=1e-10
+            leave_one_out(x, y, held, d, False)[e], abs(without - y[held, 0]), rtol=1e-10, atol=0
         )
 
 
@@ -55,7 +55,7 @@ def test_close_to_the_best_pair(kind, f, noise):
     assert errors[choice.d, choice.e] <= 5 * min(errors.values())
     assert 0.1 < choice.error / errors[choice.d, choice.e] < 100
     constant = jaxfh.lebesgue_constant(x, d=choice.d, e=choice.e)
-    assert_allclose(choice.lebesgue_constant, constant, rtol=0.01)
+    assert_allclose(choice.lebesgue_constant, constant, rtol=0.01, atol=0)
 
 
 def test_long_table_with_a_narrow_feature():
@@ -103,7 +103,7 @@ def test_among_balanced_weights():
             jaxfh.reference.interp(x[k], np.delete(x, k), np.delete(y, k), **options) for k in held
         ]
         got = leave_one_out(x, y[:, None], held, d, True)[e]
-        assert_allclose(got, abs(without - y[held]), rtol=1e-5)
+        assert_allclose(got, abs(without - y[held]), rtol=1e-5, atol=0)
 
     def error(balanced):
         choice = jaxfh.select_degrees(x, y, balanced=balanced)

@@ -42,4 +42,4 @@ def test_flax_trains_y():
 
     for _ in range(300):
         step(model, optimiser)
-    assert_allclose(model.y[...], X**2, atol=1e-8)
+    assert_allclose(model.y[...], X**2, rtol=0, atol=1e-8)

@@ -27,7 +27,7 @@ def test_optax_through_a_nonlinear_model():
         return optax.apply_updates(carry[0], updates), state
 
     y, _ = jax.lax.fori_loop(0, 1000, step, (jnp.zeros(11), optimiser.init(jnp.zeros(11))))
-    assert_allclose(y, TRUTH.y, atol=0.02)
+    assert_allclose(y, TRUTH.y, rtol=0, atol=0.02)
 
 
 class Model(eqx.Module):
@@ -52,7 +52,7 @@ def test_equinox_trains_y_compiles_once_and_reloads(tmp_path):
         model, state = step(model, state)
     assert len(traces) == 1
     assert_array_equal(model.curve.x, X)
-    assert_allclose(model.curve.y, jaxfh.fit(X, T, OBSERVED).y, atol=1e-8)
+    assert_allclose(model.curve.y, jaxfh.fit(X, T, OBSERVED).y, rtol=0, atol=1e-8)
 
     eqx.tree_serialise_leaves(tmp_path / "model.eqx", model)
     other = Model(jaxfh.Interpolator(X + 1, np.ones(11)))
@@ -71,7 +71,7 @@ def test_diffrax_from_end_node_to_end_node():
     y = np.asarray(TRUTH.y)
     differences = [(final(y + step) - final(y - step)) / 2e-5 for step in 1e-5 * np.eye(11)]
     assert np.isfinite(differences).all()
-    assert_allclose(jax.grad(final)(y), differences, atol=1e-8)
+    assert_allclose(jax.grad(final)(y), differences, rtol=0, atol=1e-8)
 
 
 def test_levenberg_marquardt_reaches_the_fit():
@@ -80,4 +80,4 @@ def test_levenberg_marquardt_reaches_the_fit():
         optimistix.LevenbergMarquardt(1e-10, 1e-10),
         jnp.zeros(11),
     )
-    assert_allclose(solution.value, jaxfh.fit(X, T, OBSERVED).y, atol=1e-8)
+    assert_allclose(solution.value, jaxfh.fit(X, T, OBSERVED).y, rtol=0, atol=1e-8)

@@ -94,8 +94,10 @@ def test_transformations(name):
 
     with strictly():
         out, tangent, transposed = jax.jit(everything)(T, Y)
-    assert_allclose([out, tangent], np.einsum("btj,kbj->kbt", matrices, [Y, Y * Y]), atol=1e-9)
-    assert_allclose(transposed, np.einsum("btj,bt->bj", matrices, T), atol=1e-8)
+    assert_allclose(
+        [out, tangent], np.einsum("btj,kbj->kbt", matrices, [Y, Y * Y]), rtol=0, atol=1e-9
+    )
+    assert_allclose(transposed, np.einsum("btj,bt->bj", matrices, T), rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", ENTRIES)
@@ -111,7 +113,7 @@ def test_device_arrays_under_the_transfer_guard(name):
         f = lambda t, y: np.resize(jax.device_get(jaxfh.fit(X, t, observed, **OPTIONS).y), 12)  # noqa: E731
     with jax.transfer_guard("disallow"):
         out = f(t, y)
-    assert_allclose(out, matrix(T[0]) @ Y[0], atol=1e-9)
+    assert_allclose(out, matrix(T[0]) @ Y[0], rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ENTRIES)
@@ -121,7 +123,7 @@ def test_export_with_any_number_of_queries(name):
     exported = jax.export.export(jax.jit(jax.value_and_grad(lambda y, t: f(t, y).sum())))(Y[0], t)
     if name in ("interp", "table", "grid", "local"):
         _, gradient = jax.export.deserialize(exported.serialize()).call(Y[0], T[1])
-        assert_allclose(gradient, matrix(T[1]).sum(0), atol=1e-9)
+        assert_allclose(gradient, matrix(T[1]).sum(0), rtol=0, atol=1e-9)
     assert exported.out_avals[1].shape == (8,)
 
 
@@ -139,7 +141,7 @@ def test_objects_are_serialised_as_arguments():
     exported = jax.export.export(jax.jit(lambda objects: objects[1](T[0] - 1)))(objects)
     restored = jax.export.deserialize(exported.serialize())
     assert restored.in_tree == exported.in_tree
-    assert_allclose(restored.call(objects), r(T[0] - 1), atol=1e-13)
+    assert_allclose(restored.call(objects), r(T[0] - 1), rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize("name", ["interp", "table", "grid", "fit", "local"])
@@ -152,7 +154,7 @@ def test_float64_inside_a_float32_program(name):
             return f(jnp.asarray(T[0]), y.astype(jnp.float64)).astype(jnp.float32)
 
     with jax.enable_x64(False):
-        assert_allclose(narrow(np.float32(Y[0])), matrix(T[0]) @ Y[0], atol=1e-5)
+        assert_allclose(narrow(np.float32(Y[0])), matrix(T[0]) @ Y[0], rtol=0, atol=1e-5)
 
 
 def test_the_input_checks_move_nothing_implicitly():
@@ -164,7 +166,7 @@ def test_the_input_checks_move_nothing_implicitly():
         band = jaxfh.standard_error(whole, r, covariance)
         choice = jaxfh.select_degrees(x, y)
     for got, expected in zip((*results, band), (np.arange(8), [3], 1, 2), strict=True):
-        assert_allclose(got, expected, atol=1e-12)
+        assert_allclose(got, expected, rtol=0, atol=1e-12)
     assert choice == jaxfh.select_degrees(X, Y[0])
 
 
@@ -193,11 +195,11 @@ def test_python_numbers_without_jit():
         got += [table.integrate(0.0, 1.0), area.inverse(0.125), jaxfh.basis(0.5, line.x)[0]]
         got += [grid((0.5,)), grid.on_grid(0.5), spline((0.5,)), spline.on_grid(0.5)]
         got += [jaxfh.fit([0], 0.5, 0.5).y[0], jaxfh.standard_error(0.0, line, np.eye(2) / 4)]
-    assert_allclose(got, 0.5)
+    assert_allclose(got, 0.5, rtol=1e-13, atol=0)
 
 
 def test_an_export_of_an_earlier_release_takes_todays_objects(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(jaxfh.Interpolator, "_static", jaxfh.Interpolator._static[:-1])
         stored = jax.export.export(jax.jit(lambda r: 2 * r.y))(R).serialize()
-    assert_allclose(jax.export.deserialize(stored).call(R), 2 * Y[0])
+    assert_allclose(jax.export.deserialize(stored).call(R), 2 * Y[0], rtol=1e-13, atol=0)

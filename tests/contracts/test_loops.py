@@ -45,14 +45,14 @@ def during_and_after(name, x, y):
 @pytest.mark.parametrize("name", CASES)
 def test_an_object_outlives_the_loop_that_made_it(name):
     f = functools.partial(during_and_after, name)
-    assert_allclose([jax.jit(f)(X, X**2), f(X, X**2)], CASES[name][2], atol=1e-12)
+    assert_allclose([jax.jit(f)(X, X**2), f(X, X**2)], CASES[name][2], rtol=0, atol=1e-12)
 
 
 def test_with_nodes_and_values_of_different_transformations():
     def gradient(x):
         return jax.grad(lambda y: sum(during_and_after("periodic", x, y)))(X**2.0)
 
-    assert_allclose(jax.jit(gradient)(X), 2.0 * (X == 2), atol=1e-12)
+    assert_allclose(jax.jit(gradient)(X), 2.0 * (X == 2), rtol=0, atol=1e-12)
 
 
 def test_interp_in_a_loop_weighs_outer_nodes_before_it():

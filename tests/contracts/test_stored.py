@@ -105,10 +105,10 @@ def pickled(release):
 def test_pickles_and_saved_leaves(release, name):
     make, use, expected = RELEASES[release][name]
     stored, structure = pickled(release)[name], jax.tree.structure(make(interpolator(0 * X)))
-    assert_allclose(use(stored), expected)
+    assert_allclose(use(stored), expected, rtol=1e-13, atol=0)
     with np.load(STORED / f"{release}.npz") as saved:
         leaves = [saved[key] for key in saved if key.startswith(name)]
-    assert_allclose(use(jax.tree.unflatten(structure, leaves)), expected)
+    assert_allclose(use(jax.tree.unflatten(structure, leaves)), expected, rtol=1e-13, atol=0)
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -119,7 +119,7 @@ def test_degree_choice(release):
 def test_defaults_of_the_first_release_keep_the_papers_weights():
     curve, grid = (pickled("0.1.0-graded")[name] for name in ("interpolator", "grid"))
     t, expected = np.array([1.1, 30.0]), pickled("0.1.0-graded")["results"]
-    assert_allclose([curve(t), grid((t,))], [expected] * 2, rtol=1e-9)
+    assert_allclose([curve(t), grid((t,))], [expected] * 2, rtol=1e-9, atol=0)
     assert abs(np.asarray(jaxfh.interp(t, curve.x, curve.y)) - expected).max() > 1e-3
 
 

@@ -24,7 +24,9 @@ def test_leaves_are_x_and_y_and_weights_cannot_go_stale():
     assert (r.d, r.e) == (12, 4)
     assert_array_equal(jax.tree.leaves(r), [X[::-1], Y])
     moved = jax.tree.map(lambda a: a + 0.1 * a**2, r)
-    assert_allclose(moved(T), expected(x=np.array(moved.x), y=np.array(moved.y)), atol=1e-12)
+    assert_allclose(
+        moved(T), expected(x=np.array(moved.x), y=np.array(moved.y)), rtol=0, atol=1e-12
+    )
     assert "Interpolator(" in repr(jax.tree.map(lambda _: object(), r))
     with pytest.raises(AttributeError, match="immutable"):
         r.x = X
@@ -34,7 +36,7 @@ def test_later_writes_to_the_inputs_do_not_reach_it():
     x, y = X.copy(), Y.copy()
     r = jaxfh.Interpolator(x, y)
     x[:], y[:] = 0, 0
-    assert_allclose(r(T), expected(), atol=1e-13)
+    assert_allclose(r(T), expected(), rtol=0, atol=1e-13)
 
 
 def test_pickle():
@@ -45,21 +47,21 @@ def test_pickle():
 def test_built_returned_and_carried():
     batch = jax.jit(jax.vmap(jaxfh.Interpolator))(np.stack([X, 2 * X]), np.stack([Y, -Y]))
     want = [expected(), expected(x=2 * X, y=-Y)]
-    assert_allclose(jax.vmap(lambda r: r(T))(batch), want, atol=1e-13)
-    assert_allclose(jax.lax.map(lambda r: r(T), batch), want, atol=1e-13)
+    assert_allclose(jax.vmap(lambda r: r(T))(batch), want, rtol=0, atol=1e-13)
+    assert_allclose(jax.lax.map(lambda r: r(T), batch), want, rtol=0, atol=1e-13)
     with pytest.raises(ValueError, match=r"jax\.vmap"):
         batch(T)
     r = jaxfh.Interpolator(X, Y)
     _, out = jax.lax.scan(lambda r, _: (r.with_values(2 * r.y), r(T)), r, length=2)
-    assert_allclose(out, [expected(), 2 * expected()], atol=1e-13)
-    assert_allclose(jax.jit(r)(T), expected(), atol=1e-13)
+    assert_allclose(out, [expected(), 2 * expected()], rtol=0, atol=1e-13)
+    assert_allclose(jax.jit(r)(T), expected(), rtol=0, atol=1e-13)
 
 
 def test_with_values_does_not_recompile(caplog):
     r = jaxfh.Interpolator(X, Y)
     r(T)
     with jax.log_compiles():
-        assert_allclose(r.with_values(list(2 * Y))(T), 2 * expected(), atol=1e-13)
+        assert_allclose(r.with_values(list(2 * Y))(T), 2 * expected(), rtol=0, atol=1e-13)
     assert "ompiling" not in caplog.text
 
 
@@ -79,9 +81,9 @@ def test_vmap_inside_and_outside_grad(axes):
         return jax.vmap(jaxfh.interp, axes)(*arguments), inner, outer
 
     values, inner, outer = jax.jit(everything)(*arguments)
-    assert_allclose(values, [expected(*case) for case in cases], atol=1e-13)
-    assert_allclose(inner, want, atol=1e-13)
-    assert_allclose(outer, want.sum(0) if axes[2] is None else want.T, atol=1e-13)
+    assert_allclose(values, [expected(*case) for case in cases], rtol=0, atol=1e-13)
+    assert_allclose(inner, want, rtol=0, atol=1e-13)
+    assert_allclose(outer, want.sum(0) if axes[2] is None else want.T, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize("eager", [False, True])
@@ -97,9 +99,14 @@ def test_strict_modes(eager):
         def total(t, x, y):
             return jaxfh.interp(t, x, y, d=4, e=2, extrapolate="linear").sum()
 
-        assert_allclose(jax.grad(total, (0, 1, 2))(t, x, x**2)[0], 2 * t, atol=1e-12)
-        assert_allclose(jaxfh.interp(t, x, 1j * x**2, d=4, e=2, extrapolate=False), 1j * t**2)
-        assert_allclose(jaxfh.interp(np.float32(2), x, x**2), 4)
+        assert_allclose(jax.grad(total, (0, 1, 2))(t, x, x**2)[0], 2 * t, rtol=0, atol=1e-12)
+        assert_allclose(
+            jaxfh.interp(t, x, 1j * x**2, d=4, e=2, extrapolate=False),
+            1j * t**2,
+            rtol=1e-13,
+            atol=0,
+        )
+        assert_allclose(jaxfh.interp(np.float32(2), x, x**2), 4, rtol=1e-13, atol=0)
         assert jaxfh.lebesgue_constant(x, d=4, e=2) > 1
 
 
@@ -144,7 +151,11 @@ def test_strict_modes_beyond_the_core():
         jax.checking_leaks(),
     ):
         r = jaxfh.fit(x, t, t**2, d=4, e=2)
-        assert_allclose(jax.jit(lambda r: r.tabulate()(t + 0.5))(r), (t + 0.5) ** 2)
-        assert_allclose(r.integrate(0, 6), 72)
-        assert_allclose(jaxfh.GridInterpolator((x, x), np.outer(x, x))([1.5, 2]), 3)
+        assert_allclose(
+            jax.jit(lambda r: r.tabulate()(t + 0.5))(r), (t + 0.5) ** 2, rtol=1e-13, atol=0
+        )
+        assert_allclose(r.integrate(0, 6), 72, rtol=1e-13, atol=0)
+        assert_allclose(
+            jaxfh.GridInterpolator((x, x), np.outer(x, x))([1.5, 2]), 3, rtol=1e-13, atol=0
+        )
         assert jaxfh.standard_error(1.0, r, jaxfh.fit_covariance(x, t, d=4, e=2, sigma=1)) < 1

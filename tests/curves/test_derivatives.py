@@ -93,9 +93,9 @@ def test_second_derivatives_through_a_callers_scan(wrap):
 def test_hessian_vector_product_and_linear_transpose():
     matrix = jaxfh.reference.interp(T, X, np.eye(27), d=12, e=4)
     gradient = jax.grad(lambda y: (R.with_values(y)(T) ** 2).sum() / 2)
-    assert_allclose(jax.jvp(gradient, (Y,), (V,))[1], matrix.T @ matrix @ V, atol=1e-12)
+    assert_allclose(jax.jvp(gradient, (Y,), (V,))[1], matrix.T @ matrix @ V, rtol=0, atol=1e-12)
     (transposed,) = jax.linear_transpose(lambda y: R.with_values(y)(T), Y)(T)
-    assert_allclose(transposed, matrix.T @ T, atol=1e-12)
+    assert_allclose(transposed, matrix.T @ T, rtol=0, atol=1e-12)
 
 
 def test_complex_values():
@@ -108,11 +108,11 @@ def test_grad_follows_extrapolation(mode):
     r = jaxfh.Interpolator([0, 1, 2], [1, 4, 9], extrapolate=mode)
     below, above = {False: (np.nan, np.nan), "clamp": (0, 0), "linear": (2, 6)}[mode]
     slopes = jax.vmap(jax.grad(r))(jnp.array([-1.0, 0, 2, 3]))
-    assert_allclose(slopes, [below, 2, 6, above], atol=1e-13)
+    assert_allclose(slopes, [below, 2, 6, above], rtol=0, atol=1e-13)
 
 
 def test_single_node():
     r = jaxfh.Interpolator([2.0], [0.1])
     assert (r(7.0), r(7.0, nu=1), jax.grad(r)(2.0)) == (0.1, 0, 0)
     in_leaves = jax.grad(lambda r: r(7.0))(r)
-    assert_allclose([in_leaves.x[0], in_leaves.y[0]], [0, 1])
+    assert_allclose([in_leaves.x[0], in_leaves.y[0]], [0, 1], rtol=1e-13, atol=0)

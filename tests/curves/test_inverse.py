@@ -35,14 +35,16 @@ def test_values(make):
     assert np.isnan(t[-1])
 
     v = np.linspace(-1, 1, 65) ** 9  # where the slope of t³ vanishes
-    assert_allclose((inverse(X, (X - 1.003) ** 3, 0.9 * v) - 1.003) ** 3, 0.9 * v, atol=1e-14)
+    assert_allclose(
+        (inverse(X, (X - 1.003) ** 3, 0.9 * v) - 1.003) ** 3, 0.9 * v, rtol=0, atol=1e-14
+    )
 
 
 @BOTH
 def test_derivatives_in_v(make):
     f, v = make(R).inverse, np.array([1, np.exp(X[7]), 2.5, np.exp(2)])
     first, second = jax.jit(jax.vmap(jax.value_and_grad(jax.grad(f))))(v)
-    assert_allclose([first * v, -second * v**2], 1, atol=1e-8)
+    assert_allclose([first * v, -second * v**2], 1, rtol=0, atol=1e-8)
 
 
 def test_derivatives_in_x_and_y_and_through_a_scan():
@@ -51,14 +53,16 @@ def test_derivatives_in_x_and_y_and_through_a_scan():
     in_r = jax.jit(jax.grad(lambda r: r.inverse(v).sum()))(r)
     t = r.inverse(v)
     assert_allclose(
-        in_r.y, -(1 / r(t, 1)) @ jaxfh.reference.interp(t, x, np.eye(9), d=3), atol=1e-13
+        in_r.y, -(1 / r(t, 1)) @ jaxfh.reference.interp(t, x, np.eye(9), d=3), rtol=0, atol=1e-13
     )
-    assert_allclose([in_r.x.sum(), in_r.x @ x], [3, t.sum()], atol=1e-12)  # a shift and a stretch
+    assert_allclose(
+        [in_r.x.sum(), in_r.x @ x], [3, t.sum()], rtol=0, atol=1e-12
+    )  # a shift and a stretch
 
     def total(shift):
         return jax.lax.scan(lambda s, v: (s + R.inverse(v + shift), None), 0.0, v)[0]
 
-    assert_allclose(jax.jit(jax.grad(jax.grad(total)))(0.0), -(v**-2.0).sum(), rtol=1e-9)
+    assert_allclose(jax.jit(jax.grad(jax.grad(total)))(0.0), -(v**-2.0).sum(), rtol=1e-9, atol=0)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +72,7 @@ def test_derivatives_in_x_and_y_and_through_a_scan():
 def test_beyond_the_range_of_falling_values(mode, expected, slopes):
     r = jaxfh.Interpolator([1, 2, 3], [-1, -4, -9], extrapolate=mode)
     got = jax.jit(jax.vmap(jax.value_and_grad(r.inverse)))(np.array([0.0, -15]))
-    assert_allclose(got, [expected, slopes])
+    assert_allclose(got, [expected, slopes], rtol=1e-13, atol=0)
 
 
 def test_float32_on_graded_nodes():
@@ -76,7 +80,7 @@ def test_float32_on_graded_nodes():
     v = np.linspace(-9, 4.5, 50, dtype=np.float32).reshape(5, 10)
     t = jaxfh.Interpolator(x, np.log(x)).inverse(v)
     assert (t.dtype, t.shape) == (np.float32, (5, 10))
-    assert_allclose(t, np.exp(v), rtol=2e-5)
+    assert_allclose(t, np.exp(v), rtol=2e-5, atol=0)
 
 
 def test_sampling_differentiated_in_the_density():
@@ -90,18 +94,18 @@ def test_sampling_differentiated_in_the_density():
         return -jnp.log1p(u * jnp.expm1(-2 * rate)) / rate
 
     got, expected = (jax.jit(lambda f=f: jax.jvp(f, (1.5,), (1.0,)))() for f in (samples, exactly))
-    assert_allclose(got, expected, atol=1e-11)
+    assert_allclose(got, expected, rtol=0, atol=1e-11)
 
 
 @BOTH
 def test_solve_and_extrema(make):
     r = make(jaxfh.Interpolator(5 * X, np.sin(5 * X)))
-    assert_allclose(r.solve(0.5) / np.pi * 6, [1, 5, 13, 17], atol=1e-8)
+    assert_allclose(r.solve(0.5) / np.pi * 6, [1, 5, 13, 17], rtol=0, atol=1e-8)
     assert r.solve(2).shape == (0,)
-    assert_allclose(r.derivative().roots() / np.pi, [0.5, 1.5, 2.5], atol=1e-8)
-    assert_allclose(r.derivative().derivative().solve(-0.5), r.solve(0.5), atol=1e-5)
+    assert_allclose(r.derivative().roots() / np.pi, [0.5, 1.5, 2.5], rtol=0, atol=1e-8)
+    assert_allclose(r.derivative().derivative().solve(-0.5), r.solve(0.5), rtol=0, atol=1e-5)
     assert_array_equal(r.derivative(0).roots(), r.roots())
-    assert_allclose(r.derivative()(1.0, nu=1), -np.sin(1), atol=1e-8)
+    assert_allclose(r.derivative()(1.0, nu=1), -np.sin(1), rtol=0, atol=1e-8)
     assert len(jax.tree.leaves(r.derivative(2))) == len(jax.tree.leaves(r))
 
 
@@ -145,7 +149,9 @@ def test_flat_ends_leave_the_other_quantiles_their_gradient():
             (q * cdf[1](1) - cdf[1](t)) / (t * (1 - t) * mp.exp(t))
             for q, t in zip(u[1:-1], roots, strict=True)
         )
-    assert_allclose(quantile_gradient(x, y, u, np.ones(11)) @ (x * y), float(expected), rtol=1e-10)
+    assert_allclose(
+        quantile_gradient(x, y, u, np.ones(11)) @ (x * y), float(expected), rtol=1e-10, atol=0
+    )
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -154,7 +160,7 @@ def test_the_ends_of_a_density_add_nothing_to_a_gradient(width, dtype):
     x, u = dtype(np.linspace(-1, 1, 129)), dtype(np.linspace(0, 1, 11))
     y = dtype(1 - x**2 if width is None else np.exp(-((width * x) ** 2) / 2))
     ends, inner = (quantile_gradient(x, y, u, dtype(np.r_[k, [1] * 9, k])) for k in (1, 0))
-    assert_allclose(ends @ (x * y), inner @ (x * y), rtol=10 * np.finfo(dtype).eps ** 0.5)
+    assert_allclose(ends @ (x * y), inner @ (x * y), rtol=10 * np.finfo(dtype).eps ** 0.5, atol=0)
 
 
 @BOTH
@@ -164,8 +170,10 @@ def test_a_flat_point_moves_only_with_the_nodes(make):
 
     x, v = X[::8] - 1, np.array([0, 0.125])
     in_x, in_y, in_v = jax.jit(jax.grad(total, (0, 1, 2)))(x, x**3, v)
-    assert_allclose(in_v, [0, 4 / 3], atol=1e-12)
-    assert_allclose([in_x, in_y], [(x == 0) + 1.0 * (x == 0.5), -4 / 3 * (x == 0.5)], atol=1e-12)
+    assert_allclose(in_v, [0, 4 / 3], rtol=0, atol=1e-12)
+    assert_allclose(
+        [in_x, in_y], [(x == 0) + 1.0 * (x == 0.5), -4 / 3 * (x == 0.5)], rtol=0, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -174,6 +182,6 @@ def test_the_end_of_the_range_to_rounding_is_inside(dtype):
     v = dtype([0, 1, -eps, 1 + 2 * eps, -1000 * eps, 1 + 1000 * eps])
     line, density = (jaxfh.Interpolator(x, y) for y in (x, 1 + 0 * x))
     for f in line, line.tabulate(), density.antiderivative():
-        assert_allclose(f.inverse(v), [0, 1, 0, 1, np.nan, np.nan], atol=4 * eps)
+        assert_allclose(f.inverse(v), [0, 1, 0, 1, np.nan, np.nan], rtol=0, atol=4 * eps)
     # Near a small end of values that span decades, rounding is that of the small values.
     assert np.isnan(line.with_values(np.exp(20 * x)).inverse(0.9))

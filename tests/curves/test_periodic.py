@@ -24,8 +24,8 @@ def test_on_even_nodes_it_is_trigonometric(count):
     x, y = np.arange(count) * (P / count), exact.noise(count)
     waves = np.exp(1j * np.outer(T, np.fft.fftfreq(count, 1 / count)))
     expected = (waves @ np.fft.fft(y)).real / count
-    assert_allclose(jaxfh.interp(T, x, y, period=P), expected, atol=1e-13)
-    assert_allclose(jaxfh.reference.interp(T, x, y, period=P), expected, atol=1e-13)
+    assert_allclose(jaxfh.interp(T, x, y, period=P), expected, rtol=0, atol=1e-13)
+    assert_allclose(jaxfh.reference.interp(T, x, y, period=P), expected, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -62,8 +62,10 @@ def test_any_order_any_turn_and_a_closed_table_eager_and_traced():
     for nodes, values in tables:
         expected = jaxfh.reference.interp(T, nodes, values, **options)
         for f in traced, lambda x, y: jaxfh.interp(T, x, y, **options):
-            assert_allclose(f(nodes[::-1], values[::-1]), expected, atol=1e-12)
-    assert_allclose(traced(*tables[0]), jaxfh.reference.interp(T, x, y, **options), atol=1e-13)
+            assert_allclose(f(nodes[::-1], values[::-1]), expected, rtol=0, atol=1e-12)
+    assert_allclose(
+        traced(*tables[0]), jaxfh.reference.interp(T, x, y, **options), rtol=0, atol=1e-13
+    )
     assert np.isnan(traced(tables[0][0], np.r_[y, 0.5])).all()
     assert np.isnan(traced(np.r_[x, x[3] + P], np.r_[y, y[3]])).all()
 
@@ -73,7 +75,7 @@ def test_gradient_in_the_nodes():
     t, options = np.r_[x[[0, 4, 9]], x[0] - 0.1, 9.0], {"d": 3, "e": 0, "period": P}
     got = jax.jit(jax.jacrev(lambda x: jaxfh.interp(t, x, y, **options)))(x) @ direction
     assert_allclose(
-        got, exact.derivative_in_nodes(t, x, y, direction=direction, **options), atol=1e-12
+        got, exact.derivative_in_nodes(t, x, y, direction=direction, **options), rtol=0, atol=1e-12
     )
 
 
@@ -84,33 +86,44 @@ def test_calculus_on_a_table_in_degrees(dtype):
     r = jaxfh.Interpolator(x, np.exp(np.sin(angle)).astype(dtype), period=360)
     table = r.tabulate()
     assert table(1.0).dtype == dtype
-    assert_allclose(table.integrate(-700, 1100), 5 * 360 * i0(1), rtol=bound)
-    assert_allclose(table.integrate(350, 370), table.integrate(-10, 10), rtol=bound)
-    assert_allclose(table.antiderivative()(-720), -720 * i0(1), rtol=bound)
+    assert_allclose(table.integrate(-700, 1100), 5 * 360 * i0(1), rtol=bound, atol=0)
+    assert_allclose(table.integrate(350, 370), table.integrate(-10, 10), rtol=bound, atol=0)
+    assert_allclose(table.antiderivative()(-720), -720 * i0(1), rtol=bound, atol=0)
     assert table.integrate(0, np.inf) == np.inf
-    assert_allclose(table.solve(1), [0, 180], atol=360 * bound)
-    assert_allclose(table.derivative().roots(), [90, 270], atol=360 * bound)
+    assert_allclose(table.solve(1), [0, 180], rtol=0, atol=360 * bound)
+    assert_allclose(table.derivative().roots(), [90, 270], rtol=0, atol=360 * bound)
     assert_allclose(
-        r.with_values(np.cos(angle).astype(dtype)).derivative().roots(), [0, 180], atol=360 * bound
+        r.with_values(np.cos(angle).astype(dtype)).derivative().roots(),
+        [0, 180],
+        rtol=0,
+        atol=360 * bound,
     )
 
 
 def test_basis_lebesgue_and_fit_on_a_closed_table():
     x, options = np.r_[jittered(8), jittered(8)[0] + P], {"d": 4, "period": P}
     rows = jaxfh.reference.interp(T, x[:-1], np.eye(8), **options)
-    assert_allclose(jaxfh.basis(T, x, **options) @ np.eye(8)[[*range(8), 0]], rows, atol=1e-13)
-    assert_allclose(jaxfh.lebesgue_function(T, x, **options), np.abs(rows).sum(1), rtol=1e-12)
+    assert_allclose(
+        jaxfh.basis(T, x, **options) @ np.eye(8)[[*range(8), 0]], rows, rtol=0, atol=1e-13
+    )
+    assert_allclose(
+        jaxfh.lebesgue_function(T, x, **options), np.abs(rows).sum(1), rtol=1e-12, atol=0
+    )
     dense = jaxfh.reference.interp(np.linspace(0, P, 4001), x[:-1], np.eye(8), **options)
-    assert_allclose(jaxfh.lebesgue_constant(x, **options), np.abs(dense).sum(1).max(), rtol=1e-4)
+    assert_allclose(
+        jaxfh.lebesgue_constant(x, **options), np.abs(dense).sum(1).max(), rtol=1e-4, atol=0
+    )
 
     observed = exact.noise(40)
     r = jaxfh.fit(x, T, observed, **options)
-    assert_allclose(r.y, np.linalg.lstsq(rows, observed)[0][[*range(8), 0]], atol=1e-12)
+    assert_allclose(r.y, np.linalg.lstsq(rows, observed)[0][[*range(8), 0]], rtol=0, atol=1e-12)
     assert_allclose(
-        jaxfh.fit(x, T, observed, smoothing=1e30, **options).y, observed.mean(), atol=1e-13
+        jaxfh.fit(x, T, observed, smoothing=1e30, **options).y, observed.mean(), rtol=0, atol=1e-13
     )
     band = jaxfh.standard_error(T, r, jaxfh.fit_covariance(x, T, sigma=1.0, **options))
-    assert_allclose(band**2, np.diag(rows @ np.linalg.inv(rows.T @ rows) @ rows.T), atol=1e-12)
+    assert_allclose(
+        band**2, np.diag(rows @ np.linalg.inv(rows.T @ rows) @ rows.T), rtol=0, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize(
@@ -155,7 +168,9 @@ def test_a_table_that_is_closed_to_its_printed_digits(x, y, period, rounding):
     slopes = r(t, 1), r.tabulate()(t, 1), g((t,), (1,)), traced_slope_at_the_seam(x, y, period)
     expected, bound = np.cos(t[0] * P / period), 10 * rounding * len(x) / P
     assert_allclose(np.array(slopes) * period / P, expected, atol=bound, rtol=0)
-    assert_allclose(jaxfh.reference.interp(T, x, y, period=period, **r.chosen), r(T), atol=1e-13)
+    assert_allclose(
+        jaxfh.reference.interp(T, x, y, period=period, **r.chosen), r(T), rtol=0, atol=1e-13
+    )
 
     wrong = np.r_[y[:-1], y[0] + 0.01]
     with pytest.raises(ValueError, match=r"y disagrees by 0\.01"):
@@ -166,7 +181,9 @@ def test_a_table_that_is_closed_to_its_printed_digits(x, y, period, rounding):
 def test_nodes_that_only_come_close_stay_apart():
     for last in P - 0.02 * CIRCLE[1], 2 * P - 1e-4:  # the second is not an end of one turn
         x = np.r_[CIRCLE[:-1], last]
-        assert_allclose(jaxfh.interp(x, x, np.arange(37), period=P), np.arange(37), atol=1e-9)
+        assert_allclose(
+            jaxfh.interp(x, x, np.arange(37), period=P), np.arange(37), rtol=0, atol=1e-9
+        )
 
 
 def test_a_closed_table_with_float64_off():
@@ -176,7 +193,7 @@ def test_a_closed_table_with_float64_off():
         return jaxfh.interp(x[0], x, np.float32(np.sin(CIRCLE)), d=4, period=P, nu=1)
 
     with jax.enable_x64(False):
-        assert_allclose(jax.jit(jax.vmap(slope))(x), 1, atol=1e-4)
+        assert_allclose(jax.jit(jax.vmap(slope))(x), 1, rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -217,4 +234,4 @@ def test_members_that_share_traced_nodes():
     """An `argmin` of the nodes made JAX 0.12.1 compile this for a quarter of an hour."""
     x, y = np.arange(21.0) + 0.3 * exact.noise(6, 21), exact.noise(6, 2, 21, 2, 4)
     at_first = jax.vmap(lambda x, y: jaxfh.interp(x[0] + 21, x, y, d=2, period=21), (None, 0))
-    assert_allclose(jax.jit(jax.vmap(at_first))(x, y), y[:, :, 0], atol=1e-13)
+    assert_allclose(jax.jit(jax.vmap(at_first))(x, y), y[:, :, 0], rtol=0, atol=1e-13)

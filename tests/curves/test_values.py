@@ -33,7 +33,7 @@ def test_table_1(n, d, e, maximum, l1):
         assert error.max() < 2e-14
         assert np.trapezoid(error, t) < 3e-15
     else:
-        assert_allclose([error.max(), np.trapezoid(error, t)], [maximum, l1], rtol=0.01)
+        assert_allclose([error.max(), np.trapezoid(error, t)], [maximum, l1], rtol=0.01, atol=0)
 
 
 @pytest.mark.parametrize(
@@ -57,9 +57,11 @@ def test_reference_against_multiple_precision(kind, n, d, e):
 def test_classic_agrees_with_scipy(d):
     x, y = exact.nodes("jittered", 30), exact.noise(31)
     t, scipy = np.linspace(x[0], x[-1], 200), FloaterHormannInterpolator(x, y, d=d)
-    assert_allclose(jaxfh.interp(t, x, y, d=d, e=0), scipy(t), atol=exact.tolerance(x, d, 0))
+    assert_allclose(
+        jaxfh.interp(t, x, y, d=d, e=0), scipy(t), rtol=0, atol=exact.tolerance(x, d, 0)
+    )
     xi = jaxfh.weights(x, d=d, e=0).xi
-    assert_allclose(xi / xi[0], scipy.weights / scipy.weights[0], rtol=1e-13)
+    assert_allclose(xi / xi[0], scipy.weights / scipy.weights[0], rtol=1e-13, atol=0)
 
 
 def test_weights_follow_their_definition():
@@ -76,7 +78,7 @@ def test_weights_follow_their_definition():
     zeta = [[(-1) ** p * omega(0, j, d - p) for j in range(d)] for p in powers]
     eta = [[(-1) ** (n - d + p) * omega(n - d + p, first + j, n) for j in range(d)] for p in powers]
     for got, expected in (w.xi, xi), (w.zeta, zeta), (w.eta, eta):
-        assert_allclose(got, expected, rtol=1e-13)
+        assert_allclose(got, expected, rtol=1e-13, atol=0)
 
 
 @pytest.mark.parametrize("n", [0, 1, 2, 4])
@@ -85,7 +87,7 @@ def test_every_pair_of_degrees(n):
     for d in range(n + 1):
         for e in range(d + 1):
             expected = jaxfh.reference.interp(t, x, y, d=d, e=e)
-            assert_allclose(jaxfh.interp(t, x, y, d=d, e=e), expected, rtol=1e-11)
+            assert_allclose(jaxfh.interp(t, x, y, d=d, e=e), expected, rtol=1e-11, atol=0)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -93,7 +95,9 @@ def test_highest_degree(dtype):
     x, y = np.arange(71, dtype=dtype), exact.noise(71).astype(dtype)
     t = np.array([0, 0.25, 0.5, 12.5, 35.5, 69.75, 70], dtype)
     expected = exact.derivative(t, x, y, 64, 60)
-    assert_allclose(jaxfh.interp(t, x, y, d=64, e=60), expected, atol=50 * np.finfo(dtype).eps)
+    assert_allclose(
+        jaxfh.interp(t, x, y, d=64, e=60), expected, rtol=0, atol=50 * np.finfo(dtype).eps
+    )
 
 
 @pytest.mark.parametrize("channels", [(), (3,), (9,)])
@@ -107,7 +111,7 @@ def test_exact_at_nodes(channels):
 def test_reproduces_polynomials():
     x, t = exact.nodes("equispaced", 30), np.linspace(-1, 2, 101)
     p = np.polynomial.Chebyshev(exact.noise(9), domain=[-1, 2])
-    assert_allclose(jaxfh.interp(t, x, p(x)), p(t), atol=9 * exact.tolerance(x, 12, 4))
+    assert_allclose(jaxfh.interp(t, x, p(x)), p(t), rtol=0, atol=9 * exact.tolerance(x, 12, 4))
 
 
 @pytest.mark.parametrize(("h", "origin"), [(1e-30, 0), (1e30, 0), (60, 1.7e9), (2**-20, 1e6)])
@@ -116,7 +120,9 @@ def test_unit_and_origin(h, origin):
     r = jaxfh.Interpolator(origin + h * k, y)
     for nu in 0, 2:
         expected = exact.derivative(s, k, y, 12, 4, nu)
-        assert_allclose(r(origin + h * s, nu) * h**nu, expected, atol=exact.tolerance(k, 12, 4, nu))
+        assert_allclose(
+            r(origin + h * s, nu) * h**nu, expected, rtol=0, atol=exact.tolerance(k, 12, 4, nu)
+        )
 
 
 @pytest.mark.parametrize("size", [1e-300, 1e300])
@@ -124,19 +130,21 @@ def test_extreme_values(size):
     x, y = exact.nodes("equispaced", 30), exact.noise(31)
     t = exact.hard_queries(x)
     expected = exact.derivative(t, x, y, 12, 4)
-    assert_allclose(jaxfh.interp(t, x, size * y) / size, expected, atol=exact.tolerance(x, 12, 4))
+    assert_allclose(
+        jaxfh.interp(t, x, size * y) / size, expected, rtol=0, atol=exact.tolerance(x, 12, 4)
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The uneven nodes")
 def test_nodes_over_sixty_decades():
     x, y = np.logspace(-60, 0, 121), exact.noise(121)
     t = np.sqrt(x[1:] * x[:-1])
-    assert_allclose(jaxfh.interp(t, x, y, d=0), exact.derivative(t, x, y, 0, 0), atol=1e-13)
+    assert_allclose(jaxfh.interp(t, x, y, d=0), exact.derivative(t, x, y, 0, 0), rtol=0, atol=1e-13)
 
 
 def test_many_nodes():
     x, t = np.linspace(0, 1000, 100_001), np.linspace(0, 1000, 778)
-    assert_allclose(jaxfh.interp(t, x, np.sin(x)), np.sin(t), atol=1e-13)
+    assert_allclose(jaxfh.interp(t, x, np.sin(x)), np.sin(t), rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize("nu", [0, 1])
@@ -144,7 +152,9 @@ def test_basis(nu):
     x, order = exact.nodes("jittered", 20), np.random.default_rng(0).permutation(21)
     t, y = exact.hard_queries(x), exact.noise(21)
     got = jaxfh.basis(t, x[order], nu=nu) @ y[order]
-    assert_allclose(got, exact.derivative(t, x, y, 12, 4, nu), atol=exact.tolerance(x, 12, 4, nu))
+    assert_allclose(
+        got, exact.derivative(t, x, y, 12, 4, nu), rtol=0, atol=exact.tolerance(x, 12, 4, nu)
+    )
     assert_array_equal(jaxfh.basis(x[order], x[order]), np.eye(21))
 
 
@@ -160,4 +170,6 @@ def test_extrapolation(nu):
         ("clamp", held * (within | (nu == 0))),
         ("linear", tangent),
     ]:
-        assert_allclose(jaxfh.interp(t, x, p(x), nu=nu, extrapolate=mode), expected, atol=1e-10)
+        assert_allclose(
+            jaxfh.interp(t, x, p(x), nu=nu, extrapolate=mode), expected, rtol=0, atol=1e-10
+        )

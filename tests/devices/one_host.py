@@ -20,7 +20,7 @@ def spread(array, *spec):
 
 def check(got, expected):
     for shard in got.addressable_shards:
-        assert_allclose(shard.data, expected[shard.index], atol=1e-12)
+        assert_allclose(shard.data, expected[shard.index], rtol=0, atol=1e-12)
 
 
 x, t = np.arange(6), np.arange(4)

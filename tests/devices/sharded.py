@@ -69,7 +69,7 @@ def test_sharded_queries(style, shape, channels):
         forward, backward = (jax.jit(g).lower(t, y).compile() for g in (f, gradients(f)))
         got = forward(t, y), *backward(t, y)
     for a, b in zip(got, expected, strict=True):
-        assert_allclose(a, b, atol=1e-13 * np.abs(b).max())
+        assert_allclose(a, b, rtol=0, atol=1e-13 * np.abs(b).max())
     for array in got[:2]:
         assert array.sharding.is_equivalent_to(t.sharding, array.ndim)
     assert collectives(forward) == []
@@ -84,7 +84,7 @@ def test_sharded_batch_of_values(kind):
     with jax.set_mesh(mesh):
         y = jax.device_put(batch, P("q"))
         for out in jax.vmap(at, (None, 0))(T, y), jaxfh.interp(T, X, y, d=6, e=2, axis=1):
-            assert_allclose(out, expected, atol=1e-13)
+            assert_allclose(out, expected, rtol=0, atol=1e-13)
             assert out.sharding.is_equivalent_to(y.sharding, 2)
 
 
@@ -93,7 +93,7 @@ def test_vmap_over_sharded_queries_with_traced_nodes():
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
         t = jax.device_put(T, P("q"))
         out = jax.jit(lambda r, t: jax.vmap(jax.grad(r))(t))(R, t)
-    assert_allclose(out, expected, atol=1e-11)
+    assert_allclose(out, expected, rtol=0, atol=1e-11)
     assert out.sharding.is_equivalent_to(t.sharding, 1)
 
 
@@ -121,7 +121,9 @@ def test_gradient_with_one_outside_query_on_one_device(f):
     expected = jax.jit(jax.grad(lambda y: f(t, y).sum()))(Y)
     mesh = mesh_of(AxisType.Auto)
     mapped = jax.shard_map(f, mesh=mesh, in_specs=(P("q"), P()), out_specs=P("q"))
-    assert_allclose(jax.jit(jax.grad(lambda y: mapped(t, y).sum()))(Y), expected, atol=1e-13)
+    assert_allclose(
+        jax.jit(jax.grad(lambda y: mapped(t, y).sum()))(Y), expected, rtol=0, atol=1e-13
+    )
 
 
 @pytest.mark.parametrize("f", [table_at, grid_at, grid_table_at])
@@ -132,7 +134,7 @@ def test_tables_and_grids_shard(f):
         t = jax.device_put(t, P("q"))
         compiled = jax.jit(f).lower(t, Y).compile()
         out = compiled(t, Y)
-    assert_allclose(out, expected, atol=1e-8)
+    assert_allclose(out, expected, rtol=0, atol=1e-8)
     assert out.sharding.is_equivalent_to(t.sharding, 1)
     assert f is table_at or collectives(compiled) == []
 
@@ -146,15 +148,15 @@ def test_fit_of_many_observations_on_each_device():
         in_specs=P("q"),
         out_specs=P("q"),
     )
-    assert_allclose(jax.jit(f)(t), [0, 0.25, 1] * 4, atol=1e-13)
+    assert_allclose(jax.jit(f)(t), [0, 0.25, 1] * 4, rtol=0, atol=1e-13)
 
 
 def test_an_unflattened_object_moves_between_meshes():
     r, expected = jax.tree.map(lambda a: a, R), jaxfh.reference.interp(T[:8], X, Y, d=6, e=2)
     for devices in jax.devices("cpu")[:2], jax.devices("cpu")[2:]:
         with jax.set_mesh(jax.make_mesh((2,), ("q",), devices=devices)):
-            assert_allclose(r(jax.device_put(T[:8], P("q"))), expected, atol=1e-13)
-    assert_allclose(r(T[:8]), expected, atol=1e-13)
+            assert_allclose(r(jax.device_put(T[:8], P("q"))), expected, rtol=0, atol=1e-13)
+    assert_allclose(r(T[:8]), expected, rtol=0, atol=1e-13)
 
 
 def test_tiles_follow_the_devices_of_the_call():
@@ -178,7 +180,7 @@ def test_outer_traced_nodes_inside_shard_map_and_after_it():
         return inside(T[:8]) + r(T[:8])
 
     expected = 3 * jaxfh.reference.interp(T[:8], X, Y, d=6, e=2)
-    assert_allclose(jax.jit(f)(X, Y), expected, atol=1e-13)
+    assert_allclose(jax.jit(f)(X, Y), expected, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize("style", ["explicit", "auto", "shard_map"])
@@ -199,8 +201,8 @@ def test_monotone_with_sharded_queries_and_traced_nodes(style):
         t = jax.device_put(T, P("q"))
         forward = jax.jit(f).lower(t, X, Y).compile()
         out, got = forward(t, X, Y), gradient(f)(t, X, Y)
-    assert_allclose(out, jaxfh.reference.interp(T, X, Y, method="monotone"), atol=1e-12)
-    assert_allclose(got, expected, atol=1e-12 * np.abs(expected).max())
+    assert_allclose(out, jaxfh.reference.interp(T, X, Y, method="monotone"), rtol=0, atol=1e-12)
+    assert_allclose(got, expected, rtol=0, atol=1e-12 * np.abs(expected).max())
     assert out.sharding.is_equivalent_to(t.sharding, 1)
     assert collectives(forward) == []
 
@@ -213,5 +215,5 @@ def test_local_with_a_sharded_batch_of_values(kind):
         y = jax.device_put(batch, P("q"))
         mapped = jax.vmap(lambda y: jaxfh.interp(T, X, y, method="local"))(y)
         for out in mapped, jaxfh.interp(T, X, y, method="local", axis=1):
-            assert_allclose(out, expected, atol=1e-12)
+            assert_allclose(out, expected, rtol=0, atol=1e-12)
             assert out.sharding.is_equivalent_to(y.sharding, 2)

@@ -77,5 +77,7 @@ def test_export_of_traced_nodes_with_float64_off():
     t, f = np.float32(np.full((2, 3), 7.5)), jax.jit(jax.vmap(lambda t, x: jaxfh.interp(t, x, x)))
     with jax.enable_x64(False):
         queries = jax.ShapeDtypeStruct(jax.export.symbolic_shape("2, m"), np.float32)
-        np.testing.assert_allclose(jax.export.export(f)(queries, x).call(t, x), t, rtol=1e-6)
+        np.testing.assert_allclose(
+            jax.export.export(f)(queries, x).call(t, x), t, rtol=1e-6, atol=0
+        )
         assert "f64" not in jax.export.export(f, platforms=["tpu"])(t, x).mlir_module()

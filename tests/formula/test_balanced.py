@@ -67,7 +67,7 @@ def test_on_even_nodes_it_is_the_papers():
     x = np.linspace(-1, 2, 30)
     ours, papers = (jax.tree.leaves(jaxfh.weights(x, balanced=b)) for b in (True, False))
     for a, b in zip(ours, papers, strict=True):
-        assert_allclose(a, b, rtol=1e-12)
+        assert_allclose(a, b, rtol=1e-12, atol=0)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def test_families_eager_and_traced():
     for i, (name, _) in enumerate(cases):
         r = jaxfh.Interpolator(x[i], np.sin(9 * x[i]))
         assert r.chosen == {key: column[i] for key, column in chosen.items()}
-        assert_allclose(values[i], r(t[i]), atol=1e-8 if name == "random" else 1e-13)
+        assert_allclose(values[i], r(t[i]), rtol=0, atol=1e-8 if name == "random" else 1e-13)
         assert over_the_spline(values[i], x[i], lambda x: np.sin(9 * x)) < limits.get(name, 0.1)
     assert {*zip(chosen["d"].tolist(), chosen["balanced"].tolist(), strict=True)} >= {
         (12, False),
@@ -130,7 +130,7 @@ def test_it_reproduces_polynomials_in_any_unit(name):
         x = family(name, seed)
         w = choice.build(x * unit, Scheme(12, 4, True))
         got = quotient.value(w, p(x)[:, None], quotient.place(w, between(x) * unit))[:, 0]
-        assert_allclose(got, p(between(x)), atol=200 * exact.EPS * conditioning.estimate(w))
+        assert_allclose(got, p(between(x)), rtol=0, atol=200 * exact.EPS * conditioning.estimate(w))
 
 
 @pytest.mark.parametrize("count", [3, 6, 9, 13])
@@ -149,7 +149,7 @@ def test_gradient_in_the_nodes_on_a_lower_rung():
     assert r.chosen == {"d": 8, "e": 4, "balanced": True}
     got = jax.jit(jax.jacrev(lambda x: jaxfh.interp(t, x, y)))(x) @ direction
     assert_allclose(
-        got, exact.derivative_in_nodes(t, x, y, direction=direction, **r.chosen), atol=1e-11
+        got, exact.derivative_in_nodes(t, x, y, direction=direction, **r.chosen), rtol=0, atol=1e-11
     )
 
 
@@ -167,10 +167,10 @@ def test_everything_in_float32_over_nine_decades():
     for values, tabled, slopes in traced, uses(x):
         assert values.dtype == tabled.dtype == np.float32
         assert_array_equal(values[:300], y)
-        assert_allclose([values, tabled], [exactly] * 2, atol=2e-6)
-        assert_allclose(slopes, exactly * (0.5 - t / (1 + t)), atol=3e-4)
-    assert_allclose(jaxfh.evaluate(t, jaxfh.weights(x), y), exactly, atol=2e-6)
-    assert_allclose(jaxfh.Interpolator(x, y).solve(0.4), [0.25, 4], rtol=1e-5)
+        assert_allclose([values, tabled], [exactly] * 2, rtol=0, atol=2e-6)
+        assert_allclose(slopes, exactly * (0.5 - t / (1 + t)), rtol=0, atol=3e-4)
+    assert_allclose(jaxfh.evaluate(t, jaxfh.weights(x), y), exactly, rtol=0, atol=2e-6)
+    assert_allclose(jaxfh.Interpolator(x, y).solve(0.4), [0.25, 4], rtol=1e-5, atol=0)
 
 
 def test_public_weights_and_the_functions_follow_the_choice():
@@ -179,10 +179,10 @@ def test_public_weights_and_the_functions_follow_the_choice():
     rows = jaxfh.reference.interp(t, x, np.eye(25), **chosen)
     w = jaxfh.weights(x)
     assert (w.d, w.e) == (12, 4)
-    assert_allclose(jaxfh.evaluate(t, w, y), rows @ y, atol=1e-13)
-    assert_allclose(jaxfh.basis(t, x), rows, atol=1e-13)
-    assert_allclose(jaxfh.lebesgue_function(t, x), np.abs(rows).sum(1), rtol=1e-12)
-    assert_allclose(jaxfh.fit(x, t, rows @ y).y, y, atol=1e-11)
+    assert_allclose(jaxfh.evaluate(t, w, y), rows @ y, rtol=0, atol=1e-13)
+    assert_allclose(jaxfh.basis(t, x), rows, rtol=0, atol=1e-13)
+    assert_allclose(jaxfh.lebesgue_function(t, x), np.abs(rows).sum(1), rtol=1e-12, atol=0)
+    assert_allclose(jaxfh.fit(x, t, rows @ y).y, y, rtol=0, atol=1e-11)
     with pytest.raises(ValueError, match="chosen"):
         jaxfh.reference.interp(t, x, y)
 
@@ -213,7 +213,7 @@ class TestWithFloat64Off:
             chosen = jaxfh.Interpolator(x, y).chosen
             gradient = jax.jit(jax.grad(lambda x: jaxfh.interp(t, x, y).sum()))(x)
         expected = exact.derivative_in_nodes(t, x, y, direction=direction, **chosen).sum()
-        assert_allclose(np.asarray(gradient) @ direction, expected, rtol=1e-4)
+        assert_allclose(np.asarray(gradient) @ direction, expected, rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize("wide", [False, True])

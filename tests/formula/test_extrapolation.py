@@ -26,10 +26,13 @@ def test_pairs(mode, values, slopes, integral):
     for curve in r, table:
         got = jax.jvp(curve, (T,), (np.ones(5),))
         assert_allclose(
-            got, [[values[0], 0, 0.75, 0, values[1]], [slopes[0], 2, -1, -2, slopes[1]]], atol=1e-9
+            got,
+            [[values[0], 0, 0.75, 0, values[1]], [slopes[0], 2, -1, -2, slopes[1]]],
+            rtol=0,
+            atol=1e-9,
         )
-    assert_allclose(r(T, 1), got[1], atol=1e-9)
-    assert_allclose(table.integrate(0.5, 4), 4 / 3 + integral, atol=1e-9)
+    assert_allclose(r(T, 1), got[1], rtol=0, atol=1e-9)
+    assert_allclose(table.integrate(0.5, 4), 4 / 3 + integral, rtol=0, atol=1e-9)
 
 
 def test_a_fill_is_real_and_certain():
@@ -43,7 +46,7 @@ def test_zeros_and_false_do_not_share_a_compilation():
     curves = [
         jaxfh.Interpolator([0, 1], [1, 2], d=1, extrapolate=(v, v)) for v in (0.0, False, 1.0, True)
     ]
-    assert_allclose([at(r) for r in curves], [0, np.nan, 1, 10])
+    assert_allclose([at(r) for r in curves], [0, np.nan, 1, 10], rtol=1e-13, atol=0)
     assert curves[0].extrapolate == (0.0, 0.0)
 
 
@@ -54,15 +57,15 @@ def test_a_query_that_rounds_to_an_end_is_inside(nodes, queries):
     g = jaxfh.GridInterpolator((x,), r.y, extrapolate=False)
     table = r.tabulate()
     for got in r(t), table(t), g(t[:, None]), g.on_grid(t), g.tabulate()(t[:, None]):
-        assert_allclose(got, [0.1, 0.7, np.nan], atol=1e-7)
-    assert_allclose(table.integrate(t[0], t), [0, 0.24, np.nan], atol=1e-7)
+        assert_allclose(got, [0.1, 0.7, np.nan], rtol=0, atol=1e-7)
+    assert_allclose(table.integrate(t[0], t), [0, 0.24, np.nan], rtol=0, atol=1e-7)
 
 
 def test_an_axis_with_one_node_has_ends():
     g = jaxfh.GridInterpolator(([2.0], X), Y[None], extrapolate=False)
     for grid in g, g.tabulate():
-        assert_allclose(grid([[2, 2], [2.1, 2]]), [1, np.nan])
-        assert_allclose(grid.on_grid([2, 2.1], 2), [1, np.nan])
+        assert_allclose(grid([[2, 2], [2.1, 2]]), [1, np.nan], rtol=1e-13, atol=0)
+        assert_allclose(grid.on_grid([2, 2.1], 2), [1, np.nan], rtol=1e-13, atol=0)
 
 
 @pytest.mark.parametrize("kind", ["curve", "table", "integral", "grid", "grid table"])
@@ -78,7 +81,7 @@ def test_a_masked_loss_has_a_finite_gradient(kind):
     }[kind]
     gradient = jax.jit(jax.grad(lambda y: jnp.nansum(f(y, np.array([2.5, 7, -np.inf])))))(Y)
     # It is linear, and reproduces the line y = x.
-    assert_allclose(gradient @ X, 2.625 if kind == "integral" else 2.5, atol=1e-11)
+    assert_allclose(gradient @ X, 2.625 if kind == "integral" else 2.5, rtol=0, atol=1e-11)
 
 
 def test_traced_fill_values_act_as_in_jnp_interp():
@@ -90,7 +93,7 @@ def test_traced_fill_values_act_as_in_jnp_interp():
 
     for transform in lambda f: f, jax.jit, jax.jacrev, jax.jacfwd:
         y = jnp.asarray(Y + 1)
-        assert_allclose(transform(ours)(y), transform(theirs)(y), atol=1e-14)
+        assert_allclose(transform(ours)(y), transform(theirs)(y), rtol=0, atol=1e-14)
 
 
 def test_a_fill_value_for_each_channel_or_member():
@@ -108,8 +111,8 @@ def test_a_fill_value_for_each_channel_or_member():
         )
     for got in results:
         assert got.dtype == np.complex64
-        assert_allclose(got, [[3j, 1, 7, np.nan], [np.inf, 2, 7, np.nan]])
-    assert_allclose(at(below, "linear", 1)[:, :3], [[0, 0, -2], [0, 0, -4]], atol=1e-3)
+        assert_allclose(got, [[3j, 1, 7, np.nan], [np.inf, 2, 7, np.nan]], rtol=1e-13, atol=0)
+    assert_allclose(at(below, "linear", 1)[:, :3], [[0, 0, -2], [0, 0, -4]], rtol=0, atol=1e-3)
 
 
 @pytest.mark.parametrize(

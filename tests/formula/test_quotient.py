@@ -35,7 +35,7 @@ def test_in_numpy(kind, scheme):
     assert type(got) is np.ndarray
     for values in got, quotient.basis(w, quotient.place(w, t)) @ y:
         assert_allclose(
-            values, exact.derivative(t, x, y, **options), atol=exact.tolerance(x, **options)
+            values, exact.derivative(t, x, y, **options), rtol=0, atol=exact.tolerance(x, **options)
         )
     assert_array_equal(plain(x, x, y, scheme), y)
 

@@ -25,10 +25,10 @@ def test_three_dimensions_with_complex_channels():
     degrees = (9, 4), (3, 1), (2, 0)
     a, b, c = (rows(points[..., i], axes[i], *degrees[i]) for i in range(3))
     expected = np.einsum("pqi,pqj,pqk,ijkc->pqc", a, b, c, values, optimize=True)
-    assert_allclose(g(points), expected, atol=1e-12)
+    assert_allclose(g(points), expected, rtol=0, atol=1e-12)
     expected = np.einsum("pi,qj,k,ijkc->pqc", a[:, 0], b[0, :4], c[0, 0], values)
     assert_allclose(
-        g.on_grid(points[:, 0, 0], points[0, :4, 1], points[0, 0, 2]), expected, atol=1e-12
+        g.on_grid(points[:, 0, 0], points[0, :4, 1], points[0, 0, 2]), expected, rtol=0, atol=1e-12
     )
 
 
@@ -46,17 +46,21 @@ def test_derivatives_on_lines_and_corners():
     expected = exact.derivative(points[:, 0], U, VALUES[:, 0], 12, 4, 1)
     expected *= exact.derivative(points[:, 1], V, VALUES[0], 6, 0, 1)
     bound = exact.tolerance(U, 12, 4, 1) * exact.tolerance(V, 6, 0, 1) / (20 * exact.EPS)
-    assert_allclose(g(points, nu=(1, 1)), expected, atol=bound)
-    assert_allclose(jax.jit(jax.vmap(jax.hessian(g)))(points)[:, 0, 1], expected, atol=bound)
+    assert_allclose(g(points, nu=(1, 1)), expected, rtol=0, atol=bound)
+    assert_allclose(
+        jax.jit(jax.vmap(jax.hessian(g)))(points)[:, 0, 1], expected, rtol=0, atol=bound
+    )
 
 
 def test_gradients_in_the_leaves():
     point, direction = np.array([U[3], V[-1]]), exact.noise(15, seed=2)
     gradient = jax.jit(jax.grad(lambda g: g(point)))(G)
     assert len(jax.tree.leaves(gradient)) == 3
-    assert_allclose(gradient.values, np.outer(np.eye(15)[3], np.eye(7)[-1]), atol=1e-14)
+    assert_allclose(gradient.values, np.outer(np.eye(15)[3], np.eye(7)[-1]), rtol=0, atol=1e-14)
     expected = exact.derivative_in_nodes(point[:1], U, VALUES[:, -1], 12, 4, direction)
-    assert_allclose(gradient.axes[0] @ direction, expected, atol=exact.tolerance(U, 12, 4, 1))
+    assert_allclose(
+        gradient.axes[0] @ direction, expected, rtol=0, atol=exact.tolerance(U, 12, 4, 1)
+    )
     assert np.isnan(jax.jit(lambda u: jaxfh.GridInterpolator((u, V), VALUES)(point))(U // 1))
 
 
@@ -65,7 +69,7 @@ def test_a_traced_value_that_is_not_finite_spoils_its_channel_alone(bad):
     values = np.stack([VALUES, VALUES], -1)
     values[3, 2, 0] = bad
     found = jax.jit(lambda values: G.with_values(values)([U[9], V[5]]))(values)
-    assert_allclose(found, [np.nan, VALUES[9, 5]], rtol=1e-15)
+    assert_allclose(found, [np.nan, VALUES[9, 5]], rtol=1e-15, atol=0)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +78,7 @@ def test_a_traced_value_that_is_not_finite_spoils_its_channel_alone(bad):
 def test_extrapolation(mode, expected):
     x = np.arange(3)
     g = jaxfh.GridInterpolator((x, x), np.outer(x**2, x), extrapolate=mode)
-    assert_allclose([g([3, 1.5]), g.on_grid(3, 1.5)], expected)
+    assert_allclose([g([3, 1.5]), g.on_grid(3, 1.5)], expected, rtol=1e-13, atol=0)
 
 
 @pytest.mark.parametrize(

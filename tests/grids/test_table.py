@@ -21,7 +21,7 @@ def test_even_and_descending_graded_axes():
     assert_allclose(TABLE(POINTS), G(POINTS), atol=2e-12, rtol=0)
     assert_allclose(TABLE(POINTS[0]), G(POINTS)[0], atol=2e-12, rtol=0)
     mixed = -9 * np.cos(POINTS @ [3, 1])
-    assert_allclose(TABLE(POINTS, nu=(2, 1)), mixed, atol=1e-5)
+    assert_allclose(TABLE(POINTS, nu=(2, 1)), mixed, rtol=0, atol=1e-5)
 
 
 def test_deviation_measures_the_distance_and_falls_with_oversample():
@@ -42,7 +42,7 @@ def test_three_dimensions_beside_the_cubic_spline_and_smooth_to_fourth_order():
     truth = np.sin(7 * points.sum(1))
     assert np.abs(table(points) - truth).max() < 1e-3 * np.abs(waves.imag - truth).max()
     left, right = table([[x[9] - 1e-12, 0.3, 0.3], [x[9] + 1e-12, 0.3, 0.3]], nu=(4, 0, 0))
-    assert_allclose(left, right, rtol=1e-7)
+    assert_allclose(left, right, rtol=1e-7, atol=0)
 
 
 def test_four_dimensions_of_few_nodes_with_complex_channels_in_float32():
@@ -54,7 +54,7 @@ def test_four_dimensions_of_few_nodes_with_complex_channels_in_float32():
     )
     got = g.tabulate(1)(points)
     assert (got.dtype, got.shape) == (np.complex64, (9, 9, 2))
-    assert_allclose(got, g(points), atol=3e-5)
+    assert_allclose(got, g(points), rtol=0, atol=3e-5)
 
 
 @pytest.mark.parametrize(
@@ -69,13 +69,13 @@ def test_extrapolation(mode, expected):
     g = jaxfh.GridInterpolator((x, x), np.outer(x**2, 1 + x), extrapolate=mode)
     points = np.array([[-1, -1], [-1, 0.5], [2, -1], [2, 2], [0.5, 1]])
     for grid in g, g.tabulate():
-        assert_allclose(grid(points), expected, atol=1e-11)
-        assert_allclose(np.diag(grid.on_grid(*points.T)), expected, atol=1e-11)
+        assert_allclose(grid(points), expected, rtol=0, atol=1e-11)
+        assert_allclose(np.diag(grid.on_grid(*points.T)), expected, rtol=0, atol=1e-11)
 
 
 def test_many_points_of_which_some_are_outside():
     points = np.random.default_rng(0).uniform([-0.02, 0.5], [1, 2.02], (1500, 2))
-    assert_allclose(TABLE(points), np.sin(points @ [3, 1]), atol=1e-8)
+    assert_allclose(TABLE(points), np.sin(points @ [3, 1]), rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("closed", [False, True])
@@ -85,7 +85,7 @@ def test_a_periodic_axis(closed):
     g = jaxfh.GridInterpolator((U, angle), np.outer(U, np.cos(angle)), **options)
     points = np.c_[np.linspace(0, 1.01, 30), np.linspace(-9, 9, 30)]
     expected = np.where(points[:, 0] > 1, np.nan, points[:, 0] * np.cos(points[:, 1]))
-    assert_allclose([g(points), g.tabulate()(points)], [expected] * 2, atol=1e-12)
+    assert_allclose([g(points), g.tabulate()(points)], [expected] * 2, rtol=0, atol=1e-12)
 
 
 def test_built_under_jit_vmap_and_grad():
@@ -97,8 +97,8 @@ def test_built_under_jit_vmap_and_grad():
         jax.jit(jax.vmap(jax.grad(lambda v, f=f: loss(v, f))))(batch)
         for f in (lambda g: g.tabulate(4), lambda g: g)
     )
-    assert_allclose(got, expected, atol=1e-3 * np.abs(expected).max())  # as for white noise
-    assert_allclose((got * batch).sum((1, 2)), (expected * batch).sum((1, 2)), rtol=1e-11)
+    assert_allclose(got, expected, rtol=0, atol=1e-3 * np.abs(expected).max())  # as for white noise
+    assert_allclose((got * batch).sum((1, 2)), (expected * batch).sum((1, 2)), rtol=1e-11, atol=0)
 
 
 def test_refusals():

@@ -20,7 +20,7 @@ def test_integer_nodes():
     x = 900 * np.arange(97)
     out = jaxfh.interp(450, x, np.sin(x / 7000), d=6)
     assert out.dtype == np.float64
-    assert_allclose(out, np.sin(450 / 7000), atol=1e-7)
+    assert_allclose(out, np.sin(450 / 7000), rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize(("x", "d"), [(900 * np.arange(97), 12), (np.linspace(0, 1e-5, 21), 8)])
@@ -29,14 +29,14 @@ def test_float32(x, d):
     y, t = np.sin(3 * x / x[-1]), (x[1:] + x[:-1]) / 2
     r = jaxfh.Interpolator(x, y, d=d)
     assert r(t).dtype == r(0.0).dtype == r(0).dtype == np.float32
-    assert_allclose(r(t), jaxfh.reference.interp(t, x, y, d=d, e=4), atol=5e-6)
-    assert_allclose(jax.jit(lambda r: r(t))(r), r(t), atol=5e-6)
+    assert_allclose(r(t), jaxfh.reference.interp(t, x, y, d=d, e=4), rtol=0, atol=5e-6)
+    assert_allclose(jax.jit(lambda r: r(t))(r), r(t), rtol=0, atol=5e-6)
 
 
 def test_wider_queries_get_wider_weights():
     x, y, t = exact.nodes("jittered", 9).astype(np.float32), np.float32(exact.noise(10)), X / 5
     expected = jaxfh.reference.interp(t, x, y, d=9, e=4)
-    assert_allclose(jaxfh.evaluate(t, jaxfh.weights(x), y), expected, atol=1e-14)
+    assert_allclose(jaxfh.evaluate(t, jaxfh.weights(x), y), expected, rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize(("setting", "dtype"), [("0", "float32"), ("", "float64")])
@@ -59,15 +59,15 @@ def test_shuffled_nodes(wrap):
         return r.with_values(y)(t), jax.grad(lambda y: r.with_values(y)(t)[0])(y)
 
     values, gradient = wrap(both)(x[order], y[order])
-    assert_allclose(values, matrix @ y, atol=1e-13)
-    assert_allclose(gradient, matrix[0, order], atol=1e-13)
+    assert_allclose(values, matrix @ y, rtol=0, atol=1e-13)
+    assert_allclose(gradient, matrix[0, order], rtol=0, atol=1e-13)
 
 
 def test_small_cases():
-    assert_allclose(jaxfh.interp([0.5, 4], [0, 1, 3], [0, 1, 9]), [0.25, 16])
+    assert_allclose(jaxfh.interp([0.5, 4], [0, 1, 3], [0, 1, 9]), [0.25, 16], rtol=1e-13, atol=0)
     x = np.linspace(0, 1, 11)
     r = jaxfh.Interpolator(x, 2 + np.sin(x))
-    assert_allclose(r(0.3, nu=1), np.cos(0.3), atol=1e-9)
+    assert_allclose(r(0.3, nu=1), np.cos(0.3), rtol=0, atol=1e-9)
     assert_array_equal(r(np.array([5e-324, -5e-324, 1e-300])), 2)
     adjacent = 1 + exact.EPS * np.arange(6)
     assert_array_equal(jaxfh.interp(adjacent, adjacent, Y), Y)
@@ -76,7 +76,7 @@ def test_small_cases():
 def test_shapes():
     y, t = exact.noise(2, 6, 3) + 1j * exact.noise(2, 6, 3, seed=1), 5 * exact.noise(4, 5) ** 2
     expected = jaxfh.reference.interp(t, X, y.swapaxes(0, 1), d=5, e=0).transpose(2, 0, 1, 3)
-    assert_allclose(jaxfh.interp(t, X, y, axis=-2), expected, atol=1e-13)
+    assert_allclose(jaxfh.interp(t, X, y, axis=-2), expected, rtol=0, atol=1e-13)
     assert jaxfh.interp(np.zeros((0, 4)), X, y, axis=1).shape == (2, 0, 4, 3)
     assert jaxfh.interp([], X, Y).shape == (0,)
     assert jaxfh.interp(t, X, np.zeros((6, 0))).shape == (4, 5, 0)
@@ -160,7 +160,9 @@ def test_a_traced_value_that_is_not_finite_spoils_all_of_its_channel(count, chan
     at, y = jax.jit(lambda t, y: jaxfh.interp(t, X, y)), jnp.tile(X[:, None], channels)
     for bad, place in (np.nan, 4.0), (np.inf, 4.0), (np.inf, 2.0), (-np.inf, 0.3):
         expected = np.tile([np.nan, place, place][:channels], (count, 1))
-        assert_allclose(at(np.full(count, place), y.at[2, 0].set(bad)), expected, atol=1e-13)
+        assert_allclose(
+            at(np.full(count, place), y.at[2, 0].set(bad)), expected, rtol=0, atol=1e-13
+        )
 
 
 @pytest.mark.parametrize(
@@ -186,4 +188,4 @@ def test_an_infinite_value_spoils_its_channel_of_tables_and_grids():
     g = jaxfh.GridInterpolator((X,), Y, d=2).with_values(r.y)
     t = np.array([0.3, 2, 4])
     for got in r.tabulate()(t), g((t,)), g.on_grid(t), g.tabulate()((t,)):
-        assert_allclose(got, np.c_[t * np.nan, t], atol=1e-13)
+        assert_allclose(got, np.c_[t * np.nan, t], rtol=0, atol=1e-13)

@@ -56,7 +56,7 @@ def test_options_with_units():
 def test_what_carries_no_meaning_is_accepted():
     labelled = pd.Series(X, index=["unit", "units", "mask", *range(14)])
     for array in Masked(X), X * u.one, Column(X), labelled, np.ma.array(X):
-        assert_allclose(R(array), X)
+        assert_allclose(R(array), X, rtol=1e-13, atol=0)
 
 
 @pytest.mark.parametrize("zone", [None, "UTC"])
@@ -72,5 +72,5 @@ def test_integers_that_no_float_equals():
             R(t)
     r = jaxfh.Interpolator([2**60, 2**60 + 1024], [0, 1])
     assert r(2**60 + 256) == 0.25
-    assert_allclose(jax.jit(r)(np.array([2**60 + 256, large])), [0.25, np.nan])
+    assert_allclose(jax.jit(r)(np.array([2**60 + 256, large])), [0.25, np.nan], rtol=1e-13, atol=0)
     assert np.isnan(jax.jit(r)(large))

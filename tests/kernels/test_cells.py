@@ -95,7 +95,9 @@ def test_a_root_at_a_node_keeps_its_relative_accuracy_in_any_unit(calls):
     x, near = EVEN - 0.5, np.geomspace(1e-25, 0.02, 400)
     t, sizes = np.r_[near, -near], np.array([1, 1e305, 1e-270])
     y = (x + x**3)[:, None] * sizes
-    assert_allclose(jaxfh.interp(t, x, y, **PAPER) / sizes, np.c_[3 * (t + t**3,)], rtol=1e-13)
+    assert_allclose(
+        jaxfh.interp(t, x, y, **PAPER) / sizes, np.c_[3 * (t + t**3,)], rtol=1e-13, atol=0
+    )
     assert calls == ["values"]
 
 
@@ -103,7 +105,7 @@ def test_what_is_not_a_number_stays_visible(calls):
     t, y = np.r_[np.nan, np.inf, np.linspace(0, 1, 798)], np.c_[EVEN, EVEN]
     f = jax.jit(lambda x, y: jaxfh.interp(t, x, y, **PAPER))
     y[3, 1] = np.inf
-    assert_allclose(f(EVEN, y)[2:, 0], t[2:], atol=1e-15)
+    assert_allclose(f(EVEN, y)[2:, 0], t[2:], rtol=0, atol=1e-15)
     assert np.isnan(f(EVEN, y)[:2]).all() and np.isnan(f(EVEN, y)[:, 1]).all()
     assert np.isnan(f(np.r_[0, EVEN[:-1]], y)).all()
     assert np.isnan(jax.grad(lambda y: f(EVEN, y)[2:].sum())(np.c_[EVEN, EVEN])).all()

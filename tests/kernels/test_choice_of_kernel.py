@@ -77,8 +77,8 @@ class TestBatches:
         rows = np.stack(
             [jaxfh.reference.interp(t[i], x[i], np.eye(32), **options) for i in range(3)]
         )
-        assert_allclose(out, np.einsum("abqj,bj->abq", rows, y), atol=1e-13)
-        assert_allclose(in_y, np.einsum("abqj,abq->bj", rows, weights), atol=1e-12)
+        assert_allclose(out, np.einsum("abqj,bj->abq", rows, y), rtol=0, atol=1e-13)
+        assert_allclose(in_y, np.einsum("abqj,abq->bj", rows, weights), rtol=0, atol=1e-12)
         direction = exact.noise(32, seed=2)
         expected = sum(
             exact.derivative_in_nodes(t[i, j, :6], x[i], y[j], direction=direction, **options)
@@ -86,7 +86,7 @@ class TestBatches:
             for i in range(3)
             for j in range(5)
         )
-        assert_allclose((in_x @ direction).sum(), expected, atol=1e-10)
+        assert_allclose((in_x @ direction).sum(), expected, rtol=0, atol=1e-10)
 
 
 def temporaries(f, *shapes):

@@ -76,7 +76,7 @@ def test_every_leaf_of_the_weights_and_y_agree_with_forward_mode():
     for i, (a, g) in enumerate(zip(arguments, gradients, strict=True)):
         tangents = [np.zeros_like(b) for b in arguments]
         tangents[i] = a * exact.noise(*np.shape(a), seed=i)
-        assert_allclose(np.vdot(g, tangents[i]), along(*tangents), rtol=1e-10)
+        assert_allclose(np.vdot(g, tangents[i]), along(*tangents), rtol=1e-10, atol=0)
 
 
 def test_further_transformations():

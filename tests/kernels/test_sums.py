@@ -53,11 +53,11 @@ class TestKernels:
 
 def test_more_queries_than_one_tile():
     x, t = np.linspace(0, 1, 33), np.linspace(0, 1, 2**20 + 77)
-    assert_allclose(jaxfh.interp(t, x, x**5), t**5, atol=1e-14)
+    assert_allclose(jaxfh.interp(t, x, x**5), t**5, rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize("shape", [(-1, 1), (1, -1, 2)])
 def test_short_axes_with_many_nodes(shape):
     x, t = np.arange(50_000.0) ** 1.01, np.linspace(100, 40_000, 60).reshape(shape)
     out, slope = jax.jvp(lambda y: jaxfh.interp(t, x, y), (x,), (2 * x,))
-    assert_allclose([out, slope], [t, 2 * t], rtol=1e-11)
+    assert_allclose([out, slope], [t, 2 * t], rtol=1e-11, atol=0)

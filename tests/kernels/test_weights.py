@@ -23,7 +23,7 @@ def test_the_derivative_of_the_weights_in_any_unit(unit):
         return sum(terms) * np.diff(x.real).mean() ** 3
 
     got = traced_gradient(x * unit, cotangent) @ direction * unit
-    assert_allclose(got, plain(x + 1e-30j * direction).imag * 1e30, rtol=1e-12)
+    assert_allclose(got, plain(x + 1e-30j * direction).imag * 1e30, rtol=1e-12, atol=0)
 
 
 @jax.jit

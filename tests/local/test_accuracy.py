@@ -84,7 +84,7 @@ def test_monotone_on_waves_and_steps(interp, f):
 @pytest.mark.parametrize("d", [2, 3, 5, 7])
 def test_polynomials_up_to_the_degree_are_exact(d):
     x, t = np.linspace(-1, 1, 20), np.linspace(-1, 1, 77)
-    assert_allclose(jaxfh.interp(t, x, x**d, method="local", d=d), t**d, atol=1e-14)
+    assert_allclose(jaxfh.interp(t, x, x**d, method="local", d=d), t**d, rtol=0, atol=1e-14)
     assert np.abs(jaxfh.interp(t, x, x ** (d + 1), method="local", d=d) - t ** (d + 1)).max() > 1e-9
 
 
@@ -101,10 +101,10 @@ def test_float32_over_thirty_decades(method):
         results = both(x, np.sqrt(x)), jax.jit(both)(x, np.sqrt(x))
         moved = jax.jit(jax.grad(lambda x, y: (both(x, y)[0] / t**0.5).sum(), (0, 1)))(x, x**0.5)
     expected = both(np.float64(x), np.float64(np.sqrt(x)))
-    assert_allclose(expected[0], np.sqrt(t), rtol=2e-5)
+    assert_allclose(expected[0], np.sqrt(t), rtol=2e-5, atol=0)
     for value, slope in results:
         assert value.dtype == np.float32
-        assert_allclose(value, expected[0], rtol=1e-6)
-        assert_allclose(slope, expected[1], rtol=2e-5)
+        assert_allclose(value, expected[0], rtol=1e-6, atol=0)
+        assert_allclose(slope, expected[1], rtol=2e-5, atol=0)
     # Scaling y scales the result, and scaling x is scaling t the other way.
-    assert_allclose([moved[0] @ x, moved[1] @ x**0.5], [-len(t) / 2, len(t)], rtol=1e-4)
+    assert_allclose([moved[0] @ x, moved[1] @ x**0.5], [-len(t) / 2, len(t)], rtol=1e-4, atol=0)

@@ -94,12 +94,15 @@ def test_a_repeat_splits_the_curve(method):
     x, y = [0, 0, 1, 2, 2, 3, 4, 4, 5, 6, 6, 6], [9, 0, 1, 2, 2, 1, 0, 7, 8, 9, 9, -1]
     t = np.array([-1, 0, 1.5, 2, 3.5, 4, 5.5, 6, 7])
     r = jaxfh.Interpolator(x, y, method=method)
-    assert_allclose(r(t), [8, 0, 1.5, 2, 0.5, 7, 8.5, -1, 0], atol=1e-14)
-    assert_allclose(r(t, 1), [1, 1, 1, -1, -1, 1, 1, 1, 1], atol=1e-13)
-    assert_allclose(jaxfh.interp(t, x[::-1], y[::-1], method=method), r(t))
+    assert_allclose(r(t), [8, 0, 1.5, 2, 0.5, 7, 8.5, -1, 0], rtol=0, atol=1e-14)
+    assert_allclose(r(t, 1), [1, 1, 1, -1, -1, 1, 1, 1, 1], rtol=0, atol=1e-13)
+    assert_allclose(jaxfh.interp(t, x[::-1], y[::-1], method=method), r(t), rtol=1e-13, atol=0)
     shuffled = [5, 9, 0, 1, 3, 4, 2, 10, 6, 7, 8, 11]  # the repeats keep their order
     assert_allclose(
-        jaxfh.interp(t, np.take(x, shuffled), np.take(y, shuffled), method=method), r(t)
+        jaxfh.interp(t, np.take(x, shuffled), np.take(y, shuffled), method=method),
+        r(t),
+        rtol=1e-13,
+        atol=0,
     )
 
 
@@ -122,8 +125,8 @@ def test_beyond_the_ends(extrapolate, values, slopes):
     r = jaxfh.Interpolator(x, y, method="local", extrapolate=extrapolate)
     near = jax.jit(jax.value_and_grad(f))
     for got in (r(t), r(t, 1)), np.transpose([near(a, x, y) for a in t]):
-        assert_allclose(got, [values, slopes], atol=1e-10)
-    assert_allclose([r(a) for a in t], values, atol=1e-10)
+        assert_allclose(got, [values, slopes], rtol=0, atol=1e-10)
+    assert_allclose([r(a) for a in t], values, rtol=0, atol=1e-10)
     assert np.isnan([r(np.nan), r(np.full(2, np.nan))[0]]).all()
 
 
@@ -131,7 +134,7 @@ def test_infinite_queries_and_slopes():
     r = jaxfh.Interpolator([0, 1, 2, 3], [0, 0, 1, 2], method="monotone")
     assert_array_equal([r([-np.inf, np.inf]), [r(-np.inf), r(np.inf)]], [[0, np.inf]] * 2)
     steep = jaxfh.interp([0.5e-200] * 2, [0, 1e-200], [0, 1e200], method="local")
-    assert_allclose(steep, 0.5e200)
+    assert_allclose(steep, 0.5e200, rtol=1e-13, atol=0)
 
 
 def test_channels_axes_and_traced_fills():
@@ -144,8 +147,10 @@ def test_channels_axes_and_traced_fills():
     def f(t, x, y):
         return jaxfh.interp(t, x, y, method="local", axis=1, extrapolate=(2 * y[:, 0], True))
 
-    assert_allclose([f(t, x, y), jax.jit(f)(t, x, y)], [expected] * 2, atol=1e-11)
-    assert_allclose([jax.jit(f)(a, x, y) for a in t[0]], expected[:, 0].swapaxes(0, 1), atol=1e-11)
+    assert_allclose([f(t, x, y), jax.jit(f)(t, x, y)], [expected] * 2, rtol=0, atol=1e-11)
+    assert_allclose(
+        [jax.jit(f)(a, x, y) for a in t[0]], expected[:, 0].swapaxes(0, 1), rtol=0, atol=1e-11
+    )
     assert jax.jit(f)(t, x, y[:0]).shape == (0, 3, 4, 3)
 
 
@@ -194,7 +199,7 @@ def test_bad_traced_input_gives_nan(queries):
         spoiled = np.where(x == 30, bad, x)
         assert np.isnan([f(np.full(queries, t), spoiled, x) for t in (-1.0, 3.0)]).all()
         assert not np.isfinite(f(np.full(queries, 28.5), x, spoiled)).any()
-        assert_allclose(f(np.full(queries, 3.5), x, spoiled), 3.5)
+        assert_allclose(f(np.full(queries, 3.5), x, spoiled), 3.5, rtol=1e-13, atol=0)
 
 
 def test_interp_in_a_loop_builds_outer_tables_before_it():
@@ -248,4 +253,4 @@ def test_refusals(call, message):
 def test_chosen_gives_the_same_curve():
     r = jaxfh.Interpolator(X, X**3, method="monotone", d=2)
     assert r.chosen == {"d": 2, "e": None, "balanced": None, "method": "monotone"}
-    assert_allclose(jaxfh.reference.interp(0.7, X, X**3, **r.chosen), r(0.7))
+    assert_allclose(jaxfh.reference.interp(0.7, X, X**3, **r.chosen), r(0.7), rtol=1e-13, atol=0)

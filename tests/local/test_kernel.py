@@ -33,4 +33,4 @@ def test_tiles_of_members_with_and_without_repeats(kernel, monkeypatch, axes, co
 
     for got, expected in zip(results(_kernels.local_series), results(assembly.series), strict=True):
         size = np.abs(expected).max(tuple(range(1, expected.ndim)), keepdims=True)
-        assert_allclose(got / size, expected / size, atol=1e-11)
+        assert_allclose(got / size, expected / size, rtol=0, atol=1e-11)

@@ -30,9 +30,9 @@ def test_basis_on_a_line(count, d):
         expected, (basis, lebesgue) = rows(t, x, d=d), traced(t, x)
         size = np.abs(expected).sum(1)
         for got in basis, jaxfh.basis(t, x, d=d, **LOCAL):
-            assert_allclose(got, expected, atol=1e-12 * size.max())
+            assert_allclose(got, expected, rtol=0, atol=1e-12 * size.max())
             assert np.count_nonzero(got, axis=1).max() <= d + 2
-        assert_allclose(lebesgue, size, atol=1e-12 * size.max())
+        assert_allclose(lebesgue, size, rtol=0, atol=1e-12 * size.max())
 
 
 @pytest.mark.parametrize("count", [4, 30])
@@ -47,24 +47,24 @@ def test_basis_on_a_circle(count, closed):
             np.r_[x, count],
             np.c_[expected[:, :1] / 2, expected[:, 1:], expected[:, :1] / 2],
         )
-    assert_allclose(jaxfh.basis(t, x, **LOCAL, **options), expected, atol=1e-12)
+    assert_allclose(jaxfh.basis(t, x, **LOCAL, **options), expected, rtol=0, atol=1e-12)
     lebesgue = jaxfh.lebesgue_function(t, x, **LOCAL, **options)
-    assert_allclose(lebesgue, np.abs(expected).sum(1), atol=1e-12)
+    assert_allclose(lebesgue, np.abs(expected).sum(1), rtol=0, atol=1e-12)
 
 
 def test_derivatives_of_the_basis():
     x, t = np.linspace(0, 1, 20) ** 2, np.linspace(-0.1, 1.1, 30)
     slopes = jaxfh.basis(t, x, nu=1, **LOCAL) @ x**2
-    assert_allclose(slopes, 2 * np.clip(t, 0, 1), atol=1e-11)
+    assert_allclose(slopes, 2 * np.clip(t, 0, 1), rtol=0, atol=1e-11)
     moved = jax.grad(lambda x: (jaxfh.basis(t, x, **LOCAL) @ np.sin(np.arange(20))).sum())(x)
     expected = jax.grad(lambda x: jaxfh.interp(t, x, np.sin(np.arange(20)), **LOCAL).sum())(x)
-    assert_allclose(moved, expected, atol=1e-9 * np.abs(expected).max())
+    assert_allclose(moved, expected, rtol=0, atol=1e-9 * np.abs(expected).max())
 
 
 def test_lebesgue_constant():
     x = np.r_[0:20, 30:50, 49.0]
     expected = np.abs(rows(np.r_[0:1:1e-4, 1:49:0.01], x)).sum(1).max()
-    assert_allclose(jaxfh.lebesgue_constant(x, **LOCAL), expected, rtol=1e-6)
+    assert_allclose(jaxfh.lebesgue_constant(x, **LOCAL), expected, rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("period", [None, 1.1])
@@ -74,11 +74,11 @@ def test_a_fit_with_a_jump_and_its_error_band(period):
     observed, design = np.sin(4 * t) + (t > 0.5) + 0.1 * rng.normal(size=300), rows(t, x, **options)
     r = jaxfh.fit(x, t, observed, **LOCAL, **options)
     assert r.method == "local"
-    assert_allclose(r.y, np.linalg.lstsq(design, observed)[0], atol=1e-11)
+    assert_allclose(r.y, np.linalg.lstsq(design, observed)[0], rtol=0, atol=1e-11)
     covariance = jaxfh.fit_covariance(x, t, sigma=0.1, **LOCAL, **options)
-    assert_allclose(covariance, 0.01 * np.linalg.inv(design.T @ design), atol=1e-12)
+    assert_allclose(covariance, 0.01 * np.linalg.inv(design.T @ design), rtol=0, atol=1e-12)
     band = np.sqrt(((design @ covariance) * design).sum(1))
-    assert_allclose(jaxfh.standard_error(t, r, covariance), band, atol=1e-12)
+    assert_allclose(jaxfh.standard_error(t, r, covariance), band, rtol=0, atol=1e-12)
 
 
 def test_smoothing_does_not_reach_across_a_repeat():
@@ -89,7 +89,7 @@ def test_smoothing_does_not_reach_across_a_repeat():
 
     observed = np.where(t < 3, t, 10 - 2 * t)
     y, tangent = jax.jit(lambda *a: jax.jvp(fitted, a, (0 * x, observed)))(x, observed)
-    assert_allclose([y, tangent], [[0, 1, 2, 3, 4, 2, 0, -2]] * 2, atol=1e-8)
+    assert_allclose([y, tangent], [[0, 1, 2, 3, 4, 2, 0, -2]] * 2, rtol=0, atol=1e-8)
     with pytest.raises(ValueError, match="do not determine y"):  # nothing sees the middle one
         jaxfh.fit([0, 1, 3, 3, 3, 5, 6], t, observed, **LOCAL)
 
@@ -114,9 +114,9 @@ def test_a_grid_and_its_exact_table(extrapolate):
     if extrapolate == (False, 7.0):
         expected[-1], expected[:, -1], expected[0], expected[:, 0] = 7, 7, np.nan, np.nan
     for f in g, table:
-        assert_allclose([f(points), f.on_grid(*ts)], [expected] * 2, atol=1e-11)
+        assert_allclose([f(points), f.on_grid(*ts)], [expected] * 2, rtol=0, atol=1e-11)
     if extrapolate is True:
-        assert_allclose(table(points, (1, 2)), g.on_grid(*ts, nu=(1, 2)), atol=1e-8)
+        assert_allclose(table(points, (1, 2)), g.on_grid(*ts, nu=(1, 2)), rtol=0, atol=1e-8)
         assert table.deviation().max() < 1e-13
 
 
@@ -134,11 +134,11 @@ def test_a_grid_with_both_methods_and_a_period():
         return g(points), g.tabulate()(points)
 
     values = f(*np.meshgrid(*axes, indexing="ij"))
-    assert_allclose(jax.jit(both)(axes, values), [f(*points.T)] * 2, atol=1e-9)
+    assert_allclose(jax.jit(both)(axes, values), [f(*points.T)] * 2, rtol=0, atol=1e-9)
 
 
 def test_the_gradient_of_a_grid_table_as_an_object():
     x, t = np.linspace(0, 1, 20), np.linspace(0, 1, 7)
     table = jaxfh.GridInterpolator((x,), x**2, **LOCAL).tabulate()
     gradient = jax.grad(lambda table: table((t,)).sum())(table)
-    assert_allclose(gradient._coefficients[:, 0], rows(t, x).sum(0), atol=1e-13)
+    assert_allclose(gradient._coefficients[:, 0], rows(t, x).sum(0), rtol=0, atol=1e-13)

@@ -36,17 +36,17 @@ def test_integrals_of_wild_tables(method):
         x, y = wild.nodes(rng, 20), rng.normal(size=20)
         t = wild.queries(rng, x, 8)
         expected = [quadrature(t[0], b, x, y, method=method) for b in t]
-        assert_allclose(integrals(t, x, y), [expected] * 2, atol=1e-10)
+        assert_allclose(integrals(t, x, y), [expected] * 2, rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize("x", [[0, 1, 2, 2, 3], [0, 1, 2, 2, 3, 4]], ids=["open", "closed"])
 def test_a_periodic_sawtooth(x):
     r = jaxfh.Interpolator(x, [0, 1, 2, -2, -1, 0][: len(x)], method="local", period=4)
     for curve in r, pickle.loads(pickle.dumps(r.tabulate())):
-        assert_allclose(curve([-2, 3.5, 5.5, 400]), [-2, -0.5, 1.5, 0], atol=1e-14)
-        assert_allclose(curve.integrate(-7, [2, 10]), 1.5, atol=1e-13)
-        assert_allclose(curve.roots(), [0])
-        assert_allclose(curve.solve(-1.5), [2.5])
+        assert_allclose(curve([-2, 3.5, 5.5, 400]), [-2, -0.5, 1.5, 0], rtol=0, atol=1e-14)
+        assert_allclose(curve.integrate(-7, [2, 10]), 1.5, rtol=0, atol=1e-13)
+        assert_allclose(curve.roots(), [0], rtol=1e-13, atol=0)
+        assert_allclose(curve.solve(-1.5), [2.5], rtol=1e-13, atol=0)
         assert curve.solve(2).size == 0
 
 
@@ -54,7 +54,7 @@ def test_a_table_has_no_limit_on_nodes():
     x = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, 50_000))
     table = jax.jit(lambda x: jaxfh.Interpolator(x, jnp.sin(x / 50), method="local").tabulate())(x)
     t = np.linspace(x[0], x[-1], 999)
-    assert_allclose(table(t), np.sin(t / 50), atol=1e-9)
+    assert_allclose(table(t), np.sin(t / 50), rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -62,14 +62,16 @@ def test_a_table_has_no_limit_on_nodes():
 def test_inverse_across_repeats(method, sign):
     v, expected = np.array([-1, 0, 0.5, 2, 3, 4, 5, 8, 9, 11]), [-1, 0, 0.5, 2, 2, 2, 3, 4.5, 5, 6]
     r = jaxfh.Interpolator(X, sign * Y, method=method)
-    assert_allclose([r.inverse(sign * v), r.tabulate().inverse(sign * v)], [expected] * 2)
+    assert_allclose(
+        [r.inverse(sign * v), r.tabulate().inverse(sign * v)], [expected] * 2, rtol=1e-13, atol=0
+    )
 
     def total(r):
         return r.inverse(sign * v[[2, 4, 7]]).sum()
 
     # Moving the table moves all three. Raising it does not move the one in the jump.
     gradient = jax.jit(jax.grad(total))(r)
-    assert_allclose([gradient.x.sum(), sign * gradient.y.sum()], [3, -1.5])
+    assert_allclose([gradient.x.sum(), sign * gradient.y.sum()], [3, -1.5], rtol=1e-13, atol=0)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -79,9 +81,9 @@ def test_monotone_inverse_gives_the_smallest_t(sign):
     v = sign * np.r_[0, 2, 5, np.linspace(0.01, 4.99, 50)]
     for t in r.inverse(v), jax.jit(lambda r: r.inverse(v))(r):
         assert_array_equal(t[:3], [0, 4, 7])
-        assert_allclose(r(t), v, atol=1e-14)
+        assert_allclose(r(t), v, rtol=0, atol=1e-14)
     slopes = jax.vmap(jax.grad(r.inverse))(v)
-    assert_allclose(slopes, np.r_[0, 0, 0, 1 / r(r.inverse(v[3:]), 1)], rtol=1e-9)
+    assert_allclose(slopes, np.r_[0, 0, 0, 1 / r(r.inverse(v[3:]), 1)], rtol=1e-9, atol=0)
     assert np.isnan(r.inverse(sign * np.array([-1, 6.0]))).all()  # the tangents are flat
 
 
@@ -124,7 +126,7 @@ def test_roots_across_repeats(method):
     r = jaxfh.Interpolator(X, Y, method=method)
     found = {0: [0], 1.5: [1.5], 2: [], 3: [], 4: [2], 5: [3], 9: [5], 10: []}
     for value, expected in found.items():
-        assert_allclose(r.solve(value), expected, strict=False)
+        assert_allclose(r.solve(value), expected, strict=False, rtol=1e-13, atol=0)
         assert len(r.solve(value)) == len(expected)
     assert r.derivative().roots().size == 0
     with pytest.raises(ValueError, match="every point is a root"):
@@ -135,13 +137,15 @@ def test_roots_across_repeats(method):
 def test_roots_of_a_smooth_table_and_of_its_derivatives():
     x = np.linspace(0.1, 10, 150)
     r = jaxfh.Interpolator(x, np.sin(x), method="local")
-    assert_allclose(r.roots(), np.pi * np.arange(1, 4), atol=1e-12)
-    assert_allclose(r.derivative().roots(), np.pi * np.arange(0.5, 3), atol=1e-11)
-    assert_allclose(r.derivative(4).solve(0.5), np.pi * np.array([1, 5, 13, 17]) / 6, atol=1e-5)
+    assert_allclose(r.roots(), np.pi * np.arange(1, 4), rtol=0, atol=1e-12)
+    assert_allclose(r.derivative().roots(), np.pi * np.arange(0.5, 3), rtol=0, atol=1e-11)
+    assert_allclose(
+        r.derivative(4).solve(0.5), np.pi * np.array([1, 5, 13, 17]) / 6, rtol=0, atol=1e-5
+    )
 
 
 @pytest.mark.quick
 def test_the_nodes_of_a_plateau_stand_for_its_roots():
     r = jaxfh.Interpolator(np.arange(6), [-1, 0, 0, 0, 2, -2], method="monotone")
-    assert_allclose(r.roots()[:3], [1, 2, 3])
+    assert_allclose(r.roots()[:3], [1, 2, 3], rtol=1e-13, atol=0)
     assert len(r.roots()) == 4

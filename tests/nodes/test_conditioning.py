@@ -20,7 +20,9 @@ def reference(t, x, d, e):
 def test_lebesgue_function(n, d, e):
     x = exact.nodes("jittered", n)
     t = np.concatenate([x, np.linspace(x[0] - 0.2, x[-1] + 0.2, 1000)])
-    assert_allclose(jaxfh.lebesgue_function(t, x, d=d, e=e), reference(t, x, d, e), rtol=1e-11)
+    assert_allclose(
+        jaxfh.lebesgue_function(t, x, d=d, e=e), reference(t, x, d, e), rtol=1e-11, atol=0
+    )
 
 
 @pytest.mark.parametrize(("kind", "d", "e"), [("equispaced", 12, 4), ("random", 3, 0)])
@@ -31,7 +33,9 @@ def test_lebesgue_constant(kind, d, e):
 
 
 def test_lebesgue_constant_of_few_nodes():
-    assert_allclose([jaxfh.lebesgue_constant(np.arange(k)) for k in (1, 2, 3)], [1, 1, 1.25])
+    assert_allclose(
+        [jaxfh.lebesgue_constant(np.arange(k)) for k in (1, 2, 3)], [1, 1, 1.25], rtol=1e-13, atol=0
+    )
 
 
 @pytest.mark.parametrize(

@@ -29,13 +29,13 @@ def builds(monkeypatch):
 def test_the_same_nodes_are_built_once_and_writing_to_them_is_noticed(builds, method):
     x, y = X.copy(), X**2
     for nodes in x, list(x), jnp.asarray(x):
-        assert_allclose(jaxfh.interp(1.3, nodes, y, method=method), 1.69, rtol=1e-14)
+        assert_allclose(jaxfh.interp(1.3, nodes, y, method=method), 1.69, rtol=1e-14, atol=0)
     y *= 2
-    assert_allclose(jaxfh.interp(1.3, x, y, method=method), 3.38, rtol=1e-14)
+    assert_allclose(jaxfh.interp(1.3, x, y, method=method), 3.38, rtol=1e-14, atol=0)
     assert builds == [42]
     x -= 0.5
-    assert_allclose(jaxfh.interp(1.3, x, y, method=method), 6.48, rtol=1e-14)
-    assert_allclose(jaxfh.interp(1.3, X, y, method=method), 3.38, rtol=1e-14)
+    assert_allclose(jaxfh.interp(1.3, x, y, method=method), 6.48, rtol=1e-14, atol=0)
+    assert_allclose(jaxfh.interp(1.3, X, y, method=method), 3.38, rtol=1e-14, atol=0)
     x[3] = x[4] * np.nan
     with pytest.raises(ValueError, match=r"x\[3\] is nan"):
         jaxfh.interp(1.3, x, y, method=method)
@@ -45,7 +45,7 @@ def test_options_and_types_are_told_apart():
     y = np.cos(40 * X)
     for options in {}, {"d": 1}, {"d": 8}, {"d": 8, "e": 0}, {"period": 1.1}, {"method": "local"}:
         expected = jaxfh.reference.interp(1.01, X, y, **options)
-        assert_allclose(jaxfh.interp(1.01, X, y, **options), expected, rtol=1e-13)
+        assert_allclose(jaxfh.interp(1.01, X, y, **options), expected, rtol=1e-13, atol=0)
     with pytest.raises(TypeError, match="d must be an integer"):
         jaxfh.interp(1.01, X, y, d=True)
     with jax.enable_x64(False):
@@ -76,7 +76,7 @@ def test_the_least_recently_used_nodes_go_first(builds, monkeypatch):
 def test_nothing_that_is_kept_belongs_to_a_trace_or_to_the_caller():
     with jax.checking_leaks():
         traced = jax.jit(lambda y: jaxfh.interp(1.3, X, y))(X)
-    assert_allclose([traced, jaxfh.interp(1.3, X, X)], 1.3, rtol=1e-14)
+    assert_allclose([traced, jaxfh.interp(1.3, X, X)], 1.3, rtol=1e-14, atol=0)
     x = jnp.asarray(X + 1)
     before = jaxfh.interp(2.3, x, X)
     x.delete()
@@ -91,4 +91,4 @@ def test_threads_share_it(monkeypatch):
     shifts = np.arange(60) % 5 / 10
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda shift: jaxfh.interp(1.7, X + shift, X), shifts))
-    assert_allclose(found, 1.7 - shifts, rtol=1e-14)
+    assert_allclose(found, 1.7 - shifts, rtol=1e-14, atol=0)

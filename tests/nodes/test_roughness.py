@@ -23,7 +23,7 @@ def test_the_warning_shows_the_place_and_the_remedy_at_the_users_line():
     (warning,) = caught
     t, value = map(float, re.search(r"at (\S+) it is (\S+),", str(warning.message)).groups())
     assert (t, warning.filename) == (99.5, __file__)
-    assert value == pytest.approx(float(r(t)), rel=0.01)
+    assert value == pytest.approx(float(r(t)), rel=0.01, abs=0)
     assert (
         abs(jaxfh.interp(t, GAP, ROUNDED, method="local") - 14.13) < 0.3 < 10 < abs(value - 14.13)
     )

@@ -29,8 +29,8 @@ def test_integrals(kind, d, e):
             assert_allclose(got, expected, atol=1e-13, rtol=1e-13)
     f = r.antiderivative()
     assert f(x[0]) == 0
-    assert_allclose(f(0.5), quadrature(x, y, d, e, x[0], 0.5), atol=1e-13)
-    assert_allclose(f(0.5, nu=1), r(0.5), atol=1e-12)
+    assert_allclose(f(0.5), quadrature(x, y, d, e, x[0], 0.5), rtol=0, atol=1e-13)
+    assert_allclose(f(0.5, nu=1), r(0.5), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,9 @@ def test_integrals(kind, d, e):
 )
 def test_integrals_outside_with_channels(mode, expected):
     r = jaxfh.Interpolator([2, 0, 1], [[9, 1, 4], [9j, 1j, 4j]], axis=1, extrapolate=mode)
-    assert_allclose(r.integrate([-1, 0], [3, 2]), np.outer([1, 1j], [expected, 26 / 3]))
+    assert_allclose(
+        r.integrate([-1, 0], [3, 2]), np.outer([1, 1j], [expected, 26 / 3]), rtol=1e-13, atol=0
+    )
 
 
 @pytest.mark.parametrize("mode", [True, "linear"])
@@ -48,16 +50,16 @@ def test_gradients_of_an_integral_under_jit(mode):
     gradient = jax.jit(jax.value_and_grad(lambda r, a, b: r.integrate(a, b), (0, 1, 2)))
     for a, b in np.array([(x[0], x[-1]), (0.4, x[-1] + 0.1)]):
         integral, (in_r, in_a, in_b) = gradient(r, a, b)
-        assert_allclose([-in_a, in_b], r([a, b]), atol=1e-10)
-        assert_allclose(in_r.y @ y, integral, atol=1e-13)
-        assert_allclose(in_r.x.sum() + in_a + in_b, 0, atol=1e-10)
+        assert_allclose([-in_a, in_b], r([a, b]), rtol=0, atol=1e-10)
+        assert_allclose(in_r.y @ y, integral, rtol=0, atol=1e-13)
+        assert_allclose(in_r.x.sum() + in_a + in_b, 0, rtol=0, atol=1e-10)
 
 
 def test_roots_of_a_sine():
     x = np.linspace(0, 10, 101)
     r = jaxfh.Interpolator(x, np.sin(np.pi * x))
     for found in r.roots(), r.tabulate().roots():
-        assert_allclose(found, np.arange(11), atol=1e-13)
+        assert_allclose(found, np.arange(11), rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +83,7 @@ def test_roots_of_polynomials(roots, accuracy):
 def test_roots_of_noise_are_all_its_sign_changes(seed):
     x, t = np.linspace(0, 1, 17), np.linspace(0, 1, 100_001)
     r = jaxfh.Interpolator(x, exact.noise(17, seed=seed))
-    assert_allclose(r.roots(), t[np.flatnonzero(np.diff(np.sign(r(t))))], atol=1e-5)
+    assert_allclose(r.roots(), t[np.flatnonzero(np.diff(np.sign(r(t))))], rtol=0, atol=1e-5)
 
 
 def test_refusals():
@@ -111,7 +113,7 @@ PARABOLA = (X - 1) * (3 - X)
 def test_far_and_infinite_limits(mode, level, far, endless):
     table = jaxfh.Interpolator(X, PARABOLA + level, extrapolate=mode).tabulate()
     got = table.integrate([-1e30, -np.inf, np.inf, np.inf], [1e30, np.inf, -np.inf, np.inf])
-    assert_allclose(got, [far, endless, -endless, 0], rtol=1e-11)
+    assert_allclose(got, [far, endless, -endless, 0], rtol=1e-11, atol=0)
 
 
 def test_the_rational_function_to_infinity():
@@ -125,7 +127,7 @@ def test_short_stretches_keep_their_digits():
     a = np.float32([990.25, 990.875, 980, 1e6])
     b = a + np.float32([2**-12, 0.25, 3, 1])
     expected = (b - a).astype(float) * (1000 + np.minimum((a.astype(float) + b) / 2, 999) / 8)
-    assert_allclose(table.integrate(a, b), expected, rtol=5e-7)
+    assert_allclose(table.integrate(a, b), expected, rtol=5e-7, atol=0)
 
 
 def test_an_end_that_is_zero_to_rounding_is_a_root():
@@ -166,10 +168,10 @@ def test_roots_of_the_derivatives_of_polynomials(kind):
             r.with_values(y).derivative(nu).solve(value)
     for y, expected in (u**2, []), (u**3, [0]), ((u - 0.4) ** 3, [0.4]), ((u - 0.4) ** 4, [0.4]):
         found = r.with_values(y).derivative(2).roots()
-        assert_allclose((found - x[0]) / np.ptp(x), expected, atol=1e-4)
+        assert_allclose((found - x[0]) / np.ptp(x), expected, rtol=0, atol=1e-4)
 
 
 def test_an_interpolant_that_misses_a_line_has_its_own_inflections():
     r, t = jaxfh.Interpolator(X, X, d=0), np.linspace(1, 3, 20_001)
     changes = t[np.flatnonzero(np.diff(np.sign(r(t + 1e-6, 2))))]
-    assert_allclose(r.derivative(2).roots(), changes, atol=2e-4)
+    assert_allclose(r.derivative(2).roots(), changes, rtol=0, atol=2e-4)

@@ -48,9 +48,9 @@ def test_shapes_derivatives_and_extrapolation(mode):
 
 def test_many_queries_of_which_some_are_outside():
     t, table = np.random.default_rng(0).uniform(X[0] - 0.1, X[-1] + 0.1, 3001), R.tabulate()
-    assert_allclose(table(t), R(t), atol=1e-11)
-    assert_allclose(jax.grad(lambda t: table(t).sum())(t), R(t, 1), atol=1e-9)
-    assert_allclose(jax.vmap(jax.grad(table))(t), R(t, 1), atol=1e-9)
+    assert_allclose(table(t), R(t), rtol=0, atol=1e-11)
+    assert_allclose(jax.grad(lambda t: table(t).sum())(t), R(t, 1), rtol=0, atol=1e-9)
+    assert_allclose(jax.vmap(jax.grad(table))(t), R(t, 1), rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("x", [X, np.arange(2100.0)])
@@ -61,7 +61,9 @@ def test_gradient_in_y_with_closed_over_nodes(x):
         return (through(jaxfh.Interpolator(x, y))(t) ** 2).sum()
 
     gradient = jax.jit(jax.grad(loss), static_argnums=1)
-    assert_allclose(gradient(y, jaxfh.Interpolator.tabulate), gradient(y, lambda r: r), atol=1e-10)
+    assert_allclose(
+        gradient(y, jaxfh.Interpolator.tabulate), gradient(y, lambda r: r), rtol=0, atol=1e-10
+    )
 
 
 def test_traced_nodes_are_right_or_nan():
@@ -69,10 +71,10 @@ def test_traced_nodes_are_right_or_nan():
     tables = jax.jit(jax.vmap(lambda x: jaxfh.Interpolator(x, Y, d=0).tabulate()))(x)
     t = np.r_[-1, between(X)]
     good, bad = jax.vmap(lambda table: table(t))(tables)
-    assert_allclose(good, jaxfh.interp(t, X, Y, d=0), atol=1e-13)
+    assert_allclose(good, jaxfh.interp(t, X, Y, d=0), rtol=0, atol=1e-13)
     assert np.isnan(bad).all()
     r = jaxfh.Interpolator(x[1], Y, d=0)
-    assert_allclose(r.tabulate()(t), r(t), atol=1e-13 * exact.lebesgue_estimate(x[1], 0, 0))
+    assert_allclose(r.tabulate()(t), r(t), rtol=0, atol=1e-13 * exact.lebesgue_estimate(x[1], 0, 0))
 
 
 def test_refusals():
@@ -87,5 +89,5 @@ def test_refusals():
 def test_float32_and_a_single_node():
     table = jaxfh.Interpolator(np.float32(X), np.float32(Y)).tabulate()
     assert table(1.0).dtype == jnp.float32
-    assert_allclose(table(1.0), R(1.0), atol=1e-5)
-    assert_allclose(jaxfh.Interpolator([1], [3]).tabulate()([0, 1, 2]), 3)
+    assert_allclose(table(1.0), R(1.0), rtol=0, atol=1e-5)
+    assert_allclose(jaxfh.Interpolator([1], [3]).tabulate()([0, 1, 2]), 3, rtol=1e-13, atol=0)
