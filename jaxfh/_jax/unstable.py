@@ -53,20 +53,32 @@ def own_settings(arrays: object, float64: bool = False) -> Iterator[None]:
         yield
 
 
-def _traces(tracers: Sequence[Tracer]) -> tuple[list[Any], Any]:
-    """The active traces from the innermost outwards, and the first that owns one of the tracers."""
+def _staged_for(trace: object) -> str | None:
+    """What a trace stages a function for, such as "scan"; None if it stages nothing."""
+    frame = getattr(trace, "frame", None)
+    return None if frame is None else frame.debug_info.traced_for
+
+
+def _traces(tracers: Sequence[Tracer]) -> tuple[list[Any], Any, int]:
+    """The active traces from the inside out, the first that owns a tracer, and how many to leave.
+
+    Work on tracers must stay in its branch. Outside, it would be differentiated even when the
+    branch is not taken, and a gradient of 0 times the NaN of a bad input is NaN.
+    """
     with core.take_current_trace() as current:
         active = [current]
     while (parent := getattr(active[-1], "parent_trace", None)) is not None:
         active.append(parent)
     owners = {tracer._trace for tracer in tracers}
-    return active, next((trace for trace in active if trace in owners), active[-1])
+    source = next((trace for trace in active if trace in owners), active[-1])
+    branches = [i for i, a in enumerate(active) if tracers and _staged_for(a) in ("cond", "switch")]
+    return active, source, min([active.index(source), *branches])
 
 
 def is_staged_apart(*trees: object) -> bool:
-    """Whether these arrays come from outside the function being staged, such as a loop's body."""
-    active, source = _traces([leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Tracer)])
-    return any(type(a).__name__ == "DynamicJaxprTrace" for a in active[: active.index(source)])
+    """Whether `at_source` would leave a function that is being staged, such as a loop's body."""
+    active, _, left = _traces([a for a in jax.tree.leaves(trees) if isinstance(a, Tracer)])
+    return any(map(_staged_for, active[:left]))
 
 
 @contextlib.contextmanager
@@ -74,16 +86,17 @@ def at_source(*trees: object) -> Iterator[bool]:
     """Step out of every transformation that none of these arrays belongs to, such as a `scan`.
 
     What is computed from them in this context is valid for as long as they are, and is not
-    repeated in each step of a loop. The context's value says whether stepping out was possible.
+    repeated in each step of a loop. The context's value says whether it got all the way out,
+    which a branch or a `shard_map` can prevent.
     """
     tracers = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Tracer)]
-    (active, source), mesh = _traces(tracers), jax.sharding.get_abstract_mesh()
+    (active, source, left), mesh = _traces(tracers), jax.sharding.get_abstract_mesh()
     # The mesh of a `shard_map` stays in force until its body ends, and so work must stay inside.
     meshes = [jax.typeof(a).sharding.mesh for a in tracers if a._trace is source]
     same_mesh = any(m.manual_axes == mesh.manual_axes for m in meshes) if tracers else mesh.empty
     possible = same_mesh and all(tracer._trace in active for tracer in tracers)
-    with core.set_current_trace(source if possible else active[0]):
-        yield possible
+    with core.set_current_trace(active[left if possible else 0]):
+        yield possible and active[left] is source
 
 
 def _vary_alike(arrays: Sequence[Array]) -> list[Array]:

@@ -1,4 +1,4 @@
-"""Objects that are first made inside a loop, from arrays that belong outside it."""
+"""Objects that are first made inside a loop or a branch, from arrays that belong outside it."""
 
 import functools
 
@@ -62,4 +62,56 @@ def test_interp_in_a_loop_weighs_outer_nodes_before_it():
     program = jax.make_jaxpr(walk)(X)
     (loop,) = (eqn for eqn in program.eqns if eqn.primitive.name == "scan")
     assert "Scheme" in str(program)
+    assert "Scheme" not in str(loop)
+
+
+REPEAT, CLEAN = np.array([0.0, 1, 1, 2, 3, 4]), np.arange(6.0)
+HOLE = np.where(CLEAN == 2, np.nan, CLEAN)
+
+
+def in_branch(kind, ok, f):
+    def looped():
+        return jax.lax.map(lambda _: f(), jnp.zeros(1))[0]
+
+    if kind == "switch":
+        return jax.lax.switch(ok.astype(int), [lambda: 0.0, jax.jit(f)])
+    if kind == "cond in a loop":
+        return jax.lax.map(lambda ok: jax.lax.cond(ok, f, lambda: 0.0), ok[None])[0]
+    return jax.lax.cond(ok, looped if kind == "loop in a cond" else f, lambda: 0.0)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [(name, "cond") for name in CASES]
+    + [("monotone", kind) for kind in ("switch", "cond in a loop", "loop in a cond")],
+)
+def test_a_branch_that_is_not_taken_has_no_gradient(name, kind):
+    make, use, expected = CASES[name]
+
+    @jax.jit
+    @functools.partial(jax.value_and_grad, argnums=(0, 1))
+    def guarded(x, y, ok):
+        return in_branch(kind, ok, lambda: use(make(x, y), 2.0))
+
+    for x, y in (REPEAT, CLEAN), (CLEAN, HOLE):
+        assert not np.any(np.hstack(jax.tree.leaves(guarded(x, y, False))))
+    assert_allclose(guarded(X * 1.0, X**2.0, True)[0], expected, rtol=0, atol=1e-12)
+
+
+def test_an_object_keeps_nothing_from_a_branch():
+    def twice(x, y, ok):
+        r = jaxfh.Interpolator(x, y, method="local", d=2)
+        return in_branch("cond", ok, lambda: r(2.0)) + r(3.0)
+
+    with jax.checking_leaks():
+        assert_allclose(jax.jit(twice)(CLEAN, CLEAN**2, True), 13, rtol=0, atol=1e-12)
+
+
+def test_work_leaves_a_loop_within_its_branch():
+    def walk(x, ok):
+        return in_branch("loop in a cond", ok, lambda: jaxfh.interp(0.5, x, x))
+
+    (choice,) = (e for e in jax.make_jaxpr(walk)(CLEAN, True).eqns if e.primitive.name == "cond")
+    (loop,) = (e for e in choice.params["branches"][1].eqns if e.primitive.name == "scan")
+    assert "Scheme" in str(choice)
     assert "Scheme" not in str(loop)
