@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxfh._formula.extrapolation import Outside
 from jaxfh._inputs.options import Method
-from jaxfh._jax.arrays import A, namespace, nan_unless, take
+from jaxfh._jax.arrays import A, namespace, nan_unless, rounded, take
 
 MOST_STEPS = 128  # every second one at least halves the bracket
 # Rounding errors, in units of eps, of values that were given and of those that are integrals.
@@ -106,7 +106,8 @@ def invert(
     give the smallest t at which the curve has reached v.
     """
     eps = float(jnp.finfo(jnp.float32 if outside.for_queries(v).narrow else x.dtype).eps)
-    v, fixed = jnp.asarray(v, x.dtype), lax.stop_gradient(y)
+    v, y = rounded(jnp.asarray(v, x.dtype)), rounded(y)
+    fixed = lax.stop_gradient(y)
     rising = jnp.sign(fixed[-1] - fixed[0])
     masks = [
         (v - fixed[end]) * rising * outwards > ulps * _rounding(fixed, end, eps)

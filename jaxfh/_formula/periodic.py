@@ -9,7 +9,17 @@ from jax.typing import DTypeLike
 from jaxfh._formula import weights
 from jaxfh._formula.local.knots import Knots, Ring
 from jaxfh._formula.weights import Line
-from jaxfh._jax.arrays import A, Flag, Index, argmin, constant, namespace, power_of_two, take
+from jaxfh._jax.arrays import (
+    A,
+    Flag,
+    Index,
+    argmin,
+    constant,
+    namespace,
+    power_of_two,
+    rounded,
+    take,
+)
 
 # The ends close a table if they are one period apart to this fraction of the gaps beside them.
 CLOSING = 0.01
@@ -65,12 +75,12 @@ def wrap(t: A, start: A, period: A | float) -> A:
     The period and the number of turns are each split into halves, whose products are exact.
     So a t far away keeps its phase, whether or not the compiler fuses products with sums.
     """
-    xp = namespace(t, start, period)
+    xp, t = namespace(t, start, period), rounded(t)
     info = np.finfo(xp.result_type(t, start))
     length, half = xp.asarray(period, info.dtype), (info.nmant + 2) // 2
     high = (constant(length).view(f"int{info.bits}") >> half << half).view(info.dtype)
-    for turns, rounded in (2.0**half, xp.round), (1.0, xp.floor):
-        count = rounded(constant((t - start) / length) / turns) * turns
+    for turns, whole in (2.0**half, xp.round), (1.0, xp.floor):
+        count = whole(constant((t - start) / length) / turns) * turns
         t = (t - count * high) - count * (length - high)
     # What is still outside is within its own rounding error of the seam.
     return xp.where((t < start) | (t >= start + length), constant(start) + (t - constant(t)), t)

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxfh._formula.periodic import Circle, edges, wrap
 from jaxfh._formula.weights import Line
-from jaxfh._jax.arrays import A, constant, dot, namespace, power_of_two, take, total
+from jaxfh._jax.arrays import A, constant, dot, namespace, power_of_two, rounded, take, total
 
 AnyWeights: TypeAlias = Line[A] | Circle[A]
 
@@ -36,7 +36,7 @@ def place(
     w: AnyWeights[A], t: A, shift: A | None = None, nearest: Callable[[A, A], A] = _nearest
 ) -> Place[A]:
     """Anchor t, or t + shift, at its nearest node."""
-    x, t = edges(w), wrap(t, w.x[0], w.period) if isinstance(w, Circle) else t
+    x, t = edges(w), wrap(t, w.x[0], w.period) if isinstance(w, Circle) else rounded(t)
     k = nearest(x, t if shift is None else t + shift)
     delta = t - take(x, k) if shift is None else (t - take(x, k)) + shift
     if isinstance(w, Circle):  # the end of the turn is its start

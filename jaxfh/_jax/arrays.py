@@ -57,6 +57,15 @@ def constant(array: A) -> A:
     return lax.stop_gradient(array) if isinstance(array, Array) else array
 
 
+def rounded(array: A) -> A:
+    """The same numbers, whose last product XLA can no longer fuse into a later subtraction.
+
+    Fused, s·a − s·b keeps the rounding error of one product, and so is not 0 where a equals b.
+    A choice that no compiler may drop, and that changes only the sign of a NaN, prevents that.
+    """
+    return jnp.where(jnp.isnan(array), -array, array) if isinstance(array, Array) else array
+
+
 def add(terms: Sequence[A]) -> A:
     """`sum` without its initial 0."""
     return sum(terms[1:], terms[0])

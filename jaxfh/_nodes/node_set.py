@@ -52,7 +52,8 @@ def _in_order(
     Without `argsort` they are known to be in order. They were `given` in that dtype.
     """
     xp, period = arrays.namespace(x), scheme.period
-    splits, unwrapped = scheme.method != "rational", x
+    x = unwrapped = arrays.rounded(x)
+    splits = scheme.method != "rational"
     valid, least = True, 0.0 if period is None else periodic.resolution(x, period, given)
     if period is not None:
         if argsort is None:  # they were wrapped before, which closed them exactly or not at all

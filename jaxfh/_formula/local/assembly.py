@@ -11,7 +11,7 @@ import numpy as np
 from jaxfh._formula import periodic
 from jaxfh._formula.local import joining, limiter, taylor
 from jaxfh._formula.local.knots import Band, Knots, Ring
-from jaxfh._jax.arrays import A, constant, namespace, take
+from jaxfh._jax.arrays import A, constant, namespace, rounded, take
 
 
 def joined(x: A, y: A, d: int, monotone: bool, expand: Callable[..., list[A]]) -> A:
@@ -19,7 +19,7 @@ def joined(x: A, y: A, d: int, monotone: bool, expand: Callable[..., list[A]]) -
 
     `expand` is `taylor.coefficients`, or a faster copy.
     """
-    gaps = taylor.gaps_of(x)
+    gaps, y = taylor.gaps_of(x), rounded(y) if monotone else y  # the limiter looks for flats
     found = expand(x, y, gaps, min(d, len(x) - 1))
     return joining.series(y, limiter.limited(y, found, gaps) if monotone else found, gaps)
 
