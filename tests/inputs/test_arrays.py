@@ -67,7 +67,8 @@ def test_small_cases():
     assert_allclose(jaxfh.interp([0.5, 4], [0, 1, 3], [0, 1, 9]), [0.25, 16], rtol=1e-13, atol=0)
     x = np.linspace(0, 1, 11)
     r = jaxfh.Interpolator(x, 2 + np.sin(x))
-    assert_allclose(r(0.3, nu=1), np.cos(0.3), rtol=0, atol=1e-9)
+    slope = exact.derivative([0.3], x, 2 + np.sin(x), 10, 4, 1)[0]
+    assert_allclose(r(0.3, nu=1), slope, rtol=0, atol=3 * exact.tolerance(x, 10, 4, 1))
     assert_array_equal(r(np.array([5e-324, -5e-324, 1e-300])), 2)
     adjacent = 1 + exact.EPS * np.arange(6)
     assert_array_equal(jaxfh.interp(adjacent, adjacent, Y), Y)
