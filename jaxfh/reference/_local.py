@@ -47,9 +47,17 @@ def _limited(x: np.ndarray, y: np.ndarray, own: np.ndarray) -> np.ndarray:
         a, b = secants[max(k - 1, 0)], secants[min(k, n - 1)]
         if np.sign(a) * np.sign(b) > 0:
             safe[k, 0] = np.sign(a) * min(2 / abs(1 / a + 1 / b), 7 / 6 * min(abs(a), abs(b)))
-        excess[k, 0] = (
-            own[k, 0] - safe[k, 0] if own[k, 0] * np.sign(safe[k, 0]) > 0 else -safe[k, 0]
-        )
+    room = np.ones(n + 2)
+    for k in np.flatnonzero(secants):
+        taken = 3 / 7 * (safe[k, 0] + safe[k + 1, 0]) / secants[k]
+        room[k + 1] = 13 / 14 / max(taken, 13 / 14)
+    safe[:, 0] *= np.minimum(room[:-1], room[1:])
+    excess[:, 0] = np.where(own[:, 0] * np.sign(safe[:, 0]) > 0, own[:, 0], 0) - safe[:, 0]
+    peaks = 1 + np.flatnonzero(np.sign(secants[:-1]) * np.sign(secants[1:]) < 0)
+    for k in peaks:
+        bend = own[k, 1] if np.sign(own[k, 1]) == np.sign(secants[k]) else 0
+        limits = sorted(10 / 3 * bend / (x[k] - x[other]) for other in (k - 1, k + 1))
+        excess[k, 1:] = bend, np.clip(own[k, 2], *limits)
 
     def forwards(c: np.ndarray, k: int, other: int) -> np.ndarray:
         """The steps from node k, counted as positive towards the other node's value."""
@@ -58,8 +66,10 @@ def _limited(x: np.ndarray, y: np.ndarray, own: np.ndarray) -> np.ndarray:
     for k, other in ((k + i, k + 1 - i) for k in range(n) for i in (0, 1)):
         theta[k] *= y[k] != y[other]
         for has, adds in zip(forwards(safe, k, other), forwards(excess, k, other), strict=True):
-            if has + adds < 0:
+            if has + adds < 0 and k not in peaks:
                 theta[k] = min(theta[k], has / -adds)
+        if (added := forwards(excess, k, other).sum()) > abs(y[other] - y[k]):
+            theta[k] = min(theta[k], abs(y[other] - y[k]) / added)
     factors = np.ones(n + 2)
     for k in range(n):
         pairs = (k, k + 1), (k + 1, k)

@@ -78,6 +78,48 @@ def test_monotone_keeps_the_shape():
         ).all()
 
 
+@pytest.mark.quick
+def test_monotone_is_continuous_where_a_rise_changes_sign():
+    for f in jaxfh.interp, jaxfh.reference.interp:
+        tables = ([4, 0, e, 5, 2, 0, 2] for e in (-1e-12, 0, 1e-12))
+        got = [f(0.5, np.arange(7.0), y, method="monotone") for y in tables]
+        assert_allclose(got, got[1], rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("even", [True, False])
+def test_monotone_is_continuous_at_every_tie(even):
+    """Small whole numbers make flats, equal secants and limits that are just reached."""
+    rng = np.random.default_rng(5)
+    x = np.cumsum(np.ones(12) if even else rng.choice([0, 1, 1, 2, 5], 12))
+    rises = rng.choice([-3, -1, 0, 0, 1, 1, 2, 3, 6], (12, 3000))
+    y = np.cumsum(np.where(np.arange(3000) % 2, rises, np.abs(rises)), 0) * 1.0
+    t, moved = np.linspace(x[0] - 1, x[-1] + 1, 150), y + 1e-11 * rng.uniform(-1, 1, y.shape)
+    f = functools.partial(jaxfh.interp, t, x, method="monotone")
+    assert_allclose([f(moved), jax.jit(f)(moved)], [f(y)] * 2, rtol=0, atol=1e-7)
+
+
+def test_monotone_is_continuous_along_lines_through_y():
+    """Halving the steepest part of each line would close in on a jump, and keep its height."""
+    rng = np.random.default_rng(6)
+    x, t = np.arange(9.0), np.linspace(0, 8, 33)
+    ends = np.cumsum(rng.lognormal(0, 1.2, (2, 9, 2000)) * rng.choice([1, 1, 1, -1], (9, 2000)), 1)
+    low, high = ends
+    for _ in range(36):
+        middle = (low + high) / 2
+        a, b, c = (jaxfh.interp(t, x, y, method="monotone") for y in (low, middle, high))
+        first = np.abs(b - a).max(0) > np.abs(c - b).max(0)
+        low, high = np.where(first, low, middle), np.where(first, middle, high)
+    assert_allclose(a, c, rtol=0, atol=1e-6)
+
+
+@pytest.mark.quick
+def test_resolved_monotone_data_get_the_local_curve():
+    x, t = np.linspace(0.2, 3, 25) ** 1.5, np.linspace(0, 5.5, 200)
+    y = np.stack([np.exp(x), np.log(1 + x), -((x + 1) ** 3), np.arctan(x - 2)], 1)
+    local, monotone = (jaxfh.interp(t, x, y, method=method) for method in METHODS)
+    assert_allclose(monotone, local, rtol=1e-13, atol=1e-13)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_three_derivatives_are_continuous(method):
     rng = np.random.default_rng(1)
