@@ -11,11 +11,10 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeAlias
 
 import numpy as np
-from jax import Array
 
 from jaxfh._formula.periodic import Circle, edges, wrap
 from jaxfh._formula.weights import Line
-from jaxfh._jax.arrays import A, constant, dot, namespace, power_of_two, rounded, take, total
+from jaxfh._jax.arrays import A, dot, namespace, power_of_two, rounded, take, total
 
 AnyWeights: TypeAlias = Line[A] | Circle[A]
 
@@ -115,14 +114,6 @@ def value(w: AnyWeights[A], y: A, at: Place[A]) -> A:
     t_j, y_k = terms(w, at), take(y, at.k)
     shares = t_j / total(t_j)[..., None]
     return y_k + total(shares[..., None, :] * (y.T - y_k[..., None]))
-
-
-def zero_or_nan(y: Array) -> Array:
-    """NaN for each channel with a value that is not finite, and else 0.
-
-    Added to a result, it makes the whole channel NaN, at the other nodes too.
-    """
-    return (0 * constant(y)).sum(0)
 
 
 def basis(w: AnyWeights[A], at: Place[A]) -> A:

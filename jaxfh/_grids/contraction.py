@@ -62,7 +62,7 @@ def _contract(nu: Orders, rules: Rules, ts: Arrays, ws: list[Prepared], table: A
     out = dot(first, lax.collapse(jnp.moveaxis(table, -1, 1), 1))
     for rows in reversed(rest):
         out = total(out.reshape(*rows.shape[:-1], -1, rows.shape[-1]) * rows[..., None, :])
-    # Not `zero_or_nan`: XLA hands its long sum to a library, and a loop that holds such a call,
+    # Not a sum of 0 · table: XLA hands that to a library, and a loop that holds such a call,
     # even in a branch that is never taken, is no longer compiled into one function.
     finite = jnp.isfinite(lax.collapse(table, 0, -1)).all(0)
     return [out + (nan_unless(finite, out.dtype) - 1)]

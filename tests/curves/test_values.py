@@ -125,14 +125,15 @@ def test_unit_and_origin(h, origin):
         )
 
 
+@pytest.mark.parametrize("channels", [(), (9,)])
 @pytest.mark.parametrize("size", [1e-300, 1e300])
-def test_extreme_values(size):
+def test_extreme_values(size, channels):
     x, y = exact.nodes("equispaced", 30), exact.noise(31)
     t = exact.hard_queries(x)
     expected = exact.derivative(t, x, y, 12, 4)
-    assert_allclose(
-        jaxfh.interp(t, x, size * y) / size, expected, rtol=0, atol=exact.tolerance(x, 12, 4)
-    )
+    got = jaxfh.interp(t, x, np.multiply.outer(y, np.full(channels, size))).T / size
+    expected = np.broadcast_to(expected, got.shape)
+    assert_allclose(got, expected, rtol=0, atol=exact.tolerance(x, 12, 4))
 
 
 @pytest.mark.filterwarnings("ignore:The uneven nodes")

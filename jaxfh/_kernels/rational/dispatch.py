@@ -12,7 +12,7 @@ from jaxfh._formula import quotient
 from jaxfh._formula.periodic import merge_repeat
 from jaxfh._formula.quotient import AnyWeights, Place
 from jaxfh._formula.weights import Line
-from jaxfh._jax.arrays import dot, total
+from jaxfh._jax.arrays import dot, power_of_two, total
 from jaxfh._kernels import search, sizes
 from jaxfh._kernels.curve import Curve
 from jaxfh._kernels.rational import backward, cells, forward, matrix
@@ -100,12 +100,15 @@ class _Interpolant(Derivatives):
     def plain(self, work: Workload, w: AnyWeights, y: Array, **_: object) -> Kernel:
         def function(t: Array, w: AnyWeights, y: Array, **queries: Array) -> list[Array]:
             at = search.place(w, t, queries.get("shift"), _is_large(work, w))
+            # Tiny values are scaled up, since XLA flushes their subnormal products to 0.
+            largest = jnp.abs(lax.stop_gradient(y)).max(0)
+            scale = power_of_two(jnp.where(largest < 1, largest, 1))
             if y.shape[1] > 1 or work.shared:
-                out = [dot(rows, y) for rows in _basis_at(w, at, self.orders)]
+                out = [dot(rows, y / scale) for rows in _basis_at(w, at, self.orders)]
             else:
-                value = partial(quotient.value, w, merge_repeat(w, y, 0))
+                value = partial(quotient.value, w, merge_repeat(w, y / scale, 0))
                 out = by_autodiff(value, w, at, self.orders)
-            out = [a + quotient.zero_or_nan(y) for a in out]
+            out = [a * scale + 0 * largest for a in out]  # a NaN spoils its channel, at nodes too
             return out + ([_reciprocal(w, at)] if self.with_reciprocal else [])
 
         return Kernel(function, matrix_tile(y.shape[0], work.cpu))

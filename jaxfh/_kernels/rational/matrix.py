@@ -40,7 +40,7 @@ def value(w: Line, y: Array, t: Array) -> Array:
     sums = dot(jnp.concatenate([(y / scale).T, jnp.ones_like(index), index]), _terms(w, t))
     k = search.index_below(sums[-1] / sums[-2] + 0.5, len(y) - 1)
     hit = jnp.abs((t - take(w.x, k)) * w.per_unit) < _tiny(t)
-    # The last term is `quotient.zero_or_nan`, at no cost.
+    # The last term makes a channel NaN at every node if it is NaN at one.
     return jnp.where(hit, take(y, k), sums[:-2] / sums[-2] * scale) + 0 * sums[:-2]
 
 
