@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxfh._inputs.fills import Fills
 from jaxfh._inputs.options import Side, Sides
-from jaxfh._jax.arrays import Flag, nan_unless, to_columns
+from jaxfh._jax.arrays import Flag, nan_unless, to_columns, with_value
 
 Derivatives = Callable[[Array, range], list[Array]]  # of some orders at t, with a last axis
 
@@ -20,6 +20,7 @@ class Outside(NamedTuple):
 
     sides: Sides
     narrow: bool = False  # whether the nodes or the queries were given in float32
+    snaps: bool = False  # whether a query that rounds to an end is `snapped` to it
 
     def has(self, *kinds: str) -> bool:
         """Whether either side is of one of these kinds."""
@@ -34,6 +35,10 @@ class Outside(NamedTuple):
         """These rules on the sides of the given kinds, and the rational function on others."""
         below, above = (s if s.kind in kinds else Side("rational") for s in self.sides)
         return self._replace(sides=(below, above))
+
+    def around_pieces(self) -> "Outside":
+        """The rules that are left if the curve itself holds its ends or follows its tangents."""
+        return self.only("nan", "fill")._replace(snaps=True)
 
     def masks(self, t: Array, x: Array) -> list[Array]:
         """Whether t is below and above sorted x. A NaN is neither.
@@ -58,9 +63,19 @@ def clip(t: Array, x: Array) -> Array:
     return jnp.where(t < x[0], x[0], jnp.where(t > x[-1], x[-1], t))
 
 
+def snapped(t: Array, x: Array, outside: Outside) -> Array:
+    """t, moved onto an end that it is beyond only by rounding. It keeps its derivative."""
+    if not (outside.narrow and outside.has("nan", "fill")):
+        return t
+    below, above = outside.masks(t, x)
+    rounds = ((t < x[0]) & ~below) | ((t > x[-1]) & ~above)
+    return jnp.where(rounds, with_value(clip(t, x), jnp.where(rounds, t, 0)), t)
+
+
 def held(t: Array, x: Array, outside: Outside) -> Array:
     """t, moved to the end that it is beyond unless the rational function continues there."""
-    moved = jnp.where(jnp.isnan(t), x[0], t) if outside.has("nan") else t
+    moved = snapped(t, x, outside) if outside.snaps else t
+    moved = jnp.where(jnp.isnan(t), x[0], moved) if outside.has("nan") else moved
     for side, mask, end in zip(outside.sides, outside.masks(t, x), (x[0], x[-1]), strict=True):
         if side.kind != "rational":
             moved = jnp.where(mask, end, moved)

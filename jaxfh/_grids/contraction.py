@@ -96,7 +96,7 @@ def columns_on_grid(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Ru
     """Interpolate along one axis after another. Fill values and NaN are left to `finished`."""
     out = real_table(values, len(axes), ts[0].dtype)
     for i, (w, order) in reversed(list(enumerate(axes))):
-        t = held(ts[i], w.x, rules[i].only("nan", "fill"))
+        t = held(ts[i], w.x, handed_over(w, rules[i])[1].only("nan", "fill"))
         outside = rules[i].only("clamp", "linear")
         out = values_at(t, w, order, out, nu[i], i, outside, (None, None))
     return out

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxfh import _kernels
 from jaxfh._formula import chebyshev, periodic
-from jaxfh._formula.extrapolation import Outside, clip, real_columns
+from jaxfh._formula.extrapolation import Outside, clip, real_columns, snapped
 from jaxfh._formula.weights import Paper, from_paper
 from jaxfh._jax.arrays import dot, nan_unless, power_of_two, take
 from jaxfh._kernels import Pieces
@@ -144,6 +144,11 @@ def _beyond(
     return out
 
 
+def _inside(p: Pieces, rules: Rules, t: Array) -> Array:
+    """A limit, moved within the nodes. One that only rounds to an end keeps its derivative."""
+    return clip(snapped(t, p.breaks, rules.outside), p.breaks)
+
+
 def _turns(p: Pieces, period: float, t: Array) -> tuple[Array, Array]:
     """The number of whole periods up to t, and the rest of t."""
     rest = periodic.wrap(jnp.where(jnp.isinf(t), p.breaks[0], t), p.breaks[0], period)
@@ -158,7 +163,7 @@ def between(
     if rules.period is not None:
         (first, a), (last, b) = _turns(p, rules.period, a), _turns(p, rules.period, b)
         return [_within(p, means, sums, a, b) + (last - first) * (sums[0][-1] + sums[1][-1])]
-    inside = _within(p, means, sums, clip(a, p.breaks), clip(b, p.breaks))
+    inside = _within(p, means, sums, _inside(p, rules, a), _inside(p, rules, b))
     return [_beyond(*table, rules, a, b, inside)]
 
 
@@ -170,4 +175,4 @@ def up_to(rules: Rules, t: Array, table: Arrays, means: Array, starts: Array) ->
         turns, t = _turns(p, rules.period, t)
         return [curve(t, range(1))[0] + turns * curve(p.breaks[-1], range(1))[0]]
     start = jnp.broadcast_to(p.breaks[0], t.shape)
-    return [_beyond(*table, rules, start, t, curve(clip(t, p.breaks), range(1))[0])]
+    return [_beyond(*table, rules, start, t, curve(_inside(p, rules, t), range(1))[0])]

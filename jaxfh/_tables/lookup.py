@@ -69,7 +69,7 @@ def derivative(table: "Table", ts: list[Array], nu: int, fills: Fills) -> Array:
     if w is None:
         joined = _kernels.Joined(p, y, None if period is None else jnp.asarray(period, t.dtype))
         curve = _kernels.from_pieces(joined, table.method == "monotone", ends.holds(outside))
-        outside = outside.only("nan", "fill")
+        outside = outside.around_pieces()
     elif period is not None:
         curve, t = _kernels.as_curve(p), _into_turn(t, table._breaks, period)
     else:

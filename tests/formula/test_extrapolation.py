@@ -61,6 +61,39 @@ def test_a_query_that_rounds_to_an_end_is_inside(nodes, queries):
     assert_allclose(table.integrate(t[0], t), [0, 0.24, np.nan], rtol=0, atol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("method", "mode", "nodes", "queries"),
+    [
+        ("rational", False, np.float64, np.float32),
+        ("local", False, np.float64, np.float32),
+        ("local", (0.0, False), np.float32, np.float64),
+        ("monotone", (0.0, 9.0), np.float64, np.float32),
+    ],
+)
+def test_a_query_that_rounds_to_an_end_has_its_derivatives(method, mode, nodes, queries):
+    ends = (0.7, 1.1) if nodes == np.float64 else (0.6, 1.3)  # so that both round outwards
+    x, t = np.linspace(*ends, 21).astype(nodes), np.array(ends, queries)
+    assert t[0] < x[0] and t[1] > x[-1]
+    y, options = x.astype(float) ** 2, {"method": method, "extrapolate": mode, "d": 4}
+    r = jaxfh.Interpolator(x, y, **options)
+    curves = [r, r.tabulate(), lambda t, nu=0: jaxfh.interp(t, x, y, nu=nu, **options)]
+    if method != "monotone":
+        for g in (grid := jaxfh.GridInterpolator((x,), y, **options)), grid.tabulate():
+            curves += [lambda t, nu=0, g=g: g((t,), (nu,))]
+            curves += [lambda t, nu=0, g=g: g.on_grid(t, nu=(nu,))]
+        band = jaxfh.standard_error(t, r, np.outer(y, y), nu=1)
+        assert_allclose(band, 2 * t, rtol=1e-6, atol=0)
+
+    def slopes(f):
+        return jax.jvp(f, (t,), (np.ones_like(t),))[1]
+
+    for got in jax.jit(lambda: [[f(t, 1), slopes(f), t * f(t, 2)] for f in curves])():
+        assert_allclose(got, [2 * t] * 3, rtol=1e-6, atol=0)
+    for area in r.antiderivative(), lambda t: r.integrate(1.0, t):
+        assert_allclose(slopes(area), t**2, rtol=1e-6, atol=0)
+        assert np.isnan(area(queries(np.nan)))
+
+
 def test_an_axis_with_one_node_has_ends():
     g = jaxfh.GridInterpolator(([2.0], X), Y[None], extrapolate=False)
     for grid in g, g.tabulate():

@@ -24,7 +24,7 @@ def handed_over(w: _Nodes, outside: Outside) -> tuple[_Nodes, Outside]:
     """Give `Knots` the rules that their kernels apply themselves, and return the other rules."""
     if not isinstance(w, Knots):
         return w, outside
-    return replace(w, holds=holds(outside)), outside.only("nan", "fill")
+    return replace(w, holds=holds(outside)), outside.around_pieces()
 
 
 def search_key(t: Array, breaks: Array) -> Array:

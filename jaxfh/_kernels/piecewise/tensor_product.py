@@ -46,7 +46,7 @@ def _rows(axis: SplineAxis, knots: AxisKnots, t: Array) -> tuple[Array, Array]:
     edges = axis_edges(knots, axis.order)
     if isinstance(knots, tuple):
         holds = None if axis.outside.has("rational") else ends.holds(axis.outside)
-        t = held(t, edges, axis.outside.only("nan", "fill"))
+        t = held(t, edges, axis.outside.around_pieces())
         start, (factors,) = in_band(*knots, t, range(axis.nu, axis.nu + 1), holds)
         return start, jnp.moveaxis(factors, -1, 0)
     if axis.order == 1:  # a single node
@@ -70,7 +70,8 @@ def _rows(axis: SplineAxis, knots: AxisKnots, t: Array) -> tuple[Array, Array]:
             rows = [bspline.values(knots, cell, t, axis.order, nu) for nu in orders]
         return [jnp.moveaxis(a, 0, -1) for a in rows]
 
-    rows = continued(at, t, edges, axis.nu, axis.outside, slopes_at_ends=False)
+    outside = axis.outside._replace(snaps=True)
+    rows = continued(at, t, edges, axis.nu, outside, slopes_at_ends=False)
     return cell, jnp.moveaxis(rows, -1, 0)
 
 
