@@ -30,12 +30,13 @@ class Rules(NamedTuple):
     outside: Outside
     period: float | None
     is_complex: bool
+    narrow: bool  # whether the pieces were stored in float32
 
 
-def within_ends(p: Pieces, w: Paper | None, y: Array) -> _kernels.Curve:
+def within_ends(p: Pieces, w: Paper | None, y: Array, rules: Rules) -> _kernels.Curve:
     """The curve of a table, for use up to its ends."""
     if w is None:
-        return _kernels.from_pieces(_kernels.Joined(p, y), holds=(True, True))
+        return _kernels.from_pieces(_kernels.Joined(p, y), False, (True, True), rules.narrow)
     return _kernels.as_curve(p)
 
 
@@ -133,7 +134,7 @@ def _beyond(
                 real = real_columns(rules.is_complex, len(level))
                 level = jnp.asarray(np.where(real, rule.value, 0), a.dtype)
             elif rule.kind == "linear":
-                (slope,) = within_ends(p, w, y)(end, range(1, 2))
+                (slope,) = within_ends(p, w, y, rules)(end, range(1, 2))
                 level = level + _times(slope, ((u - end) / 2 + (v - end) / 2)[..., None])
             out += _times(level, (v - u)[..., None])
     if rational and w is not None:  # both sides in one call, so that it is compiled once

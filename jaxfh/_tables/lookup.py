@@ -38,7 +38,7 @@ def _prepared(table: "Table", ts: list[Array]) -> tuple[Arrays, Rules, list[Arra
     """The table's arrays, its rules, and the queries broadcast together, in one real dtype."""
     if table._breaks.ndim != 1:
         raise ValueError("This Table is a batch, with leading axes. Use it under jax.vmap.")
-    dtype, w = working_dtype(*ts, table._y), table._weights
+    dtype, w, stored = working_dtype(*ts, table._y), table._weights, table._coefficients
     outside = Outside(sides(table.extrapolate, table.method), table._narrow)
     for t in ts:
         outside = outside.for_queries(t)
@@ -48,10 +48,10 @@ def _prepared(table: "Table", ts: list[Array]) -> tuple[Arrays, Rules, list[Arra
         form = paper_in_dtype(w, dtype)
     else:  # only the nodes matter
         form = Paper(*(jnp.asarray(a, dtype) for a in (w.x, w.h, w.zeta, w.xi, w.eta)))
-    arrays = table._breaks, table._uneven, table._coefficients, *ts
+    arrays = table._breaks, table._uneven, stored, *ts
     breaks, uneven, series, *ts = (jnp.asarray(a, dtype) for a in arrays)
     pieces, y = _kernels.Pieces(breaks, uneven, series), to_columns(table._y, table.axis, dtype)
-    rules = Rules(outside, table.period, table._y.dtype.kind == "c")
+    rules = Rules(outside, table.period, table._y.dtype.kind == "c", stored.dtype == jnp.float32)
     return (pieces, form, y), rules, [*jnp.broadcast_arrays(*ts)]
 
 
@@ -65,10 +65,10 @@ def _into_turn(t: Array, breaks: Array, period: float) -> Array:
 @jit_auto("nu", spec=_spec)
 def derivative(table: "Table", ts: list[Array], nu: int, fills: Fills) -> Array:
     """The nu-th derivative at [t]. `fills` take the place of static fill values of 0."""
-    (p, w, y), (outside, period, is_complex), (t,) = _prepared(table, ts)
+    (p, w, y), (outside, period, is_complex, narrow), (t,) = _prepared(table, ts)
     if w is None:
         joined = _kernels.Joined(p, y, None if period is None else jnp.asarray(period, t.dtype))
-        curve = _kernels.from_pieces(joined, table.method == "monotone", ends.holds(outside))
+        curve = _kernels.from_pieces(joined, table.method == "monotone", ends.holds(outside), narrow)
         outside = outside.around_pieces()
     elif period is not None:
         curve, t = _kernels.as_curve(p), _into_turn(t, table._breaks, period)
@@ -111,9 +111,10 @@ def up_to(table: "Table", ts: list[Array], starts: Array, means: Array) -> Array
 @jit_auto("narrow", spec=_spec)
 def inverse(table: "Table", ts: list[Array], narrow: bool) -> Array:
     """The t at which the table is [v]. Its values are `narrow` if they were given in float32."""
-    (p, w, y), (outside, *_), (v,) = _prepared(table, ts)
-    outside, x = outside._replace(narrow=outside.narrow or narrow), table._x.astype(v.dtype)
-    return invert(integrals.within_ends(p, w, y), v, x, y[:, 0], outside, table.method)
+    (p, w, y), rules, (v,) = _prepared(table, ts)
+    outside = rules.outside._replace(narrow=rules.outside.narrow or narrow)
+    curve, x = integrals.within_ends(p, w, y, rules), table._x.astype(v.dtype)
+    return invert(curve, v, x, y[:, 0], outside, table.method)
 
 
 @jit_auto(spec=_spec)

@@ -87,6 +87,34 @@ def test_monotone_inverse_gives_the_smallest_t(sign):
     assert np.isnan(r.inverse(sign * np.array([-1, 6.0]))).all()  # the tangents are flat
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_flat_tangent_is_flat_for_ever(dtype):
+    """A short last rise after a long one leaves the end a slope of the wrong sign, and so of 0."""
+    far = np.array([-np.inf, np.inf])
+
+    @jax.jit
+    def beyond(x, y):
+        r = jaxfh.Interpolator(x, y, method="monotone")
+        table, ends = r.tabulate(), jnp.stack([y[0], y[-1]])
+        values = [r(far), table(far), jnp.stack([table(t) for t in far]), r(far.astype(dtype))]
+        area = table.integrate(x[-1], x[-1] + 1e30) / 1e30
+        return jnp.stack(values), r.inverse(ends + np.array([-0.1, 0.1], dtype)), area
+
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        x = np.cumsum(rng.uniform(0.9, 1.1, 6)).astype(dtype) * dtype(10 ** rng.uniform(-3, 3))
+        y = np.cumsum(rng.uniform(1, 2, 6) * [1, 0.1, 3, 3, 3, 0.1]).astype(dtype)
+        values, inverse, area = beyond(x, y)
+        assert_array_equal(values, [y[[0, -1]]] * 4)
+        assert np.isnan(inverse).all()
+        assert_allclose(area, y[-1], rtol=4 * np.finfo(dtype).eps, atol=0)
+
+    x, y = np.arange(5, dtype=dtype), np.array([0, 0.7, 0.75, 0.85, 1], dtype)
+    r = jaxfh.Interpolator(x, y, method="monotone")
+    assert np.isnan(r.inverse(1.1))
+    assert r(np.inf) == jaxfh.interp(np.inf, x, y, method="monotone") == 1
+
+
 def test_what_has_no_inverse():
     x, flat, turning = np.arange(4.0), np.array([0, 1, 1, 2.0]), np.array([0, 0, 2, 1.0])
     for method, y, message in [

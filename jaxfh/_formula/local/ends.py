@@ -12,6 +12,7 @@ from jaxfh._jax.arrays import with_value
 
 Holds = tuple[bool, bool]
 _Nodes = TypeVar("_Nodes")
+_FLAT = 64  # rounding errors in the slope of a series
 
 
 def holds(outside: Outside) -> Holds:
@@ -33,6 +34,15 @@ def search_key(t: Array, breaks: Array) -> Array:
     # Next to 0 lies a subnormal number, which XLA takes for 0.
     before = jnp.minimum(jnp.nextafter(last, first), last - jnp.finfo(last.dtype).tiny)
     return jnp.maximum(jnp.minimum(t, before), first)
+
+
+def unless_flat(slope: Array, secant: Array, narrow: bool) -> Array:
+    """A piece's slope, or 0 if it is only a rounding error beside the piece's typical one.
+
+    Otherwise a flat tangent would reach any value in the end. The derivatives stay the slope's.
+    """
+    noise = _FLAT * float(jnp.finfo(jnp.float32 if narrow else slope.dtype).eps) * jnp.abs(secant)
+    return slope - lax.stop_gradient(jnp.where(jnp.abs(slope) < noise, slope, 0))
 
 
 def rise(slope: Array, distance: Array, follows: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._formula import periodic
+from jaxfh._formula.chebyshev import extent
 from jaxfh._formula.local import assembly, ends
 from jaxfh._formula.local.knots import Knots, Ring
 from jaxfh._jax.arrays import take
@@ -58,6 +59,7 @@ class Lookup(Derivatives):
 
     monotone: bool
     holds: ends.Holds
+    narrow: bool = False  # whether the pieces were stored in float32
 
     def results(self, t: Array, j: Joined) -> list[ShapeDtypeStruct]:
         return [ShapeDtypeStruct(j.y.shape[1:], j.y.dtype)] * len(self.orders)
@@ -77,6 +79,10 @@ class Lookup(Derivatives):
             out = on_pieces(orders, differentiable, own.p, piece, t, paired)
             if 0 in orders and not differentiable:
                 out[0] = _tidied(self.monotone, out[0], t, own, piece)
+            if 1 in orders and whole is not None:
+                p, i = lax.stop_gradient(own.p), orders.index(1)
+                secant = take_flat(p.series, piece, 1) * extent(p.breaks, piece)[1][..., None]
+                out[i] = ends.unless_flat(out[i], secant, self.narrow)
             return out
 
         if whole is None:
@@ -111,7 +117,7 @@ class Lookup(Derivatives):
         branches = [
             lambda: inside(search.guess(breaks, t)),
             lambda: inside(search.bisect(breaks, t)),
-            lambda: one_query.along_tangent(t, breaks, j.p.series, j.y, self.holds)[None],
+            lambda: one_query.along_tangent(t, breaks, j.p.series, j.y, self.holds, self.narrow),
         ]
         within = (t >= breaks[0]) & (t < breaks[-1])
         return [lax.switch(jnp.where(within, one_query.branch(j.p.uneven), 2), branches)]
@@ -128,8 +134,8 @@ def _wrapped(t: Array, j: Joined) -> Array:
     return t if j.period is None else periodic.wrap(t, j.p.breaks[0], j.period)
 
 
-def from_pieces(j: Joined, monotone: bool = False, holds: ends.Holds = (False, False)) -> Curve:
+def from_pieces(j: Joined, monotone: bool, holds: ends.Holds, narrow: bool = False) -> Curve:
     """The curve with these pieces."""
     uneven, period = lax.stop_gradient((j.p.uneven, j.period))
     tables = {"j": Joined(j.p._replace(uneven=uneven), j.y, period)}
-    return Curve(Lookup(range(1), monotone, holds), tables)
+    return Curve(Lookup(range(1), monotone, holds, narrow), tables)

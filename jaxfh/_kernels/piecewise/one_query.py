@@ -60,18 +60,22 @@ def on_piece(t: Array, breaks: Array, series: Array, piece: Array) -> Array:
     return _series(coefficients, (t - left) * stretch - 1)
 
 
-def along_tangent(t: Array, breaks: Array, series: Array, y: Array, holds: ends.Holds) -> Array:
+def along_tangent(
+    t: Array, breaks: Array, series: Array, y: Array, holds: ends.Holds, narrow: bool
+) -> Array:
     """`ends.extended` for a t that is in no piece. At s = ±1, T_k has the slope (±1)^(k+1) k²."""
     below = t < breaks[0]
     end = jnp.where(below, jnp.int32(0), len(breaks) - 1)
     if all(holds):
-        return jnp.where(jnp.isnan(t), t, take(y[:, 0], end) + 0 * breaks[0])
+        return jnp.where(jnp.isnan(t), t, take(y[:, 0], end) + 0 * breaks[0])[None]
     piece = search.bisect(breaks, ends.search_key(t, breaks))
     terms = [k * k * take(series[..., 0], (piece, k)) for k in range(series.shape[1])]
     odd, even = add(terms[1::2]), add(terms[2::2])
-    slope = (odd + jnp.where(below, -even, even)) * chebyshev.extent(breaks, piece)[1]
+    slope = ends.unless_flat(odd + jnp.where(below, -even, even), terms[1], narrow)
+    slope *= chebyshev.extent(breaks, piece)[1]
     held = (below & holds[0]) | ((t > breaks[-1]) & holds[1])
-    return take(y[:, 0], end) + ends.rise(slope, t - take(breaks, end), ~held) + 0 * breaks[0]
+    value = take(y[:, 0], end) + ends.rise(slope, t - take(breaks, end), ~held)
+    return (value + 0 * breaks[0])[None]
 
 
 def branch(uneven: Array) -> Array:
