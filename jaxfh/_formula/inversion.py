@@ -58,7 +58,7 @@ def step(s: Search, v: Array, rising: Array, value: Array, slope: Array) -> Sear
 
 def _rounding(y: Array, end: int, eps: float) -> Array:
     """How far from the first or the last of the values y a rounding error can put a query."""
-    rise = jnp.abs(y[end] - y[1 if end == 0 else -2])
+    rise = jnp.where(y == y[end], jnp.inf, jnp.abs(y - y[end])).min()  # past any padding
     # The rounding of the largest value counts too, unless y decays to nothing at this end.
     return eps * jnp.maximum(jnp.abs(y[end]), jnp.minimum(jnp.abs(y).max(), rise / eps**0.5))
 

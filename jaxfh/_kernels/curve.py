@@ -110,7 +110,8 @@ class _Flat(Operation):
     def plain(self, work: Workload, **_: object) -> Kernel:
         def function(v: Array, t: Array, slope: Array, nodes: Array, heights: Array) -> list[Array]:
             v = _in_range(v, heights) if self.earliest else v
-            interval = _bracket(v, heights, self.earliest)
+            padding = ((nodes[1:-1] == nodes[0]) & (heights[1:-1] == heights[0])).sum()
+            interval = jnp.maximum(_bracket(v, heights, self.earliest), padding.astype(jnp.int32))
             flat = inversion.is_flat(v, slope, nodes, heights, interval).astype(v.dtype)
             low, high = take(nodes, interval), take(nodes, interval + 1)
             fraction = lax.stop_gradient((t - low) / jnp.where(high == low, 1, high - low))

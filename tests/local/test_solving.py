@@ -74,6 +74,22 @@ def test_inverse_across_repeats(method, sign):
     assert_allclose([gradient.x.sum(), sign * gradient.y.sum()], [3, -1.5], rtol=1e-13, atol=0)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_padding_changes_nothing_at_the_ends_of_an_inverse(method):
+    def at_ends(x, y):
+        r = jaxfh.Interpolator(x, y, method=method, extrapolate=False)
+        v = jnp.array([0, -1e-17, 3])
+        found = [jax.jvp(r.inverse, (v,), (v**0,))]
+        area = r.with_values(y + 1).antiderivative()
+        return [*found, jax.jvp(area.inverse, (jnp.array([0, -1e-17, 7.5]),), (v**0,))]
+
+    x = np.array([0, 0, 0, 1, 2, 3, 3.0])
+    expected = [[[0, 0, 3], [1, 1, 1]], [[0, 0, 3], [1, 1, 0.25]]]
+    assert_allclose(jax.jit(at_ends)(x, x), expected, rtol=1e-13, atol=1e-15)
+    r = jaxfh.Interpolator([0, 0, 1, 2, 3], [1, 1, 2, 3, 4], method=method)
+    assert_allclose(jax.grad(r.inverse)(1.0), 1, rtol=1e-13, atol=0)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_monotone_inverse_gives_the_smallest_t(sign):
     x, y = np.arange(9.0), sign * np.array([0, 0, 0, 1, 2, 2, 2, 5, 5.0])
