@@ -141,7 +141,7 @@ class Interpolator(Solvable, Frozen):
         require_invertible(self._nodes().x, y, self.period, self.method)
         narrow = y.dtype == np.float32
         if self.method != "rational":
-            return lookup.inverse(self._exact_table(v), [v], narrow)
+            return lookup.inverse(self._table(v), [v], narrow)
         *arrays, outside = self._prepared(v)
         return evaluation.inverse_at(v, *arrays, outside._replace(narrow=narrow))
 
@@ -153,7 +153,7 @@ class Interpolator(Solvable, Frozen):
                 concrete and equispaced, and if the pieces cannot reach 1e-13 · Λ · max|y|.
                 Traced, that gives NaN.
         """
-        return self._table(strict=True)
+        return self._new_table(0.0, strict=True)  # not the one that is kept: it may be donated
 
     def integrate(self, a: Numbers, b: Numbers) -> Array:
         """The integral from a to b. Outside the nodes it integrates the extrapolation.
@@ -174,7 +174,7 @@ class Interpolator(Solvable, Frozen):
     def _at(self, t: Numbers, nu: int, fills: Fills = (None, None)) -> Array:
         t, nu = inputs.queries(t), options.order(nu)
         if self.method != "rational" and self._wants_table(t):
-            return lookup.derivative(self._exact_table(t), [t], nu, fills)
+            return lookup.derivative(self._table(t), [t], nu, fills)
         w, order, y, outside = self._prepared(t)
         return evaluation.values_at(t, w, order, y, nu, self.axis, outside, fills)
 
@@ -187,20 +187,17 @@ class Interpolator(Solvable, Frozen):
         few = _kernels.are_few(count, len(x), self.d) or (not traced and count <= _FEW_QUERIES)
         return not (few and (traced or self._called_once)) or is_staged_apart(x, y)
 
-    def _table(self, strict: bool = False) -> Table:
+    def _new_table(self, t: Queries, strict: bool = False) -> Table:
         """A rational one must be accurate relative to max|y| if `strict`, else to max|r|."""
-        if self.method != "rational":
-            return self._exact_table(0.0)
         nodes, y = self._nodes(), self._values()
-        return construction.tabulate(nodes, y, self.axis, self.extrapolate, strict=strict)
+        if self.method == "rational":
+            return construction.tabulate(nodes, y, self.axis, self.extrapolate, strict=strict)
+        return exact.tabulate(nodes, y, self.axis, self.extrapolate, working_dtype(t, nodes.x, y))
 
-    def _exact_table(self, t: Queries) -> Table:
-        def build() -> Table:
-            nodes, y = self._nodes(), self._values()
-            dtype = working_dtype(t, nodes.x, y)
-            return exact.tabulate(nodes, y, self.axis, self.extrapolate, dtype)
-
-        return self._kept("table", working_dtype(t, self.x, self.y), build)
+    def _table(self, t: Queries = 0.0) -> Table:
+        if self.method == "rational":
+            return self._new_table(t)
+        return self._kept("table", working_dtype(t, self.x, self.y), lambda: self._new_table(t))
 
     def _solve(self, value: Numbers, nu: int) -> Array:
         return self._table()._solve(value, nu)

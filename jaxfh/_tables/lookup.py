@@ -91,10 +91,10 @@ def between(table: "Table", ts: list[Array]) -> Array:
 
 
 @jit_auto()
-def starts_and_means(table: "Table") -> tuple[Array, Array]:
-    """The integral up to each piece, and the series of the running mean within it."""
+def antiderivative(table: "Table") -> tuple["Table", Array, Array]:
+    """A copy that can be donated, the integral up to each piece, and the running means' series."""
     means, (coarse, rest) = integrals.running_sums(_prepared(table, [])[0][0])
-    return (coarse + rest)[:-1], means
+    return jax.tree.map(jnp.copy, table), (coarse + rest)[:-1], means
 
 
 @jit_auto(spec=_spec)

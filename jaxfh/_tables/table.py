@@ -85,8 +85,8 @@ class Table(Solvable, Frozen):
     def antiderivative(self) -> "Antiderivative":
         """The integral from the smallest node, as a function of its upper limit."""
         with at_source(self):
-            starts, means = lookup.starts_and_means(self)
-        return Antiderivative._of(_table=self, _starts=starts, _means=means)
+            table, starts, means = lookup.antiderivative(self)
+        return Antiderivative._of(_table=table, _starts=starts, _means=means)
 
     def integrate(self, a: Numbers, b: Numbers) -> Array:
         """The integral from a to b, which broadcast, and take the place of t in the shape."""

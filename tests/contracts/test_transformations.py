@@ -159,3 +159,20 @@ def test_strict_modes_beyond_the_core():
             jaxfh.GridInterpolator((x, x), np.outer(x, x))([1.5, 2]), 3, rtol=1e-13, atol=0
         )
         assert jaxfh.standard_error(1.0, r, jaxfh.fit_covariance(x, t, d=4, e=2, sigma=1)) < 1
+
+
+@pytest.mark.parametrize("method", ["rational", "local", "monotone"])
+def test_what_an_object_makes_can_be_donated(method):
+    x, t = jnp.linspace(0, 1, 9), np.linspace(0, 1, 100)
+    r = jaxfh.Interpolator(x, x**2, method=method, d=2)
+    table, consume = r.tabulate(), jax.jit(lambda a: jax.tree.map(jnp.negative, a), donate_argnums=0)
+    makers, curves = [r.tabulate, r.antiderivative, table.antiderivative], [r, table]
+    if method != "monotone":
+        g = jaxfh.GridInterpolator((x,), r.y, method=method, d=2)
+        makers += [g.tabulate, lambda: jaxfh.weights(x, d=2)]
+        curves += [lambda t: g((t,)), lambda t: g.tabulate()((t,))]
+    before = [f(t) for f in curves]
+    for make in makers * 2:
+        consume(made := make())
+        assert all(leaf.is_deleted() for leaf in jax.tree.leaves(made) if leaf.size)
+    assert_allclose([f(t) for f in curves], before, rtol=0, atol=0)
