@@ -43,13 +43,15 @@ def within_ends(p: Pieces, w: Paper | None, y: Array, rules: Rules) -> _kernels.
 def _two_words(areas: Array) -> list[Array]:
     """The sums before each piece and after the last, each as two numbers that add up to it.
 
-    The first is a sum of multiples of a common step, and so has no rounding errors.
+    The first is a sum of multiples of a common step, and so has no rounding errors. Areas that
+    are not finite are left out, and a third result counts them.
     """
+    lost, areas = ~jnp.isfinite(areas), jnp.where(jnp.isfinite(areas), areas, 0)
     fixed = lax.stop_gradient(areas)
     size, steps = power_of_two(jnp.abs(fixed).sum(0)), 0.25 / float(jnp.finfo(areas.dtype).eps)
     coarse = jnp.round(fixed / size * steps) / steps * size
-    both = jnp.pad(jnp.stack([coarse, areas - coarse]), ((0, 0), (1, 0), (0, 0)))
-    return list(jnp.cumsum(both, 1))
+    words = jnp.stack([coarse, areas - coarse, lost.astype(areas.dtype)])
+    return list(jnp.cumsum(jnp.pad(words, ((0, 0), (1, 0), (0, 0))), 1))
 
 
 def running_sums(p: Pieces) -> tuple[Array, list[Array]]:
@@ -57,6 +59,11 @@ def running_sums(p: Pieces) -> tuple[Array, list[Array]]:
     means = chebyshev.running_mean(p.series)
     areas = means.sum(1) * jnp.diff(p.breaks)[:, None]
     return means, _kernels.as_primitive(_two_words, areas=areas)
+
+
+def starts_of(coarse: Array, rest: Array, lost: Array) -> list[Array]:
+    """The integral up to each piece, from the `_two_words`."""
+    return [((coarse + rest) * nan_unless(lost == 0, rest.dtype))[:-1]]
 
 
 def _in_piece(p: Pieces, means: Array, piece: Array, a: Array, b: Array) -> Array:
@@ -67,8 +74,8 @@ def _in_piece(p: Pieces, means: Array, piece: Array, a: Array, b: Array) -> Arra
     return (b - a)[..., None] * (mean + start * slope)
 
 
-def _within(p: Pieces, means: Array, sums: list[Array], a: Array, b: Array) -> Array:
-    """The integral between two points within the nodes."""
+def _within(p: Pieces, means: Array, sums: list[Array], a: Array, b: Array) -> list[Array]:
+    """The integral between two points within the nodes, and the count of areas that it lacks."""
     swap = a > b
     low, high = jnp.where(swap, b, a), jnp.where(swap, a, b)
     search = partial(_kernels.interval, uneven=p.uneven) if a.ndim else _kernels.multisect
@@ -76,9 +83,9 @@ def _within(p: Pieces, means: Array, sums: list[Array], a: Array, b: Array) -> A
     same, after = first == last, jnp.minimum(first + 1, last)
     starts = jnp.stack([low, jnp.where(same, high, take(p.breaks, last))])
     stops = jnp.stack([jnp.where(same, high, take(p.breaks, after)), high])
-    coarse, rest = (take(s, last) - take(s, after) for s in sums)
+    coarse, rest, lost = (take(s, last) - take(s, after) for s in sums)
     out = coarse + (rest + _in_piece(p, means, pieces, starts, stops).sum(0))
-    return jnp.where(swap[..., None], -out, out)
+    return [jnp.where(swap[..., None], -part, part) for part in (out, lost)]
 
 
 def _times(a: Array, b: Array) -> Array:
@@ -135,8 +142,9 @@ def _beyond(
                 level = jnp.asarray(np.where(real, rule.value, 0), a.dtype)
             elif rule.kind == "linear":
                 (slope,) = within_ends(p, w, y, rules)(end, range(1, 2))
+                slope = jnp.where(some[..., None], slope, 0)
                 level = level + _times(slope, ((u - end) / 2 + (v - end) / 2)[..., None])
-            out += _times(level, (v - u)[..., None])
+            out += _times(jnp.where(some[..., None], level, 0), (v - u)[..., None])
     if rational and w is not None:  # both sides in one call, so that it is compiled once
         some, *limits = (jnp.stack(both, -1).ravel() for both in zip(*rational, strict=True))
         nothing = [jnp.zeros((*some.shape, out.shape[-1]), out.dtype)]
@@ -163,9 +171,12 @@ def between(
     p = table[0]
     if rules.period is not None:
         (first, a), (last, b) = _turns(p, rules.period, a), _turns(p, rules.period, b)
-        return [_within(p, means, sums, a, b) + (last - first) * (sums[0][-1] + sums[1][-1])]
-    inside = _within(p, means, sums, _inside(p, rules, a), _inside(p, rules, b))
-    return [_beyond(*table, rules, a, b, inside)]
+        (out, lost), turns = _within(p, means, sums, a, b), last - first
+        out, lost = out + turns * (sums[0][-1] + sums[1][-1]), lost + _times(turns, sums[2][-1])
+    else:
+        out, lost = _within(p, means, sums, _inside(p, rules, a), _inside(p, rules, b))
+        out = _beyond(*table, rules, a, b, out)
+    return [out * nan_unless(lost == 0, out.dtype)]
 
 
 def up_to(rules: Rules, t: Array, table: Arrays, means: Array, starts: Array) -> list[Array]:
@@ -174,6 +185,7 @@ def up_to(rules: Rules, t: Array, table: Arrays, means: Array, starts: Array) ->
     curve = _kernels.as_curve(p._replace(series=means, starts=starts))
     if rules.period is not None:
         turns, t = _turns(p, rules.period, t)
-        return [curve(t, range(1))[0] + turns * curve(p.breaks[-1], range(1))[0]]
+        whole = jnp.where(turns == 0, 0, curve(p.breaks[-1], range(1))[0])
+        return [curve(t, range(1))[0] + turns * whole]
     start = jnp.broadcast_to(p.breaks[0], t.shape)
     return [_beyond(*table, rules, start, t, curve(_inside(p, rules, t), range(1))[0])]

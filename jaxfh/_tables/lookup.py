@@ -93,8 +93,9 @@ def between(table: "Table", ts: list[Array]) -> Array:
 @jit_auto()
 def antiderivative(table: "Table") -> tuple["Table", Array, Array]:
     """A copy that can be donated, the integral up to each piece, and the running means' series."""
-    means, (coarse, rest) = integrals.running_sums(_prepared(table, [])[0][0])
-    return jax.tree.map(jnp.copy, table), (coarse + rest)[:-1], means
+    means, (coarse, rest, lost) = integrals.running_sums(_prepared(table, [])[0][0])
+    (starts,) = _kernels.as_primitive(integrals.starts_of, coarse=coarse, rest=rest, lost=lost)
+    return jax.tree.map(jnp.copy, table), starts, means
 
 
 @jit_auto(spec=_spec)

@@ -50,6 +50,31 @@ def test_a_periodic_sawtooth(x):
         assert curve.solve(2).size == 0
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "local"}, {"method": "monotone", "extrapolate": "clamp"}, {"period": 10.1}],
+)
+def test_a_nan_spoils_only_the_integrals_over_it(options):
+    x, options = np.linspace(0, 10, 101), {"method": "local"} | options
+    a, b = np.array([[4, 5], [5, 4], [-1, 5], [4, 11], [0.05, 9.95], [9.9, 10.2]]).T
+
+    @jax.jit
+    def integrals(y):
+        r = jaxfh.Interpolator(x, y, **options)
+        gradient = jax.grad(lambda b: r.integrate(4.0, b))(5.0)
+        return jnp.r_[r.integrate(a, b), r.antiderivative()(5.0), gradient]
+
+    clean = integrals(np.sin(x))
+    if options == {"method": "local"}:
+        assert_allclose(clean[0], np.cos(4) - np.cos(5), rtol=0, atol=1e-13)
+    wraps = [2, 6] if "period" in options else []
+    spoils = {0: [2, 4, 6] + [3, 5] * bool(wraps), 20: [2, 4, 6], 75: [3, 4], 100: [3, 4, 5, *wraps]}
+    for (node, spoiled), bad in zip(spoils.items(), [np.nan, np.inf] * 2, strict=True):
+        expected = np.where(np.isin(range(8), spoiled), np.nan, clean)
+        got = integrals(np.where(np.arange(101) == node, bad, np.sin(x)))
+        assert_allclose(np.where(np.isinf(got), np.nan, got), expected, rtol=0, atol=1e-13)
+
+
 def test_a_table_has_no_limit_on_nodes():
     x = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, 50_000))
     table = jax.jit(lambda x: jaxfh.Interpolator(x, jnp.sin(x / 50), method="local").tabulate())(x)
