@@ -68,7 +68,9 @@ def derivative(table: "Table", ts: list[Array], nu: int, fills: Fills) -> Array:
     (p, w, y), (outside, period, is_complex, narrow), (t,) = _prepared(table, ts)
     if w is None:
         joined = _kernels.Joined(p, y, None if period is None else jnp.asarray(period, t.dtype))
-        curve = _kernels.from_pieces(joined, table.method == "monotone", ends.holds(outside), narrow)
+        curve = _kernels.from_pieces(
+            joined, table.method == "monotone", ends.holds(outside), narrow
+        )
         outside = outside.around_pieces()
     elif period is not None:
         curve, t = _kernels.as_curve(p), _into_turn(t, table._breaks, period)

@@ -165,7 +165,10 @@ def test_strict_modes_beyond_the_core():
 def test_what_an_object_makes_can_be_donated(method):
     x, t = jnp.linspace(0, 1, 9), np.linspace(0, 1, 100)
     r = jaxfh.Interpolator(x, x**2, method=method, d=2)
-    table, consume = r.tabulate(), jax.jit(lambda a: jax.tree.map(jnp.negative, a), donate_argnums=0)
+    table, consume = (
+        r.tabulate(),
+        jax.jit(lambda a: jax.tree.map(jnp.negative, a), donate_argnums=0),
+    )
     makers, curves = [r.tabulate, r.antiderivative, table.antiderivative], [r, table]
     if method != "monotone":
         g = jaxfh.GridInterpolator((x,), r.y, method=method, d=2)

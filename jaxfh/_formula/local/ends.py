@@ -12,7 +12,6 @@ from jaxfh._jax.arrays import with_value
 
 Holds = tuple[bool, bool]
 _Nodes = TypeVar("_Nodes")
-_FLAT = 64  # rounding errors in the slope of a series
 
 
 def holds(outside: Outside) -> Holds:
@@ -36,13 +35,14 @@ def search_key(t: Array, breaks: Array) -> Array:
     return jnp.maximum(jnp.minimum(t, before), first)
 
 
-def unless_flat(slope: Array, secant: Array, narrow: bool) -> Array:
-    """A piece's slope, or 0 if it is only a rounding error beside the piece's typical one.
+def flat_below(level: Array, rise: Array, narrow: bool) -> Array:
+    """The slope below which an end's tangent is flat, for a piece level + rise · s on [−1, 1].
 
-    Otherwise a flat tangent would reach any value in the end. The derivatives stay the slope's.
+    Such a slope is a rounding error of the values, and tiny beside the piece's own. If it were
+    followed, the tangent would reach every value in the end.
     """
-    noise = _FLAT * float(jnp.finfo(jnp.float32 if narrow else slope.dtype).eps) * jnp.abs(secant)
-    return slope - lax.stop_gradient(jnp.where(jnp.abs(slope) < noise, slope, 0))
+    eps = float(jnp.finfo(jnp.float32 if narrow else rise.dtype).eps)
+    return jnp.clip(64 * eps * jnp.abs(level), eps**0.75 * jnp.abs(rise), eps**0.5 * jnp.abs(rise))
 
 
 def rise(slope: Array, distance: Array, follows: Array) -> Array:

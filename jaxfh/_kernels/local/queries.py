@@ -53,6 +53,14 @@ def _tidied(monotone: bool, value: Array, t: Array, j: Joined, piece: Array) -> 
     return jnp.where((t == take(j.p.breaks, piece))[..., None], left + 0 * value, value)
 
 
+def _unless_flat(narrow: bool, slope: Array, at_end: Array, p: Pieces, piece: Array) -> Array:
+    """A slope, or 0 where it is that of a flat end. It keeps its derivatives."""
+    p, fixed = lax.stop_gradient((p, slope))
+    least = ends.flat_below(take_flat(p.series, piece, 0), take_flat(p.series, piece, 1), narrow)
+    least *= jnp.where(at_end, extent(p.breaks, piece)[1], 0)[..., None]
+    return slope - jnp.where(jnp.abs(fixed) < least, fixed, 0)
+
+
 @dataclass(frozen=True)
 class Lookup(Derivatives):
     """Derivatives from the pieces."""
@@ -80,9 +88,8 @@ class Lookup(Derivatives):
             if 0 in orders and not differentiable:
                 out[0] = _tidied(self.monotone, out[0], t, own, piece)
             if 1 in orders and whole is not None:
-                p, i = lax.stop_gradient(own.p), orders.index(1)
-                secant = take_flat(p.series, piece, 1) * extent(p.breaks, piece)[1][..., None]
-                out[i] = ends.unless_flat(out[i], secant, self.narrow)
+                i, at_end = orders.index(1), (t == whole[0][0]) | (t == whole[0][-1])
+                out[i] = _unless_flat(self.narrow, out[i], at_end, own.p, piece)
             return out
 
         if whole is None:

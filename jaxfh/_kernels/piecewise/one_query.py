@@ -69,9 +69,10 @@ def along_tangent(
     if all(holds):
         return jnp.where(jnp.isnan(t), t, take(y[:, 0], end) + 0 * breaks[0])[None]
     piece = search.bisect(breaks, ends.search_key(t, breaks))
-    terms = [k * k * take(series[..., 0], (piece, k)) for k in range(series.shape[1])]
-    odd, even = add(terms[1::2]), add(terms[2::2])
-    slope = ends.unless_flat(odd + jnp.where(below, -even, even), terms[1], narrow)
+    terms = [take(series[..., 0], (piece, k)) for k in range(series.shape[1])]
+    odd, even = (add([k * k * terms[k] for k in range(i, len(terms), 2)]) for i in (1, 2))
+    slope = odd + jnp.where(below, -even, even)
+    slope = jnp.where(jnp.abs(slope) < ends.flat_below(terms[0], terms[1], narrow), 0, slope)
     slope *= chebyshev.extent(breaks, piece)[1]
     held = (below & holds[0]) | ((t > breaks[-1]) & holds[1])
     value = take(y[:, 0], end) + ends.rise(slope, t - take(breaks, end), ~held)
