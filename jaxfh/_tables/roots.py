@@ -39,15 +39,14 @@ def _bisect(series: ndarray, low: ndarray, high: ndarray, sign: ndarray) -> ndar
     return high
 
 
-def _snap_ends(x: ndarray, y: ndarray, level: float, eps: float) -> ndarray:
-    """y, with an end value set to 0 if rounding explains it, but not if y decays towards it."""
-    y = y.copy()
-    for end, beside in (0, 1), (-1, -2):
-        moved = 2 * abs(x[end] * (y[beside] - y[end]) / (x[beside] - x[end]))
-        rounded = min(4.0, abs(y[beside]) / eps**0.5)
-        if abs(y[end]) <= eps * max(moved, rounded, abs(level)):
-            y[end] = 0
-    return y
+def end_slack(x: ndarray, y: ndarray, level: float, eps: float) -> ndarray:
+    """By how much rounding may keep each end from the level. If y decays to it, that is little."""
+    ends, beside = [0, -1], [1, -2]
+    moved = 2 * np.abs(x[ends] / (x[beside] - x[ends]) * (eps * y[beside] - eps * y[ends]))
+    rounded = np.minimum(
+        4 * eps * max(np.abs(y).max(), abs(level)), eps**0.5 * abs(y - level)[beside]
+    )
+    return np.maximum(np.maximum(moved, rounded), eps * abs(level))
 
 
 def _is_polynomial(
@@ -117,9 +116,10 @@ def solve(
     series[:, 0] -= value / scale
     if (np.abs(series).sum(1) <= noise).all() if nu else (y == level).all():
         return None
-    data = np.zeros(0) if nu else _snap_ends(x, y / scale - level / scale, level / scale, eps)
-    if periodic and not nu and not data[[0, -1]].all():
-        data[[0, -1]] = 0
+    data = np.zeros(0) if nu else y / scale - level / scale
+    if not nu:
+        near = np.abs(data[[0, -1]]) <= end_slack(x, y / scale, level / scale, eps)
+        data[[0, -1]] *= ~(near | (periodic and near.any()))
     found = _find(breaks, series, noise, x[: len(data)], data, periodic and nu > 0)
     return np.unique((once_at_seam(found, x, eps) if periodic else found).astype(given))
 

@@ -68,7 +68,12 @@ def test_a_nan_spoils_only_the_integrals_over_it(options):
     if options == {"method": "local"}:
         assert_allclose(clean[0], np.cos(4) - np.cos(5), rtol=0, atol=1e-13)
     wraps = [2, 6] if "period" in options else []
-    spoils = {0: [2, 4, 6] + [3, 5] * bool(wraps), 20: [2, 4, 6], 75: [3, 4], 100: [3, 4, 5, *wraps]}
+    spoils = {
+        0: [2, 4, 6] + [3, 5] * bool(wraps),
+        20: [2, 4, 6],
+        75: [3, 4],
+        100: [3, 4, 5, *wraps],
+    }
     for (node, spoiled), bad in zip(spoils.items(), [np.nan, np.inf] * 2, strict=True):
         expected = np.where(np.isin(range(8), spoiled), np.nan, clean)
         got = integrals(np.where(np.arange(101) == node, bad, np.sin(x)))
@@ -128,32 +133,38 @@ def test_monotone_inverse_gives_the_smallest_t(sign):
     assert np.isnan(r.inverse(sign * np.array([-1, 6.0]))).all()  # the tangents are flat
 
 
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_flat_tangent_is_flat_for_ever(dtype):
-    """A short last rise after a long one leaves the end a slope of the wrong sign, and so of 0."""
-    far = np.array([-np.inf, np.inf])
+def test_a_flat_tangent_is_flat_for_ever(dtype, method):
+    """The polynomial through these values has the slope 0 at the last node."""
+    far = np.full(2, np.inf, dtype)
 
     @jax.jit
     def beyond(x, y):
-        r = jaxfh.Interpolator(x, y, method="monotone")
-        table, ends = r.tabulate(), jnp.stack([y[0], y[-1]])
-        values = [r(far), table(far), jnp.stack([table(t) for t in far]), r(far.astype(dtype))]
-        area = table.integrate(x[-1], x[-1] + 1e30) / 1e30
-        return jnp.stack(values), r.inverse(ends + np.array([-0.1, 0.1], dtype)), area
+        r, mirror = (jaxfh.Interpolator(a, y, method=method) for a in (x, -x))
+        table = r.tabulate()
+        values = jnp.r_[r(far), mirror(-far), table(far[0]), table(far.astype(float))]
+        area = table.integrate(x[-1], x[-1] + np.float64(1e30)) / 1e30
+        return values, jnp.r_[r.inverse(1.1 * y[-1]), mirror.inverse(1.1 * y[-1])], area
 
     rng = np.random.default_rng(0)
     for _ in range(60):
-        x = np.cumsum(rng.uniform(0.9, 1.1, 6)).astype(dtype) * dtype(10 ** rng.uniform(-3, 3))
-        y = np.cumsum(rng.uniform(1, 2, 6) * [1, 0.1, 3, 3, 3, 0.1]).astype(dtype)
+        x = (np.arange(5) * 10 ** rng.uniform(-3, 3)).astype(dtype)
+        y = ((rng.uniform(0, 9) + np.array([0, 0.7, 0.75, 0.85, 1])) * rng.lognormal()).astype(
+            dtype
+        )
         values, inverse, area = beyond(x, y)
-        assert_array_equal(values, [y[[0, -1]]] * 4)
+        assert_array_equal(values, y[-1])
         assert np.isnan(inverse).all()
-        assert_allclose(area, y[-1], rtol=4 * np.finfo(dtype).eps, atol=0)
+        assert_allclose(area, y[-1], rtol=1e-15, atol=0)
 
     x, y = np.arange(5, dtype=dtype), np.array([0, 0.7, 0.75, 0.85, 1], dtype)
-    r = jaxfh.Interpolator(x, y, method="monotone")
+    r = jaxfh.Interpolator(x, y, method=method)
     assert np.isnan(r.inverse(1.1))
-    assert r(np.inf) == jaxfh.interp(np.inf, x, y, method="monotone") == 1
+    assert r(np.inf) == jaxfh.interp(np.inf, x, y, method=method) == 1
+    # A slope that is small only beside the values is no rounding error.
+    high = x + dtype(0.1 / np.finfo(dtype).eps)
+    assert jaxfh.interp(np.inf, x, high, method=method) == np.inf
 
 
 def test_what_has_no_inverse():
@@ -200,6 +211,23 @@ def test_roots_across_repeats(method):
     assert r.derivative().roots().size == 0
     with pytest.raises(ValueError, match="every point is a root"):
         r.derivative(2).roots()
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("e", [np.sin(np.pi), 0, -np.sin(np.pi)])
+def test_a_root_at_a_repeat_is_found_once(method, e):
+    def roots(x, y, **options):
+        return jaxfh.Interpolator(x, y, method=method, **options).roots().tolist()
+
+    for left, right in (-1, 0.01), (-0.01, 1), (1, 0.01), (-0.01, -1):
+        for x in [0, 1, 1, 2], [-1, 0, 0, 1]:
+            assert roots(x, [left, e, e, right]) == roots(x, [left, e, -e, right]) == [x[1]]
+    assert roots([0, 1, 1], [-1, e, e]) == [1]
+    assert roots([0, 0, 1], [e, e, 1]) == [0]
+    assert roots([0, 1, 1, 2], [-1, 5, e, 1])[1:] == [1]
+    assert roots([0, 1, 1, 2], [-1, e, 5, 6]) == [np.nextafter(1, 0)] * int(e > 0)
+    assert roots([0, 0, 1, 1, 2], [e, e, 0.01, -1, e], period=2) == [0]
 
 
 @pytest.mark.quick
