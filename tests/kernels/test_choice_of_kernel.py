@@ -94,6 +94,15 @@ def temporaries(f, *shapes):
     return jax.jit(f).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
 
 
+@pytest.mark.parametrize(("tables", "nodes", "queries"), [(20_000, 100, 3), (1, 10**6, 30_000)])
+def test_the_neighbourhoods_of_few_queries_are_tiled(tables, nodes, queries):
+    def total(x, y, t):
+        return jax.vmap(lambda *a: jaxfh.interp(*a, method="local"))(t, x, y).sum()
+
+    shapes = (tables, nodes), (tables, nodes), (tables, queries)
+    assert temporaries(jax.grad(total, (0, 1)), *shapes) < 0.3e9
+
+
 def test_a_loop_keeps_no_row_for_each_step():
     r = jaxfh.Interpolator(np.arange(1000), np.zeros(1000))
 

@@ -11,7 +11,7 @@ from jaxfh._formula import periodic
 from jaxfh._formula.local import assembly, ends
 from jaxfh._formula.local.knots import Knots, Ring
 from jaxfh._jax.arrays import take
-from jaxfh._kernels import search
+from jaxfh._kernels import search, sizes
 from jaxfh._kernels.curve import Curve
 from jaxfh._kernels.local.queries import Lookup, from_pieces, join, one_piece
 from jaxfh._kernels.slopes import Derivatives
@@ -46,15 +46,19 @@ class _Direct(Derivatives):
     def _whole(self, t: Array, w: Knots, y: Array) -> list[Array]:
         return from_pieces(join(w, y), w.monotone, w.holds)(t, self.orders)
 
-    def _kernel(self, differentiable: bool, work: Workload, w: Knots) -> Kernel:
-        few = are_few(work.queries, w.x.shape[0], w.d)
-        return Kernel(partial(self._near, differentiable) if few else self._whole)
+    def _kernel(self, differentiable: bool, work: Workload, w: Knots, y: Array) -> Kernel:
+        if not are_few(work.queries, w.x.shape[0], w.d):
+            return Kernel(self._whole)
+        # Each query keeps every step of its whole neighbourhood for a gradient.
+        values = (2 * assembly.reach(w.d) + 2) * max(y.shape[1], 1)
+        tile = (sizes.KNOTS if work.cpu else sizes.ACCELERATOR_ENTRIES // (8 * w.d)) // values
+        return Kernel(partial(self._near, differentiable), max(tile, 1))
 
-    def plain(self, work: Workload, w: Knots, **_: object) -> Kernel:
-        return self._kernel(True, work, w)
+    def plain(self, work: Workload, w: Knots, y: Array, **_: object) -> Kernel:
+        return self._kernel(True, work, w, y)
 
-    def forward(self, work: Workload, w: Knots, **_: object) -> Kernel:
-        return self._kernel(False, work, w)
+    def forward(self, work: Workload, w: Knots, y: Array, **_: object) -> Kernel:
+        return self._kernel(False, work, w, y)
 
 
 def from_values(w: Knots, y: Array) -> Curve:
