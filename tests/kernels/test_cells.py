@@ -64,6 +64,21 @@ def test_values_and_their_transpose(calls, x, options, count):
     assert {*calls} == {"values", "gradients"}
 
 
+@pytest.mark.parametrize(("dtype", "gap"), [(np.float32, 1e-5), (np.float64, 1e-9)])
+def test_poles_close_beside_a_node(calls, dtype, gap):
+    x = np.r_[-12:0, 0, gap, 2 * gap, 1:16].astype(dtype)
+    points = (gap * np.array([-38, -2, -400, 3, 40, 500])).astype(dtype)
+    r, t = jaxfh.Interpolator(x, 0 * x), np.resize(points, 600)
+    f = jax.jit(lambda y: r.with_values(y)(t)[:6])
+    expected = jaxfh.reference.interp(points, x, np.eye(30), **r.chosen)
+    size = np.abs(expected).sum(1, keepdims=True)  # each query has its own Lebesgue function
+    columns = jax.lax.map(f, np.eye(30, dtype=dtype))
+    (rows,) = jax.lax.map(jax.vjp(f, r.y)[1], np.eye(6, dtype=dtype))
+    for got in columns.T, rows:  # a basis function is its own r, and swings as high as Λ
+        assert (np.abs(got - expected) <= 20 * np.finfo(dtype).eps * size**2).all()
+    assert {*calls} == {"values", "gradients"}
+
+
 @pytest.mark.parametrize("x", [EVEN, EVEN[:-1], exact.nodes("jittered", 18) / 3])
 def test_periodic_values_and_their_transpose(calls, x):
     t = np.resize(everywhere(x), 900) + np.repeat([0, -3, 1], 300)

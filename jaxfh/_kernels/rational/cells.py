@@ -5,8 +5,9 @@ to rounding. Its variable s runs from 0 at the node to 1. So a node gives its y 
 at a node keeps its relative accuracy.
 
 Only poles near a cell can keep its polynomial from converging. They are the zeros of the
-denominator, whatever y is, so the test is made on its reciprocal. Queries in a cell that fails it,
-and those beyond the ends, are strays: they get the sums themselves.
+denominator, whatever y is, so the test is made on its reciprocal, less the zero at the nearest
+node, which would hide a pole close beside it. Queries in a cell that fails the test, and those
+beyond the ends, are strays: they get the sums themselves.
 """
 
 import math
@@ -26,6 +27,7 @@ from jaxfh._formula.quotient import AnyWeights
 from jaxfh._jax.arrays import power_of_two, take
 from jaxfh._kernels import search, sizes
 from jaxfh._kernels.fallback import fold_marked
+from jaxfh._kernels.rational.runs import anchor_factor
 from jaxfh._kernels.spreading import spread
 from jaxfh._primitive import Workload
 
@@ -36,6 +38,7 @@ Sums = Callable[[Leaves, Array, Array | None], list[Array]]
 
 HIGHEST_ORDER = 2  # of a derivative, since each converges more slowly than the last
 _TOLERANCE = 64  # for the last two terms, in eps. The first that is left out is far smaller.
+_GROWTH = 8  # across a cell, beyond which its small values set the tolerance
 _STRAY_TILES = 32  # so one stray costs little, and many still get the fastest sums
 _EVEN = 1e-3  # the `unevenness`, and so about the s, by which a query may miss its cell
 
@@ -100,13 +103,16 @@ class _Cells(NamedTuple):
         base, width = jnp.stack([x[:-1], x[1:]], 1), jnp.stack([half, -half], 1)
         return cls(x, jnp.append(base, x[:1]), jnp.append(width, half[:1]))
 
-    def sampled(self, sums: Sums, leaves: Leaves) -> tuple[Array, Array]:
+    def sampled(self, w: AnyWeights, sums: Sums, leaves: Leaves) -> tuple[Array, Array]:
         """The results side by side, of shape (cells, terms, columns), and which cells fail."""
         shift = self.width[:, None] * _points(self.x.dtype).astype(self.x.dtype)
-        *out, reciprocal = sums(leaves, jnp.broadcast_to(self.base[:, None], shift.shape), shift)
-        probe = jnp.abs(lax.stop_gradient(reciprocal))
+        base = jnp.broadcast_to(self.base[:, None], shift.shape)
+        *out, reciprocal = sums(leaves, base, shift)
+        factor = anchor_factor(w, search.place(w, base, shift, many=False))
+        probe = jnp.abs(lax.stop_gradient(reciprocal) / factor)
         tail = jnp.abs(transformed(_to_series(probe.dtype)[-2:], probe[..., None])).sum((1, 2))
-        converged = tail < _TOLERANCE * jnp.finfo(probe.dtype).eps * probe.max(1)
+        size = jnp.minimum(probe.max(1), _GROWTH * probe.min(1))
+        converged = tail < _TOLERANCE * jnp.finfo(probe.dtype).eps * size
         return jnp.concatenate(out, -1), ~converged
 
     def place(self, w: AnyWeights, t: Array) -> tuple[Array, Array]:
@@ -160,7 +166,7 @@ def _polynomials(samples: Array, cell: Array, s: Array) -> Array:
 def values(sums: Sums, t: Array, w: AnyWeights) -> Array:
     """The results of the `sums` at t, side by side."""
     cells = _Cells.of(w, len(t))
-    (samples, failed), (cell, s) = cells.sampled(sums, {}), cells.place(w, t)
+    (samples, failed), (cell, s) = cells.sampled(w, sums, {}), cells.place(w, t)
 
     def mend(out: Array, strays: Array, _: Array) -> Array:
         own = jnp.concatenate(sums({}, take(t, strays), None), -1)
@@ -172,7 +178,7 @@ def values(sums: Sums, t: Array, w: AnyWeights) -> Array:
 def gradients(sums: Sums, leaves: Leaves, cotangent: Array, t: Array, w: AnyWeights) -> Leaves:
     """The gradients in these leaves of Σ cotangent · `values`: the same steps, transposed."""
     cells = _Cells.of(w, len(t))
-    _, pull_back, failed = jax.vjp(lambda a: cells.sampled(sums, a), leaves, has_aux=True)
+    _, pull_back, failed = jax.vjp(lambda a: cells.sampled(w, sums, a), leaves, has_aux=True)
     cell, s = cells.place(w, t)
     on_samples = spread(cotangent, cell, 2 * s - 1, 2 * _points(s.dtype) - 1, len(failed))
     (found,) = pull_back(jnp.where(failed.at[-1].set(True)[:, None, None], 0, on_samples))

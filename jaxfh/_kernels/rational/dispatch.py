@@ -17,7 +17,7 @@ from jaxfh._kernels import search, sizes
 from jaxfh._kernels.curve import Curve
 from jaxfh._kernels.rational import backward, cells, forward, matrix
 from jaxfh._kernels.rational.fractions import Style
-from jaxfh._kernels.rational.runs import scaled
+from jaxfh._kernels.rational.runs import anchor_factor
 from jaxfh._kernels.sizes import matrix_tile
 from jaxfh._kernels.slopes import Derivatives, by_autodiff
 from jaxfh._kernels.workarounds import materialise_pair
@@ -69,8 +69,7 @@ def _basis_at(w: AnyWeights, at: Place, orders: range) -> list[Array]:
 
 def _reciprocal(w: AnyWeights, at: Place) -> Array:
     """Of the quotient's denominator, without the anchor's factor."""
-    factor = scaled(w, at).offset if isinstance(w, Line) else jnp.sin(at.delta * math.pi / w.period)
-    return factor / total(quotient.terms(w, at))
+    return anchor_factor(w, at) / total(quotient.terms(w, at))
 
 
 def basis(w: AnyWeights, t: Array, orders: range) -> list[Array]:

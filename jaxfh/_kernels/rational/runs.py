@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._formula import quotient
-from jaxfh._formula.quotient import Place
+from jaxfh._formula.quotient import AnyWeights, Place
 from jaxfh._formula.weights import Line
 from jaxfh._jax.arrays import take
 from jaxfh._kernels import search
@@ -37,6 +37,13 @@ def scaled(w: Line, at: Place, least: Array | float | None = None) -> Queries:
         least = float(jnp.finfo(x.dtype).eps) ** 2 / (x[-1] - x[0])
     hit = jnp.abs(offset) < least
     return Queries(at.k, take(x, at.k), jnp.where(hit, least, offset), hit, x)
+
+
+def anchor_factor(w: AnyWeights, at: Place) -> Array:
+    """The δ by which `quotient.terms` multiplies the sums, in the kernels' unit, and never 0."""
+    if isinstance(w, Line):
+        return scaled(w, at).offset
+    return jnp.where(at.delta == 0, 1, jnp.sin(at.delta * math.pi / w.period))
 
 
 def place(
