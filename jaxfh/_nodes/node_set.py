@@ -170,7 +170,7 @@ class NodeSet:
             kept = self._probes if self.keeps_probes else {}
             if at := cached(kept, None, (), lambda: roughness.probes(w)):
                 columns = arrays.take(arrays.to_columns(on_host(y), axis, np.float64), order)
-                if ruin := roughness.ruin(w, at, columns):
+                if ruin := roughness.ruin(w, at, columns, y.dtype.kind == "c"):
                     warning.warn(warning.of_ruin(ruin, name))
 
     def host(self) -> Sorted:

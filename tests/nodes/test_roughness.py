@@ -49,6 +49,8 @@ def test_what_stays_quiet():
     hidden_peak = np.cos((GAP - 99.5) / 6)
     tables = [(GAP, y, {}) for y in (EXACT, EXACT.round(6), hidden_peak, 0 * GAP, 0 * GAP + 0.1)]
     tables += [(GAP, ROUNDED, {"method": "local"}), (GAP, np.zeros((len(GAP), 0)), {})]
+    noise = 1e-15 * rng.normal(size=len(GAP))
+    tables += [(GAP, y, {}) for y in (EXACT + 1j * noise, np.c_[noise + 1j * EXACT, EXACT])]
     for x in even, np.float32(even), even.round(5):
         tables += [(x, rng.normal(size=60), options) for options in ({}, {"e": 0})]
     tables += [(x, np.sin(6 * x), {}) for x in np.sort(rng.random((10, 60)))]

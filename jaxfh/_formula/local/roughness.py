@@ -49,10 +49,16 @@ def probes(w: AnyWeights[np.ndarray]) -> Probes | None:
     return Probes(intervals[worst], rows[worst]) if len(worst) else None
 
 
-def ruin(w: AnyWeights[np.ndarray], at: Probes, y: np.ndarray) -> Ruin | None:
+def _sizes(y: np.ndarray, is_complex: bool) -> np.ndarray:
+    """The range of each column. The two parts of a complex channel share the larger one."""
+    size = np.maximum(np.ptp(y, axis=0), 1e-6 * np.abs(y).max(0))
+    return size.reshape(-1, 2).max(1).repeat(2) if is_complex else size
+
+
+def ruin(w: AnyWeights[np.ndarray], at: Probes, y: np.ndarray, is_complex: bool) -> Ruin | None:
     """The worst place for sorted columns y, if it is bad enough."""
     left, right, values = y[at.intervals], y[(at.intervals + 1) % len(y)], at.rows @ y
-    size = np.maximum(np.ptp(y, axis=0), 1e-6 * np.abs(y).max(0))
+    size = _sizes(y, is_complex)
     strays = (np.abs(values - left / 2 - right / 2) - np.abs(right - left) / 2) / size
     (channels,) = np.nonzero((strays > RUINOUS).any(0))
     if not len(channels):
