@@ -165,13 +165,15 @@ class NodeSet:
         """Warn if these nodes ruin the rational curve of concrete values."""
         if self.scheme.method != "rational" or self._warning or is_traced(self.x, y):
             return
-        w, order = self.host().weights, self.host().order
+        w, order, is_complex = self.host().weights, self.host().order, y.dtype.kind == "c"
         with np.errstate(all="ignore"):
             kept = self._probes if self.keeps_probes else {}
             if at := cached(kept, None, (), lambda: roughness.probes(w)):
                 columns = arrays.take(arrays.to_columns(on_host(y), axis, np.float64), order)
-                if ruin := roughness.ruin(w, at, columns, y.dtype.kind == "c"):
-                    warning.warn(warning.of_ruin(ruin, name))
+                if ruin := roughness.ruin(w, at, columns, is_complex):
+                    local = _knots(w.x, self.scheme._replace(d=max(options.LOCAL_DEGREES)))
+                    strays = roughness.local_strays(local, columns, is_complex)
+                    warning.warn(warning.of_ruin(ruin, name, strays, is_complex))
 
     def host(self) -> Sorted:
         """`on_the_host`, for concrete nodes."""

@@ -71,14 +71,20 @@ def of_weights(
         f"d={d}, e={scheme.e}, balanced={balanced} is ill-conditioned on the nodes {name}: the "
         f"Lebesgue constant, by which errors in the values are amplified, is {size}. "
         f"{_remedy(w.x, scheme)}; or thin out nodes that almost coincide, or let "
-        'jaxfh.select_degrees choose, or pass method="local".'
+        'jaxfh.select_degrees choose, or pass method="local" unless y steps between such nodes.'
     )
 
 
-def of_ruin(ruin: Ruin, name: str) -> str:
-    """The message that rough values have ruined the curve."""
+def of_ruin(ruin: Ruin, name: str, local_strays: bool, is_complex: bool) -> str:
+    """The message that rough values have ruined the curve, with a remedy that suits them."""
+    remedy = 'Pass method="local", which suits rough tables.'
+    if local_strays and name != "x":  # a grid
+        remedy = 'Make nodes that almost coincide equal or thin them out, and pass method="local".'
+    elif local_strays:
+        parts = ", with the real and imaginary parts as two channels" * is_complex
+        remedy = f'Pass method="monotone", which stays between neighbouring values{parts}.'
     return (
         f"The uneven nodes {name} amplify the noise, rounding or kinks of these values, and the "
         f"rational curve strays: at {ruin.t:.6g} it is {ruin.value:.3g}, between values of "
-        f'{ruin.left:.3g} and {ruin.right:.3g}. Pass method="local", which suits rough tables.'
+        f"{ruin.left:.3g} and {ruin.right:.3g}. {remedy}"
     )

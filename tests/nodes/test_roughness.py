@@ -44,6 +44,21 @@ def test_rough_values_warn_everywhere(call):
         call()
 
 
+@pytest.mark.parametrize("gap", [1e-5, 1e-7, 1e-10])
+@pytest.mark.parametrize("period", [None, 2.02])
+def test_a_thin_spike_warns_and_names_a_method_that_works(gap, period):
+    x, t = np.r_[np.linspace(0, 1, 50), np.linspace(1 + gap, 2, 50)], np.linspace(0, 2, 1001)
+    f = (lambda t: np.sin(2 * np.pi / period * t) / 3) if period else (lambda t: t)
+    y = f(x) + 1e-3 * (x > 1)
+    with pytest.warns(jaxfh.ConditioningWarning, match="strays") as caught:
+        jaxfh.Interpolator(x, y, period=period)
+    (method,) = re.findall(r'method="(\w+)"', str(caught[0].message))
+    assert np.abs(jaxfh.interp(t, x, y, method=method, period=period) - f(t)).max() < 0.01
+    with pytest.warns(jaxfh.ConditioningWarning, match="almost coincide equal"):
+        jaxfh.GridInterpolator((x,), y, period=period)
+    jaxfh.Interpolator(x, f(x), period=period)  # without the step, it is quiet
+
+
 def test_what_stays_quiet():
     rng, even = np.random.default_rng(0), np.linspace(0, 1, 60)
     hidden_peak = np.cos((GAP - 99.5) / 6)
