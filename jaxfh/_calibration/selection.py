@@ -11,13 +11,14 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._jax.arrays import is_traced, on_host
+from jaxfh._jax.pytrees import Public
 
 _HIGHEST = 20
 _CHANNELS = 96  # of more than this, only the roughest take part
 
 
 @dataclass(frozen=True)
-class DegreeChoice:
+class DegreeChoice(metaclass=Public):
     """What `select_degrees` returns.
 
     Attributes:
@@ -26,8 +27,6 @@ class DegreeChoice:
         error: An estimate of the largest interpolation error; None without y.
         lebesgue_constant: The factor by which these degrees can amplify errors in y.
     """
-
-    __module__ = "jaxfh"
 
     d: int
     e: int

@@ -1,8 +1,11 @@
 """The base of the public pytrees: immutable, storable, and rebuilt without checks."""
 
 import ast
+import copyreg
+import pkgutil
 import re
 import warnings
+from abc import ABCMeta
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
@@ -74,7 +77,23 @@ def restore_state(instance: Any, state: dict[str, Any]) -> None:
     vars(instance).update(attributes)
 
 
-class Frozen:
+class Public(ABCMeta):
+    """The type of the classes that pickles name as `jaxfh.Name`, wherever they are defined.
+
+    Setting `__module__` would do that too, but `inspect` could then not find their source.
+    """
+
+
+def _by_public_name(cls: type) -> str | tuple[Callable[[str], object], tuple[str]]:
+    if cls.__module__.startswith("jaxfh."):
+        return pkgutil.resolve_name, (f"jaxfh:{cls.__name__}",)
+    return cls.__qualname__  # a user's subclass is pickled in the usual way
+
+
+copyreg.pickle(Public, _by_public_name)
+
+
+class Frozen(metaclass=Public):
     """An immutable pytree, whose subclasses name its `_leaves` and its `_static` attributes.
 
     Nothing else survives flattening or pickling, so a cache cannot go stale. The names and
@@ -86,7 +105,6 @@ class Frozen:
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("jaxfh."):
-            cls.__module__ = "jaxfh"  # pickles must not depend on the private module
             register_for_export(cls, cls._unflatten, cls._completed)
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 

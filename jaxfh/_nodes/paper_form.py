@@ -12,7 +12,7 @@ from jaxfh._formula.quotient import AnyWeights
 from jaxfh._formula.weights import Line, Paper
 from jaxfh._inputs.options import Scheme
 from jaxfh._jax.arrays import is_traced, on_device, widest_dtype
-from jaxfh._jax.pytrees import register_for_export, restore_state, stored_state
+from jaxfh._jax.pytrees import Public, register_for_export, restore_state, stored_state
 from jaxfh._jax.sharding import jit_auto
 from jaxfh._jax.unstable import at_source
 from jaxfh._nodes.node_set import NodeSet
@@ -20,7 +20,7 @@ from jaxfh._nodes.node_set import NodeSet
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Weights:
+class Weights(metaclass=Public):
     """What `jaxfh.weights` returns: a pytree, with everything in ascending order of x.
 
     Attributes:
@@ -58,7 +58,6 @@ class Weights:
         restore_state(self, state)
 
 
-Weights.__module__ = "jaxfh"  # pickles must not depend on the private module
 register_for_export(Weights, lambda static, leaves: Weights(*leaves, *static))
 
 

@@ -12,14 +12,13 @@ from jaxfh._formula.local.roughness import Ruin
 from jaxfh._formula.quotient import AnyWeights
 from jaxfh._inputs.options import Scheme
 from jaxfh._jax.arrays import Flag, Index
+from jaxfh._jax.pytrees import Public
 
 _FALLBACKS = ((12, 4), (8, 4), (6, 3), (4, 2), (2, 0), (1, 0), (0, 0))
 
 
-class ConditioningWarning(UserWarning):
+class ConditioningWarning(UserWarning, metaclass=Public):
     """On these nodes the weights amplify errors or roughness in y by a large factor."""
-
-    __module__ = "jaxfh"
 
 
 def warn(message: str) -> None:

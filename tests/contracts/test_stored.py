@@ -1,6 +1,8 @@
 """Objects that earlier releases stored must open whole."""
 
+import inspect
 import pickle
+import re
 import warnings
 from pathlib import Path
 
@@ -131,3 +133,21 @@ def test_loading_with_float64_off_is_announced(release):
             pickled(release)
         with warnings.catch_warnings(action="error"):
             pickle.loads(narrow)
+
+
+class Own(jaxfh.Interpolator):
+    pass
+
+
+@pytest.mark.parametrize("protocol", [2, pickle.HIGHEST_PROTOCOL])
+def test_pickles_name_only_what_is_public(protocol):
+    objects = [*pickled("0.3.0").values(), jaxfh.ConditioningWarning("text"), Own(X, X)]
+    stored = pickle.dumps(objects, protocol)
+    assert b"jaxfh._" not in stored
+    assert [*map(type, pickle.loads(stored))] == [*map(type, objects)]
+
+
+@pytest.mark.parametrize("name", jaxfh.__all__)
+def test_every_public_name_has_its_source(name):
+    source = inspect.getsource(getattr(jaxfh, name))
+    assert re.search(rf"^(class|def) {name}\b" if name != "reference" else "def interp", source, re.M)
