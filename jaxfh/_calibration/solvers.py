@@ -78,7 +78,7 @@ def fitted(
         return y.reshape(len(y), *flat.shape[1:])
     design = _design(w, t, sigma, smoothing)
     (y,) = _kernels.as_primitive(
-        _fitted, design=design, observed=arrays.to_columns(flat, 0, w.x.dtype)
+        _fitted, linear=("observed",), design=design, observed=arrays.to_columns(flat, 0, w.x.dtype)
     )
     return arrays.from_columns(take(y, _inverted(order)), flat, 0)
 

@@ -75,7 +75,9 @@ def columns_at(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Rules) 
         table = take(table, order, axis)
     queries, width = {"ts": tuple(ts)}, max(math.prod(table.shape[1:]), len(table))
     tables: dict[str, PyTree] = {"ws": ws, "table": table}
-    return _kernels.as_primitive(_contract, nu, rules, queries=queries, width=width, **tables)[0]
+    return _kernels.as_primitive(
+        _contract, nu, rules, queries=queries, width=width, linear=("table",), **tables
+    )[0]
 
 
 def spec_at_points(points: Array, values: Array, **_: object) -> Spec:

@@ -89,7 +89,9 @@ def _along_first_axis(w: Prepared, plan: AxisPlan, columns: Array) -> tuple[Axis
     curve = _kernels.interpolant(w, columns, plain_only=True)
     (samples,) = curve(bspline.sites(edges, plan.order), range(1))
     solve = bspline.solve, plan.order, _inverse
-    (coefficients,) = _kernels.as_primitive(*solve, edges=edges, samples=samples)
+    (coefficients,) = _kernels.as_primitive(
+        *solve, linear=("samples",), edges=edges, samples=samples
+    )
     knots, stop = bspline.knots_of(edges, plan.order), margin + plan.length
     return knots[margin : stop + plan.order], coefficients[margin:stop]
 

@@ -121,7 +121,9 @@ def _at_points(table: GridTable, points: Array, nu: Orders) -> Array:
     if call.open_axes:
         mask, static = call.beyond(call.ts), (nu, call.rules, out.shape[-1])
         queries = {"ts": call.ts, "mask": mask}
-        (others,) = _kernels.as_primitive(_from_grid, *static, queries=queries, grid=grid)
+        (others,) = _kernels.as_primitive(
+            _from_grid, *static, queries=queries, linear=("grid.values",), grid=grid
+        )
         out = jnp.where(mask[..., None], others, out)
     return contraction.finished(out, call.ts, call.ends, call.rules, nu, grid.values)
 

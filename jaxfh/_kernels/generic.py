@@ -18,6 +18,10 @@ class _Function(Operation):
     function: Callable[..., Sequence[Array]]
     static: tuple[Hashable, ...]
     width: int | None
+    linear_in: tuple[str, ...]
+
+    def is_linear(self, names: set[str]) -> bool:
+        return all(name.startswith(self.linear_in) for name in names)
 
     def plain(self, work: Workload, **_: object) -> Kernel:
         tile = math.inf if self.width is None else matrix_tile(self.width, work.cpu)
@@ -29,14 +33,16 @@ def as_primitive(
     *static: Hashable,
     queries: dict[str, PyTree] | None = None,
     width: int | None = None,
+    linear: tuple[str, ...] = (),
     **tables: PyTree,
 ) -> list[Array]:
     """`function(*static, **queries, **tables)` as one operation, whatever it holds.
 
-    `jax.linear_transpose` then accepts it, and it need not know of `shard_map`. If each query
-    takes about `width` numbers of working memory, the queries are given to it in tiles.
+    It need not know of `shard_map`, and `jax.linear_transpose` accepts it in the tables that are
+    named as `linear`. If each query takes about `width` numbers of working memory, the queries
+    are given to it in tiles.
     """
-    return bind(_Function(function, static, width), queries or {}, **tables)
+    return bind(_Function(function, static, width, linear), queries or {}, **tables)
 
 
 @dataclass(frozen=True)

@@ -89,7 +89,9 @@ def _agreement(x: A, y: A, period: float, axis: int) -> A:
 
 @jit_auto("period", "axis", spec=lambda y, **_: spec_of(y))
 def _nan_unless_agreeing(x: Array, y: Array, period: float, axis: int) -> Array:
-    return _kernels.as_primitive(_mark, period, axis, x=jax.lax.stop_gradient(x), y=y)[0]
+    return _kernels.as_primitive(
+        _mark, period, axis, linear=("y",), x=jax.lax.stop_gradient(x), y=y
+    )[0]
 
 
 def _mark(period: float, axis: int, x: Array, y: Array) -> list[Array]:

@@ -51,7 +51,7 @@ class Operation:
     shapes and dtypes of the operands, for a single query.
     """
 
-    linear: ClassVar[frozenset[str]] = frozenset()  # the tables in which it is linear
+    linear: ClassVar[frozenset[str]] = frozenset()  # tables that a tangent can simply replace
     in_float64: ClassVar[bool] = False  # whether to compute in it, even if JAX's float64 is off
 
     def results(self, *_: Any, **operands: Any) -> list[ShapeDtypeStruct]:
@@ -59,6 +59,10 @@ class Operation:
         with own_settings(operands):
             kernel = self.plain(Workload(False, 1, 1), **operands)
             return jax.eval_shape(kernel.function, **operands)
+
+    def is_linear(self, names: set[str]) -> bool:
+        """Whether it is linear in these leaves together, and so has a transpose in them."""
+        return names <= self.linear
 
     def plain(self, work: Workload, *_: Any, **operands: Any) -> Kernel:
         """A kernel that JAX can differentiate to any order."""

@@ -39,6 +39,19 @@ class Recipe:
             self.jvp(argnums), query_operands=operands, query_results=results, mode="vjp"
         )
 
+    def is_linear(self, operands: set[int]) -> bool:
+        """Whether the results are linear in these operands together."""
+        if (inner := self.inner) is None:
+            return self.operation.is_linear({self.names[i] for i in operands})
+        count = len(inner.query_operands)
+        point, steps = {i for i in operands if i < count}, [i for i in operands if i >= count]
+        # A derivative is linear in its tangents or cotangents. The point must not multiply them.
+        if self.mode == "jvp":
+            moved = {self.argnums[i - count] for i in steps}
+        else:
+            moved = set(self.argnums if steps else ())
+        return not point or inner.is_linear(point | moved)
+
     def named(self, operands: Sequence[Shaped]) -> dict[str, PyTree]:
         """The operation's own operands. Tangents and cotangents follow them in the list."""
         queries, tables = self.treedef.unflatten(operands[: len(self.names)])

@@ -85,8 +85,14 @@ def _transpose(params: Params, operands: list[Any], cotangents: list[Array]) -> 
         transposed = inner.vjp(tuple(recipe.argnums[i - count] for i in linear))
     elif recipe.mode == "vjp" and linear == list(range(count, len(operands))):
         transposed = inner.jvp(recipe.argnums)
-    else:  # the transpose of a linear function is its VJP at any point, such as 0
+    elif recipe.is_linear(set(linear)):  # then the transpose is the VJP at any point, such as 0
         transposed, count = recipe.vjp(tuple(linear)), len(operands)
+    else:
+        raise ValueError(
+            "This result of jaxfh is not linear in the argument that is being transposed. It is "
+            "linear only in the values, and not with method='monotone' or in an inverse. Use "
+            "jax.vjp for the transpose of its derivative."
+        )
     point = [lax.full(a.shape, 0, a.dtype) if i in linear else a for i, a in enumerate(operands)]
     results = tuple(
         Result(tuple(n == 1 for n in a.shape[:rank]), a.shape[rank:], a.dtype)

@@ -91,7 +91,13 @@ def _build(
     else:
         series = sampling.by_convolution(even, columns, terms)
     (series,) = _kernels.as_primitive(
-        _verified, strict, series=series, y=columns, w=lax.stop_gradient(w), lebesgue=lebesgue
+        _verified,
+        strict,
+        linear=("series", "y"),
+        series=series,
+        y=columns,
+        w=lax.stop_gradient(w),
+        lebesgue=lebesgue,
     )
     uneven = _kernels.unevenness(breaks)
     leaves = {"_breaks": breaks, "_uneven": uneven, "_coefficients": series, "_y": y}

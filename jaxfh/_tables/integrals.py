@@ -58,11 +58,12 @@ def running_sums(p: Pieces) -> tuple[Array, list[Array]]:
     """The series of the running mean within each piece, and the `_two_words` of their areas."""
     means = chebyshev.running_mean(p.series)
     areas = means.sum(1) * jnp.diff(p.breaks)[:, None]
-    return means, _kernels.as_primitive(_two_words, areas=areas)
+    return means, _kernels.as_primitive(_two_words, linear=("areas",), areas=areas)
 
 
-def starts_of(coarse: Array, rest: Array, lost: Array) -> list[Array]:
+def starts_of(sums: list[Array]) -> list[Array]:
     """The integral up to each piece, from the `_two_words`."""
+    coarse, rest, lost = sums
     return [((coarse + rest) * nan_unless(lost == 0, rest.dtype))[:-1]]
 
 

@@ -24,6 +24,7 @@ from jaxfh._tables.integrals import Arrays, Rules
 if TYPE_CHECKING:
     from jaxfh._tables.table import Table
 
+_FROM_Y = "table.0.series", "table.2", "means", "sums", "starts"  # of an integral's operands
 _WIDTH = 16  # numbers of working memory for a limit of an integral
 
 
@@ -88,15 +89,17 @@ def between(table: "Table", ts: list[Array]) -> Array:
     (means, sums), width = integrals.running_sums(arrays[0]), _WIDTH * arrays[2].shape[1]
     tables: dict[str, PyTree] = {"table": arrays, "means": means, "sums": sums}
     queries = {"a": a, "b": b}
-    (out,) = _kernels.as_primitive(integrals.between, rules, queries=queries, width=width, **tables)
+    (out,) = _kernels.as_primitive(
+        integrals.between, rules, queries=queries, width=width, linear=_FROM_Y, **tables
+    )
     return from_columns(out, table._y, table.axis)
 
 
 @jit_auto()
 def antiderivative(table: "Table") -> tuple["Table", Array, Array]:
     """A copy that can be donated, the integral up to each piece, and the running means' series."""
-    means, (coarse, rest, lost) = integrals.running_sums(_prepared(table, [])[0][0])
-    (starts,) = _kernels.as_primitive(integrals.starts_of, coarse=coarse, rest=rest, lost=lost)
+    means, sums = integrals.running_sums(_prepared(table, [])[0][0])
+    (starts,) = _kernels.as_primitive(integrals.starts_of, linear=_FROM_Y, sums=sums)
     return jax.tree.map(jnp.copy, table), starts, means
 
 
@@ -106,7 +109,13 @@ def up_to(table: "Table", ts: list[Array], starts: Array, means: Array) -> Array
     arrays, rules, (t,) = _prepared(table, ts)
     means, starts = means.astype(t.dtype), starts.astype(t.dtype)
     (out,) = _kernels.as_primitive(
-        integrals.up_to, rules, queries={"t": t}, table=arrays, means=means, starts=starts
+        integrals.up_to,
+        rules,
+        queries={"t": t},
+        linear=_FROM_Y,
+        table=arrays,
+        means=means,
+        starts=starts,
     )
     return from_columns(out, table._y, table.axis)
 

@@ -100,6 +100,47 @@ def test_transformations(name):
     assert_allclose(transposed, np.einsum("btj,bt->bj", matrices, T), rtol=0, atol=1e-8)
 
 
+def assert_no_transpose(f, point):
+    """JAX may refuse first, with an empty assertion, at an operation of its own."""
+    with pytest.raises((ValueError, AssertionError), match=r"not linear in the argument|^$|^\n"):
+        jax.eval_shape(lambda: jax.linear_transpose(f, point)(f(point)))
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_no_transpose_in_the_queries(name):
+    assert_no_transpose(lambda t: ENTRIES[name][0](t, Y[0]), T[0])
+
+
+M = jaxfh.Interpolator(np.arange(40.0), np.arange(40.0), method="monotone", d=2)
+NONLINEAR = {
+    "monotone": (lambda y: M.with_values(y)(T), M.y),
+    "monotone, one query": (lambda y: M.with_values(y)(2.5), M.y),
+    "monotone integral": (lambda y: M.with_values(y).integrate(1, T), M.y),
+    "nodes": (lambda x: jaxfh.interp(T, x, Y[0], **OPTIONS), X),
+    "local nodes": (lambda x: jaxfh.interp(T, x, Y[0], method="local"), X),
+    "slope": (lambda t: jax.grad(R)(t), 2.5),
+    "product": (lambda y: jax.grad(lambda x: jaxfh.interp(2.5, x, y, d=2) ** 2 / 2)(X), Y[0]),
+}
+
+
+@pytest.mark.parametrize("name", NONLINEAR)
+def test_no_transpose_of_what_is_not_linear(name):
+    assert_no_transpose(*NONLINEAR[name])
+
+
+@pytest.mark.parametrize("r", [R, L], ids=["rational", "local"])
+def test_derivatives_that_are_linear_in_y_have_a_transpose(r):
+    def of_loss(y):
+        return jax.grad(lambda y: (a := r.with_values(y)(T[0])) @ a / 2)(y)
+
+    def in_nodes(y):
+        return jax.grad(lambda x: jaxfh.interp(T[0], x, y, **r.chosen).sum())(X)
+
+    for f in (of_loss, in_nodes) if r is R else (of_loss,):
+        (got,) = jax.jit(jax.linear_transpose(f, Y[0]))(Y[1])
+        assert_allclose(got @ Y[0], Y[1] @ jax.jit(f)(Y[0]), rtol=1e-12, atol=0)
+
+
 @pytest.mark.parametrize("name", ENTRIES)
 def test_device_arrays_under_the_transfer_guard(name):
     f, matrix = ENTRIES[name]

@@ -27,8 +27,13 @@ def are_few(queries: float, nodes: int, d: int) -> bool:
 class _Direct(Derivatives):
     """It builds all the pieces, or for few queries only their own."""
 
+    monotone: bool
+
     def results(self, t: Array, w: Knots, y: Array) -> list[ShapeDtypeStruct]:
         return [ShapeDtypeStruct(y.shape[1:], y.dtype)] * len(self.orders)
+
+    def is_linear(self, names: set[str]) -> bool:
+        return names == {"y"} and not self.monotone
 
     def _near(self, differentiable: bool, t: Array, w: Knots, y: Array) -> list[Array]:
         if t.ndim:
@@ -63,4 +68,4 @@ class _Direct(Derivatives):
 
 def from_values(w: Knots, y: Array) -> Curve:
     """The curve with sorted real y of shape (nodes, channels)."""
-    return Curve(_Direct(range(1)), {"w": w.with_band(None), "y": y})
+    return Curve(_Direct(range(1), w.monotone), {"w": w.with_band(None), "y": y})

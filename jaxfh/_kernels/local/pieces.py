@@ -22,6 +22,9 @@ class _Build(Operation):
     def results(self, x: Array, y: Array) -> list[ShapeDtypeStruct]:
         return [ShapeDtypeStruct((x.shape[0] - 1, joining.DEGREE + 1, y.shape[1]), y.dtype)]
 
+    def is_linear(self, names: set[str]) -> bool:
+        return names == {"y"} and not self.monotone
+
     def plain(self, work: Workload, x: Array, y: Array) -> Kernel:
         return Kernel(lambda x, y: [assembly.series(x, y, self.d, self.monotone)], _tile(work, y))
 

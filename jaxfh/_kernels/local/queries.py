@@ -72,6 +72,9 @@ class Lookup(Derivatives):
     def results(self, t: Array, j: Joined) -> list[ShapeDtypeStruct]:
         return [ShapeDtypeStruct(j.y.shape[1:], j.y.dtype)] * len(self.orders)
 
+    def is_linear(self, names: set[str]) -> bool:
+        return names <= {"j.p.series", "j.y"}
+
     def in_piece(
         self,
         differentiable: bool,

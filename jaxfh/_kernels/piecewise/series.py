@@ -125,6 +125,9 @@ class _Series(Derivatives):
     def results(self, p: Pieces, t: Array) -> list[ShapeDtypeStruct]:
         return [ShapeDtypeStruct(p.series.shape[2:], p.series.dtype)] * len(self.orders)
 
+    def is_linear(self, names: set[str]) -> bool:
+        return names <= {"p.series", "p.starts", "p.beyond.1"}
+
     def plain(self, work: Workload, p: Pieces, t: Array) -> Kernel:
         return Kernel(partial(_evaluate, self.orders, True, False), gradient_tile(work, p))
 

@@ -82,6 +82,9 @@ class _Spline(Operation):
     def results(self, coefficients: Array, **_: object) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(coefficients.shape[-1:], coefficients.dtype)]
 
+    def is_linear(self, names: set[str]) -> bool:
+        return names == {"coefficients"}
+
     def _rows(self, knots: Sequence[AxisKnots], ts: Sequence[Array]) -> list[Sequence[Array]]:
         return [*zip(*map(_rows, self.axes, knots, ts), strict=True)]
 
@@ -167,6 +170,8 @@ def spline_on_grid(
 ) -> Array:
     """The same at all combinations of the coordinates, from the coefficients `out`."""
     for i, t in reversed(list(enumerate(ts))):
-        (out,) = as_primitive(_along, axes[i], i, queries={"t": t}, knots=knots[i], table=out)
+        (out,) = as_primitive(
+            _along, axes[i], i, queries={"t": t}, linear=("table",), knots=knots[i], table=out
+        )
         out = jnp.moveaxis(out, range(t.ndim), range(i, i + t.ndim))
     return out

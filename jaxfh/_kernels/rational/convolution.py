@@ -36,4 +36,4 @@ def _samples(w: Line, y: Array, fractions: Array) -> list[Array]:
 
 def even_samples(w: Line, y: Array, fractions: Array) -> Array:
     """Of shape (n, fractions, channels), for the weights of the nodes 0, 1, … n."""
-    return as_primitive(_samples, w=w, y=y, fractions=fractions)[0]
+    return as_primitive(_samples, linear=("y",), w=w, y=y, fractions=fractions)[0]
