@@ -84,7 +84,7 @@ class Public(ABCMeta):
     """
 
 
-def _by_public_name(cls: type) -> str | tuple[Callable[[str], object], tuple[str]]:
+def _by_public_name(cls: type) -> str | tuple[Callable[[str], Public], tuple[str]]:
     if cls.__module__.startswith("jaxfh."):
         return pkgutil.resolve_name, (f"jaxfh:{cls.__name__}",)
     return cls.__qualname__  # a user's subclass is pickled in the usual way

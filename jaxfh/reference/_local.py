@@ -48,13 +48,13 @@ def _limited(x: np.ndarray, y: np.ndarray, own: np.ndarray) -> np.ndarray:
         if np.sign(a) * np.sign(b) > 0:
             safe[k, 0] = np.sign(a) * min(2 / abs(1 / a + 1 / b), 7 / 6 * min(abs(a), abs(b)))
     room = np.ones(n + 2)
-    for k in np.flatnonzero(secants):
+    for k in np.flatnonzero(secants).tolist():
         taken = 3 / 7 * (safe[k, 0] + safe[k + 1, 0]) / secants[k]
         room[k + 1] = 13 / 14 / max(taken, 13 / 14)
     safe[:, 0] *= np.minimum(room[:-1], room[1:])
     excess[:, 0] = np.where(own[:, 0] * np.sign(safe[:, 0]) > 0, own[:, 0], 0) - safe[:, 0]
     peaks = 1 + np.flatnonzero(np.sign(secants[:-1]) * np.sign(secants[1:]) < 0)
-    for k in peaks:
+    for k in peaks.tolist():
         bend = own[k, 1] if np.sign(own[k, 1]) == np.sign(secants[k]) else 0
         limits = sorted(10 / 3 * bend / (x[k] - x[other]) for other in (k - 1, k + 1))
         excess[k, 1:] = bend, np.clip(own[k, 2], *limits)

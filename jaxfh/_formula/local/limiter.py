@@ -55,10 +55,11 @@ def limited(y: A, taylor: list[A], gaps: Gaps[A]) -> list[A]:
     safe = safe * of_both_intervals(_affordable(_SAFE_SHARE * xp.abs(rises[1]), taken))
     # A slope of the wrong sign becomes 0 first, so that a peak can keep its curvature.
     slope = xp.where(taylor[0] * xp.sign(safe) <= 0, 0, taylor[0])
-    # There the safe steps are 0, so θ could only jump between 0 and 1.
+    # At a peak the safe steps are 0, and θ could only jump between 0 and 1. So clip instead.
     peak = xp.sign(rises[0]) * xp.sign(rises[1]) < 0
     clipped = _at_peak(taylor, xp.sign(rises[1]), reaches)
-    excess = [slope - safe, *(xp.where(peak, clipped[i], taylor[i + 1]) for i in (0, 1))]
+    bend, twist = xp.where(peak, clipped[0], taylor[1]), xp.where(peak, clipped[1], taylor[2])
+    excess = [slope - safe, bend, twist]
 
     # No step beside a node may turn round, and the node may not add more than the whole rise.
     # Steps count as positive in the direction of the rise.
