@@ -5,16 +5,19 @@ import numpy as np
 from jax import Array
 
 from jaxfh._calibration import solvers
+from jaxfh._calibration.observations import Checked, checked, require_determined
 from jaxfh._curves.interpolator import Interpolator
+from jaxfh._formula.extrapolation import Outside
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._inputs.options import Method
+from jaxfh._inputs.options import Extrapolate, Method
 from jaxfh._jax.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
 from jaxfh._jax.unstable import at_source
 from jaxfh._nodes.node_set import NodeSet
+from jaxfh._nodes.warning import warn
 
-_REMEDY = "Add observations, use fewer nodes, or pass smoothing > 0."
+_EXTRAPOLATED = "Fitting the extrapolation bends the curve between the nodes too, and "
 
 
 def fit(
@@ -27,6 +30,7 @@ def fit(
     e: int | None = None,
     balanced: bool | None = None,
     period: float | None = None,
+    extrapolate: Extrapolate = True,
     sigma: Numbers | None = None,
     smoothing: Numbers = 0.0,
 ) -> Interpolator:
@@ -35,9 +39,11 @@ def fit(
     Args:
         x: The nodes, as for `Interpolator`, with its `d`, `e`, `balanced` and `period`.
         method: "rational" or "local".
+        extrapolate: As for `Interpolator`. It holds for observations beyond the nodes too.
         t: Where the observations were made, of any shape.
         observed: Real or complex, of shape t.shape + channels.
-        sigma: Their standard deviations: a scalar, or of the shape of t or of `observed`.
+        sigma: Their standard deviations: a scalar, or of the shape of t or of `observed`. An
+            observation with sigma=inf is left out, and its t and its value may be NaN.
         smoothing: The weight of the squared second differences of y.
 
     Raises:
@@ -56,13 +62,17 @@ def fit(
             f"observed has shape {observed.shape}, which does not start with that of t, "
             f"{np.shape(t)}. Give one observation for each t, with any channels last."
         )
-    inputs.require_finite("observed", observed)
-    sigma = 1.0 if sigma is None else sigma
-    arguments = _checked(nodes, t, sigma, smoothing, observed)
-    with at_source(arguments):
-        y = solvers.fitted(*arguments)
-    _require_determined(y)
-    return Interpolator._of(x=nodes.x, y=y, axis=0, extrapolate=True, **nodes.scheme._asdict())
+    extrapolate = options.extrapolation(extrapolate, nodes.scheme.period)
+    outside, sigma = _outside(nodes, extrapolate), 1.0 if sigma is None else sigma
+    given = checked(nodes, outside, t, sigma, smoothing, observed)
+    operands = _operands(nodes, t, given, observed)
+    with at_source(operands):
+        y = solvers.fitted(outside, *operands)
+    require_determined(y, given.beyond)
+    r = Interpolator._of(x=nodes.x, y=y, axis=0, extrapolate=extrapolate, **nodes.scheme._asdict())
+    if given.beyond and (extrapolate is True or _bend_the_fit(r, t, given, observed)):
+        warn(_EXTRAPOLATED + given.beyond)
+    return r
 
 
 def fit_covariance(
@@ -75,6 +85,7 @@ def fit_covariance(
     e: int | None = None,
     balanced: bool | None = None,
     period: float | None = None,
+    extrapolate: Extrapolate = True,
     smoothing: Numbers = 0.0,
 ) -> Array:
     """The covariance, of shape (n+1, n+1), of the y that `fit` gives for the same arguments.
@@ -84,9 +95,13 @@ def fit_covariance(
     If it is beyond the range of float32 it comes in float64; traced, it is then NaN.
     """
     options.require_linear(method, "a covariance")
-    nodes = NodeSet.checked(x, d, e, balanced, period, method)
-    out, matrix, unit = solvers.covariance(*_checked(nodes, inputs.queries(t), sigma, smoothing))
-    _require_determined(matrix)
+    nodes, t = NodeSet.checked(x, d, e, balanced, period, method), inputs.queries(t)
+    outside = _outside(nodes, options.extrapolation(extrapolate, nodes.scheme.period))
+    given = checked(nodes, outside, t, sigma, smoothing)
+    out, matrix, unit = solvers.covariance(outside, *_operands(nodes, t, given))
+    require_determined(matrix, given.beyond)
+    if given.beyond and extrapolate is True:
+        warn(_EXTRAPOLATED + given.beyond)
     if is_traced(out) or np.isfinite(on_host(out)).all():
         return out
     if out.dtype == np.float64 or not jax.enable_x64.value:
@@ -122,39 +137,13 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
     return solvers.standard_error(t, w, order, matrix, options.order(nu), r._outside())
 
 
-def _checked(
-    nodes: NodeSet, t: Queries, sigma: Numbers, smoothing: Numbers, *observed: HostOrDevice
-) -> list[object]:
-    """The arguments for a solver. It raises if concrete ones cannot determine y."""
-    sigma, smoothing = _amount("sigma", sigma), _amount("smoothing", smoothing)
-    shapes = list(dict.fromkeys([(), np.shape(t), *(o.shape for o in observed)]))
-    if np.shape(sigma) not in shapes:
-        raise ValueError(
-            f"sigma has shape {np.shape(sigma)}. Broadcast it to one of the shapes {shapes}."
-        )
-    if np.ndim(smoothing) != 0:
-        raise ValueError(f"smoothing has shape {np.shape(smoothing)}. Pass one number.")
-    if np.size(t) == 0:
-        raise ValueError("t is empty, so nothing determines y. Pass some observations.")
-    inputs.require_finite("t", t)
-    problem = "it must be finite and positive. To ignore an observation, remove it."
-    inputs.require("sigma", sigma, lambda s: np.isfinite(s) & (s > 0), problem)
-    problem = "it must be finite and not negative. Pass 0 for none."
-    inputs.require("smoothing", smoothing, lambda s: np.isfinite(s) & (s >= 0), problem)
+def _outside(nodes: NodeSet, extrapolate: Extrapolate) -> Outside:
+    return Outside(options.sides(extrapolate, nodes.scheme.method), nodes.x.dtype == np.float32)
 
-    if not is_traced(nodes.x, t, sigma, smoothing, observed) and on_host(smoothing) == 0:
-        w = nodes.host().w
-        distinct, unknowns, holes = solvers.coverage(w, on_host(t))
-        if distinct < unknowns:
-            raise ValueError(
-                f"The observations do not determine y: t has {distinct} distinct values, too few "
-                f"for {unknowns:.0f} nodes. {_REMEDY}"
-            )
-        if holes.any():
-            raise ValueError(
-                "The observations do not determine y: t has no value beside a stretch of nodes "
-                f"that starts at x = {w.x[holes.argmax()]}. {_REMEDY}"
-            )
+
+def _operands(nodes: NodeSet, t: Queries, given: Checked, *observed: HostOrDevice) -> list[object]:
+    """The arrays for a solver."""
+    sigma, smoothing, _ = given
     dtype = working_dtype(nodes.x, t, sigma, smoothing, *observed)
     if type(smoothing) is float:  # beyond the dtype's range, the fit is a line anyway
         smoothing = min(smoothing, float(np.finfo(dtype).max))
@@ -162,16 +151,15 @@ def _checked(
     return [*nodes.linear(dtype)[:2], t, *amounts, *observed]
 
 
-def _amount(name: str, value: Numbers) -> Queries:
-    """Like a query, but an integer such as 10**30 may be rounded."""
-    return inputs.queries(float(value) if type(value) is int else value, name)
-
-
-def _require_determined(result: Array) -> None:
-    if not is_traced(result) and np.isnan(on_host(result)).any():
-        raise ValueError(
-            "The observations do not determine y: at these t the problem is singular to working "
-            "precision. Values of t that differ only by rounding, or by whole periods, count as "
-            "one. Add observations where there are few, or use fewer nodes or lower degrees; "
-            "smoothing > 0 needs only two distinct t."
-        )
+def _bend_the_fit(r: Interpolator, t: Queries, given: Checked, observed: HostOrDevice) -> bool:
+    """Whether the observations beyond the nodes move r by far more than the others' noise."""
+    if is_traced(r, observed):
+        return False
+    nodes, x, points = r._nodes(), on_host(r.x), on_host(t)
+    inside = (points >= x.min()) & (points <= x.max())
+    with jax.ensure_compile_time_eval():
+        y = solvers.fitted(_outside(nodes, (0.0, 0.0)), *_operands(nodes, t, given, observed))
+        ours, theirs = (on_host(curve(points[inside])) for curve in (r, r.with_values(y)))
+    noise = np.ma.masked_invalid(np.abs(on_host(observed)[inside] - theirs))
+    limit = 4 * np.ma.median(noise, 0) + 1e-3 * np.abs(theirs).max(0, initial=0)
+    return bool(np.ma.filled(np.abs(ours - theirs) > limit, False).any())

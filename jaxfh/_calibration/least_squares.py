@@ -7,6 +7,7 @@ With smoothing, the unknowns p are a line through the end values and the departu
 The penalty sees only the departures, so however large it is it leaves the line its digits.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxfh import _kernels
+from jaxfh._formula.extrapolation import Derivatives
 from jaxfh._formula.local.assembly import slots
 from jaxfh._formula.local.knots import Knots
 from jaxfh._formula.periodic import Periodic, Prepared, unrolled
@@ -29,9 +31,10 @@ class Design(NamedTuple):
 
     w: Prepared
     t: Array  # (m,)
-    sigma: Array  # (m,)
+    sigma: Array  # (m,): infinite for a row that is left out
     smoothing: Array  # ()
     eps: Array  # (): the precision in which t was given
+    beyond: Array | None  # (m,): how far past t a row lies along the tangent there
 
     def in_own_unit(self) -> tuple["Design", Array]:
         """The same problem with the least sigma near 1, so that no square leaves the range."""
@@ -83,12 +86,20 @@ def _idle(design: Design, p: Array) -> Array:
     return p[-1:] * (design.w.closed if isinstance(design.w, Periodic) else 0)
 
 
+def _at_rows(at: Derivatives, t: Array, beyond: Array | None) -> Array:
+    """A curve, or its basis, where the observations were made."""
+    if beyond is None:
+        return at(t, range(1))[0]
+    values, slopes = at(t, range(2))
+    return values + slopes * beyond[:, None]
+
+
 def _descent(design: Design, observed: Array | float, p: Array) -> Array:
     """Minus half the gradient of the objective, which is 0 at the solution."""
-    w, t, sigma, smoothing, _ = design
+    w, t, sigma, smoothing, _, beyond = design
 
     def model(p: Array) -> tuple[Array, Array, Array]:
-        (fitted,) = _kernels.interpolant(w, _values(design, p))(t, range(1))
+        fitted = _at_rows(_kernels.interpolant(w, _values(design, p)), t, beyond)
         return fitted, _roughness(design, p), _idle(design, p)
 
     (fitted, rough, idle), pullback = jax.vjp(model, p)
@@ -103,17 +114,18 @@ def _r_factor(matrix: Array) -> Array:
 def _by_qr(design: Design, observed: Array) -> tuple[Array, Array, Array]:
     """The best unknowns, the inverse of R, and whether R has full rank, all as constants."""
     design, observed = lax.stop_gradient((design, observed))
-    w, t, sigma, smoothing, _ = design
+    w, t, sigma, smoothing, _, beyond = design
     count, channels = len(w.x), observed.shape[1]
 
-    def absorb(top: Array, weight: Array, t: Array, observed: Array) -> Array:
-        rows = jnp.concatenate([_kernels.basis(w, t, range(1))[0], observed], 1) * weight[:, None]
+    def absorb(top: Array, weight: Array, observed: Array, t: Array, beyond: Array | None) -> Array:
+        basis = _at_rows(partial(_kernels.basis, w), t, beyond)
+        rows = jnp.concatenate([basis, observed], 1) * weight[:, None]
         return _kernels.linalg(_r_factor, jnp.concatenate([top, rows]))[:count]
 
     # NaN is kept out of QR. It comes back through the residual, in its own channel only.
     top = jnp.zeros((count, count + channels), t.dtype)
     size = max(_ROWS, 2 * count)
-    top = _kernels.fold_rows(absorb, top, 1 / sigma, t, jnp.nan_to_num(observed), size=size)
+    top = _kernels.fold_rows(absorb, top, 1 / sigma, jnp.nan_to_num(observed), t, beyond, size=size)
     unit = jnp.eye(count, dtype=t.dtype)
     penalty = jnp.concatenate([jnp.sqrt(smoothing) * _roughness(design, unit), _idle(design, unit)])
     data = jnp.concatenate([dot(top[:, :count], _values(design, unit)), top[:, count:]], 1)
@@ -141,9 +153,10 @@ def _is_unseen(design: Design, p: Array) -> Array:
     Any multiple of it could then be added to a fit. R does not show that where t is large
     beside the gaps, as it is after many periods.
     """
-    w, t, _, smoothing, eps = design
+    w, t, _, smoothing, eps, beyond = design
     y = _values(design, p)
     values, slopes = _kernels.interpolant(w, y / jnp.abs(y).max(), plain_only=True)(t, range(2))
+    values += 0 if beyond is None else slopes * beyond[:, None]
     size = jnp.abs(t) + jnp.abs(w.x[0]) + w.period if isinstance(w, Periodic) else jnp.abs(t)
     rounding = jnp.abs(slopes[:, 0] * size).max() * (2 * eps)
     return (smoothing == 0) & (jnp.abs(values).max() <= jnp.minimum(rounding, 0.01))

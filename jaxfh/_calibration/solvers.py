@@ -11,7 +11,7 @@ from jaxfh import _kernels
 from jaxfh._calibration import least_squares
 from jaxfh._calibration.least_squares import Design
 from jaxfh._formula import periodic
-from jaxfh._formula.extrapolation import Outside, continued, filled
+from jaxfh._formula.extrapolation import Outside, continued, filled, held
 from jaxfh._formula.local.ends import handed_over
 from jaxfh._formula.periodic import Prepared
 from jaxfh._jax import arrays
@@ -45,16 +45,32 @@ def coverage(w: Prepared[A], t: A) -> tuple[A, A | int, A]:
 
 def _is_sound(design: Design) -> Array:
     """Whether the problem is valid, and covers the nodes."""
-    w, t, sigma, smoothing, _ = lax.stop_gradient(design)
-    distinct, unknowns, holes = coverage(w, t)
+    w, t, sigma, smoothing, _, beyond = lax.stop_gradient(design)
+    distinct, unknowns, holes = coverage(w, t if beyond is None else t + beyond)
     covered = (smoothing > 0) | ((smoothing == 0) & (distinct >= unknowns) & ~holes.any())
-    return covered & (jnp.isfinite(sigma) & (sigma > 0)).all() & jnp.isfinite(smoothing)
+    return covered & (sigma > 0).all() & jnp.isfinite(sigma).any() & jnp.isfinite(smoothing)
 
 
-def _design(w: Prepared, t: Array, sigma: Array, smoothing: Array) -> Design:
+def _design(outside: Outside, w: Prepared, t: Array, sigma: Array, smoothing: Array) -> Design:
     given = max(float(np.finfo(a.dtype).eps) for a in (t, w.x))
+    w, outside = handed_over(w, outside.for_queries(t))
     t, sigma, smoothing, eps = (jnp.asarray(a, w.x.dtype) for a in (t, sigma, smoothing, given))
-    return Design(w, t.ravel(), jnp.broadcast_to(sigma, t.shape).ravel(), smoothing, eps)
+    t, sigma = t.ravel(), jnp.broadcast_to(sigma, t.shape).ravel()
+
+    def on(kind: str) -> Array:
+        masks = zip(outside.sides, outside.masks(t, w.x), strict=True)
+        below, above = (mask & (side.kind == kind) for side, mask in masks)
+        return below | above
+
+    # A fill value does not depend on y. A row that is left out borrows the t of another.
+    sigma = jnp.where(on("fill"), jnp.inf, sigma)
+    other = lax.stop_gradient(jnp.where(sigma == jnp.inf, -jnp.inf, t).max())
+    t = jnp.where(sigma == jnp.inf, other, t)
+    if outside.has("nan"):
+        sigma *= nan_unless(~(on("nan") | jnp.isnan(t)), t.dtype)
+    inside = held(t, w.x, outside)
+    beyond = jnp.where(on("linear"), t - inside, 0) if outside.has("linear") else None
+    return Design(w, inside, sigma, smoothing, eps, beyond)
 
 
 def _inverted(order: Order) -> Order:
@@ -66,20 +82,27 @@ def _fitted(design: Design, observed: Array) -> list[Array]:
     return [y * nan_unless(_is_sound(design) & full_rank, y.dtype)]
 
 
-@jit_auto()
+@jit_auto("outside")
 def fitted(
-    w: Prepared, order: Order, t: Array, sigma: Array, smoothing: Array, observed: Array
+    outside: Outside,
+    w: Prepared,
+    order: Order,
+    t: Array,
+    sigma: Array,
+    smoothing: Array,
+    observed: Array,
 ) -> Array:
     """y, or NaN if it is not determined."""
     flat = observed.reshape(t.size, *observed.shape[t.ndim :])
     if sigma.ndim > t.ndim:  # each channel is a problem of its own
-        each = jax.vmap(lambda sigma, own: fitted(w, order, t.ravel(), sigma, smoothing, own), 1, 1)
+        each = jax.vmap(
+            lambda sigma, own: fitted(outside, w, order, t.ravel(), sigma, smoothing, own), 1, 1
+        )
         y = each(sigma.reshape(t.size, -1), flat.reshape(t.size, -1))
         return y.reshape(len(y), *flat.shape[1:])
-    design = _design(w, t, sigma, smoothing)
-    (y,) = _kernels.as_primitive(
-        _fitted, linear=("observed",), design=design, observed=arrays.to_columns(flat, 0, w.x.dtype)
-    )
+    design = _design(outside, w, t, sigma, smoothing)
+    columns = jnp.where(design.sigma[:, None] == jnp.inf, 0, arrays.to_columns(flat, 0, w.x.dtype))
+    (y,) = _kernels.as_primitive(_fitted, linear=("observed",), design=design, observed=columns)
     return arrays.from_columns(take(y, _inverted(order)), flat, 0)
 
 
@@ -88,13 +111,16 @@ def _covariance(design: Design) -> list[Array]:
     return [(matrix + matrix.T) / 2 * nan_unless(_is_sound(design) & full_rank, unit.dtype), unit]
 
 
-@jit_auto()
-def covariance(w: Prepared, order: Order, t: Array, sigma: Array, smoothing: Array) -> list[Array]:
+@jit_auto("outside")
+def covariance(
+    outside: Outside, w: Prepared, order: Order, t: Array, sigma: Array, smoothing: Array
+) -> list[Array]:
     """The covariance of y, and its factors: it is a matrix times the square of a unit.
 
     The product is NaN if it leaves the range of the dtype.
     """
-    matrix, unit = _kernels.as_primitive(_covariance, design=_design(w, t, sigma, smoothing))
+    design = _design(outside, w, t, sigma, smoothing)
+    matrix, unit = _kernels.as_primitive(_covariance, design=design)
     matrix = take(take(matrix, _inverted(order)), _inverted(order), 1)
     product, info = lax.optimization_barrier(matrix * unit) * unit, np.finfo(unit.dtype)
     variances = jnp.diagonal(product)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import jax
 from jax import Array
 
 from jaxfh._jax.pytrees import PyTree
@@ -63,9 +64,9 @@ def linalg(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 def fold_rows(
-    absorb: Callable[..., Array], state: Array, weight: Array, *rest: Array, size: int
+    absorb: Callable[..., Array], state: Array, weight: Array, *rest: Array | None, size: int
 ) -> Array:
     """`state = absorb(state, weight, *rest)` for tiles of about `size` rows; padding weighs 0."""
     tiling = Tiling.plan(weight.shape[0], size)
-    tiles = [tiling.split(weight, zeros=True), *map(tiling.split, rest)]
+    tiles = [tiling.split(weight, zeros=True), *jax.tree.map(tiling.split, rest)]
     return threaded_scan(lambda state, tile: (absorb(state, *tile), None), state, tiles)[0]

@@ -18,7 +18,7 @@ _FALLBACKS = ((12, 4), (8, 4), (6, 3), (4, 2), (2, 0), (1, 0), (0, 0))
 
 
 class ConditioningWarning(UserWarning, metaclass=Public):
-    """On these nodes the weights amplify errors or roughness in y by a large factor."""
+    """On these nodes, errors or roughness in the data are amplified by a large factor."""
 
 
 def warn(message: str) -> None:

@@ -150,4 +150,6 @@ def test_pickles_name_only_what_is_public(protocol):
 @pytest.mark.parametrize("name", jaxfh.__all__)
 def test_every_public_name_has_its_source(name):
     source = inspect.getsource(getattr(jaxfh, name))
-    assert re.search(rf"^(class|def) {name}\b" if name != "reference" else "def interp", source, re.M)
+    assert re.search(
+        rf"^(class|def) {name}\b" if name != "reference" else "def interp", source, re.M
+    )
