@@ -2,33 +2,40 @@
 
 import contextlib
 import functools
+import pkgutil
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
 import jaxfh
 from jaxfh._formula import choice, periodic, quotient
+from jaxfh._formula.local import assembly
+from jaxfh._formula.local.knots import Knots, Ring
 from jaxfh._inputs.options import Scheme
+from jaxfh._jax import unstable
 from jaxfh._kernels import sizes
+from jaxfh._kernels.rational.fractions import Style
+from jaxfh._tables import layout
 
 TINY = {
-    "FEW_PAIRS": 2**6,
     "FEW_POINTS": 8,
-    "QUERIES": 150,
     "MATRIX_ENTRIES": 700,
     "COEFFICIENTS": 900,
     "POINTS": 20,
     "SEARCHES": 20,
     "NODES": 50,
+    "KNOTS": 100,
     "NODES_PER_STEP": 6,
     "QUERIES_PER_STEP": 64,
     "PATCHED_QUERIES": 4,
 }
 CELLS = {"MANY_QUERIES": 1, "CELL_PAIRS": 0}
 NAMES = "txy"
+FACTOR = 1.1  # by which the program itself multiplies computed nodes and queries
 
 
 @contextlib.contextmanager
@@ -39,9 +46,27 @@ def resized(**changes):
         with pytest.MonkeyPatch.context() as patch:
             for name, size in changes.items():
                 patch.setattr(sizes, name, size)
-            yield
+            yield patch
     finally:
         jax.clear_caches()
+
+
+def watch(patch, kernels):
+    """The set of those of the kernels that get traced, each with its style if it has one."""
+    seen = set()
+
+    def watched(name, kernel):
+        def call(*arguments, **named):
+            seen.update([name, *(f"{name} {a.name}" for a in arguments if isinstance(a, Style))])
+            return kernel(*arguments, **named)
+
+        return call
+
+    for name in {kernel.split()[0] for kernel in kernels}:
+        home, _, attribute = f"jaxfh._kernels.{name}".rpartition(".")
+        owner = pkgutil.resolve_name(home)
+        patch.setattr(owner, attribute, watched(name, getattr(owner, attribute)))
+    return seen
 
 
 class Call(NamedTuple):
@@ -49,7 +74,7 @@ class Call(NamedTuple):
     count: int  # of nodes
     queries: int
     channels: tuple
-    dtype: type
+    narrow: str  # which of t, x and y are float32
     is_complex: bool
     options: dict
     nu: int
@@ -57,52 +82,106 @@ class Call(NamedTuple):
     mapped: tuple  # for each vmap, which of t, x and y it maps
     wrt: str
     mode: str
+    repeats: bool
+    computed: bool
+    in_branch: bool
+    cpu: bool  # or an accelerator's kernels
     sizes: dict
 
 
-def draw(rng):
-    def pick(*choices):
-        return choices[rng.integers(len(choices))]
+def draw(rng, **fixed):
+    """A call with the `fixed` choices, whose others suit them."""
 
-    count = pick(5, 14, 21, 27)
-    d = int(rng.integers(min(count, 9)))
-    given = {"d": d, "e": int(rng.integers(min(d, 4) + 1)), "balanced": pick(False, True)}
-    options = pick({}, given, given)
-    if pick(False, False, False, True):
-        options = options | {"e": 0, "period": count + 0.0} if options else {"period": count + 0.0}
-    batch = pick((), (7,), (7,), (11,), (3, 5), (2, 3, 2))
+    def pick(name, *choices):
+        chosen = choices[rng.integers(len(choices))]
+        return fixed.pop(name, chosen)
+
+    routes = *["interp"] * 9, "table", "table", "grid", "on_grid", "grid table", "inverse"
+    route = pick("route", *routes, "table on_grid", "even table", "lebesgue")
+    method = pick("method", *METHODS.get(route, ["rational"] * 2 + ["local", "monotone"]))
+    special, rational = route in ("inverse", "even table", "lebesgue"), method == "rational"
+    count = 27 if route == "even table" else pick("count", 5, 14, 21, 27)
+    d = pick("d", *range(min(count, 6 if route == "even table" else 9)))
+    given = {"d": d, "e": pick("e", *range(min(d, 4) + 1)), "balanced": pick("", False, True)}
+    options = {} if pick("automatic", route != "even table", False, False) else given
+    if not rational:
+        options = {"method": method, "d": pick("degree", 2, 3, 4, 7, 12)}
+    computed = pick("computed", False, False, route != "even table")
+    if pick("periodic", False, False, False, not special):
+        options = (
+            options | {"period": count * FACTOR**computed} | ({"e": 0} if "e" in options else {})
+        )
+    batch = pick("batch", (), (7,), (7,), (11,), (3, 5), (2, 3, 2))
+    narrow = pick("narrow", "", "", "", "txy", "txy", "t", "tx", "y")
+    nu = pick("nu", *[0] * 6, *[] if special else [1, 2])
+    wrt = pick("wrt", "", "y", "y", "y", "t", "x", "ty", "xy", "txy")
+    mapped = tuple(pick("mapped", "txy", "txy", "xy", "xy", "tx", "ty", *"txy") for _ in batch)
+    if route == "lebesgue":  # it has corners at the nodes, and y does not widen it
+        wrt, narrow = "y", "txy" if narrow == "tx" else narrow
+    if route == "even table":  # its nodes are concrete
+        wrt, mapped = wrt.replace("x", ""), tuple(own.replace("x", "") or "y" for own in mapped)
+    if narrow == "txy" and method == "monotone":  # rounding may change the limit that is active
+        wrt = wrt.strip("xy")
     call = Call(
-        route=pick(*["interp"] * 12, "table", "grid", "on_grid"),
+        route=route,
         count=count,
-        queries=pick(1, 9, 37, 37, 163),
-        channels=pick((), (), (), (2,), (3,), (2, 4)),
-        dtype=pick(np.float64, np.float64, np.float32),
-        is_complex=pick(*[False] * 7, True),
+        queries=pick("queries", 1, 2, 9, 37, 37, 163),
+        channels=pick("channels", (), (), (), (2,), (3,), (2, 4)),
+        narrow=narrow,
+        is_complex=pick("is_complex", *[False] * 7, method != "monotone"),
         options=options,
-        nu=pick(*[0] * 6, 1, 2),
+        # The bound for a table's higher derivatives leaves float32 no digit to check.
+        nu=0 if narrow == "txy" and (route == "table" or not rational) else nu,
         batch=batch,
-        mapped=tuple(pick("txy", "txy", "xy", "xy", "tx", "ty", "t", "x", "y") for _ in batch),
-        wrt=pick("", "y", "y", "y", "t", "x", "ty", "xy", "txy"),
-        mode=pick("reverse", "reverse", "reverse", "reverse inside vmap", "forward"),
-        sizes=TINY | {"QUERIES": pick(150, 150, 700), "FEW_PAIRS": pick(2**6, 2**6, 2**11)},
+        mapped=mapped,
+        wrt=wrt,
+        mode=pick("mode", "reverse", "reverse", "reverse", "reverse inside vmap", "forward"),
+        repeats=pick("repeats", False, not rational and not special),
+        computed=computed,
+        in_branch=pick("in_branch", False, False, True),
+        cpu=pick("cpu", *[True] * 5, False),
+        sizes=TINY | (CELLS if pick("cells", False, True) else {}),
     )
-    call.sizes.update(MANY_PAIRS=pick(2**7, 2**7, 2**20), FEW_NODES=pick(30, 2**10))
-    call.sizes.update(pick({}, CELLS), FEW_CELLS=pick(0, 96), FEW_SEARCHES=pick(8, 2**11))
-    # The bound for a table's higher derivatives leaves float32 no digit to check.
-    return call._replace(nu=0) if (call.route, call.dtype) == ("table", np.float32) else call
+    for name, choices in THRESHOLDS.items():
+        call.sizes[name] = pick(name, *choices)
+    assert not fixed
+    return call
 
 
-def nodes(rng, count, period):
+METHODS = {
+    "grid": ["rational", "local"],
+    "on_grid": ["rational", "local"],
+    "lebesgue": ["rational", "local"],
+    "grid table": ["local"],  # which alone is exact
+    "table on_grid": ["local"],
+    "even table": ["rational"],
+}
+THRESHOLDS = {
+    "QUERIES": (150, 150, 700),
+    "FEW_PAIRS": (2**6, 2**6, 2**11),
+    "MANY_PAIRS": (2**7, 2**7, 2**20),
+    "FEW_NODES": (30, 2**10),
+    "FEW_CELLS": (0, 96),
+    "FEW_SEARCHES": (8, 2**11),
+}
+
+
+def nodes(rng, call):
     """Even, almost even, uneven or graded, which the kernels search in different ways."""
-    x, kind = np.arange(count, dtype=float), rng.choice(6, p=[0.45, 0.1, 0.15, 0.1, 0.1, 0.1])
+    count, kind = call.count, rng.choice(6, p=[0.45, 0.1, 0.15, 0.1, 0.1, 0.1])
+    x = np.arange(count, dtype=float)
+    if call.route == "even table":
+        return x
     if kind in (1, 2):
         x[rng.integers(1, count - 1)] += 0.2 if kind == 1 else 0.4
     elif kind == 3:
         x[1:-1] += rng.uniform(-0.3, 0.3, count - 2)
     elif kind == 4:
         x[1:-1] += 0.08 * count * np.sin(np.pi * x[1:-1] / (count - 1))
-    elif kind == 5 and period:
+    elif kind == 5 and "period" in call.options:
         x *= count / (count - 1)  # a closed table
+    for k in rng.integers(1, count - 2, rng.integers(3) * call.repeats):
+        x[k + 1] = x[k]
     return x
 
 
@@ -113,48 +192,104 @@ def arrays(call, rng):
         for name in NAMES
     )
     period, last = call.options.get("period"), call.count - 1
-    # Half of the queries are nodes of an even grid or exactly between two, where ties are.
+    # Half of the queries are nodes of an even grid or exactly between two, where ties are. But
+    # rounding would decide on which side of a jump a wrapped one lies.
     low, high = (-last, 2 * last) if period else (-0.5, last + 0.5)
     t = rng.uniform(low, high, (*t, call.queries))
-    t = np.where(rng.random(t.shape) < 0.5, np.round(2 * t) / 2, t)
-    x = np.reshape([nodes(rng, call.count, period) for _ in np.ndindex(*x)], (*x, -1))
+    ties = 0 if period and call.repeats else 0.5
+    t = np.where(rng.random(t.shape) < ties, np.round(2 * t) / 2, t)
+    x = np.reshape([nodes(rng, call) for _ in np.ndindex(*x)], (*x, -1))
     y = rng.uniform(-1, 1, (2, *y, *call.channels, call.count))
     y = y[0] + 1j * y[1] if call.is_complex else y[0]
     if period:
         y[..., -1] = y[..., 0]
-    if rng.random() < 0.25:
+    if rng.random() < 0.25 and call.route != "even table":
         order = rng.permutation(call.count)
         x, y = x[..., order], y[..., order]
     y = np.moveaxis(y, -1, len(call.batch))
-    kind = np.result_type(call.dtype, np.complex64) if call.is_complex else call.dtype
-    return call.dtype(t), call.dtype(x), y.astype(kind)
+    return [
+        a.astype(np.complex64 if a.dtype.kind == "c" else np.float32) if name in call.narrow else a
+        for a, name in zip((t, x, y), NAMES, strict=True)
+    ]
 
 
 def ours(call, t, x, y):
+    t, x = (FACTOR * t, FACTOR * x) if call.computed else (t, x)
     if call.route == "interp":
         return jaxfh.interp(t, x, y, nu=call.nu, **call.options)
-    if call.route == "table":
+    if call.route in ("table", "even table"):
+        x = x if call.route == "table" else np.arange(call.count, dtype=x.dtype)
         return jaxfh.Interpolator(x, y, **call.options).tabulate()(t, call.nu)
+    if call.route == "lebesgue":
+        return jnp.tensordot(jaxfh.lebesgue_function(t, x, **call.options), y[0], 0)
+    if call.route == "inverse":  # there and back
+        rising = x + y.reshape(len(x), -1)[:, 0].real / 1000
+        r = jaxfh.Interpolator(x, rising, extrapolate="linear", **call.options)
+        return jnp.tensordot(r(r.inverse(t)), y[0], 0)
     grid = jaxfh.GridInterpolator((x,), y, **call.options)
-    return grid((t,), (call.nu,)) if call.route == "grid" else grid.on_grid(t, nu=(call.nu,))
+    grid = grid.tabulate() if "table" in call.route else grid
+    return grid.on_grid(t, nu=(call.nu,)) if "on_grid" in call.route else grid((t,), (call.nu,))
 
 
-def plain(scheme, nu, t, x, y):
-    """The formula under ordinary autodiff, in float64, with no primitive, tile or search."""
+def in_order(x, scheme):
     if scheme.period:
-        x = periodic.into_one_turn(
-            x, scheme.period, periodic.is_closed(x, scheme.period, np.float32)
-        )
+        closed = periodic.is_closed(x, scheme.period, np.float32)
+        x = periodic.into_one_turn(x, scheme.period, closed)
     order = jnp.argsort(x)
-    w, y = choice.build(x[order], scheme), y[order]
-    y = periodic.merge_repeat(w, y, 0) if scheme.period else y
+    return x[order], order
 
-    def derivative(order, t):
-        if order:
-            return jax.jvp(functools.partial(derivative, order - 1), (t,), (jnp.ones_like(t),))[1]
-        return jnp.tensordot(quotient.basis(w, quotient.place(w, t)), y, 1)
 
-    return derivative(nu, t)
+def rational(scheme, x, y):
+    w = choice.build(x, scheme)
+    y = periodic.merge_repeat(w, y, 0)
+    return lambda t: quotient.basis(w, quotient.place(w, t)) @ y
+
+
+def piecewise(scheme, x, y):
+    w = Knots(x=x, d=scheme.d, monotone=scheme.method == "monotone")
+    if scheme.period:
+        period, closed = periodic.length_and_closing(x, scheme.period)
+        w = Ring(x=x, d=w.d, monotone=w.monotone, period=period, closed=closed)
+    parts = (y.real, y.imag) if y.dtype.kind == "c" else (y,)
+    series = sum(assembly.pieces(w, a) * unit for a, unit in zip(parts, (1, 1j), strict=False))
+    breaks = assembly.breaks(w)
+
+    def curve(t):
+        t = periodic.wrap(t, x[0], scheme.period) if scheme.period else t
+        k = jnp.clip(jnp.searchsorted(breaks, t, "right") - 1, 0, len(series) - 1)
+        s = (2 * (t - breaks[k]) / (breaks[k + 1] - breaks[k]) - 1)[:, None]
+        end, n = jnp.where(t < breaks[0], -1.0, 1.0)[:, None], np.arange(8)
+        terms = [s**0, s]
+        for _ in range(6):
+            terms.append(2 * s * terms[-1] - terms[-2])
+        outside, tangent = (t < breaks[0]) | (t > breaks[-1]), end**n * (1 + n**2 * (end * s - 1))
+        terms = jnp.where(outside[:, None], tangent, jnp.concatenate(terms, 1))
+        return jnp.einsum("tk,tkc->tc", terms, series[k])
+
+    return curve
+
+
+def formula(scheme, x, y):
+    """The curve of real or complex columns, with no primitive, tile or kernel."""
+    x, order = in_order(x, scheme)
+    return (rational if scheme.method == "rational" else piecewise)(scheme, x, y[order])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def lebesgue_function(scheme, t, x):
+    return jnp.abs(formula(scheme, x, jnp.eye(len(x)))(t)).sum(1)
+
+
+def plain(call, scheme, t, x, y):
+    """`ours` under ordinary autodiff, in float64."""
+    if call.route in ("inverse", "lebesgue"):
+        return jnp.tensordot(
+            t if call.route == "inverse" else lebesgue_function(scheme, t, x), y[0], 0
+        )
+    curve = formula(scheme, x, y.reshape(len(x), -1))
+    for _ in range(call.nu):
+        curve = functools.partial(lambda f, t: jax.jvp(f, (t,), (jnp.ones_like(t),))[1], curve)
+    return curve(t).reshape(len(t), *y.shape[1:])
 
 
 def differentiated(call, f):
@@ -172,19 +307,13 @@ def differentiated(call, f):
         if call.mode == "forward":
             return list(jax.jvp(moved, moving, [tangents[NAMES.index(n)] for n in call.wrt]))
         out, pullback = jax.vjp(moved, *moving)
-        return [out, *pullback(cotangent)]
+        return [out, *pullback(cotangent.astype(out.dtype))]
 
     return run
 
 
-def errors(seed):
-    """The call for this seed, and each result's distance from the plain formula over its bound."""
-    rng = np.random.default_rng(seed)
-    call = draw(rng)
-    inputs = arrays(call, rng)
-    tangents = [rng.uniform(-1, 1, a.shape).astype(a.dtype) for a in inputs]
-    shape = (*call.batch, call.queries, *call.channels)
-    cotangent = rng.uniform(-1, 1, shape).astype(inputs[2].dtype)
+def by_kernels(call, kernels, inputs, cotangent, tangents):
+    """The library's results, and which of the kernels it traced."""
 
     def batched(f, names):
         for own in reversed(call.mapped):
@@ -194,56 +323,79 @@ def errors(seed):
     def squeezed(a, name):
         return a[tuple(slice(None) if name in own else 0 for own in call.mapped)]
 
-    inside = call.mode == "reverse inside vmap"
-    f = functools.partial(ours, call)
-    f = (
-        batched(differentiated(call, f), "txyctxy")
-        if inside
-        else differentiated(call, batched(f, NAMES))
-    )
-    with resized(**call.sizes):
-        got = jax.jit(f)(*map(squeezed, inputs, NAMES), cotangent, *map(squeezed, tangents, NAMES))
+    def program(taken, *arguments):
+        def f(t, x, y):
+            if not call.in_branch:
+                return ours(call, t, x, y)
+            nothing = jnp.zeros((len(t), *y.shape[1:]), jnp.result_type(t, x, y))
+            return jax.lax.cond(taken, lambda: ours(call, t, x, y), lambda: nothing)
+
+        if call.mode == "reverse inside vmap":
+            return batched(differentiated(call, f), "txyctxy")(*arguments)
+        return differentiated(call, batched(f, NAMES))(*arguments)
+
+    (t, x, y), target = map(squeezed, inputs, NAMES), unstable.Target
+    rest, program = [cotangent, *map(squeezed, tangents, NAMES)], jax.jit(program)
+    with resized(**call.sizes) as patch:
+        patch.setattr(unstable, "Target", lambda cpu, *rest: target(cpu and call.cpu, *rest))
+        patch.setattr(layout, "_LONG", 26)
+        seen = watch(patch, kernels)
+        for result in program(False, t, 0 * x, y * np.nan, *rest) if call.in_branch else ():
+            assert_array_equal(result, 0)
+        return program(True, t, x, y, *rest), seen
+
+
+def by_formula(call, inputs, cotangent, tangents):
+    """The plain results of each member, and the largest Lebesgue function of any."""
 
     @functools.cache
-    def formula(scheme):
-        return jax.jit(differentiated(call, functools.partial(plain, scheme, call.nu)))
+    def compiled(scheme):
+        return jax.jit(differentiated(call, functools.partial(plain, call, scheme)))
 
-    members, lebesgue = [], 1
+    members, lebesgue, factor = [], 1, FACTOR**call.computed
+    scaled = [
+        a * factor if name in "tx" else a
+        for a, name in zip(inputs + tangents, NAMES * 2, strict=True)
+    ]
     for index in np.ndindex(call.batch):
         own = [
             a[tuple(np.minimum(index, np.array(a.shape[: len(index)], int) - 1))]
-            for a in (*inputs, cotangent, *tangents)
+            for a in (*scaled[:3], cotangent, *scaled[3:])
         ]
         chosen = jaxfh.Interpolator(own[1], 0 * own[1], **call.options).chosen
         scheme = Scheme(**chosen, period=call.options.get("period"))
-        members.append(formula(scheme)(*(a.astype(np.result_type(a, float)) for a in own)))
-        lebesgue = max(lebesgue, conditioning_of(own[1], scheme))
+        own = [a.astype(np.result_type(a, float)) for a in own]
+        members.append(compiled(scheme)(*own))
+        linear = scheme._replace(method=scheme.method.replace("monotone", "local"))
+        t = factor * np.linspace(-0.5, call.count - 0.5, 4 * call.count)
+        lebesgue = max(lebesgue, lebesgue_function(linear, t, own[1]).max())
+    return members, float(lebesgue)
 
-    found = []
+
+def errors(call, rng, kernels=()):
+    """Each result's distance from the plain formula over its bound, and the kernels that ran."""
+    inputs = arrays(call, rng)
+    tangents = [rng.uniform(-1, 1, a.shape).astype(a.dtype) for a in inputs]
+    cotangent = rng.uniform(-1, 1, (*call.batch, call.queries, *call.channels))
+    got, seen = by_kernels(call, kernels, inputs, cotangent, tangents)
+    (members, lebesgue), found = by_formula(call, inputs, cotangent, tangents), []
     for i, result in enumerate(got):
         expected = np.stack([member[i] for member in members])
         expected = expected.reshape(call.batch + expected.shape[1:])
+        names = NAMES if i == 0 or call.mode == "forward" else call.wrt[i - 1]
+        if len(names) == 1 and names in "tx":
+            expected = expected * FACTOR**call.computed
         if i and call.mode == "reverse":  # members that share an argument add up their gradients
             expected = expected.sum(
-                tuple(k for k, own in enumerate(call.mapped) if call.wrt[i - 1] not in own)
+                tuple(k for k, own in enumerate(call.mapped) if names not in own)
             )
-        assert (result.shape, result.real.dtype) == (expected.shape, call.dtype), call
-        moves = i and ({*call.wrt} & {*"tx"} if call.mode == "forward" else call.wrt[i - 1] in "tx")
+        dtype = np.float32 if {*names} <= {*call.narrow} else np.float64
+        assert (result.shape, result.real.dtype) == (expected.shape, dtype), call
+        moves = i and {*call.wrt} & {*names} & {*"tx"}
         order = call.nu + bool(moves)
         # The bounds of docs/limits.md, beside the size of the result.
-        bound = 450 * 100.0**order if call.route == "table" else 20 * 8.0**order
-        bound *= np.finfo(call.dtype).eps * lebesgue * max(np.abs(expected).max(), 1)
+        in_pieces = "table" in call.route or "method" in call.options
+        bound = 450 * 100.0**order if in_pieces else 20 * 8.0**order
+        bound *= np.finfo(dtype).eps * lebesgue * max(np.abs(expected).max(), 1)
         found.append(float(np.abs(result - expected).max() / bound))
-    return call, found
-
-
-def conditioning_of(x, scheme):
-    """The Lebesgue constant, up to half a spacing beyond the ends."""
-    x = np.sort(x).astype(float)
-    if scheme.period:
-        x = periodic.into_one_turn(
-            x, scheme.period, periodic.is_closed(x, scheme.period, np.float32)
-        )
-    w = choice.build(x, scheme)
-    t = np.linspace(-0.5, len(x) - 0.5, 4 * len(x))
-    return np.abs(quotient.amplification(w, quotient.place(w, t))).max()
+    return found, seen

@@ -1,14 +1,126 @@
-"""Set JAXFH_DRAWS to the number of calls to draw. Each takes some seconds to compile."""
+"""Every kernel on a random call. Set JAXFH_DRAWS to draw more calls, with nothing fixed."""
 
 import os
+from pathlib import Path
 
+import numpy as np
 import pytest
 import random_calls
 
+from jaxfh import _kernels
+
 pytestmark = pytest.mark.optimised
 
+USUAL = {"route": "interp", "method": "rational", "cpu": True, "periodic": False, "nu": 0}
+USUAL |= {"mode": "reverse", "channels": (), "is_complex": False, "cells": False, "count": 21}
+ONE, MANY = {"queries": 1, "batch": ()}, {"queries": 163, "batch": ()}
+BATCH = {"queries": 37, "batch": (7,), "mapped": "txy", "FEW_PAIRS": 2**6}
+# What to fix in a call, and the kernels that it must then reach.
+AIMS = {
+    "one query": (
+        ONE | {"wrt": "y", "automatic": True},
+        ["rational.matrix.value", "rational.matrix.gradient_in_y", "weights.ladder._in_a_loop"],
+    ),
+    "grouped sums": (
+        BATCH | {"wrt": "xy", "MANY_PAIRS": 2**20, "computed": True, "narrow": "t"},
+        ["rational.forward.derivatives GROUPED", "rational.backward.gradients GROUPED"],
+    ),
+    "unrolled sums": (
+        BATCH | {"wrt": "txy", "MANY_PAIRS": 2**7, "automatic": False, "in_branch": True},
+        [
+            "rational.forward.derivatives UNROLLED",
+            "rational.backward.gradients UNROLLED",
+            "weights.build.on_rung",
+            "rational.runs.scaled",
+            "rational.fractions._add_up",
+        ],
+    ),
+    "accelerator": (
+        BATCH | {"wrt": "xy", "cpu": False, "automatic": True, "narrow": "txy"},
+        [
+            "rational.forward.derivatives REDUCED",
+            "rational.backward.gradients REDUCED",
+            "weights.ladder._all_at_once",
+        ],
+    ),
+    "cells": (
+        MANY | {"wrt": "y", "cells": True, "periodic": True, "automatic": False},
+        ["rational.cells.values", "rational.cells.gradients", "rational.dispatch._reciprocal"],
+    ),
+    "lebesgue": (
+        BATCH | {"route": "lebesgue", "automatic": False, "d": 4},
+        ["rational.forward.amplification"],
+    ),
+    "table": (
+        MANY | {"route": "table", "wrt": "y", "FEW_SEARCHES": 8, "automatic": False},
+        ["piecewise.series._evaluate", "piecewise.series._gradients_in_y"],
+    ),
+    "even table": (
+        ONE | {"route": "even table", "wrt": "ty", "count": None},
+        ["rational.convolution._samples"],
+    ),
+    "one query of a table": (
+        ONE | {"route": "table", "wrt": "", "automatic": False},
+        ["piecewise.one_query.value"],
+    ),
+    "neighbourhoods": (
+        BATCH | {"method": "local", "degree": 3, "queries": 2, "wrt": "txy", "repeats": True},
+        ["local.direct._Direct._near"],
+    ),
+    "pieces": (
+        BATCH
+        | {"method": "local", "wrt": "xy", "periodic": True, "repeats": True, "computed": True},
+        [
+            "local.expansion._steps",
+            "local.expansion._through_brackets",
+            "local.lanes.preceding",
+            "local.pieces._Build._in_lanes",
+            "local.queries.Lookup._evaluate",
+        ],
+    ),
+    "limited pieces": (
+        BATCH
+        | {"method": "monotone", "queries": 1, "degree": 4, "narrow": "tx", "wrt": "xy"}
+        | {"in_branch": True, "mapped": "t"},
+        ["local.direct._Direct._whole"],
+    ),
+    "one query of pieces": (
+        ONE | {"route": "table", "method": "monotone", "wrt": "y", "repeats": True},
+        ["local.queries.Lookup._one"],
+    ),
+    "inverse": (
+        BATCH | {"route": "inverse", "method": "local", "wrt": "txy", "FEW_SEARCHES": 8},
+        ["curve._Inverse.plain", "curve._Flat.plain"],
+    ),
+    "grid": (BATCH | {"route": "grid", "method": "local", "wrt": "y"}, ["local.rows.dense"]),
+    "grid table": (
+        MANY | {"route": "grid table", "method": "local", "wrt": "ty", "channels": (2,)},
+        ["piecewise.tensor_product._Spline.forward", "piecewise.tensor_product._Spline.plain"],
+    ),
+    "table on a grid": (
+        MANY | {"route": "table on_grid", "method": "local", "wrt": "y"},
+        ["piecewise.tensor_product._along"],
+    ),
+}
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("JAXFH_DRAWS", 8))))
+
+@pytest.mark.parametrize("aim", AIMS)
+def test_each_kernel_against_the_plain_formula(aim):
+    (fixed, kernels), rng = AIMS[aim], np.random.default_rng([*aim.encode()])
+    call = random_calls.draw(rng, **{k: v for k, v in (USUAL | fixed).items() if v is not None})
+    errors, seen = random_calls.errors(call, rng, kernels)
+    assert {*kernels} <= seen, call
+    assert all(error <= 1 for error in errors), (call, errors)
+
+
+def test_no_file_of_kernels_is_left_out():
+    aimed = {tuple(kernel.split(".")[:2]) for _, kernels in AIMS.values() for kernel in kernels}
+    files = Path(_kernels.__file__).parent.glob("*/[a-z]*.py")
+    assert {(path.parent.name, path.stem) for path in files} <= aimed
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("JAXFH_DRAWS", 2))))
 def test_against_the_plain_formula(seed):
-    call, errors = random_calls.errors(seed)
+    rng = np.random.default_rng(seed)
+    errors, _ = random_calls.errors(call := random_calls.draw(rng), rng)
     assert all(error <= 1 for error in errors), (call, errors)
