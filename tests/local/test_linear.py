@@ -71,6 +71,7 @@ def test_lebesgue_constant():
 def test_a_fit_with_a_jump_and_its_error_band(period):
     rng, options = np.random.default_rng(0), {"period": period}
     x, t = np.r_[np.linspace(0, 0.5, 9), np.linspace(0.5, 1, 9)], rng.uniform(0, 1.1, 300)
+    t = t if period else t * 1.05 / 1.1  # some lie beyond the nodes, by less than a gap
     observed, design = np.sin(4 * t) + (t > 0.5) + 0.1 * rng.normal(size=300), rows(t, x, **options)
     r = jaxfh.fit(x, t, observed, **LOCAL, **options)
     assert r.method == "local"

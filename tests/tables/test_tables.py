@@ -73,7 +73,8 @@ def test_traced_nodes_are_right_or_nan():
     good, bad = jax.vmap(lambda table: table(t))(tables)
     assert_allclose(good, jaxfh.interp(t, X, Y, d=0), rtol=0, atol=1e-13)
     assert np.isnan(bad).all()
-    r = jaxfh.Interpolator(x[1], Y, d=0)
+    with pytest.warns(jaxfh.ConditioningWarning, match="strays"):
+        r = jaxfh.Interpolator(x[1], Y, d=0)
     assert_allclose(r.tabulate()(t), r(t), rtol=0, atol=1e-13 * exact.lebesgue_estimate(x[1], 0, 0))
 
 
