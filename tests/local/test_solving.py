@@ -246,3 +246,13 @@ def test_the_nodes_of_a_plateau_stand_for_its_roots():
     r = jaxfh.Interpolator(np.arange(6), [-1, 0, 0, 0, 2, -2], method="monotone")
     assert_allclose(r.roots()[:3], [1, 2, 3], rtol=1e-13, atol=0)
     assert len(r.roots()) == 4
+
+
+def test_many_queries_know_which_end_is_flat():
+    """They share one test of each end. Each channel is flat at one end, behind padding."""
+    rows, far = np.r_[0, 0, 0:5, 4, 4], np.tile([-np.inf, np.inf], 1500)
+    x, y = np.arange(5.0)[rows], np.array([0, 0.7, 0.75, 0.85, 1])[rows]
+    r = jaxfh.Interpolator(x, np.stack([y, 1e-20 * y[::-1]], -1), method="monotone")
+    expected = np.tile([[-np.inf, 1e-20], [1, -np.inf]], (1500, 1))
+    for curve in r, r.tabulate():
+        assert_array_equal(curve(far), expected)

@@ -12,7 +12,7 @@ from jaxfh._formula.chebyshev import extent
 from jaxfh._formula.local import assembly, ends
 from jaxfh._formula.local.knots import Knots, Ring
 from jaxfh._jax.arrays import take
-from jaxfh._kernels import search
+from jaxfh._kernels import search, sizes
 from jaxfh._kernels.curve import Curve
 from jaxfh._kernels.local import pieces
 from jaxfh._kernels.piecewise import one_query
@@ -20,6 +20,7 @@ from jaxfh._kernels.piecewise.series import Pieces, are_many, gradient_tile, on_
 from jaxfh._kernels.slopes import Derivatives
 from jaxfh._kernels.workarounds import take_flat
 from jaxfh._primitive import Kernel, Workload
+from jaxfh._primitive.tiling import static_size
 
 _Line = tuple[Array, Array]  # the breaks of a curve that has ends, and its values there
 
@@ -53,12 +54,22 @@ def _tidied(monotone: bool, value: Array, t: Array, j: Joined, piece: Array) -> 
     return jnp.where((t == take(j.p.breaks, piece))[..., None], left + 0 * value, value)
 
 
-def _unless_flat(narrow: bool, slope: Array, at_end: Array, p: Pieces, piece: Array) -> Array:
-    """A slope, or 0 where it is that of a flat end. It keeps its derivatives."""
-    p, fixed = lax.stop_gradient((p, slope))
+def _unless_flat(narrow: bool, slope: Array, t: Array, p: Pieces, piece: Array, at: Array) -> Array:
+    """The slope at t, or 0 if t is `at` one of the two ends and that is flat.
+
+    The slope keeps its derivatives. Many queries share one test of each end, which halves their
+    memory and time but takes longer to compile.
+    """
+    p, fixed, at = lax.stop_gradient((p, slope, at))
+    first, last = ((t == end)[..., None] for end in (at[0], at[1]))
+    if shared := static_size(t.size) > sizes.FEW_SEARCHES:
+        piece = search.multisect(p.breaks, ends.search_key(at, p.breaks))
     least = ends.flat_below(take_flat(p.series, piece, 0), take_flat(p.series, piece, 1), narrow)
-    least *= jnp.where(at_end, extent(p.breaks, piece)[1], 0)[..., None]
-    return slope - jnp.where(jnp.abs(fixed) < least, fixed, 0)
+    least *= extent(p.breaks, piece)[1][..., None]
+    if shared:
+        below, above = (jnp.broadcast_to(own, slope.shape) for own in least)
+        least = jnp.where(first, below, above)
+    return slope - jnp.where((first | last) & (jnp.abs(fixed) < least), fixed, 0)
 
 
 @dataclass(frozen=True)
@@ -91,8 +102,8 @@ class Lookup(Derivatives):
             if 0 in orders and not differentiable:
                 out[0] = _tidied(self.monotone, out[0], t, own, piece)
             if 1 in orders and whole is not None:
-                i, at_end = orders.index(1), (t == whole[0][0]) | (t == whole[0][-1])
-                out[i] = _unless_flat(self.narrow, out[i], at_end, own.p, piece)
+                i, both = orders.index(1), jnp.stack([whole[0][0], whole[0][-1]])
+                out[i] = _unless_flat(self.narrow, out[i], t, own.p, piece, both)
             return out
 
         if whole is None:
