@@ -7,7 +7,7 @@ import re
 import warnings
 from abc import ABCMeta
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -77,11 +77,14 @@ def restore_state(instance: Any, state: dict[str, Any]) -> None:
     vars(instance).update(attributes)
 
 
-class Public(ABCMeta):
+class Public(type(Protocol)):  # type: ignore[misc]
     """The type of the classes that pickles name as `jaxfh.Name`, wherever they are defined.
 
     Setting `__module__` would do that too, but `inspect` could then not find their source.
+    It derives from the type of protocols, so that a subclass can mix in a protocol or an ABC.
     """
+
+    __instancecheck__ = ABCMeta.__instancecheck__  # on Python 3.11, theirs fails for other classes
 
 
 def _by_public_name(cls: type) -> str | tuple[Callable[[str], Public], tuple[str]]:

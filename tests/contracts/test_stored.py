@@ -1,8 +1,10 @@
 """Objects that earlier releases stored must open whole."""
 
+import abc
 import inspect
 import pickle
 import re
+import typing
 import warnings
 from pathlib import Path
 
@@ -153,3 +155,14 @@ def test_every_public_name_has_its_source(name):
     assert re.search(
         rf"^(class|def) {name}\b" if name != "reference" else "def interp", source, re.M
     )
+
+
+@pytest.mark.parametrize("mixin", [abc.ABC, typing.SupportsAbs])
+def test_a_subclass_can_mix_in_an_abc_or_a_protocol(mixin):
+    class Mixed(jaxfh.Interpolator, mixin):
+        def __abs__(self):
+            return abs(self.y).max()
+
+    r = Mixed([0, 1, 2], [0, -1, -2])
+    assert isinstance(r, jaxfh.Interpolator) and not isinstance(r, jaxfh.Table)
+    assert abs(r) == -r(2) == 2
