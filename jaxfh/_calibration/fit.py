@@ -63,7 +63,7 @@ def fit(
             f"{np.shape(t)}. Give one observation for each t, with any channels last."
         )
     extrapolate = options.extrapolation(extrapolate, nodes.scheme.period)
-    outside, sigma = _outside(nodes, extrapolate), 1.0 if sigma is None else sigma
+    outside, sigma = Outside.of(extrapolate, method, nodes.x), 1.0 if sigma is None else sigma
     given = checked(nodes, outside, t, sigma, smoothing, observed)
     operands = _operands(nodes, t, given, observed)
     with at_source(operands):
@@ -96,7 +96,7 @@ def fit_covariance(
     """
     options.require_linear(method, "a covariance")
     nodes, t = NodeSet.checked(x, d, e, balanced, period, method), inputs.queries(t)
-    outside = _outside(nodes, options.extrapolation(extrapolate, nodes.scheme.period))
+    outside = Outside.of(options.extrapolation(extrapolate, nodes.scheme.period), method, nodes.x)
     given = checked(nodes, outside, t, sigma, smoothing)
     out, matrix, unit = solvers.covariance(outside, *_operands(nodes, t, given))
     require_determined(matrix, given.beyond)
@@ -137,10 +137,6 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
     return solvers.standard_error(t, w, order, matrix, options.order(nu), r._outside())
 
 
-def _outside(nodes: NodeSet, extrapolate: Extrapolate) -> Outside:
-    return Outside(options.sides(extrapolate, nodes.scheme.method), nodes.x.dtype == np.float32)
-
-
 def _operands(nodes: NodeSet, t: Queries, given: Checked, *observed: HostOrDevice) -> list[object]:
     """The arrays for a solver."""
     sigma, smoothing, _ = given
@@ -158,7 +154,8 @@ def _bend_the_fit(r: Interpolator, t: Queries, given: Checked, observed: HostOrD
     nodes, x, points = r._nodes(), on_host(r.x), on_host(t)
     inside = (points >= x.min()) & (points <= x.max())
     with jax.ensure_compile_time_eval():
-        y = solvers.fitted(_outside(nodes, (0.0, 0.0)), *_operands(nodes, t, given, observed))
+        filled = Outside.of((0.0, 0.0), r.method, nodes.x)
+        y = solvers.fitted(filled, *_operands(nodes, t, given, observed))
         ours, theirs = (on_host(curve(points[inside])) for curve in (r, r.with_values(y)))
     noise = np.ma.masked_invalid(np.abs(on_host(observed)[inside] - theirs))
     limit = 4 * np.ma.median(noise, 0) + 1e-3 * np.abs(theirs).max(0, initial=0)

@@ -203,9 +203,7 @@ class Interpolator(Solvable, Frozen):
         return self._table()._solve(value, nu)
 
     def _outside(self) -> Outside:
-        return Outside(
-            options.sides(self.extrapolate, self.method), self._nodes().x.dtype == np.float32
-        )
+        return Outside.of(self.extrapolate, self.method, self._nodes().x)
 
     def _nodes(self) -> NodeSet:
         if self._node_set is not None:

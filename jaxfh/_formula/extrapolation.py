@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxfh._inputs.fills import Fills
-from jaxfh._inputs.options import Side, Sides
-from jaxfh._jax.arrays import Flag, nan_unless, to_columns, with_value
+from jaxfh._inputs.options import Extrapolate, Method, Side, Sides, sides
+from jaxfh._jax.arrays import Flag, HostOrDevice, nan_unless, to_columns, with_value
 
 Derivatives = Callable[[Array, range], list[Array]]  # of some orders at t, with a last axis
 
@@ -21,6 +21,11 @@ class Outside(NamedTuple):
     sides: Sides
     narrow: bool = False  # whether the nodes or the queries were given in float32
     snaps: bool = False  # whether a query that rounds to an end is `snapped` to it
+
+    @classmethod
+    def of(cls, extrapolate: Extrapolate, method: Method, x: HostOrDevice) -> "Outside":
+        """The rules of a checked `extrapolate` on the nodes x."""
+        return cls(sides(extrapolate, method), x.dtype == np.float32)
 
     def has(self, *kinds: str) -> bool:
         """Whether either side is of one of these kinds."""

@@ -93,6 +93,6 @@ def outsides(
     return tuple(
         RATIONAL._replace(narrow=x.dtype == np.float32)
         if scheme.period is not None
-        else Outside(options.sides(setting, scheme.method), x.dtype == np.float32)
+        else Outside.of(setting, scheme.method, x)
         for setting, scheme, x in zip(settings, schemes, axes, strict=True)
     )
