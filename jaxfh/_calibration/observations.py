@@ -54,14 +54,14 @@ def _beyond(x: np.ndarray, t: np.ndarray, outside: Outside) -> str:
         f"t lies beyond the nodes: it spans {t.min():.6g} to {t.max():.6g}, and x only "
         f"{x[0]:.6g} to {x[-1]:.6g}. Extend x, or leave those observations out with sigma=inf."
     )
-    narrow, far = outside.narrow or t.dtype == np.float32, False
-    for (kind, _), distance, end, beside, extreme in (
-        (outside.sides[0], x[0] - t.min(), x[0], x[:2], t.min()),
-        (outside.sides[1], t.max() - x[-1], x[-1], x[-2:], t.max()),
+    outside = outside._replace(narrow=outside.narrow or t.dtype == np.float32)
+    with np.errstate(over="ignore"):
+        masks = outside.masks(t.astype(float), x)
+    distances, far = (x[0] - t.min(), t.max() - x[-1]), False
+    for (kind, _), mask, distance, beside in zip(
+        outside.sides, masks, distances, (x[:2], x[-2:]), strict=True
     ):
-        with np.errstate(over="ignore"):
-            rounds = narrow and np.float32(extreme) == np.float32(end)
-        if kind == "nan" and distance > 0 and not rounds:
+        if kind == "nan" and mask.any():
             raise ValueError(f"extrapolate makes the curve NaN outside x, but {sentence}")
         far |= kind != "fill" and 0 < np.ptp(beside) < distance
     return sentence if far else ""

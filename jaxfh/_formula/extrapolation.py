@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxfh._inputs.fills import Fills
 from jaxfh._inputs.options import Extrapolate, Method, Side, Sides, sides
-from jaxfh._jax.arrays import Flag, HostOrDevice, nan_unless, to_columns, with_value
+from jaxfh._jax.arrays import A, Flag, HostOrDevice, namespace, nan_unless, to_columns, with_value
 
 Derivatives = Callable[[Array, range], list[Array]]  # of some orders at t, with a last axis
 
@@ -45,17 +45,15 @@ class Outside(NamedTuple):
         """The rules that are left if the curve itself holds its ends or follows its tangents."""
         return self.only("nan", "fill")._replace(snaps=True)
 
-    def masks(self, t: Array, x: Array) -> list[Array]:
+    def masks(self, t: A, x: A) -> list[A]:
         """Whether t is below and above sorted x. A NaN is neither.
 
         A query that rounds to an end node does not get NaN or a fill value.
         """
-        masks = []
-        for side, end, beyond in zip(
-            self.sides, (x[0], x[-1]), (jnp.less, jnp.greater), strict=True
-        ):
+        xp, masks = namespace(t, x), []
+        for side, end, beyond in zip(self.sides, (x[0], x[-1]), (xp.less, xp.greater), strict=True):
             dtype = np.float32 if self.narrow and side.kind in ("nan", "fill") else t.dtype
-            rounds = (t.astype(dtype) == end.astype(dtype)) & jnp.isfinite(end.astype(dtype))
+            rounds = (t.astype(dtype) == end.astype(dtype)) & xp.isfinite(end.astype(dtype))
             masks.append(beyond(t, end) if dtype == t.dtype else beyond(t, end) & ~rounds)
         return masks
 
