@@ -20,7 +20,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxfh
-from jaxfh._kernels import sizes
+from jaxfh._engine import sizes
 
 M, N = 2**20, 1024
 sizes.CELL_PAIRS = sys.maxsize  # or a gradient would be traced for the cells of this machine's CPU

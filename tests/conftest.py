@@ -3,7 +3,7 @@ import gc
 import jax
 import pytest
 
-from jaxfh._jax import unstable
+from jaxfh._engine import unstable
 
 
 def pytest_configure(config):

@@ -4,18 +4,18 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxfh._api.interpolator import Interpolator
+from jaxfh._api.node_set import NodeSet
 from jaxfh._calibration import solvers
 from jaxfh._calibration.observations import Checked, checked, require_determined
-from jaxfh._curves.interpolator import Interpolator
-from jaxfh._formula.extrapolation import Outside
+from jaxfh._curves.extrapolation import Outside
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
+from jaxfh._engine.unstable import at_source
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.options import Extrapolate, Method
-from jaxfh._jax.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
-from jaxfh._jax.unstable import at_source
-from jaxfh._nodes.node_set import NodeSet
-from jaxfh._nodes.warning import warn
+from jaxfh._rational.warning import warn
 
 _EXTRAPOLATED = "Fitting the extrapolation bends the curve between the nodes too, and "
 

@@ -16,12 +16,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxfh import _kernels
-from jaxfh._formula.extrapolation import Derivatives
-from jaxfh._formula.local.assembly import slots
-from jaxfh._formula.local.knots import Knots
-from jaxfh._formula.periodic import Periodic, Prepared, unrolled
-from jaxfh._jax.arrays import dot, power_of_two, take, with_value
+from jaxfh._api import methods
+from jaxfh._axes.periodic import Periodic, Prepared, unrolled
+from jaxfh._curves.extrapolation import Derivatives
+from jaxfh._engine.arrays import dot, power_of_two, take, with_value
+from jaxfh._engine.primitive import fold_rows, linalg
+from jaxfh._local.assembly import slots
+from jaxfh._local.knots import Knots
 
 _ROWS = 4096  # of observations in a tile
 
@@ -99,7 +100,7 @@ def _descent(design: Design, observed: Array | float, p: Array) -> Array:
     w, t, sigma, smoothing, _, beyond = design
 
     def model(p: Array) -> tuple[Array, Array, Array]:
-        fitted = _at_rows(_kernels.interpolant(w, _values(design, p)), t, beyond)
+        fitted = _at_rows(methods.interpolant(w, _values(design, p)), t, beyond)
         return fitted, _roughness(design, p), _idle(design, p)
 
     (fitted, rough, idle), pullback = jax.vjp(model, p)
@@ -118,23 +119,23 @@ def _by_qr(design: Design, observed: Array) -> tuple[Array, Array, Array]:
     count, channels = len(w.x), observed.shape[1]
 
     def absorb(top: Array, weight: Array, observed: Array, t: Array, beyond: Array | None) -> Array:
-        basis = _at_rows(partial(_kernels.basis, w), t, beyond)
+        basis = _at_rows(partial(methods.basis, w), t, beyond)
         rows = jnp.concatenate([basis, observed], 1) * weight[:, None]
-        return _kernels.linalg(_r_factor, jnp.concatenate([top, rows]))[:count]
+        return linalg(_r_factor, jnp.concatenate([top, rows]))[:count]
 
     # NaN is kept out of QR. It comes back through the residual, in its own channel only.
     top = jnp.zeros((count, count + channels), t.dtype)
     size = max(_ROWS, 2 * count)
-    top = _kernels.fold_rows(absorb, top, 1 / sigma, jnp.nan_to_num(observed), t, beyond, size=size)
+    top = fold_rows(absorb, top, 1 / sigma, jnp.nan_to_num(observed), t, beyond, size=size)
     unit = jnp.eye(count, dtype=t.dtype)
     penalty = jnp.concatenate([jnp.sqrt(smoothing) * _roughness(design, unit), _idle(design, unit)])
     data = jnp.concatenate([dot(top[:, :count], _values(design, unit)), top[:, count:]], 1)
     # The line's columns go last, so that the penalty's large rows cannot disturb them.
     both = jnp.concatenate([jnp.pad(penalty, ((0, 0), (0, channels))), data])
     rolled = jnp.concatenate([jnp.roll(both[:, :count], -1, 1), both[:, count:]], 1)
-    top = _kernels.linalg(_r_factor, rolled)[:count]
+    top = linalg(_r_factor, rolled)[:count]
     r, sizes = top[:, :count], jnp.abs(top[:, :count]).max(0)
-    solved = _kernels.linalg(solve_triangular, r, jnp.concatenate([unit, top[:, count:]], 1))
+    solved = linalg(solve_triangular, r, jnp.concatenate([unit, top[:, count:]], 1))
     solved = jnp.roll(solved, 1, 0)
     full_rank = _has_full_rank(design, solved[:, :count], jnp.roll(sizes, 1))
     return solved[:, count:], solved[:, :count], full_rank
@@ -155,7 +156,7 @@ def _is_unseen(design: Design, p: Array) -> Array:
     """
     w, t, _, smoothing, eps, beyond = design
     y = _values(design, p)
-    values, slopes = _kernels.interpolant(w, y / jnp.abs(y).max(), plain_only=True)(t, range(2))
+    values, slopes = methods.interpolant(w, y / jnp.abs(y).max(), plain_only=True)(t, range(2))
     values += 0 if beyond is None else slopes * beyond[:, None]
     size = jnp.abs(t) + jnp.abs(w.x[0]) + w.period if isinstance(w, Periodic) else jnp.abs(t)
     rounding = jnp.abs(slopes[:, 0] * size).max() * (2 * eps)

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfh._api.node_set import NodeSet
 from jaxfh._calibration.solvers import coverage
-from jaxfh._formula.extrapolation import Outside
+from jaxfh._curves.extrapolation import Outside
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_host
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._jax.arrays import HostOrDevice, is_traced, on_host
-from jaxfh._nodes.node_set import NodeSet
 
 _REMEDY = "Add observations, use fewer nodes, or pass smoothing > 0."
 

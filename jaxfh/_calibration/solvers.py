@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh import _kernels
+from jaxfh._api import methods
+from jaxfh._api.node_set import Order
+from jaxfh._axes import periodic
+from jaxfh._axes.periodic import Prepared
 from jaxfh._calibration import least_squares
 from jaxfh._calibration.least_squares import Design
-from jaxfh._formula import periodic
-from jaxfh._formula.extrapolation import Outside, continued, filled, held
-from jaxfh._formula.local.ends import handed_over
-from jaxfh._formula.periodic import Prepared
-from jaxfh._jax import arrays
-from jaxfh._jax.arrays import A, dot, nan_unless, power_of_two, take
-from jaxfh._jax.sharding import jit_auto, spec_of
-from jaxfh._nodes.node_set import Order
+from jaxfh._curves.extrapolation import Outside, continued, filled, held
+from jaxfh._engine import arrays
+from jaxfh._engine.arrays import A, dot, nan_unless, power_of_two, take
+from jaxfh._engine.primitive import as_primitive
+from jaxfh._engine.sharding import jit_auto, spec_of
+from jaxfh._local.ends import handed_over
 
 _HOLE = 3  # nodes in a row with no observation beside them
 
@@ -102,7 +103,7 @@ def fitted(
         return y.reshape(len(y), *flat.shape[1:])
     design = _design(outside, w, t, sigma, smoothing)
     columns = jnp.where(design.sigma[:, None] == jnp.inf, 0, arrays.to_columns(flat, 0, w.x.dtype))
-    (y,) = _kernels.as_primitive(_fitted, linear=("observed",), design=design, observed=columns)
+    (y,) = as_primitive(_fitted, linear=("observed",), design=design, observed=columns)
     return arrays.from_columns(take(y, _inverted(order)), flat, 0)
 
 
@@ -120,7 +121,7 @@ def covariance(
     The product is NaN if it leaves the range of the dtype.
     """
     design = _design(outside, w, t, sigma, smoothing)
-    matrix, unit = _kernels.as_primitive(_covariance, design=design)
+    matrix, unit = as_primitive(_covariance, design=design)
     matrix = take(take(matrix, _inverted(order)), _inverted(order), 1)
     product, info = lax.optimization_barrier(matrix * unit) * unit, np.finfo(unit.dtype)
     variances = jnp.diagonal(product)
@@ -130,7 +131,7 @@ def covariance(
 
 
 def _deviation(nu: int, outside: Outside, t: Array, w: Prepared, matrix: Array) -> list[Array]:
-    rows = continued(partial(_kernels.basis, w), t, w.x, nu, outside)
+    rows = continued(partial(methods.basis, w), t, w.x, nu, outside)
     size, unit = power_of_two(jnp.abs(rows).max(-1)), power_of_two(jnp.sqrt(jnp.abs(matrix).max()))
     rows = rows / size[..., None]
     variance = (dot(rows, matrix / unit / unit) * rows).sum(-1)
@@ -145,7 +146,7 @@ def standard_error(
     """The square root of basis · matrix · basis at each t. A fill value has no uncertainty."""
     outside, t = outside.for_queries(t), jnp.asarray(t, w.x.dtype)
     (w, outside), matrix = handed_over(w, outside), take(take(matrix, order), order, 1)
-    (out,) = _kernels.as_primitive(
+    (out,) = as_primitive(
         _deviation,
         nu,
         outside,

@@ -1,1 +1,1 @@
-"""`Interpolator`, and the functions of one variable."""
+"""What every curve has, whatever its method: derivatives, extrapolation and an inverse."""

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfh._formula.extrapolation import RATIONAL, Outside
+from jaxfh._curves.extrapolation import RATIONAL, Outside
+from jaxfh._engine.arrays import HostOrDevice
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Queries
 from jaxfh._inputs.options import Extrapolate, Scheme
-from jaxfh._jax.arrays import HostOrDevice
 
 
 def value_array(values: object, nodes: Sequence[HostOrDevice]) -> HostOrDevice:

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh import _kernels
-from jaxfh._curves.evaluation import values_at
-from jaxfh._formula.extrapolation import Outside, continued, filled, held, real_columns
-from jaxfh._formula.local.ends import handed_over
-from jaxfh._formula.periodic import Prepared
-from jaxfh._jax.arrays import dot, from_columns, nan_unless, take, to_columns, total
-from jaxfh._jax.pytrees import PyTree
-from jaxfh._jax.sharding import Spec, jit_auto, spec_of, without
-from jaxfh._nodes.node_set import Order
+from jaxfh._api import methods
+from jaxfh._api.evaluation import values_at
+from jaxfh._api.node_set import Order
+from jaxfh._axes.periodic import Prepared
+from jaxfh._curves.extrapolation import Outside, continued, filled, held, real_columns
+from jaxfh._engine.arrays import dot, from_columns, nan_unless, take, to_columns, total
+from jaxfh._engine.primitive import as_primitive
+from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.sharding import Spec, jit_auto, spec_of, without
+from jaxfh._local.ends import handed_over
 
 # One entry for each axis of the grid.
 Axes = Sequence[tuple[Prepared, Order]]
@@ -56,7 +57,7 @@ def spread_out(ts: Arrays) -> list[Array]:
 
 def _contract(nu: Orders, rules: Rules, ts: Arrays, ws: list[Prepared], table: Array) -> Arrays:
     first, *rest = (
-        continued(partial(_kernels.basis, w), t, w.x, order, outside)
+        continued(partial(methods.basis, w), t, w.x, order, outside)
         for t, order, (w, outside) in zip(ts, nu, map(handed_over, ws, rules), strict=True)
     )
     out = dot(first, lax.collapse(jnp.moveaxis(table, -1, 1), 1))
@@ -75,7 +76,7 @@ def columns_at(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Rules) 
         table = take(table, order, axis)
     queries, width = {"ts": tuple(ts)}, max(math.prod(table.shape[1:]), len(table))
     tables: dict[str, PyTree] = {"ws": ws, "table": table}
-    return _kernels.as_primitive(
+    return as_primitive(
         _contract, nu, rules, queries=queries, width=width, linear=("table",), **tables
     )[0]
 

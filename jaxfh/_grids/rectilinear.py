@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxfh._formula.extrapolation import Outside
+from jaxfh._api.node_set import NodeSet
+from jaxfh._axes.repeats import agreeing
+from jaxfh._curves.extrapolation import Outside
+from jaxfh._engine.arrays import HostOrDevice, on_device, working_dtype
+from jaxfh._engine.pytrees import Frozen
+from jaxfh._engine.unstable import at_source
 from jaxfh._grids import arguments, contraction, resampling
 from jaxfh._grids.spline_table import GridTable
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.options import Extrapolate, Method, Scheme
-from jaxfh._jax.arrays import HostOrDevice, on_device, working_dtype
-from jaxfh._jax.pytrees import Frozen
-from jaxfh._jax.unstable import at_source
-from jaxfh._nodes.node_set import NodeSet
-from jaxfh._nodes.repeats import agreeing
 
 
 class GridInterpolator(Frozen):

@@ -10,20 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh import _kernels
-from jaxfh._formula import bspline, periodic
-from jaxfh._formula.local import assembly
-from jaxfh._formula.local.knots import Knots
-from jaxfh._formula.periodic import Prepared
+from jaxfh._api import methods
+from jaxfh._api.node_set import NodeSet
+from jaxfh._axes import periodic
+from jaxfh._axes.periodic import Prepared
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_host, take
+from jaxfh._engine.primitive import as_primitive, linalg
+from jaxfh._engine.sharding import jit_auto
+from jaxfh._grids import bspline
 from jaxfh._grids.contraction import Arrays, Axes, real_table
-from jaxfh._jax.arrays import HostOrDevice, is_traced, on_host, take
-from jaxfh._jax.sharding import jit_auto
-from jaxfh._kernels import AxisKnots
-from jaxfh._nodes.node_set import NodeSet
+from jaxfh._grids.tensor_product import AxisKnots
+from jaxfh._local import assembly
+from jaxfh._local.knots import Knots
 
 MOST_BYTES = 2**30  # of coefficients; building takes about four times as much
 _MARGIN = 64  # cells, over which the ends' influence on a periodic spline decays to rounding
-_inverse = partial(_kernels.linalg, jnp.linalg.inv)
+_inverse = partial(linalg, jnp.linalg.inv)
 
 
 class AxisPlan(NamedTuple):
@@ -86,12 +88,10 @@ def _along_first_axis(w: Prepared, plan: AxisPlan, columns: Array) -> tuple[Axis
         index = jnp.arange(-intervals, len(x) + intervals + 1, dtype=jnp.int32)
         x, margin = periodic.unrolled(x, w.period, w.closed, index), intervals * plan.parts
     edges = bspline.refine(x, plan.parts)
-    curve = _kernels.interpolant(w, columns, plain_only=True)
+    curve = methods.interpolant(w, columns, plain_only=True)
     (samples,) = curve(bspline.sites(edges, plan.order), range(1))
     solve = bspline.solve, plan.order, _inverse
-    (coefficients,) = _kernels.as_primitive(
-        *solve, linear=("samples",), edges=edges, samples=samples
-    )
+    (coefficients,) = as_primitive(*solve, linear=("samples",), edges=edges, samples=samples)
     knots, stop = bspline.knots_of(edges, plan.order), margin + plan.length
     return knots[margin : stop + plan.order], coefficients[margin:stop]
 

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfh import _kernels
-from jaxfh._formula import bspline, periodic
-from jaxfh._formula.extrapolation import RATIONAL
-from jaxfh._grids import arguments, contraction
+from jaxfh._api.node_set import traced, with_basis
+from jaxfh._axes import periodic
+from jaxfh._curves.extrapolation import RATIONAL
+from jaxfh._engine.arrays import is_traced, on_host, working_dtype
+from jaxfh._engine.fallback import patched
+from jaxfh._engine.primitive import as_primitive
+from jaxfh._engine.pytrees import Frozen
+from jaxfh._engine.sharding import jit_auto
+from jaxfh._grids import arguments, bspline, contraction
 from jaxfh._grids.contraction import Arrays, Axes, Orders, Rules, spec_at_points, spec_on_grid
+from jaxfh._grids.tensor_product import AxisKnots, SplineAxis, axis_edges, spline, spline_on_grid
 from jaxfh._inputs.conversion import Numbers
-from jaxfh._jax.arrays import is_traced, on_host, working_dtype
-from jaxfh._jax.pytrees import Frozen
-from jaxfh._jax.sharding import jit_auto
-from jaxfh._nodes.node_set import traced, with_basis
 
 if TYPE_CHECKING:
     from jaxfh._grids.rectilinear import GridInterpolator
@@ -41,7 +43,7 @@ class GridTable(Frozen):
     _static = ("oversample", "_orders", "_even")
 
     _grid: "GridInterpolator"  # ascending; for queries beyond the ends and for `deviation`
-    _knots: tuple[_kernels.AxisKnots, ...]
+    _knots: tuple[AxisKnots, ...]
     _coefficients: Array
     oversample: int
     _orders: tuple[int, ...]
@@ -80,8 +82,8 @@ class _Call:
         self.rules = tuple(o.for_queries(t) for o, t in zip(grid._outsides(), ts, strict=True))
         self.knots = jax.tree.map(lambda a: a.astype(dtype), table._knots)
         self.coefficients = table._coefficients.astype(dtype)
-        self.ends = list(map(_kernels.axis_edges, self.knots, table._orders))
-        self.axes = list(map(_kernels.SplineAxis, table._orders, table._even, nu, self.rules))
+        self.ends = list(map(axis_edges, self.knots, table._orders))
+        self.axes = list(map(SplineAxis, table._orders, table._even, nu, self.rules))
         self.ts = [jnp.asarray(t, dtype) for t in ts]
         self.open_axes: list[int] = []
         for i, period in enumerate(grid.period):
@@ -111,17 +113,17 @@ def _from_grid(
     def exactly(*ts: Array) -> list[Array]:
         return [contraction.columns_at(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)]
 
-    return _kernels.patched([jnp.zeros((*mask.shape, columns), ts[0].dtype)], mask, exactly, *ts)
+    return patched([jnp.zeros((*mask.shape, columns), ts[0].dtype)], mask, exactly, *ts)
 
 
 @jit_auto("nu", spec=lambda table, points, nu: spec_at_points(points, table._grid.values))
 def _at_points(table: GridTable, points: Array, nu: Orders) -> Array:
     call, grid = _Call(table, jnp.unstack(points, axis=-1), nu), table._grid
-    out = _kernels.spline(call.axes, call.knots, call.coefficients, call.ts)
+    out = spline(call.axes, call.knots, call.coefficients, call.ts)
     if call.open_axes:
         mask, static = call.beyond(call.ts), (nu, call.rules, out.shape[-1])
         queries = {"ts": call.ts, "mask": mask}
-        (others,) = _kernels.as_primitive(
+        (others,) = as_primitive(
             _from_grid, *static, queries=queries, linear=("grid.values",), grid=grid
         )
         out = jnp.where(mask[..., None], others, out)
@@ -132,7 +134,7 @@ def _at_points(table: GridTable, points: Array, nu: Orders) -> Array:
 def _on_grid(table: GridTable, ts: Arrays, nu: Orders, inside: bool) -> Array:
     """The coordinates may be known to be `inside`, which spares the grid's own evaluation."""
     call, grid = _Call(table, ts, nu), table._grid
-    out = _kernels.spline_on_grid(call.axes, call.knots, call.coefficients, call.ts)
+    out = spline_on_grid(call.axes, call.knots, call.coefficients, call.ts)
     spread = contraction.spread_out(call.ts)
     if call.open_axes and not inside:
         axes = _axes(grid, out.dtype)
@@ -145,10 +147,10 @@ def _on_grid(table: GridTable, ts: Arrays, nu: Orders, inside: bool) -> Array:
 def _deviation(table: GridTable) -> Array:
     grid, ts = table._grid, []
     for knots, order in zip(table._knots, table._orders, strict=True):
-        edges = _kernels.axis_edges(knots, order)
+        edges = axis_edges(knots, order)
         ts.append(bspline.probes(edges, order) if order > 1 else edges)
     nu, rules = (0,) * len(ts), (RATIONAL,) * len(ts)
     exact = contraction.columns_on_grid(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)
     call = _Call(table, ts, nu)
-    apart = _kernels.spline_on_grid(call.axes, call.knots, call.coefficients, call.ts) - exact
+    apart = spline_on_grid(call.axes, call.knots, call.coefficients, call.ts) - exact
     return jnp.abs(contraction.finished(apart, ts, ts, rules, nu, grid.values)).max(range(len(ts)))

@@ -1,5 +1,7 @@
 """Checks of arrays, which come out as floats of 32 bits or more, or raise an error."""
 
+import datetime
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,10 +11,83 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfh._inputs import refusals
+from jaxfh._engine.arrays import (
+    HostOrDevice,
+    is_traced,
+    nan_unless,
+    on_device,
+    on_host,
+    widest_dtype,
+)
+from jaxfh._engine.unstable import at_source
 from jaxfh._inputs.options import node_axis
-from jaxfh._jax.arrays import HostOrDevice, is_traced, nan_unless, on_device, on_host
-from jaxfh._jax.unstable import at_source
+
+
+def first_entry(name: str, bad: np.ndarray) -> str:
+    """The first offending entry, as in `y[3, 0]`."""
+    index = np.unravel_index(np.argmax(bad), bad.shape)
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def _unit(value: object) -> object:
+    """The unit of a quantity of astropy, pint, unyt or the like, also inside xarray or pandas."""
+    for holder in value, getattr(value, "data", None), getattr(value, "dtype", None):
+        for attribute in "unit", "units":
+            # A static lookup does not mistake a labelled entry or a column for a unit.
+            if inspect.getattr_static(holder, attribute, None) is not None:
+                unit = getattr(holder, attribute, None)
+                if not isinstance(unit, str | None) and str(unit) not in ("", "dimensionless"):
+                    return unit
+    return None
+
+
+def refuse_units_and_masks(name: str, value: object) -> None:
+    """Raise for whatever `np.asarray` would drop in silence."""
+    if isinstance(value, list | tuple):
+        for i, item in enumerate(value):
+            if type(item) not in (float, int):
+                refuse_units_and_masks(f"{name}[{i}]", item)
+    elif type(value) is not np.ndarray and not isinstance(value, Array | np.generic):
+        if (unit := _unit(value)) is not None:
+            raise TypeError(
+                f"{name} has the unit {unit}, which would be dropped. Convert nodes and queries to "
+                f"one unit and pass plain numbers, as with {name}.to_value(unit) in astropy and "
+                f"unyt, or {name}.m_as(unit) in pint."
+            )
+        mask = getattr(value, "mask", None)
+        if isinstance(mask, np.ndarray | np.bool_) and mask.dtype == bool and mask.any():
+            raise ValueError(
+                f"{first_entry(name, np.asarray(mask))} is masked, and masks are not supported. "
+                "Remove the masked entries, together with their partners, or fill them."
+            )
+
+
+def holds_times(array: HostOrDevice) -> bool:
+    """Whether an array holds dates or durations."""
+    if array.dtype == object and array.size:  # as of a DatetimeIndex with a time zone
+        return isinstance(array.item(0), datetime.date | datetime.timedelta)
+    return array.dtype.kind in "mM"
+
+
+def too_large(place: str, integer: object, dtype: np.dtype) -> ValueError:
+    """The error for an integer that the conversion would move."""
+    return ValueError(
+        f"{place} = {integer} is too large to be exact in {dtype}. "
+        "Subtract one origin from the nodes and the queries first."
+    )
+
+
+def refuse_rounded(name: str, value: object) -> None:
+    """Raise for a Python integer, alone or among floats, that no float equals."""
+    if isinstance(value, list | tuple):
+        for i, item in enumerate(value):
+            if type(item) is not float:
+                refuse_rounded(f"{name}[{i}]", item)
+    elif type(value) is int and abs(value) > 2**24:
+        dtype = widest_dtype()
+        if abs(value) > float(np.finfo(dtype).max) or int(dtype.type(float(value))) != value:
+            raise too_large(name, value, dtype)
+
 
 Numbers = ArrayLike | Sequence[Any]
 Queries = HostOrDevice | float
@@ -23,7 +98,7 @@ _READY = frozenset(map(np.dtype, (np.float32, np.float64)))
 def _as_array(name: str, value: object) -> HostOrDevice:
     if isinstance(value, Array):
         return value
-    refusals.refuse_units_and_masks(name, value)
+    refuse_units_and_masks(name, value)
     try:
         if is_traced(value):
             with at_source(value), jax.numpy_dtype_promotion("standard"):
@@ -40,7 +115,7 @@ def floats(name: str, value: object, *, real: bool = True) -> HostOrDevice:
     array = _as_array(name, value)
     dtype = array.dtype
     target: type
-    if refusals.holds_times(array):
+    if holds_times(array):
         raise TypeError(
             f"{name} has dtype {dtype} and holds datetimes, which have no numeric unit. Convert "
             f"it to numbers, as in ({name} - start) / np.timedelta64(1, 's')."
@@ -69,7 +144,7 @@ def floats(name: str, value: object, *, real: bool = True) -> HostOrDevice:
 
 def positions(name: str, value: object) -> HostOrDevice:
     """Real `floats`, refusing integers such as timestamps that the conversion would move."""
-    refusals.refuse_rounded(name, value)
+    refuse_rounded(name, value)
     original = _as_array(name, value)
     array = floats(name, original)
     if original.dtype.kind not in "iu":
@@ -81,7 +156,7 @@ def positions(name: str, value: object) -> HostOrDevice:
     with np.errstate(invalid="ignore"):
         moved = on_host(array).astype(whole.dtype) != whole
     if moved.any():
-        raise refusals.too_large(refusals.first_entry(name, moved), whole[moved][0], array.dtype)
+        raise too_large(first_entry(name, moved), whole[moved][0], array.dtype)
     return array
 
 
@@ -93,7 +168,7 @@ def queries(t: object, name: str = "t") -> Queries:
         if getattr(t, "weak_type", False) and t.dtype.kind == "i":
             return _weak_float(t)
     elif type(t) is float or type(t) is int:
-        refusals.refuse_rounded(name, t)
+        refuse_rounded(name, t)
         return float(t)
     return positions(name, t)
 
@@ -113,7 +188,7 @@ def require(
         array = on_host(array)
         bad = ~test(array)
         if bad.any():
-            raise ValueError(f"{refusals.first_entry(name, bad)} is {array[bad][0]}, but {problem}")
+            raise ValueError(f"{first_entry(name, bad)} is {array[bad][0]}, but {problem}")
 
 
 def require_finite(name: str, array: Queries) -> None:

@@ -5,10 +5,10 @@ from typing import cast
 import numpy as np
 from jax import Array
 
+from jaxfh._engine.arrays import is_traced, on_device, on_host
 from jaxfh._inputs import conversion
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import Extrapolate, Mode
-from jaxfh._jax.arrays import is_traced, on_device, on_host
 
 ExtrapolateWithArrays = Mode | tuple[Mode | Numbers, Mode | Numbers]
 Fills = tuple[Array | None, Array | None]  # below and above; None where the side is static

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, cast, get_args
 import numpy as np
 from jax import Array
 
-from jaxfh._jax.arrays import is_traced, on_host
+from jaxfh._engine.arrays import is_traced, on_host
 
 MAX_DEGREE = 64
 LOCAL_DEGREES = range(2, 13)

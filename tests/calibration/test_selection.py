@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import FloaterHormannInterpolator
 
 import jaxfh
-from jaxfh._calibration.cross_validation import leave_one_out
-from jaxfh._formula import quotient, weights
+from jaxfh._rational import quotient, weights
+from jaxfh._rational.selection import leave_one_out
 
 
 def runge(u):

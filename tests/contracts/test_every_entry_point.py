@@ -13,8 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfh
-from jaxfh._formula import choice, quotient
 from jaxfh._inputs.options import Scheme
+from jaxfh._rational import choice, quotient
 
 OPTIONS = {"d": 3, "e": 1, "balanced": True}
 X, Y = np.cumsum(1.2 ** np.arange(8)), exact.noise(2, 8)

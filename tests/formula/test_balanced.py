@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import CubicSpline
 
 import jaxfh
-from jaxfh._formula import choice, conditioning, quotient
 from jaxfh._inputs.options import Scheme
+from jaxfh._rational import choice, quotient
 
 U = np.linspace(0, 1, 100)
 FAMILIES = {
@@ -118,7 +118,7 @@ def test_the_papers_weights_stay_exactly_where_they_are_well_conditioned(name):
             constant = (
                 exact.lebesgue_estimate(x, d, 4)
                 if seed < 4
-                else conditioning.estimate(choice.build(x, Scheme(d, 4, False)))
+                else choice.estimate(choice.build(x, Scheme(d, 4, False)))
             )
         assert jaxfh.Interpolator(x, x).chosen["balanced"] == (not constant <= 1e3)
 
@@ -130,7 +130,7 @@ def test_it_reproduces_polynomials_in_any_unit(name):
         x = family(name, seed)
         w = choice.build(x * unit, Scheme(12, 4, True))
         got = quotient.value(w, p(x)[:, None], quotient.place(w, between(x) * unit))[:, 0]
-        assert_allclose(got, p(between(x)), rtol=0, atol=200 * exact.EPS * conditioning.estimate(w))
+        assert_allclose(got, p(between(x)), rtol=0, atol=200 * exact.EPS * choice.estimate(w))
 
 
 @pytest.mark.parametrize("count", [3, 6, 9, 13])

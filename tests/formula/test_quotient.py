@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxfh._formula import choice, quotient
 from jaxfh._inputs.options import Scheme
+from jaxfh._rational import choice, quotient
 
 pytestmark = pytest.mark.quick
 

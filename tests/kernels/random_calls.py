@@ -12,14 +12,13 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxfh
-from jaxfh._formula import choice, periodic, quotient
-from jaxfh._formula.local import assembly
-from jaxfh._formula.local.knots import Knots, Ring
+from jaxfh._axes import periodic
+from jaxfh._engine import sizes, unstable
 from jaxfh._inputs.options import Scheme
-from jaxfh._jax import unstable
-from jaxfh._kernels import sizes
-from jaxfh._kernels.rational.fractions import Style
-from jaxfh._tables import layout
+from jaxfh._local import assembly
+from jaxfh._local.knots import Knots, Ring
+from jaxfh._rational import choice, layout, quotient
+from jaxfh._rational.kernels.fractions import Style
 
 TINY = {
     "FEW_POINTS": 8,
@@ -63,7 +62,7 @@ def watch(patch, kernels):
         return call
 
     for name in {kernel.split()[0] for kernel in kernels}:
-        home, _, attribute = f"jaxfh._kernels.{name}".rpartition(".")
+        home, _, attribute = f"jaxfh.{name}".rpartition(".")
         owner = pkgutil.resolve_name(home)
         patch.setattr(owner, attribute, watched(name, getattr(owner, attribute)))
     return seen

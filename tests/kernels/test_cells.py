@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from random_calls import resized
 
 import jaxfh
-from jaxfh._kernels.rational import cells
+from jaxfh._rational.kernels import cells
 
 pytestmark = [
     pytest.mark.optimised,

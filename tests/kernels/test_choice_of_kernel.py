@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfh
-from jaxfh._kernels.sizes import FEW_PAIRS, MANY_PAIRS
+from jaxfh._engine.sizes import FEW_PAIRS, MANY_PAIRS
 
 pytestmark = pytest.mark.optimised
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import random_calls
 
-from jaxfh import _kernels
+import jaxfh
 
 pytestmark = pytest.mark.optimised
 
@@ -19,87 +19,98 @@ BATCH = {"queries": 37, "batch": (7,), "mapped": "txy", "FEW_PAIRS": 2**6}
 AIMS = {
     "one query": (
         ONE | {"wrt": "y", "automatic": True},
-        ["rational.matrix.value", "rational.matrix.gradient_in_y", "weights.ladder._in_a_loop"],
+        [
+            "_rational.kernels.matrix.value",
+            "_rational.kernels.matrix.gradient_in_y",
+            "_rational.kernels.ladder._in_a_loop",
+        ],
     ),
     "grouped sums": (
         BATCH | {"wrt": "xy", "MANY_PAIRS": 2**20, "computed": True, "narrow": "t"},
-        ["rational.forward.derivatives GROUPED", "rational.backward.gradients GROUPED"],
+        [
+            "_rational.kernels.forward.derivatives GROUPED",
+            "_rational.kernels.backward.gradients GROUPED",
+        ],
     ),
     "unrolled sums": (
         BATCH | {"wrt": "txy", "MANY_PAIRS": 2**7, "automatic": False, "in_branch": True},
         [
-            "rational.forward.derivatives UNROLLED",
-            "rational.backward.gradients UNROLLED",
-            "weights.build.on_rung",
-            "rational.runs.scaled",
-            "rational.fractions._add_up",
+            "_rational.kernels.forward.derivatives UNROLLED",
+            "_rational.kernels.backward.gradients UNROLLED",
+            "_rational.kernels.ladder.on_rung",
+            "_rational.kernels.forward.scaled",
+            "_rational.kernels.fractions._add_up",
         ],
     ),
     "accelerator": (
         BATCH | {"wrt": "xy", "cpu": False, "automatic": True, "narrow": "txy"},
         [
-            "rational.forward.derivatives REDUCED",
-            "rational.backward.gradients REDUCED",
-            "weights.ladder._all_at_once",
+            "_rational.kernels.forward.derivatives REDUCED",
+            "_rational.kernels.backward.gradients REDUCED",
+            "_rational.kernels.ladder._all_at_once",
         ],
     ),
     "cells": (
         MANY | {"wrt": "y", "cells": True, "periodic": True, "automatic": False},
-        ["rational.cells.values", "rational.cells.gradients", "rational.dispatch._reciprocal"],
+        [
+            "_rational.kernels.cells.values",
+            "_rational.kernels.cells.gradients",
+            "_rational.kernels.dispatch._reciprocal",
+        ],
     ),
     "lebesgue": (
         BATCH | {"route": "lebesgue", "automatic": False, "d": 4},
-        ["rational.forward.amplification"],
+        ["_rational.kernels.forward.amplification"],
     ),
     "table": (
         MANY | {"route": "table", "wrt": "y", "FEW_SEARCHES": 8, "automatic": False},
-        ["piecewise.series._evaluate", "piecewise.series._gradients_in_y"],
+        ["_pieces.series._evaluate", "_pieces.series._gradients_in_y"],
     ),
     "even table": (
         ONE | {"route": "even table", "wrt": "ty", "count": None},
-        ["rational.convolution._samples"],
+        ["_rational.kernels.convolution._samples"],
     ),
     "one query of a table": (
         ONE | {"route": "table", "wrt": "", "automatic": False},
-        ["piecewise.one_query.value"],
+        ["_pieces.one_query.value"],
     ),
     "neighbourhoods": (
         BATCH | {"method": "local", "degree": 3, "queries": 2, "wrt": "txy", "repeats": True},
-        ["local.direct._Direct._near"],
+        ["_local.direct._Direct._near"],
     ),
     "pieces": (
         BATCH
         | {"method": "local", "wrt": "xy", "periodic": True, "repeats": True, "computed": True},
         [
-            "local.expansion._steps",
-            "local.expansion._through_brackets",
-            "local.lanes.preceding",
-            "local.pieces._Build._in_lanes",
-            "local.queries.Lookup._evaluate",
+            "_local.expansion._steps",
+            "_local.expansion._through_brackets",
+            "_local.lanes.preceding",
+            "_local.expansion._Build._in_lanes",
+            "_pieces.queries.Lookup._evaluate",
         ],
     ),
     "limited pieces": (
         BATCH
         | {"method": "monotone", "queries": 1, "degree": 4, "narrow": "tx", "wrt": "xy"}
         | {"in_branch": True, "mapped": "t"},
-        ["local.direct._Direct._whole"],
+        ["_local.direct._Direct._whole"],
     ),
     "one query of pieces": (
         ONE | {"route": "table", "method": "monotone", "wrt": "y", "repeats": True},
-        ["local.queries.Lookup._one"],
+        ["_pieces.queries.Lookup._one"],
     ),
     "inverse": (
         BATCH | {"route": "inverse", "method": "local", "wrt": "txy", "FEW_SEARCHES": 8},
-        ["curve._Inverse.plain", "curve._Flat.plain"],
+        ["_curves.curve._Inverse.plain", "_curves.curve._Flat.plain"],
     ),
-    "grid": (BATCH | {"route": "grid", "method": "local", "wrt": "y"}, ["local.rows.dense"]),
+    "grid": (BATCH | {"route": "grid", "method": "local", "wrt": "y"}, ["_pieces.band.dense"]),
     "grid table": (
         MANY | {"route": "grid table", "method": "local", "wrt": "ty", "channels": (2,)},
-        ["piecewise.tensor_product._Spline.forward", "piecewise.tensor_product._Spline.plain"],
+        ["_grids.tensor_product._Spline.forward", "_grids.tensor_product._Spline.plain"],
     ),
     "table on a grid": (
         MANY | {"route": "table on_grid", "method": "local", "wrt": "y"},
-        ["piecewise.tensor_product._along"],
+        ["_grids.tensor_product._along"],
     ),
 }
 
@@ -114,9 +125,10 @@ def test_each_kernel_against_the_plain_formula(aim):
 
 
 def test_no_file_of_kernels_is_left_out():
-    aimed = {tuple(kernel.split(".")[:2]) for _, kernels in AIMS.values() for kernel in kernels}
-    files = Path(_kernels.__file__).parent.glob("*/[a-z]*.py")
-    assert {(path.parent.name, path.stem) for path in files} <= aimed
+    aimed = " ".join(kernel for _, kernels in AIMS.values() for kernel in kernels)
+    root = Path(jaxfh.__file__).parent
+    for path in root.glob("*/kernels/[a-z]*.py"):
+        assert ".".join(path.relative_to(root).with_suffix("").parts) in aimed
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("JAXFH_DRAWS", 2))))

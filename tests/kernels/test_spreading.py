@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from random_calls import resized
 
-from jaxfh._kernels.spreading import spread
+from jaxfh._pieces.chebyshev import spread
 
 pytestmark = pytest.mark.optimised
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfh
-from jaxfh._formula import choice, conditioning
 from jaxfh._inputs.options import Scheme
+from jaxfh._rational import choice
 
 
 @pytest.mark.parametrize("unit", [1.0, 2.0**100])
@@ -34,8 +34,8 @@ def traced_gradient(x, cotangent):
 def test_nodes_in_doubt_get_the_same_rung_alone_and_in_a_batch():
     x = np.expm1(np.linspace(0, 1, 100) * np.linspace(0.3, 1.6, 90)[:, None])
     built = [choice.build(row, Scheme(12, 4, False)) for row in x]
-    first = np.array([conditioning.height(w, conditioning.suspects(w), 0.5) for w in built])
-    expected = [not conditioning.estimate(w) <= choice.PAPER_LIMIT for w in built]
+    first = np.array([choice.height(w, choice.suspects(w), 0.5) for w in built])
+    expected = [not choice.estimate(w) <= choice.PAPER_LIMIT for w in built]
     assert {*np.compress(choice.in_doubt(0, first), expected)} == {False, True}
 
     def balanced(x):

@@ -6,9 +6,8 @@ import pytest
 import wild
 from numpy.testing import assert_allclose
 
-from jaxfh import _kernels
-from jaxfh._formula.local import assembly
-from jaxfh._kernels import sizes
+from jaxfh._engine import sizes
+from jaxfh._local import assembly, expansion
 
 pytestmark = pytest.mark.optimised
 
@@ -31,6 +30,6 @@ def test_tiles_of_members_with_and_without_repeats(kernel, monkeypatch, axes, co
 
         return jax.jit(jax.vmap(one, (*axes, 0)))(x, y, out)
 
-    for got, expected in zip(results(_kernels.local_series), results(assembly.series), strict=True):
+    for got, expected in zip(results(expansion.series), results(assembly.series), strict=True):
         size = np.abs(expected).max(tuple(range(1, expected.ndim)), keepdims=True)
         assert_allclose(got / size, expected / size, rtol=0, atol=1e-11)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfh
-from jaxfh._nodes import node_set, recent
+from jaxfh._api import node_set, recent
 
 pytestmark = pytest.mark.quick
 

@@ -1,0 +1,1 @@
+"""The public curves, tables and functions of one variable."""

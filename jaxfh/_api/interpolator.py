@@ -1,0 +1,244 @@
+"""The interpolant as an object."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from jax import Array
+
+from jaxfh._api import evaluation, lookup
+from jaxfh._api.derivative import Solvable
+from jaxfh._api.node_set import NodeSet, Order
+from jaxfh._api.table import Antiderivative, Table, require_invertible
+from jaxfh._axes.periodic import Prepared
+from jaxfh._axes.repeats import agreeing
+from jaxfh._curves.extrapolation import Outside
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, widest_dtype, working_dtype
+from jaxfh._engine.pytrees import Frozen, cached
+from jaxfh._engine.sharding import is_split
+from jaxfh._engine.tiling import static_size
+from jaxfh._engine.unstable import is_staged_apart
+from jaxfh._inputs import conversion as inputs
+from jaxfh._inputs import options
+from jaxfh._inputs.conversion import Numbers, Queries
+from jaxfh._inputs.fills import Fills
+from jaxfh._inputs.options import Extrapolate, Method, Scheme
+from jaxfh._local import exact
+from jaxfh._local.direct import are_few
+from jaxfh._rational import construction
+
+_Prepared = tuple[Prepared, Order, HostOrDevice, Outside]
+_T = TypeVar("_T")
+_FEW_QUERIES = 64  # of an eager call, which is then probably one of many
+
+
+class Interpolator(Solvable, Frozen):
+    """The interpolant of a table, as a pytree with leaves x and y.
+
+    Args:
+        x: Real nodes in any order, of shape (n+1,). The rational method needs distinct ones;
+            in the others a repeated node splits the curve.
+        y: Real or complex values, with the nodes along `axis`.
+        method: "rational" is Floater–Hormann with end correction, for smooth tables. "local"
+            is piecewise, for rough ones. "monotone" also stays between neighbouring values,
+            which must be real. The last two take neither `e` nor `balanced`.
+        d: The degree of the local polynomials, up to min(n, 64). Default: min(12, n). In the
+            piecewise methods it is the highest degree, from 2 to 12.
+        e: The extra polynomials at each end, up to d. Default: 4 if d ≥ 8, else 0.
+        balanced: False for the paper's weights, True for balanced ones, which suit graded
+            nodes. None is False if d or e is given, and else lets the nodes decide.
+        period: Makes the interpolant periodic, with no ends.
+        axis: The axis of y that runs over the nodes.
+        extrapolate: Outside the nodes, False gives NaN, "clamp" holds the end values and
+            "linear" follows the end tangents. True continues the rational function, and in
+            the piecewise methods it is "linear". In a pair, for below and above, a side may
+            also be a number to return there.
+
+    Example:
+        >>> x = np.linspace(0, 1, 11)
+        >>> r = jaxfh.Interpolator(x, np.sin(x))
+        >>> print(f"{r(0.3):.6f} {r(0.3, nu=1):.6f} {jax.grad(r)(0.3):.6f}")
+        0.295520 0.955336 0.955336
+        >>> print(r.solve(0.5).round(6))
+        [0.523599]
+    """
+
+    _leaves = ("x", "y")
+    _static = ("d", "e", "axis", "extrapolate", "balanced", "period", "method")
+
+    x: Array
+    y: Array
+    d: int
+    e: int
+    axis: int
+    extrapolate: Extrapolate
+    balanced: bool | None = False  # as in objects stored by release 0.1.0
+    period: float | None = None
+    method: Method = "rational"
+    _node_set: NodeSet | None = None
+    _called_once = False  # as by `interp`, so that a table could not be kept
+
+    def __init__(
+        self,
+        x: Numbers,
+        y: Numbers,
+        *,
+        method: Method = "rational",
+        d: int | None = None,
+        e: int | None = None,
+        balanced: bool | None = None,
+        period: float | None = None,
+        axis: int = 0,
+        extrapolate: Extrapolate = True,
+    ) -> None:
+        self._complete(NodeSet.checked(x, d, e, balanced, period, method), y, axis, extrapolate)
+
+    def _complete(self, nodes: NodeSet, y: Numbers, axis: int, extrapolate: Extrapolate) -> None:
+        values, axis = inputs.values(y, len(nodes.x), axis)
+        inputs.require_ordered(values, nodes.scheme.method)
+        self._set(
+            x=nodes.x,
+            y=on_device(agreeing(nodes.x, values, nodes.scheme.period, axis, "y")),
+            axis=axis,
+            extrapolate=options.extrapolation(extrapolate, nodes.scheme.period),
+            _node_set=nodes,
+            **nodes.scheme._asdict(),
+        )
+        nodes.warn_if_rough(values, axis, "x")
+
+    def __call__(self, t: Numbers, nu: int = 0) -> Array:
+        """The nu-th derivative at t, of shape y.shape[:axis] + t.shape + y.shape[axis+1:]."""
+        return self._at(t, nu)
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """The d, e and balanced that are in use, as arguments that would give this curve.
+
+        A method other than the default is among them too.
+
+        Example:
+            >>> jaxfh.Interpolator(np.logspace(0, 3, 30), np.zeros(30)).chosen
+            {'d': 8, 'e': 4, 'balanced': True}
+        """
+        return self._nodes().chosen()
+
+    def with_values(self, y: Numbers) -> "Interpolator":
+        """The same nodes and options with new values, of which only the shape is checked."""
+        values = on_device(self._checked(y))
+        return self._of(**self._attributes() | {"y": values, "_node_set": self._node_set})
+
+    def inverse(self, v: Numbers) -> Array:
+        """The t with r(t) = v, for real scalar y that rises or falls strictly along x.
+
+        It lies between the two nodes whose values bracket v. Beyond the range of y, "clamp"
+        gives the end node, "linear" follows the tangent, and the other settings give NaN.
+        With the monotone method y may have flat stretches, and the smallest such t is given.
+
+        Example:
+            >>> x = np.linspace(0, 2, 65)
+            >>> print(f"{jaxfh.Interpolator(x, np.exp(x)).inverse(2.0):.9f}")
+            0.693147181
+        """
+        v, y = inputs.queries(v, "v"), self._values()
+        require_invertible(self._nodes().x, y, self.period, self.method)
+        narrow = y.dtype == np.float32
+        if self.method != "rational":
+            return lookup.inverse(self._table(v), [v], narrow)
+        *arrays, outside = self._prepared(v)
+        return evaluation.inverse_at(v, *arrays, outside._replace(narrow=narrow))
+
+    def tabulate(self) -> Table:
+        """The same function as Chebyshev pieces, which take constant time per query.
+
+        Raises:
+            ValueError: With the rational method, for more than 32,768 nodes unless they are
+                concrete and equispaced, and if the pieces cannot reach 1e-13 · Λ · max|y|.
+                Traced, that gives NaN.
+        """
+        return self._new_table(0.0, strict=True)  # not the one that is kept: it may be donated
+
+    def integrate(self, a: Numbers, b: Numbers) -> Array:
+        """The integral from a to b. Outside the nodes it integrates the extrapolation.
+
+        Each call builds a table; for many calls keep `antiderivative()`.
+
+        Example:
+            >>> x = np.linspace(0, np.pi, 21)
+            >>> print(f"{jaxfh.Interpolator(x, np.sin(x)).integrate(0, np.pi):.9f}")
+            2.000000000
+        """
+        return self._table().integrate(a, b)
+
+    def antiderivative(self) -> Antiderivative:
+        """The function that gives `integrate(min(x), t)` for t."""
+        return self._table().antiderivative()
+
+    def _at(self, t: Numbers, nu: int, fills: Fills = (None, None)) -> Array:
+        t, nu = inputs.queries(t), options.order(nu)
+        if self.method != "rational" and self._wants_table(t):
+            return lookup.derivative(self._table(t), [t], nu, fills)
+        w, order, y, outside = self._prepared(t)
+        return evaluation.values_at(t, w, order, y, nu, self.axis, outside, fills)
+
+    def _wants_table(self, t: Queries) -> bool:
+        """Whether to build all the pieces: if they can be kept, or the queries need most."""
+        x, y = self._nodes().x, self._values()
+        if is_split(y):  # a table would gather the channels on every device
+            return False
+        count, traced = static_size(np.size(t)), is_traced(x, y)
+        few = are_few(count, len(x), self.d) or (not traced and count <= _FEW_QUERIES)
+        return not (few and (traced or self._called_once)) or is_staged_apart(x, y)
+
+    def _new_table(self, t: Queries, strict: bool = False) -> Table:
+        """A rational one must be accurate relative to max|y| if `strict`, else to max|r|."""
+        nodes, y = self._nodes(), self._values()
+        if self.method == "rational":
+            return construction.tabulate(nodes, y, self.axis, self.extrapolate, strict=strict)
+        return exact.tabulate(nodes, y, self.axis, self.extrapolate, working_dtype(t, nodes.x, y))
+
+    def _table(self, t: Queries = 0.0) -> Table:
+        if self.method == "rational":
+            return self._new_table(t)
+        return self._kept("table", working_dtype(t, self.x, self.y), lambda: self._new_table(t))
+
+    def _solve(self, value: Numbers, nu: int) -> Array:
+        return self._table()._solve(value, nu)
+
+    def _outside(self) -> Outside:
+        return Outside.of(self.extrapolate, self.method, self._nodes().x)
+
+    def _nodes(self) -> NodeSet:
+        if self._node_set is not None:
+            return self._node_set
+        scheme = Scheme(self.d, self.e, self.balanced, self.period, self.method)
+        nodes = NodeSet.of_leaf(self.x, scheme, "x")
+        if isinstance(self.x, Array):  # a NumPy leaf could be written to
+            vars(self)["_node_set"] = nodes
+        return nodes
+
+    def _checked(self, y: Numbers) -> HostOrDevice:
+        values = inputs.value_array(y, len(self._nodes().x), self.axis)
+        inputs.require_ordered(values, self.method)
+        return values
+
+    def _values(self) -> HostOrDevice:
+        return self._checked(self.y)
+
+    def _prepared(self, t: Queries) -> _Prepared:
+        """The weights for these queries, the order that y still needs, y, and the ends' rules."""
+
+        def prepare() -> _Prepared:
+            nodes, y = self._nodes(), self._values()
+            w, order, _ = nodes.sorted(working_dtype(t, nodes.x, y))
+            if order is not None and is_traced(nodes.x, y):
+                order, y = None, evaluation.in_order(y, order, self.axis)
+            return w, order, y, self._outside()
+
+        return self._kept("prepared", working_dtype(t), prepare)
+
+    def _kept(self, name: str, dtype: np.dtype, compute: Callable[[], _T]) -> _T:
+        """`compute()`, once for each dtype unless a leaf is NumPy's and so could be written to."""
+        if not (isinstance(self.x, Array) and isinstance(self.y, Array)):
+            return compute()
+        key = f"_{name}_{dtype.itemsize}_{widest_dtype().itemsize}"
+        return cached(vars(self), key, (self.x, self.y), compute)

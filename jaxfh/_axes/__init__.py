@@ -1,0 +1,1 @@
+"""Sorted nodes on a line or on a circle, and finding queries among them."""

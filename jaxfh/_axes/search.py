@@ -1,0 +1,86 @@
+"""Finding each query's interval among sorted edges. Beyond the ends it is the outermost one."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfh._engine.arrays import A, constant, namespace, take
+from jaxfh._engine.workarounds import any_in_batch
+from jaxfh._rational import quotient
+from jaxfh._rational.quotient import AnyWeights, Place
+
+EVEN = 0.49  # the `unevenness` below which `guess` is right
+_WAYS = 16
+
+
+def position(t: A, edges: A) -> A:
+    """Where t would be, counted in edges, if they were evenly spaced."""
+    span = edges[-1] - edges[0]
+    return (t - edges[0]) * ((len(edges) - 1) / namespace(edges).where(span > 0, span, 1))
+
+
+def unevenness(edges: A) -> A:
+    """The largest distance of an edge from its place on an even grid, in spacings."""
+    xp, edges = namespace(edges), constant(edges)
+    return xp.abs(position(edges, edges) - xp.arange(len(edges), dtype=edges.dtype)).max()
+
+
+def index_below(place: Array, last: int) -> Array:
+    """A place rounded down into 0 … last. A NaN gets some valid index."""
+    return lax.clamp(jnp.int32(0), place.astype(jnp.int32), jnp.int32(last))
+
+
+def bisect(edges: Array, t: Array) -> Array:
+    """The interval of t, by halving."""
+    t, edges = lax.stop_gradient((t, edges))
+    low, length = jnp.zeros(t.shape, jnp.int32), len(edges) - 1
+    while length > 1:
+        half = length // 2
+        low += jnp.where(t >= take(edges, low + half), jnp.int32(half), 0)
+        length -= half
+    return low
+
+
+def multisect(edges: Array, t: Array) -> Array:
+    """The same, by cutting sixteen ways. It compares more, but has fewer steps to compile."""
+    t, edges = lax.stop_gradient((t, edges))
+    low, length, last = jnp.zeros(t.shape, jnp.int32), len(edges) - 1, len(edges) - 2
+    while length > 1:
+        step = -(-length // _WAYS)
+        cuts = lax.expand_dims(np.arange(step, length, step, dtype=np.int32), range(t.ndim))
+        passed = t[..., None] >= take(edges, jnp.minimum(low[..., None] + cuts, last))
+        low, length = jnp.minimum(low + step * passed.sum(-1, jnp.int32), last), step
+    return low
+
+
+def guess(edges: Array, t: Array) -> Array:
+    """The same for edges within half a spacing of their places, so that only one is in doubt."""
+    edge = index_below(position(t, edges) + 0.5, len(edges) - 2)
+    return jnp.maximum(edge - (t < take(edges, edge)).astype(jnp.int32), 0)
+
+
+def interval(edges: Array, t: Array, uneven: Array) -> Array:
+    """`guess` if the `unevenness` of the edges allows it, and else `bisect`."""
+    return lax.cond(any_in_batch(~(uneven < EVEN)), bisect, guess, *lax.stop_gradient((edges, t)))
+
+
+def _nearest(many: bool, x: Array, t: Array) -> Array:
+    """The nearest node; or on almost even nodes perhaps one that is up to three times as far."""
+    t, x = lax.stop_gradient((t, x))
+
+    def search() -> Array:
+        middles = x[:-1] + jnp.diff(x) / 2
+        middles = jnp.where(middles > x[:-1], middles, x[1:])  # two nodes may have no float between
+        return (bisect if many else multisect)(jnp.concatenate([x[:1], middles, x[-1:]]), t)
+
+    def rounded() -> Array:
+        return index_below(position(t, x) + 0.5, len(x) - 1)
+
+    return lax.cond(any_in_batch(~(unevenness(x) < 0.25)), search, rounded) if many else search()
+
+
+def place(w: AnyWeights, t: Array, shift: Array | None = None, many: bool = True) -> Place:
+    """`quotient.place` in less than linear time: quick to run for `many`, else to compile."""
+    return quotient.place(w, t, shift, partial(_nearest, many))

@@ -1,0 +1,1 @@
+"""What the library needs of JAX. It knows nothing of interpolation."""

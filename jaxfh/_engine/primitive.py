@@ -1,0 +1,193 @@
+"""Calling the primitive, and its rules for `jvp`, transposition and `vmap`.
+
+No rule does any arithmetic: `vmap` adds a batch axis, and a derivative wraps the recipe. So a
+kernel is chosen for the final shapes and platform, and a gradient keeps only the operands.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, ShapeDtypeStruct, lax
+
+from jaxfh._engine import unstable
+from jaxfh._engine.lowering import lower
+from jaxfh._engine.operation import (
+    Kernel,
+    Operation,
+    Params,
+    Recipe,
+    Result,
+    ResultsAndTangents,
+    Workload,
+)
+from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.sizes import matrix_tile
+from jaxfh._engine.tiling import Tiling, threaded_scan
+
+Named = dict[str, PyTree]
+
+
+def _flatten(op: Operation, queries: Named, tables: Named, rank: int) -> tuple[list[Array], Params]:
+    treedef: Any
+    paths, treedef = jax.tree.flatten_with_path((queries, tables))
+    leaves = [leaf for _, leaf in paths]
+    names = tuple(jax.tree_util.keystr(path[1:], simple=True, separator=".") for path, _ in paths)
+    is_query = tuple(path[0].idx == 0 for path, _ in paths)
+    bare = treedef.unflatten([ShapeDtypeStruct(a.shape[rank:], a.dtype) for a in leaves])
+    results = [Result((False,) * rank, r.shape, r.dtype) for r in op.results(**bare[0], **bare[1])]
+    recipe = Recipe(op, treedef, names, is_query, (any(is_query),) * len(results))
+    return leaves, Params(recipe, rank, tuple(results))
+
+
+def bind(op: Operation, queries: Named, **tables: PyTree) -> list[Array]:
+    """The results of an operation, for queries of any common shape."""
+    rank = next((a.ndim for a in jax.tree.leaves(queries)), 0)
+    tables = jax.tree.map(lambda a: lax.expand_dims(a, range(rank)), tables)
+    return _bind(*_flatten(op, queries, tables, rank))
+
+
+class JVPCall(NamedTuple):
+    """What an operation's own `jvp` rule gets. All arrays start with `rank` batch axes."""
+
+    queries: Named
+    tables: Named
+    tangents: dict[str, Array]  # by the names of the leaves; those that are 0 are left out
+    rank: int
+
+    def bind(self, op: Operation, **changed: Array) -> list[Array]:
+        """The results of an operation, with some operands replaced or some queries added."""
+        tables = {name: changed.pop(name, table) for name, table in self.tables.items()}
+        return _bind(*_flatten(op, self.queries | changed, tables, self.rank))
+
+    def jvp_in_tables(self, op: Operation, **queries: Array) -> list[Array]:
+        """The tangents of its results at fixed queries; none if no table has a tangent."""
+        leaves, params = _flatten(op, self.queries | queries, self.tables, self.rank)
+        named = zip(params.recipe.names, params.recipe.query_operands, strict=True)
+        tangents = [None if is_query else self.tangents.get(name) for name, is_query in named]
+        return _tangents(params, leaves, tangents) if any(t is not None for t in tangents) else []
+
+
+def _tangents(params: Params, primals: list[Array], tangents: list[Array | None]) -> list[Array]:
+    recipe, given = params.recipe, {i: t for i, t in enumerate(tangents) if t is not None}
+    if recipe.inner is None and {recipe.names[i] for i in given} == recipe.operation.linear:
+        return _bind([given.get(i, a) for i, a in enumerate(primals)], params)
+    return _bind([*primals, *given.values()], params._replace(recipe=recipe.jvp(tuple(given))))
+
+
+def _jvp(params: Params, primals: list[Array], tangents: list[Array | None]) -> ResultsAndTangents:
+    if (recipe := params.recipe).inner is None:
+        given = {n: t for n, t in zip(recipe.names, tangents, strict=True) if t is not None}
+        queries, tables = recipe.treedef.unflatten(primals)
+        if own := recipe.operation.jvp(JVPCall(queries, tables, given, params.rank)):
+            return own
+    return _bind(primals, params), [*_tangents(params, primals, tangents)]
+
+
+def _transpose(params: Params, operands: list[Any], cotangents: list[Array]) -> list[Array | None]:
+    recipe, rank, _ = params
+    linear = [i for i, a in enumerate(operands) if isinstance(a, ShapeDtypeStruct)]
+    inner = recipe.inner or recipe
+    count = len(inner.query_operands)
+    if recipe.mode == "jvp" and min(linear) >= count:
+        transposed = inner.vjp(tuple(recipe.argnums[i - count] for i in linear))
+    elif recipe.mode == "vjp" and linear == list(range(count, len(operands))):
+        transposed = inner.jvp(recipe.argnums)
+    elif recipe.is_linear(set(linear)):  # then the transpose is the VJP at any point, such as 0
+        transposed, count = recipe.vjp(tuple(linear)), len(operands)
+    else:
+        raise ValueError(
+            "This result of jaxfh is not linear in the argument that is being transposed. It is "
+            "linear only in the values, and not with method='monotone' or in an inverse. Use "
+            "jax.vjp for the transpose of its derivative."
+        )
+    point = [lax.full(a.shape, 0, a.dtype) if i in linear else a for i, a in enumerate(operands)]
+    results = tuple(
+        Result(tuple(n == 1 for n in a.shape[:rank]), a.shape[rank:], a.dtype)
+        for a in (operands[i] for i in linear)
+    )
+    out = _bind([*point[:count], *cotangents], Params(transposed, rank, results))
+    found = dict(zip(linear, out, strict=True))
+    return [found.get(i) for i in range(len(operands))]
+
+
+def _batch(params: Params, operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
+    operands = [
+        lax.expand_dims(a, [0]) if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in zip(operands, axes, strict=True)
+    ]
+    results = tuple(r._replace(summed=(False, *r.summed)) for r in params.results)
+    return _bind(operands, Params(params.recipe, params.rank + 1, results))
+
+
+_bind = unstable.define(
+    "jaxfh",
+    shapes=Params.shapes,
+    lowering=lower,
+    jvp=_jvp,
+    transpose=_transpose,
+    batch=_batch,
+    wants_float64=lambda params: params.recipe.operation.in_float64,
+)
+
+
+@dataclass(frozen=True)
+class _Function(Operation):
+    function: Callable[..., Sequence[Array]]
+    static: tuple[Hashable, ...]
+    width: int | None
+    linear_in: tuple[str, ...]
+
+    def is_linear(self, names: set[str]) -> bool:
+        return all(name.startswith(self.linear_in) for name in names)
+
+    def plain(self, work: Workload, **_: object) -> Kernel:
+        tile = math.inf if self.width is None else matrix_tile(self.width, work.cpu)
+        return Kernel(partial(self.function, *self.static), tile)
+
+
+def as_primitive(
+    function: Callable[..., Sequence[Array]],
+    *static: Hashable,
+    queries: dict[str, PyTree] | None = None,
+    width: int | None = None,
+    linear: tuple[str, ...] = (),
+    **tables: PyTree,
+) -> list[Array]:
+    """`function(*static, **queries, **tables)` as one operation, whatever it holds.
+
+    It need not know of `shard_map`, and `jax.linear_transpose` accepts it in the tables that are
+    named as `linear`. If each query takes about `width` numbers of working memory, the queries
+    are given to it in tiles.
+    """
+    return bind(_Function(function, static, width, linear), queries or {}, **tables)
+
+
+@dataclass(frozen=True)
+class _Unbatched(Operation):
+    function: Callable[..., Array]
+
+    def plain(self, work: Workload, **_: object) -> Kernel:
+        return Kernel(lambda arrays: [self.function(*arrays)], 1 if work.cpu else math.inf)
+
+
+def linalg(function: Callable[..., Array], *arrays: Array) -> Array:
+    """A factorisation or a solve, which under `vmap` gets one matrix at a time on the CPU.
+
+    There a batched call of LAPACK blocks its thread until other threads have done its work.
+    As many such calls at once as there are cores would wait for each other for ever.
+    """
+    return bind(_Unbatched(function), {}, arrays=arrays)[0]
+
+
+def fold_rows(
+    absorb: Callable[..., Array], state: Array, weight: Array, *rest: Array | None, size: int
+) -> Array:
+    """`state = absorb(state, weight, *rest)` for tiles of about `size` rows; padding weighs 0."""
+    tiling = Tiling.plan(weight.shape[0], size)
+    tiles = [tiling.split(weight, zeros=True), *jax.tree.map(tiling.split, rest)]
+    return threaded_scan(lambda state, tile: (absorb(state, *tile), None), state, tiles)[0]

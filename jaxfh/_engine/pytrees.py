@@ -1,0 +1,172 @@
+"""The base of the public pytrees: immutable, storable, and rebuilt without checks."""
+
+import ast
+import copyreg
+import pkgutil
+import re
+import warnings
+from abc import ABCMeta
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, Protocol, Self, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+
+from jaxfh._engine.arrays import is_traced, widest_dtype, working_dtype
+from jaxfh._engine.unstable import at_source
+
+PyTree: TypeAlias = Any  # nested containers of arrays, which no static type can describe
+_K = TypeVar("_K", bound=Hashable)
+_T = TypeVar("_T")
+
+
+class _Exactly:
+    """A static value that is compared by its `repr`, since `(0.0, 0.0) == (False, False)`."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Exactly) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+def _static_data(values: Any) -> tuple[Any, ...]:
+    return tuple(_Exactly(v) if isinstance(v, tuple | list) else v for v in values)
+
+
+def register_for_export(
+    cls: type, unflatten: Callable[..., Any], completed: Callable[..., tuple[Any, ...]] = tuple
+) -> None:
+    """Let `jax.export` serialise a pytree whose static data are Python literals.
+
+    Those of an earlier release are `completed` with the options that it lacked.
+    """
+    jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=f"jaxfh.{cls.__name__}",
+        serialize_auxdata=lambda static: re.sub(r"\binf\b", "1e999", repr(static)).encode(),
+        deserialize_auxdata=lambda text: _static_data(
+            completed(ast.literal_eval(bytes(text).decode()))
+        ),
+        from_children=unflatten,
+    )
+
+
+def stored_state(attributes: dict[str, Any]) -> dict[str, Any]:
+    """What a pickle holds: the attributes, and their precision, which JAX forgets on loading."""
+    return {**attributes, "precision": working_dtype(*jax.tree.leaves(attributes)).name}
+
+
+def restore_state(instance: Any, state: dict[str, Any]) -> None:
+    """The inverse of `stored_state`. Pickles of release 0.1.0 do not state their precision."""
+    attributes = dict(state)
+    precision = attributes.pop("precision", None)
+    if precision != "float32" and widest_dtype() != np.float64:
+        warnings.warn(
+            f"This {type(instance).__name__} {'was' if precision else 'may have been'} stored in "
+            "float64, but JAX's float64 is off, so its arrays are rounded to float32. "
+            "Set JAX_ENABLE_X64=1 to load it with its full precision.",
+            stacklevel=3,
+        )
+    vars(instance).update(attributes)
+
+
+class Public(type(Protocol)):  # type: ignore[misc]
+    """The type of the classes that pickles name as `jaxfh.Name`, wherever they are defined.
+
+    Setting `__module__` would do that too, but `inspect` could then not find their source.
+    It derives from the type of protocols, so that a subclass can mix in a protocol or an ABC.
+    """
+
+    __instancecheck__ = ABCMeta.__instancecheck__  # on Python 3.11, theirs fails for other classes
+
+
+def _by_public_name(cls: type) -> str | tuple[Callable[[str], Public], tuple[str]]:
+    if cls.__module__.startswith("jaxfh."):
+        return pkgutil.resolve_name, (f"jaxfh:{cls.__name__}",)
+    return cls.__qualname__  # a user's subclass is pickled in the usual way
+
+
+copyreg.pickle(Public, _by_public_name)
+
+
+class Frozen(metaclass=Public):
+    """An immutable pytree, whose subclasses name its `_leaves` and its `_static` attributes.
+
+    Nothing else survives flattening or pickling, so a cache cannot go stale. The names and
+    their order are a stored format: see docs/contributing.md before changing them.
+    """
+
+    _leaves: ClassVar[tuple[str, ...]]
+    _static: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("jaxfh."):
+            register_for_export(cls, cls._unflatten, cls._completed)
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaves]
+        return leaves, _static_data(getattr(self, name) for name in self._static)
+
+    @classmethod
+    def _unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
+        values = (v.value if isinstance(v, _Exactly) else v for v in static)
+        options = dict(zip(cls._static, values, strict=False))  # later ones have defaults
+        return cls._of(**options, **dict(zip(cls._leaves, leaves, strict=True)))
+
+    @classmethod
+    def _completed(cls, static: tuple[Any, ...]) -> tuple[Any, ...]:
+        empty = cls._unflatten(static, [None] * len(cls._leaves))
+        return tuple(getattr(empty, name) for name in cls._static)
+
+    @classmethod
+    def _of(cls, **attributes: Any) -> Self:
+        self = object.__new__(cls)
+        self._set(**attributes)
+        return self
+
+    def _set(self, **attributes: Any) -> None:
+        vars(self).update(attributes)
+
+    def _attributes(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._leaves + self._static}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stored_state(self._attributes())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore_state(self, state)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(
+            f"{type(self).__name__} is immutable, so {name} cannot be set. Build a new one."
+        )
+
+    def __repr__(self) -> str:
+        def brief(tree: Any) -> str:
+            leaves = jax.tree.leaves(tree, is_leaf=lambda a: tree is None)
+            return " ".join(
+                f"{a.dtype}{list(a.shape)}" if hasattr(a, "shape") else repr(a) for a in leaves
+            )
+
+        fields = [f"{name.lstrip('_')}={brief(getattr(self, name))}" for name in self._leaves]
+        fields += [f"{name}={getattr(self, name)!r}" for name in self._static if name[0] != "_"]
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def cached(cache: dict[_K, Any], key: _K, sources: object, compute: Callable[[], _T]) -> _T:
+    """`compute()`, which reads only the `sources`. It is kept if it lasts as long as they do."""
+    if key in cache:
+        return cache[key]
+    with at_source(sources) as lasting:
+        value = compute()
+    if not is_traced(value) or (lasting and is_traced(sources)):
+        cache[key] = value
+    return value

@@ -1,1 +1,0 @@
-"""The local and the monotone method: building their pieces, and looking up queries in them."""

@@ -1,1 +1,0 @@
-"""Tables: Chebyshev pieces on a line, and B-splines on a grid."""

@@ -1,1 +1,0 @@
-"""The rational interpolant, its derivatives and its gradients."""

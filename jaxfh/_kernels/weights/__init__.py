@@ -1,1 +1,0 @@
-"""Sorting traced nodes, and building and choosing their weights."""

@@ -1,0 +1,1 @@
+"""The piecewise methods, which are our addition and not in the paper."""

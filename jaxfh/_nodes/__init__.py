@@ -1,1 +1,0 @@
-"""From a caller's nodes to their weights: in NumPy if they are concrete, else traced."""

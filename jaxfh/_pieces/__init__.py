@@ -1,0 +1,1 @@
+"""The piecewise polynomial, with its derivatives, integrals and roots."""

@@ -1,0 +1,117 @@
+"""Piecewise Chebyshev series, with coefficients of shape (pieces, terms, channels)."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import chebyshev
+
+from jaxfh._engine import sizes
+from jaxfh._engine.arrays import A, namespace, take
+from jaxfh._engine.tiling import Tiling, threaded_scan
+from jaxfh._engine.workarounds import materialise, materialise_pair
+
+State = tuple[list[Array], list[Array]]  # of Clenshaw's recurrence: its last two rows
+
+
+def _angles(terms: int) -> np.ndarray:
+    return np.pi * (np.arange(terms) + 0.5) / terms
+
+
+def sample_points(terms: int) -> np.ndarray:
+    """The Chebyshev points of the first kind, as fractions of a piece."""
+    return np.cos(_angles(terms) / 2) ** 2
+
+
+def transformed(matrix: np.ndarray, pieces: A) -> A:
+    """The matrix times the terms of each piece."""
+    cast = matrix.astype(pieces.dtype)
+    if isinstance(pieces, np.ndarray):
+        return cast @ pieces
+    return jnp.einsum("kl,plc->pkc", cast, pieces, precision=lax.Precision.HIGHEST)
+
+
+def from_samples(samples: A) -> A:
+    """The coefficients of the polynomials through values at the `sample_points`."""
+    terms = samples.shape[1]
+    # Reducing the angles as integers keeps the cosines accurate to the last digit.
+    multiples = np.outer(np.arange(terms), 2 * np.arange(terms) + 1) % (4 * terms)
+    matrix = np.cos(np.pi / (2 * terms) * multiples) * (2 / terms)
+    matrix[0] /= 2
+    # Subtracting one sample first keeps the rounding errors of the other coefficients small.
+    level = samples[:, terms // 2, None]
+    constant_term = namespace(level).pad(level, ((0, 0), (0, terms - 1), (0, 0)))
+    return transformed(matrix, samples - level) + constant_term
+
+
+def running_mean(coefficients: Array) -> Array:
+    """The series of each piece's mean value from its left end up to the argument."""
+    terms = coefficients.shape[1]
+    matrix = np.zeros((terms, terms))
+    for k, integral in enumerate(chebyshev.chebint(np.eye(terms), lbnd=-1).T):
+        mean, _ = chebyshev.chebdiv(integral, [1, 1])
+        matrix[: len(mean), k] = mean
+    return transformed(matrix, coefficients)
+
+
+def extent(breaks: Array, piece: Array) -> tuple[Array, Array]:
+    """The left end of each piece, and 2 over its width."""
+    left = take(breaks, piece)
+    width = take(breaks, piece + 1) - left
+    return left, 2 / jnp.where(width == 0, 1, width)  # 0 for a single node
+
+
+def clenshaw(coefficients: list[Array] | Array, arguments: Sequence[Array]) -> list[Array]:
+    """The divided differences f[s_0], f[s_0, s_1], … of a series, by Clenshaw's recurrence.
+
+    Where the arguments are equal, these are its Taylor coefficients. A list of coefficients
+    is unrolled, and an array with the terms on its first axis is looped over.
+    """
+
+    def step(state: State, coefficient: Array, factor: int = 2) -> tuple[State, None]:
+        later, last = state
+        lower = [coefficient, *(factor * b for b in last[:-1])]
+        steps = zip(arguments, later, last, lower, strict=True)
+        return (last, [factor * s * b + (c - a) for s, a, b, c in steps]), None
+
+    shape = jnp.broadcast_shapes(arguments[0].shape, coefficients[0].shape)
+    # Not zeros, so that a NaN query gives NaN.
+    state = ([jnp.broadcast_to(s * 0, shape) for s in arguments],) * 2
+    if isinstance(coefficients, list):
+        for coefficient in coefficients[:0:-1]:
+            state, _ = step(state, coefficient)
+    else:
+        state, _ = lax.scan(step, state, coefficients[1:], reverse=True)
+    return step(state, coefficients[0], 1)[0][1]
+
+
+def spread(cotangent: Array, piece: Array, s: Array, points: np.ndarray, pieces: int) -> Array:
+    """The gradient of Σ cotangent · p(s) in the values of each piece's p at the `points`.
+
+    It has the shape (pieces, points, channels). Both s and the points lie in [−1, 1]. Lagrange's
+    polynomials are one product over all the points, divided by one factor each. So a query's row
+    is a few vector operations, where a recurrence would take a scalar one for each entry.
+    """
+    points, channels = points.astype(s.dtype), cotangent.shape[1]
+    tiny = float(jnp.finfo(s.dtype).eps) ** 2
+
+    def off(difference: Array) -> Array:
+        return jnp.where(jnp.abs(difference) < tiny, tiny, difference)
+
+    def add_tile(sums: Array, tile: list[Array]) -> tuple[Array, None]:
+        cotangent, piece, s = tile
+        first, *rest = (off(s - point) for point in points)
+        s, product = materialise_pair([s, math.prod(rest, start=first)])
+        rows = cotangent[:, :, None] * (product[:, None] / off(s[:, None] - points))[:, None]
+        return sums.at[piece].add(rows, mode="promise_in_bounds", wrap_negative_indices=False), None
+
+    # Beside a point, a factor must round alike in the product and in the division. XLA would merge
+    # the last step that made s into the product's factors alone, unless s is stored first.
+    s = materialise(s)
+    tiling = Tiling.plan(len(s), max(1, sizes.MATRIX_ENTRIES // (len(points) * channels)))
+    tiles = [tiling.split(cotangent, zeros=True), tiling.split(piece), tiling.split(s)]
+    sums, _ = threaded_scan(add_tile, jnp.zeros((pieces, channels, len(points)), s.dtype), tiles)
+    apart = points[:, None].astype(float) - points + np.eye(len(points))
+    return (sums / apart.prod(1).astype(s.dtype)).mT

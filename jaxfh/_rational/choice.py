@@ -1,0 +1,177 @@
+"""The default weights: a ladder of candidates, and the rule that picks one from the nodes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfh._axes import periodic
+from jaxfh._axes.periodic import Circle, edges
+from jaxfh._engine.arrays import A, Flag, HostOrDevice, Index, argmin, namespace, take
+from jaxfh._inputs.options import Scheme
+from jaxfh._rational import quotient, weights
+from jaxfh._rational.quotient import AnyWeights, Place
+
+_ALL_INTERVALS = 128
+_STRETCHES = 16
+_ABRUPT = 1e3  # the ratio of two neighbouring gaps
+_FRACTIONS = (0.25, 0.5, 0.75)
+
+
+def _gaps(w: AnyWeights[A]) -> A:
+    return namespace(w.x).diff(edges(w))
+
+
+def suspects(w: AnyWeights[A], stretches: int = _STRETCHES) -> A:
+    """The intervals where a peak is likeliest: the outermost, and each stretch's weakest."""
+    xp, gaps = namespace(w.x), _gaps(w)
+    n = len(gaps)
+    if n <= stretches + 4:
+        return xp.arange(n, dtype=np.int32)
+    size = xp.abs(w.xi)
+    strength = (size + xp.roll(size, -1))[:n] / gaps
+    groups = xp.pad(strength, (0, -n % stretches), "edge").reshape(stretches, -1)
+    weakest = xp.minimum(argmin(groups) + groups.shape[1] * xp.arange(stretches), n - 1)
+    return xp.concatenate([weakest.astype(np.int32), np.array([0, 1, n - 2, n - 1], np.int32)])
+
+
+def probes(w: AnyWeights[A]) -> tuple[A, A]:
+    """Rows of intervals, and for each row a fraction of the way through them.
+
+    The first row is the middles of the suspects. The other rows decide where the default is
+    the paper's weights, so a change to them would change results.
+    """
+    xp, first, n = namespace(w.x), suspects(w), len(_gaps(w))
+    rows: HostOrDevice = first[None]
+    if len(first) < n <= _ALL_INTERVALS:
+        rows = np.resize(np.arange(n, dtype=np.int32), (-(-n // len(first)), len(first)))
+    fractions = np.r_[0.5, np.repeat(_FRACTIONS, len(rows))].astype(w.x.dtype)
+    return xp.concatenate([first[None], xp.tile(rows, (len(_FRACTIONS), 1))]), fractions
+
+
+def _heights(w: AnyWeights[A], intervals: A, fraction: A | float) -> A:
+    """The Lebesgue function at a fraction of each interval; infinite between poles or for NaN."""
+    xp = namespace(w.x)
+    if isinstance(w, Circle):  # a closed table's last interval is empty
+        intervals = xp.where(take(w.xi, intervals) == 0, 0, intervals)
+    heights = quotient.amplification(w, Place(intervals, take(_gaps(w), intervals) * fraction))
+    return xp.where(heights > 0, heights, np.inf)
+
+
+def height(w: AnyWeights[A], intervals: A, fraction: A | float) -> A:
+    """A lower bound of the Lebesgue constant, from some of the `probes`."""
+    return _heights(w, intervals, fraction).max(initial=1)
+
+
+def estimate(w: AnyWeights[A]) -> A:
+    """A lower bound from all the `probes`, which is usually close."""
+    intervals, fractions = probes(w)
+    if isinstance(w.x, np.ndarray):  # with less memory
+        return max(height(w, *row) for row in zip(intervals[1:], fractions[1:], strict=True))
+    return height(w, intervals[1:], fractions[1:, None])
+
+
+def survey(w: AnyWeights[np.ndarray], *, refine: bool = False) -> float:
+    """A better bound for NumPy weights, from some hundreds of intervals and the narrow gaps."""
+    intervals = suspects(w, min(512, max(_STRETCHES, 2**24 // len(w.x))))
+    batches = np.array_split(intervals, 1 + len(intervals) * len(w.x) // 2**18)
+    with np.errstate(all="ignore"):
+        middles = np.concatenate([_heights(w, batch, 0.5) for batch in batches])
+        heights = [estimate(w), middles.max(initial=1)]
+        # Beside two nodes that almost coincide, a spike can be narrow.
+        gaps = _gaps(w)
+        for beside, mirror in (np.roll(gaps, 1), False), (np.roll(gaps, -1), True):
+            ratios = np.where(beside > 0, gaps / beside, 0)
+            abrupt = np.argsort(ratios)[-4:]
+            abrupt = abrupt[ratios[abrupt] > _ABRUPT]
+            for f in np.geomspace(1e-3, 0.2, 10) if len(abrupt) else ():
+                heights.append(height(w, abrupt, 1 - f if mirror else f))
+        if refine:
+            highest = intervals[np.argsort(middles)[-_STRETCHES:]]
+            heights += [height(w, highest, f) for f in np.linspace(0, 1, 65)[1:-1]]
+    return float(max(heights))
+
+
+PAPER_LIMIT = 1e3  # of the Lebesgue constant, up to which the paper's weights are kept
+WELL_CONDITIONED = 100.0
+HOPELESS = 1e8
+_FEW_NODES = 20
+
+
+def degrees(scheme: Scheme) -> list[int]:
+    """The degree on each rung. Rung 0 has the paper's weights, and the others are balanced."""
+    lower = (8, 6, 4) if scheme.e else (8, 6, 3, 1)
+    return [scheme.d, scheme.d, *(d for d in lower if d < scheme.d)]
+
+
+def options(scheme: Scheme, rung: Index | None) -> tuple[Flag, Index]:
+    """`balanced` and the degree on a rung, which may be traced. None takes the scheme's own."""
+    if rung is None:
+        return bool(scheme.balanced), scheme.d
+    if isinstance(rung, int):
+        return rung > 0, degrees(scheme)[rung]
+    return rung > 0, take(np.array(degrees(scheme), np.int32), rung)
+
+
+def build(
+    x: A, scheme: Scheme, rung: Index | None = None, omega: Callable[..., A] = weights.omega
+) -> AnyWeights[A]:
+    """The weights of sorted nodes. A kernel may bring a faster copy of `omega`."""
+    balanced, k = options(scheme, rung)
+    if scheme.period is not None:
+        return periodic.circle(x, scheme.period, scheme.d, balanced, k, omega)
+    return weights.line(x, scheme.d, scheme.e, balanced, k, omega)
+
+
+def first_rung(x: A, scheme: Scheme) -> A:
+    """The rung to start on: 1 for nodes too graded for the paper's weights, and else 0.
+
+    A window's ω grow as its width to the power −d, and its terms decay only as 1/distance. So
+    `reach` estimates by how much the narrowest window outweighs the widest one at its own nodes.
+    """
+    xp, d = namespace(x), scheme.d
+    if d == 0:
+        return xp.zeros((), np.int32)
+    widths = x[d:] - x[:-d]
+    reach = (widths.max() / widths.min()) ** d * (widths.max() / (x[-1] - x[0]))
+    return (reach > 1e4 * PAPER_LIMIT).astype(np.int32)
+
+
+class Best(NamedTuple):
+    """The best rung so far, its Lebesgue constant, and whether the search is over."""
+
+    rung: Index
+    constant: float | HostOrDevice
+    final: Flag
+
+
+def in_doubt(rung: Index, constant: HostOrDevice) -> HostOrDevice:
+    """Whether the paper's constant is so near its limit that the first probes cannot decide."""
+    return (rung == 0) & (constant > PAPER_LIMIT / 10) & (constant <= PAPER_LIMIT)
+
+
+def consider(best: Best, rung: Index, constant: A, scheme: Scheme, count: int) -> Best:
+    """One step down the ladder. docs/degrees.md gives the rule in words, and its evidence."""
+    xp, degree, few = namespace(constant), options(scheme, rung)[1], count < _FEW_NODES
+    # With many nodes, degrees below 8 are tried only if the best constant so far is hopeless.
+    gain, enough = (3, 6) if few else (8, xp.where(degree > 8, WELL_CONDITIONED, HOPELESS))
+    gains = (constant <= WELL_CONDITIONED) & (gain * constant <= best.constant)
+    rescues = (best.constant > HOPELESS) & (constant < best.constant)
+    better = ((rung <= 1) | gains | rescues) & ~best.final
+    chosen, constant = xp.where(better, rung, best.rung), xp.where(better, constant, best.constant)
+    final = constant <= xp.where(rung == 0, PAPER_LIMIT, enough)
+    return Best(chosen, constant, best.final | final | (rung == len(degrees(scheme)) - 1))
+
+
+def choose(x: np.ndarray, scheme: Scheme) -> tuple[int, AnyWeights[np.ndarray]]:
+    """The rung for concrete sorted nodes, and its weights."""
+    best, built = Best(0, np.inf, np.False_), {}
+    for rung in range(first_rung(x, scheme), len(degrees(scheme))):
+        built[rung] = build(x, scheme, rung)
+        constant = height(built[rung], suspects(built[rung]), 0.5)
+        if in_doubt(rung, constant):
+            constant = estimate(built[rung])
+        best = consider(best, rung, constant, scheme, len(x))
+        if best.final:
+            break
+    return int(best.rung), built[int(best.rung)]

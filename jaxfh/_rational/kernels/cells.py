@@ -1,0 +1,191 @@
+"""Far more queries than nodes: sum over the nodes at a few points, and interpolate between them.
+
+Each node has a cell on either side, up to the middle of the interval, on which r is a polynomial
+to rounding. Its variable s runs from 0 at the node to 1. So a node gives its y exactly, and a root
+at a node keeps its relative accuracy.
+
+Only poles near a cell can keep its polynomial from converging. They are the zeros of the
+denominator, whatever y is, so the test is made on its reciprocal, less the zero at the nearest
+node, which would hide a pole close beside it. Queries in a cell that fails the test, and those
+beyond the ends, are strays: they get the sums themselves.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
+from numpy.polynomial.chebyshev import chebvander
+
+from jaxfh._axes import search
+from jaxfh._axes.periodic import Circle, edges, wrap
+from jaxfh._engine import sizes
+from jaxfh._engine.arrays import power_of_two, take
+from jaxfh._engine.fallback import fold_marked
+from jaxfh._engine.operation import Workload
+from jaxfh._pieces.chebyshev import spread, transformed
+from jaxfh._rational.kernels.forward import anchor_factor
+from jaxfh._rational.quotient import AnyWeights
+
+Leaves = dict[str, Array]  # of the weights and y, by name
+# Of (leaves to replace, t, shift or None): the results by sums over the nodes. With a shift, the
+# denominator's reciprocal follows them.
+Sums = Callable[[Leaves, Array, Array | None], list[Array]]
+
+HIGHEST_ORDER = 2  # of a derivative, since each converges more slowly than the last
+_TOLERANCE = 64  # for the last two terms, in eps. The first that is left out is far smaller.
+_GROWTH = 8  # across a cell, beyond which its small values set the tolerance
+_STRAY_TILES = 32  # so one stray costs little, and many still get the fastest sums
+_EVEN = 1e-3  # the `unevenness`, and so about the s, by which a query may miss its cell
+
+
+def suit(work: Workload, nodes: int, passes: int) -> bool:
+    """Whether cells pay for a call whose sums take so many `passes` of one channel on a line.
+
+    Several members or devices would all wait for the strays of any one.
+    """
+    alone = work.cpu and work.devices == work.members == 1
+    many = sizes.MANY_QUERIES * nodes <= work.queries < math.inf
+    return alone and many and nodes > 2 and work.queries * nodes * passes > sizes.CELL_PAIRS
+
+
+def tile(nodes: int, gradient: bool) -> int:
+    """Each tile takes its own samples, which must be a small part of its work."""
+    return max(sizes.QUERIES * (2 if gradient else 8), 16 * sizes.MANY_QUERIES * nodes)
+
+
+def _points(dtype: np.dtype) -> np.ndarray:
+    """The s of a cell's samples: Chebyshev's points of the second kind."""
+    return np.sin(np.linspace(0, np.pi / 2, 16 if dtype == np.float64 else 10)) ** 2
+
+
+def _to_series(dtype: np.dtype) -> np.ndarray:
+    """The matrix from a cell's samples to the coefficients of T_k(2s − 1)."""
+    s = _points(dtype)
+    return np.linalg.inv(chebvander(2 * s - 1, len(s) - 1))
+
+
+def _to_powers(terms: int) -> np.ndarray:
+    """The matrix from those to the coefficients of s, s², …"""
+    columns = (Chebyshev.basis(k, [0, 1]).convert(kind=Polynomial).coef for k in range(terms))
+    return np.stack([np.pad(column, (0, terms - len(column))) for column in columns], 1)[1:]
+
+
+def _with_middles(x: Array) -> Array:
+    """Sorted edges with one more between each two, which is the upper if no float lies between."""
+    middles = x[:-1] + jnp.diff(x) / 2
+    middles = jnp.where(middles > x[:-1], middles, x[1:])
+    return jnp.append(jnp.stack([x[:-1], middles], 1), x[-1:])
+
+
+class _Cells(NamedTuple):
+    """Cell 2i reaches up from edge i, and cell 2i + 1 down from edge i + 1.
+
+    A spare one follows for the queries beyond the ends. Its polynomial is never used.
+    """
+
+    x: Array  # the edges
+    base: Array  # of each cell, where s is 0
+    width: Array  # with the sign of its direction
+
+    @classmethod
+    def of(cls, w: AnyWeights, queries: int) -> "_Cells":
+        x = edges(w)
+        if isinstance(w, Circle):  # a closed table's empty last interval would look uneven
+            x = jnp.append(x[:-1], x[-1] + w.closed * (x[-2] - x[-3]))
+        if queries >= sizes.MANY_QUERIES // 2 * len(x) ** 2:  # cheap, and fewer cells will fail
+            x = _with_middles(x)
+        half = jnp.diff(_with_middles(x)).reshape(-1, 2).max(1)  # the two differ by rounding
+        base, width = jnp.stack([x[:-1], x[1:]], 1), jnp.stack([half, -half], 1)
+        return cls(x, jnp.append(base, x[:1]), jnp.append(width, half[:1]))
+
+    def sampled(self, w: AnyWeights, sums: Sums, leaves: Leaves) -> tuple[Array, Array]:
+        """The results side by side, of shape (cells, terms, columns), and which cells fail."""
+        shift = self.width[:, None] * _points(self.x.dtype).astype(self.x.dtype)
+        base = jnp.broadcast_to(self.base[:, None], shift.shape)
+        *out, reciprocal = sums(leaves, base, shift)
+        factor = anchor_factor(w, search.place(w, base, shift, many=False))
+        probe = jnp.abs(lax.stop_gradient(reciprocal) / factor)
+        tail = jnp.abs(transformed(_to_series(probe.dtype)[-2:], probe[..., None])).sum((1, 2))
+        size = jnp.minimum(probe.max(1), _GROWTH * probe.min(1))
+        converged = tail < _TOLERANCE * jnp.finfo(probe.dtype).eps * size
+        return jnp.concatenate(out, -1), ~converged
+
+    def place(self, w: AnyWeights, t: Array) -> tuple[Array, Array]:
+        """The cell and the s of each query."""
+        x, spare = self.x, len(self.base) - 1
+        t = wrap(t, w.x[0], w.period) if isinstance(w, Circle) else t
+
+        def if_inside(cell: Array) -> Array:
+            return jnp.where((t < x[0]) | (t > x[-1]), spare, cell)
+
+        def rounded() -> Array:
+            return if_inside(search.index_below(2 * search.position(t, x), spare - 1))
+
+        def bisected() -> Array:
+            return if_inside(search.bisect(_with_middles(x), t))
+
+        cell = lax.cond(search.unevenness(x) < _EVEN, rounded, bisected)
+        per_width = 1 / jnp.where(self.width == 0, 1, self.width)
+        return cell, (t - take(self.base, cell)) * take(per_width, cell)
+
+
+def _strays(w: AnyWeights, cell: Array, failed: Array) -> tuple[Array, Callable[[], Array], int]:
+    """The last arguments of `fold_marked`."""
+    spare, size = len(failed) - 1, max(len(cell) // _STRAY_TILES, sizes.FEW_QUERIES)
+    return failed.any() | (cell.max() == spare), lambda: take(failed, cell) | (cell == spare), size
+
+
+def _horner(coefficients: list[Array], s: Array) -> Array:
+    out = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        out = out * s + coefficient
+    return out
+
+
+def _polynomials(samples: Array, cell: Array, s: Array) -> Array:
+    """The polynomial through the samples of each query's cell, at its s."""
+    _, terms, columns = samples.shape
+    size = power_of_two(jnp.where(jnp.isfinite(samples), jnp.abs(samples), 0).max((0, 1)))
+    scaled = samples / size
+    series = transformed(_to_series(s.dtype), scaled - scaled[:, :1])  # as one, the steps cancel
+    table = jnp.concatenate([samples[:, :1], transformed(_to_powers(terms), series)], 1)
+    if columns == 1:
+        table, size = table[..., 0], size[0]
+    else:
+        s = s[:, None]
+    at_node, *rest = (take(table, (cell, k)) for k in range(terms))
+    rise = _horner(rest[0::2], s * s) + s * _horner(rest[1::2], s * s)  # two chains run at once
+    return (at_node + rise * s * size).reshape(len(cell), columns)
+
+
+def values(sums: Sums, t: Array, w: AnyWeights) -> Array:
+    """The results of the `sums` at t, side by side."""
+    cells = _Cells.of(w, len(t))
+    (samples, failed), (cell, s) = cells.sampled(w, sums, {}), cells.place(w, t)
+
+    def mend(out: Array, strays: Array, _: Array) -> Array:
+        own = jnp.concatenate(sums({}, take(t, strays), None), -1)
+        return out.at[strays].set(own, mode="promise_in_bounds")
+
+    return fold_marked(mend, _polynomials(samples, cell, s), *_strays(w, cell, failed))
+
+
+def gradients(sums: Sums, leaves: Leaves, cotangent: Array, t: Array, w: AnyWeights) -> Leaves:
+    """The gradients in these leaves of Σ cotangent · `values`: the same steps, transposed."""
+    cells = _Cells.of(w, len(t))
+    _, pull_back, failed = jax.vjp(lambda a: cells.sampled(w, sums, a), leaves, has_aux=True)
+    cell, s = cells.place(w, t)
+    on_samples = spread(cotangent, cell, 2 * s - 1, 2 * _points(s.dtype) - 1, len(failed))
+    (found,) = pull_back(jnp.where(failed.at[-1].set(True)[:, None, None], 0, on_samples))
+
+    def add(found: Leaves, strays: Array, real: Array) -> Leaves:
+        _, pull_back = jax.vjp(lambda a: sums(a, take(t, strays), None), leaves)
+        (more,) = pull_back([jnp.where(real[:, None], take(cotangent, strays), 0)])
+        return jax.tree.map(jnp.add, found, more)
+
+    return fold_marked(add, found, *_strays(w, cell, failed))

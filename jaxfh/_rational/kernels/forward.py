@@ -1,0 +1,237 @@
+"""The quotient for many queries and few channels, as sums of fractions over the nodes."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfh._axes import search
+from jaxfh._engine.arrays import add, power_of_two, take
+from jaxfh._engine.tiling import threaded_scan
+from jaxfh._engine.workarounds import materialise_pair
+from jaxfh._rational import quotient
+from jaxfh._rational.kernels.fractions import Fraction, Hints, Style, over_nodes
+from jaxfh._rational.quotient import AnyWeights, Place
+from jaxfh._rational.weights import Line
+
+
+class Queries(NamedTuple):
+    """Queries placed among the nodes, in the unit that keeps products of distances in range."""
+
+    nearest: Array  # index of the nearest node
+    anchor: Array  # that node
+    offset: Array  # t minus the anchor, never 0
+    hit: Array  # whether r(t) is that node's y, to far below rounding
+    x: Array  # all nodes
+    t: Array | None = None  # if given, sums use t − x_j, and not (anchor − x_j) + offset
+    unit: Array | float = 1.0  # of the variable in which Taylor series are taken
+
+
+def scaled(w: Line, at: Place, least: Array | float | None = None) -> Queries:
+    """A query within `least` of a node steps off it, which spares the sums a test for 0/0."""
+    # If x and t are constants, JAX 0.10.2 would add up (anchor − x_j) + offset in another order.
+    x, offset = lax.optimization_barrier(w.x * w.per_unit), at.delta * w.per_unit
+    if least is None:  # in this unit the smallest gap is about 1/span
+        least = float(jnp.finfo(x.dtype).eps) ** 2 / (x[-1] - x[0])
+    hit = jnp.abs(offset) < least
+    return Queries(at.k, take(x, at.k), jnp.where(hit, least, offset), hit, x)
+
+
+def anchor_factor(w: AnyWeights, at: Place) -> Array:
+    """The δ by which `quotient.terms` multiplies the sums, in the kernels' unit, and never 0."""
+    if isinstance(w, Line):
+        return scaled(w, at).offset
+    return jnp.where(at.delta == 0, 1, jnp.sin(at.delta * math.pi / w.period))
+
+
+def place(
+    w: Line, t: Array, shift: Array | None, style: Style, terms: int = 1, squares: bool = False
+) -> Queries:
+    """Queries anchored at their nearest nodes, for Taylor series with this many `terms`.
+
+    For sums with `squares` of distances, they keep a whole rounding error off the nodes.
+    """
+    at = search.place(w, t, shift, many=style is not Style.GROUPED)
+    unit = quotient.local_unit(w, at) * w.per_unit if terms > 2 or squares else 1.0
+    least = unit * float(jnp.finfo(t.dtype).eps) if squares else None
+    return scaled(w, at, least)._replace(unit=unit if terms > 2 else 1.0)
+
+
+class Run(NamedTuple):
+    """A run of nodes, on which w_j(t) = Σ_p factor_p(t) table[p][j], times the other ends' z^e."""
+
+    nodes: slice
+    table: list[Array]
+    end: int | None = None  # 0 or 1, or None for the interior
+
+
+def runs_of(w: Line) -> list[Run]:
+    """The interior, if there is one, and then each end."""
+    (e, d), count = w.zeta.shape, len(w.x)
+    if e == 0:
+        return [Run(slice(None), [w.xi])]
+    shared = max(2 * d - count, 0)  # nodes at both ends, whose ξ goes with the lower one
+    upper_xi = jnp.pad(w.xi[count - d + shared :], (shared, 0))
+    return [
+        *([Run(slice(d, count - d), [w.xi[d : count - d]])] if count > 2 * d else []),
+        Run(slice(d), [w.xi[:d], *w.zeta], 0),
+        Run(slice(count - d, None), [upper_xi, *w.eta], 1),
+    ]
+
+
+def end_distances(w: Line, q: Queries) -> list[Array]:
+    """z for the lower and the upper end: the distance from it, in its unit."""
+    ends = q.x[0], q.x[-1]
+    distances = [(q.anchor - a) + q.offset if q.t is None else q.t - a for a in ends]
+    return [u * (1 / (w.units[i] * w.per_unit)) for i, u in enumerate(distances)]
+
+
+def end_series(z: Array, step: Array, e: int, order: int) -> list[Array]:
+    """The Taylor coefficients of some order of `quotient.end_factors`, as z moves by a `step`."""
+    if order == 0:
+        return quotient.end_factors(z, e)
+    near = jnp.abs(z) < 1
+    small, reciprocal = jnp.where(near, z, 1), 1 / jnp.where(near, 1, z)
+    common = (step * reciprocal) ** order
+    common = jnp.where(z <= -1, -common, common) if e % 2 else common
+    factors = []
+    for p in range(e + 1):
+        far = (-1.0) ** order * math.comb(max(p + order - 1, 0), order)
+        binomial = jnp.where(near, float(math.comb(e - p, order)), far)
+        factors.append(small ** max(e - p - order, 0) * reciprocal**p * common * binomial)
+    return factors
+
+
+Series = list[Array]  # Taylor coefficients in the scaled t
+Numerators = Callable[..., list[Array]]  # of (a node's weight, t − x_j, its entries of columns)
+
+
+def _multiply(a: Series, b: Series) -> Series:
+    return [add([a[i] * b[k - i] for i in range(k + 1)]) for k in range(len(a))]
+
+
+def _divide(a: Series, b: Series) -> Series:
+    out: Series = []
+    for k in range(len(a)):
+        out.append(add([a[k], *(-b[k - i] * out[i] for i in range(k))]) / b[0])
+    return out
+
+
+def two_sums(
+    q: Queries,
+    w: Line,
+    numerators: Numerators,
+    columns: Sequence[Array] | Array,
+    style: Style,
+    terms: int = 1,
+    magnitude: bool = False,
+) -> list[Series]:
+    """The first `terms` Taylor coefficients of two sums Σ_j v_j w_j(t) δ/(t − x_j).
+
+    `numerators` gives the two v_j w_j of a node, from its entries of the `columns`. With
+    u = t − x_j and g = x_k − x_j, δ/u is 1 − g/u. So its coefficient of order i ≥ 1 is
+    −(g/u)(−1/u)^i, and 0 at the anchor. Sums that use `q.t` lack the factor δ, and are NaN at the
+    nodes. With `magnitude`, the first sum is one of absolute values.
+    """
+    e, zs = len(w.zeta), end_distances(w, q)
+    steps = [q.unit * (1 / (unit * w.per_unit)) for unit in w.units]
+    ends = [[end_series(zs[i], steps[i], e, k) for k in range(terms)] for i in (0, 1)]
+
+    def run_sums(run: Run, order: int) -> list[Array]:
+        rank, factors = len(run.table), [] if run.end is None else ends[run.end][: order + 1]
+
+        def fraction(x: Array, *entries: Array) -> Fraction:
+            table, values = entries[:rank], entries[rank:]
+            weights = [add([f * a for f, a in zip(row, table, strict=True)]) for row in factors]
+            weights = weights or [table[0]]
+            if order == 0:
+                u = (q.anchor - x) + q.offset if q.t is None else q.t - x
+                return numerators(weights[0], u, *values), u
+            gap = q.anchor - x
+            if terms == 2:  # over the denominator u², so that fractions can be merged
+                delta = jnp.where(gap == 0, 1, q.offset)
+                u = gap + delta
+                weight = add([a * b for a, b in zip(weights, (gap, delta * u), strict=False)])
+                return numerators(weight, u, *values), u * u
+            # Leibniz's rule, in ratios that stay in range where a power of u would not.
+            per_u = 1 / jnp.where(gap == 0, q.unit, gap + q.offset)
+            series = [jnp.where(gap == 0, 1, q.offset * per_u)]
+            series += [-(gap * per_u) * (-q.unit * per_u) ** i for i in range(1, order + 1)]
+            weight = add([a * series[order - i] for i, a in enumerate(weights)])
+            return numerators(weight, None, *values), jnp.ones_like(per_u)
+
+        rows = [a[run.nodes] for a in columns]
+        lazy = rank > 1 and terms == 1  # an end's sum of values fuses into the quotient
+        hints = Hints(style, rank, power=terms if order else 1)
+        sums = over_nodes(fraction, [q.x[run.nodes], *run.table, *rows], q.offset, hints, lazy)
+        return [s * q.offset for s in sums] if q.t is None and order == 0 else sums
+
+    shares = []
+    for run in runs_of(w):
+        by_order = [run_sums(run, order) for order in range(terms)]
+        both = [list(series) for series in zip(*by_order, strict=True)]
+        for side in (0, 1) if e else ():
+            if side != run.end:
+                both = [_multiply([factors[0] for factors in ends[side]], s) for s in both]
+        shares.append([[jnp.abs(both[0][0])], both[1]] if magnitude else both)
+    return [[add(a) for a in zip(*side, strict=True)] for side in zip(*shares, strict=True)]
+
+
+def derivatives(
+    w: Line, y: Array, t: Array, shift: Array | None, orders: range, style: Style, anchored: bool
+) -> tuple[list[Array], Array]:
+    """Consecutive derivatives, each (m, channels), and if `anchored` 1/Σ w_j/(t − x_j)."""
+    terms, channels = orders.stop, y.shape[1]
+    q = place(w, t, shift, style, terms)._replace(t=None if anchored else t * w.per_unit)
+    largest = jnp.abs(y).max(0)
+    y, scale = y + 0 * largest, power_of_two(largest)  # a NaN spreads, and y/δ cannot overflow
+    columns = list(jnp.unstack(y / scale, axis=1))
+
+    def sums(numerators: Numerators, *columns: Array, x: Array = q.x) -> list[Series]:
+        return two_sums(q._replace(x=x), w, numerators, columns, style, terms)
+
+    def pair(_: None, step: tuple[Array, Array]) -> tuple[None, list[list[Array]]]:
+        both = sums(lambda a, _, b, c: [a * b, a * c], *step[0], x=step[1])
+        halves = zip(*both, strict=True)
+        return None, [materialise_pair(a) if style is Style.UNROLLED else [*a] for a in halves]
+
+    if channels == 1:
+        first, denominator = sums(lambda a, _, b: [a * b, a], columns[0])
+        numerators = [first]
+    else:  # two at a time; the denominator is the numerator of a channel of ones
+        ones = [jnp.ones_like(columns[0])] * (2 - channels % 2)
+        pairs = jnp.stack(columns + ones).reshape(-1, 2, len(y))
+        if style is not Style.REDUCED:
+            # Each pass gets a copy of x, or XLA would store the terms that they have in common.
+            _, found = threaded_scan(pair, None, (pairs, jnp.tile(q.x, (len(pairs), 1))))
+            series = [[order[c % 2][c // 2] for order in found] for c in range(channels + 1)]
+        else:
+            series = [sums(lambda a, _, b: [a * b], c)[0] for c in columns + ones[:1]]
+        *numerators, denominator = series
+
+    quotients = [_divide(numerator, denominator) for numerator in numerators]
+    out = []
+    for nu in orders:
+        # One factor at a time, with y's scale second, since a power of the unit may overflow.
+        units = [k * w.per_unit / q.unit for k in range(1, nu + 1)]
+        each = [
+            math.prod([*units[:1], scale[c], *units[1:]], start=series[nu])
+            for c, series in enumerate(quotients)
+        ]
+        if nu == 0:
+            each = [jnp.where(q.hit, take(y[:, c], q.nearest), a) for c, a in enumerate(each)]
+        out.append(jnp.stack(each, -1))
+    return out, q.offset / denominator[0]
+
+
+def amplification(w: Line, at: Place, style: Style) -> Array:
+    """`quotient.amplification`, if no node belongs to both ends."""
+    q = scaled(w, at)
+
+    def numerators(weight: Array, u: Array) -> list[Array]:
+        return [jnp.where(u < 0, -jnp.abs(weight), jnp.abs(weight)), weight]
+
+    (magnitude,), (signed,) = two_sums(q, w, numerators, [], style, magnitude=True)
+    return magnitude / (signed * jnp.sign(take(w.xi, q.nearest)))

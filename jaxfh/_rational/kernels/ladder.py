@@ -1,0 +1,232 @@
+"""The weights of traced nodes, and their automatic choice: `choice.choose` as a JAX program."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, ShapeDtypeStruct, lax
+
+from jaxfh._axes import periodic
+from jaxfh._axes.periodic import Circle
+from jaxfh._engine import sizes
+from jaxfh._engine.arrays import dot, take
+from jaxfh._engine.operation import Kernel, Operation, ResultsAndTangents, Workload
+from jaxfh._engine.primitive import JVPCall, bind
+from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.workarounds import any_in_batch, materialise
+from jaxfh._inputs.options import Scheme
+from jaxfh._rational import choice, weights
+from jaxfh._rational.choice import Best
+from jaxfh._rational.quotient import AnyWeights
+from jaxfh._rational.weights import Line
+
+
+@dataclass(frozen=True)
+class _Argsort(Operation):
+    def results(self, x: Array, **_: object) -> list[ShapeDtypeStruct]:
+        return [ShapeDtypeStruct(x.shape, jnp.int32)]
+
+    def plain(self, work: Workload, **_: object) -> Kernel:
+        def function(x: Array, backwards: Array | None) -> list[Array]:
+            index = jnp.arange(len(x), dtype=jnp.int32)
+
+            def sort() -> Array:
+                if backwards is None:
+                    return lax.sort_key_val(x, index)[1]
+                return jnp.abs(lax.sort((x, jnp.where(backwards, -index, index)), num_keys=2)[1])
+
+            if backwards is None and work.members * len(x) <= sizes.FEW_NODES:
+                return [sort()]
+            return [lax.cond(any_in_batch(x[1:] < x[:-1]), sort, lambda: index)]
+
+        return Kernel(function)
+
+
+def argsort(x: Array, backwards: Array | None = None) -> Array:
+    """The permutation that sorts x, which costs little if x is sorted already.
+
+    Repeats keep their order, or go `backwards`.
+    """
+    return bind(_Argsort(), {}, x=lax.stop_gradient(x), backwards=backwards)[0]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _omega(store: bool, distances: Array, k: Array, per_unit: Array) -> Array:
+    """`weights.omega`. Unless the distances are stored, XLA gathers them anew for each factor."""
+    return weights.omega(materialise(distances) if store else distances, k, per_unit)
+
+
+@_omega.defjvp
+def _omega_jvp(store: bool, primals: list[Array], tangents: list[Array]) -> tuple[Array, Array]:
+    # dω/ω is minus the sum of d(distance)/distance over a window, whose rows are a band. As a
+    # product with that band it transposes to one operation, where autodiff would give hundreds.
+    (distances, k, _), omega = primals, _omega(store, *primals)
+    relative = jnp.where(distances == 0, 0, tangents[0]) / jnp.where(distances == 0, 1, distances)
+    b = len(distances) // 2 + np.arange(len(omega))[:, None] - np.arange(len(distances))
+    return omega, -omega * dot(jnp.asarray((b >= 0) & (b <= k), omega.dtype), relative)
+
+
+def on_rung(work: Workload, scheme: Scheme, x: Array, rung: Array | None = None) -> AnyWeights:
+    """`choice.build`, with the faster ω."""
+    store = work.cpu and work.members * len(x) > sizes.FEW_NODES
+    return choice.build(x, scheme, rung, partial(_omega, store))
+
+
+def members_per_tile(work: Workload, x: Array) -> float:
+    """For how many sets of nodes to build the weights together."""
+    return max(1, sizes.NODES // x.shape[0]) if work.cpu else math.inf
+
+
+@dataclass(frozen=True)
+class Build(Operation):
+    """The leaves of `choice.build` that follow x."""
+
+    in_float64 = True  # the products in a window can leave the range of float32
+    scheme: Scheme
+
+    def results(self, x: Array, **_: object) -> list[ShapeDtypeStruct]:
+        end = (self.scheme.e, self.scheme.d)
+        on_line, on_circle = [end, x.shape, end, (2,), (), ()], [x.shape] * 3 + [()] * 2
+        shapes = on_line if self.scheme.period is None else on_circle
+        return [ShapeDtypeStruct(shape, x.dtype) for shape in shapes]
+
+    def plain(self, work: Workload, x: Array, **_: object) -> Kernel:
+        tile = members_per_tile(work, x)
+        return Kernel(lambda **named: on_rung(work, self.scheme, **named)[1:], tile)
+
+
+# The state of the loop, in two vectors because XLA compiles a fusion for each array. The first
+# holds whether to go on, the next rung, and the `Best` so far. The second holds the last weights.
+State = tuple[Array, Array]
+
+
+def _probe(w: AnyWeights, rung: Array) -> Array:
+    """The Lebesgue constant from the first row of probes, and from more while it is in doubt."""
+    intervals, fractions = choice.probes(w)
+
+    def goes_on(state: tuple[Array, Array]) -> Array:
+        row, constant = state
+        return (row == 0) | ((row < len(fractions)) & choice.in_doubt(rung, constant))
+
+    def look(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, constant = state
+        found = choice.height(w, take(intervals, row), take(fractions, row))
+        return row + 1, jnp.maximum(constant, found)
+
+    return lax.while_loop(goes_on, look, (jnp.int32(0), jnp.ones((), w.x.dtype)))[1]
+
+
+def _step(work: Workload, scheme: Scheme, x: Array, state: State) -> State:
+    """Try one rung. If an earlier one turns out to be the best, a last step builds that again."""
+    _, rung, best_rung, constant, final = state[0]
+    rung = rung.astype(jnp.int32)
+    w, best = on_rung(work, scheme, x, rung), Best(best_rung, constant, final > 0)
+    best = choice.consider(best, rung, _probe(w, rung), scheme, len(x))
+    following = jnp.where(best.final, best.rung, rung + 1)
+    progress = jnp.array([following != rung, following, *best], x.dtype)
+    return progress, jnp.concatenate([leaf.ravel() for leaf in w[1:]])
+
+
+def _while_without_hoisting(
+    goes_on: Callable[[State], Array], body: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, for a long body that seldom runs twice.
+
+    XLA moves what does not change out of a loop, as dozens of small fusions that each take time
+    to compile. It leaves the branches of a `cond` whole.
+    """
+    return lax.while_loop(goes_on, lambda s: lax.cond(goes_on(s), body, lambda s: s, s), state)
+
+
+def _until_done(step: Callable[[Array, State], State], size: int, x: Array, start: State) -> State:
+    """Repeat a step. Under `vmap`, each round takes `size` of the members that are not done.
+
+    JAX's own rule would take every member through as many steps as the slowest needs.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def repeat(x: Array, state: State) -> State:
+        return _while_without_hoisting(lambda state: state[0][0] > 0, partial(step, x), state)
+
+    @repeat.def_vmap
+    def in_rounds(count: int, mapped: list[bool], *args: PyTree) -> tuple[State, PyTree]:
+        x, states = jax.tree.map(
+            lambda a, m: a if m else lax.broadcast(a, (count,)), [*args], mapped
+        )
+
+        def one_round(states: State) -> State:
+            # Spare places go to members that are done, for which a step changes nothing.
+            done = states[0][:, 0] == 0
+            index = lax.sort_key_val(done, jnp.arange(count, dtype=np.int32))[1][:size]
+            new = jax.vmap(step)(*jax.tree.map(lambda a: take(a, index), (x, states)))
+            return jax.tree.map(lambda a, b: a.at[index].set(b), states, new)
+
+        return _while_without_hoisting(lambda s: s[0][:, 0].any(), one_round, states), (True, True)
+
+    return repeat(x, start)
+
+
+def _in_a_loop(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
+    """For the CPU, where most nodes need one step."""
+    shapes, first = Build(scheme).results(x), choice.first_rung(x, scheme)
+    ends = np.cumsum([s.size for s in shapes])
+    start = jnp.array([1, first, first, np.inf, 0], x.dtype), jnp.zeros(ends[-1], x.dtype)
+    size = int(members_per_tile(work, x))
+    progress, flat = _until_done(jax.jit(partial(_step, work, scheme)), size, x, start)
+    leaves = [a.reshape(s.shape) for a, s in zip(jnp.split(flat, ends[:-1]), shapes, strict=True)]
+    return [*leaves, progress[1].astype(jnp.int32)]
+
+
+def _all_at_once(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
+    """For an accelerator, where a loop would be a sequence of kernel launches."""
+
+    def attempt(rung: Array) -> tuple[Sequence[Array], Array]:
+        w = on_rung(work, scheme, x, rung)
+        first = choice.height(w, choice.suspects(w), 0.5)
+        return w[1:], jnp.where(choice.in_doubt(rung, first), choice.estimate(w), first)
+
+    first, count = choice.first_rung(x, scheme), len(choice.degrees(scheme))
+    rungs = jnp.maximum(first, jnp.arange(count, dtype=jnp.int32))
+    leaves, constants = jax.vmap(attempt)(rungs)
+    best = Best(first, jnp.inf, jnp.bool(False))
+    for rung, constant in zip(rungs, constants, strict=True):
+        best = choice.consider(best, rung, constant, scheme, len(x))
+    return [*(take(leaf, best.rung) for leaf in leaves), jnp.asarray(best.rung)]
+
+
+@dataclass(frozen=True)
+class _Choose(Operation):
+    """The results of `Build` on the chosen rung, and then that rung."""
+
+    in_float64 = True  # as for concrete nodes, so that both get the same rung
+    scheme: Scheme
+
+    def results(self, x: Array) -> list[ShapeDtypeStruct]:
+        return [*Build(self.scheme).results(x), ShapeDtypeStruct((), jnp.int32)]
+
+    def plain(self, work: Workload, x: Array) -> Kernel:
+        function = _in_a_loop if work.cpu else _all_at_once
+        return Kernel(partial(function, work, self.scheme), 32 * members_per_tile(work, x))
+
+    def jvp(self, call: JVPCall) -> ResultsAndTangents:
+        # The rung is constant between its jumps, so the derivatives are those on that rung.
+        out = call.bind(self)
+        given = call._replace(tables=call.tables | {"rung": out[-1]})
+        return out, [*given.jvp_in_tables(Build(self.scheme)), None]
+
+
+def build_weights(x: Array, scheme: Scheme) -> tuple[AnyWeights, Array | None]:
+    """The weights of sorted nodes, and their rung if the choice is automatic."""
+    nodes, kind = x, Line if scheme.period is None else Circle
+    if scheme.period is not None and x.dtype == jnp.float32:
+        # A closing repeat that was rounded down must still be a whole period on in float64.
+        margin = periodic.resolution(x, scheme.period, x.dtype)
+        nodes = x.at[-1].add(jnp.where(x[-1] + margin / 2 >= x[0] + scheme.period, margin, 0))
+    if scheme.balanced is not None:
+        return kind(x, *bind(Build(scheme), {}, x=nodes)), None
+    *leaves, rung = bind(_Choose(scheme), {}, x=nodes)
+    return kind(x, *leaves), rung

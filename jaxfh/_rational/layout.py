@@ -1,0 +1,177 @@
+"""Which pieces a table has, and their Chebyshev coefficients."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfh._api import methods
+from jaxfh._api.node_set import NodeSet, on_the_host
+from jaxfh._axes import periodic
+from jaxfh._axes.periodic import merge_repeat
+from jaxfh._engine.arrays import A, is_traced, on_device, on_host
+from jaxfh._engine.unstable import own_settings
+from jaxfh._inputs.options import Scheme
+from jaxfh._pieces import chebyshev
+from jaxfh._rational import choice, quotient, weights
+from jaxfh._rational.kernels.convolution import even_samples
+from jaxfh._rational.quotient import AnyWeights
+from jaxfh._rational.weights import Line
+
+_BATCH = 128  # pieces sampled in one call, so that one compilation serves all
+_FEW_PAIRS = 2**23  # for which NumPy is done before XLA has compiled
+
+
+def _points(left: A, right: A, terms: int) -> tuple[A, A]:
+    """The sample points as a base and a shift, so that they are not rounded."""
+    shift = (right - left)[:, None] * chebyshev.sample_points(terms).astype(left.dtype)[None]
+    return left[:, None] + 0 * shift, shift
+
+
+def _sampled(
+    w: AnyWeights, y: Array, left: Array, right: Array, terms: int, plain_only: bool
+) -> Array:
+    base, shift = _points(left, right, terms)
+    (samples,) = methods.interpolant(w, y, plain_only=plain_only)(base, range(1), shift=shift)
+    return chebyshev.from_samples(samples)
+
+
+def directly(w: AnyWeights, y: Array, breaks: Array, terms: int, traced: bool) -> Array:
+    """The coefficients on any pieces, in O(n) for each.
+
+    A `traced` build probably runs at every step of a model, and so repays a faster kernel sooner.
+    """
+    few = (len(breaks) - 1) * terms * len(y) <= (_FEW_PAIRS if traced else 4 * _FEW_PAIRS)
+    return _sampled(w, y, breaks[:-1], breaks[1:], terms, plain_only=few)
+
+
+def even_weights(count: int, d: int, e: int, dtype: np.dtype) -> Line:
+    """The weights of the nodes 0, 1, …: those of a short grid, with its middle repeated."""
+    short = np.arange(4 * d + 2 + count % 2, dtype=float)
+    h = weights.mean_unit(short, d)
+    zeta, xi, eta = weights.zeta_xi_eta(weights.omegas(short, d, h, False, d), e, d)
+    xi = np.r_[xi[:d], np.tile(xi[d : d + 2], (count - len(short)) // 2), xi[d:]]
+    w = weights.scaled(np.arange(count, dtype=float), zeta, xi, eta, h)
+    return Line(*(on_device(np.asarray(leaf, dtype)) for leaf in w))
+
+
+def by_convolution(w: Line, y: Array, terms: int) -> Array:
+    """The coefficients on every interval of the nodes 0, 1, … n."""
+    fractions = jnp.asarray(chebyshev.sample_points(terms), y.dtype)
+    return chebyshev.from_samples(even_samples(w, y, fractions))
+
+
+@lru_cache(maxsize=16)
+def _compiled(
+    structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...], terms: int
+) -> Callable[..., Array]:
+    """`_sampled`, compiled ahead of time so that it runs even while a caller is being traced."""
+    sampled = jax.jit(partial(_sampled, terms=terms, plain_only=False))
+    return sampled.lower(*structure.unflatten(shapes)).compile()
+
+
+def at_once(
+    w: AnyWeights, y: np.ndarray, left: np.ndarray, right: np.ndarray, terms: int
+) -> np.ndarray:
+    """`directly` for NumPy arrays."""
+    if len(left) * terms * len(y) <= _FEW_PAIRS:
+        y = merge_repeat(w, y, 0)
+        batches = np.array_split(np.stack(_points(left, right, terms)), 1 + len(left) // 16, 1)
+        with np.errstate(all="ignore"):
+            samples = [quotient.basis(w, quotient.place(w, *points)) @ y for points in batches]
+            return chebyshev.from_samples(np.concatenate(samples))
+    ends = np.pad([left, right], ((0, 0), (0, -len(left) % _BATCH)), "edge").reshape(2, -1, _BATCH)
+    leaves, structure = jax.tree.flatten((w, y, *ends[:, 0]))
+    with own_settings(leaves):
+        shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
+        run = _compiled(structure, shapes, terms)
+        fixed = jax.tree.map(on_device, (w, y))
+        found = [run(*fixed, on_device(a), on_device(b)) for a, b in zip(*ends, strict=True)]
+    return np.concatenate([on_host(a) for a in found])[: len(left)]
+
+
+MOST_NODES = 2**15  # unless they are concrete and equispaced
+TOLERANCE = 450  # in units of eps · Λ · max|y|, which makes 1e-13 in float64
+
+_LONG = 2048  # nodes, beyond which O(n²) work outweighs compilation
+_TERMS_UNREFINED = 36  # where pieces cannot be halved
+_MOST_TERMS = 26
+_HALVINGS = 40
+
+
+class Layout(NamedTuple):
+    """The plan of a table."""
+
+    terms: int
+    breaks: np.ndarray | None = None  # None for the nodes themselves
+    lebesgue: float | None = None  # None where it must be estimated under the trace
+    convolve: bool = False
+
+
+def plan(nodes: NodeSet, dtype: np.dtype) -> Layout:
+    """The layout for these nodes. Traced ones cannot be inspected, and get many terms."""
+    count, scheme = len(nodes.x), nodes.settled()
+    x = None if is_traced(nodes.x) else on_host(nodes.x)
+    if x is not None and count > _LONG and not scheme.period and _is_equispaced(x.astype(dtype)):
+        # The intervals at the ends need the most terms, and are the same on a short grid.
+        short = _refined(np.arange(4 * scheme.d + 64, dtype=dtype).tobytes(), dtype, dtype, scheme)
+        terms = short.terms if short.breaks is None else _TERMS_UNREFINED
+        return Layout(terms, None, short.lebesgue, convolve=True)
+    if count > MOST_NODES:
+        reason = "traced" if x is None else "periodic" if scheme.period else "not equispaced"
+        raise ValueError(
+            f"x has {count} nodes that are {reason}, on which a table takes O(n²) to build; the "
+            f"limit is {MOST_NODES}. Split the data into shorter tables, or use concrete "
+            "equispaced nodes such as those of np.linspace."
+        )
+    return Layout(_TERMS_UNREFINED) if x is None else _refined(x.tobytes(), x.dtype, dtype, scheme)
+
+
+def _is_equispaced(x: np.ndarray) -> bool:
+    even = np.linspace(float(x.min()), float(x.max()), len(x))
+    return bool(np.abs(np.sort(x) - even).max() <= 4 * np.finfo(x.dtype).eps * np.abs(x).max())
+
+
+def _probe(w: AnyWeights, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The size of each coefficient on each piece, for trial values of ±1."""
+    probes = 8 if len(w.x) <= _LONG else 3
+    signs = np.random.default_rng(0).choice([-1, 1], (len(w.x), probes)).astype(left.dtype)
+    signs[0::2, 0], signs[1::2, 0] = 1, -1
+    return np.abs(at_once(w, signs, left, right, _MOST_TERMS)).max(2)
+
+
+@lru_cache(maxsize=16)
+def _refined(nodes: bytes, given: np.dtype, dtype: np.dtype, scheme: Scheme) -> Layout:
+    """Halve each interval until the series of the probes have converged on all its pieces."""
+    w, eps = on_the_host(np.frombuffer(nodes, given), scheme).weights, float(np.finfo(dtype).eps)
+    with np.errstate(all="ignore"):
+        lebesgue = float(choice.estimate(w))
+        w = type(w)(*(np.asarray(leaf, dtype) for leaf in w))
+    x = periodic.edges(w)
+    if len(x) == 1:
+        return Layout(3, np.repeat(x, 2), lebesgue)
+    breaks, left, right, terms = [x], x[:-1], x[1:], 3
+    peak = lebesgue  # the pieces may find a narrow one that the estimate missed
+    for halvings in range(_HALVINGS):
+        sizes = _probe(w, left, right).astype(float)
+        peak = float(np.fmax.reduce(sizes[:, 0], initial=peak))
+        height = np.maximum(sizes.sum(1, keepdims=True), 1)
+        # Terms may reach a tenth of the tolerance, plus the rounding errors of r. Both scale with
+        # the Lebesgue function, which is at least `height`, and more where halving fails to help.
+        local = np.minimum(height * 2.0**halvings, lebesgue)
+        converged = ~(sizes[:, 1:] + sizes[:, :-1] > eps * local * (TOLERANCE / 10 + 2 * height))
+        done = converged[:, -2:].all(1)
+        needed = np.cumprod(converged[done, ::-1], 1).sum(1)
+        terms = max(terms, _MOST_TERMS + 1 - int(needed.min(initial=_MOST_TERMS)))
+        middle = left + (right - left) / 2
+        halve = ~done & (left < middle) & (middle < right)
+        if not halve.any() or halve.sum() > 8 * len(x) + 1024:
+            break
+        breaks.append(middle[halve])
+        left, right = np.r_[left[halve], middle[halve]], np.r_[middle[halve], right[halve]]
+    refined = np.sort(np.concatenate(breaks)) if len(breaks) > 1 else None
+    return Layout(terms if done.all() else _MOST_TERMS, refined, peak)

@@ -1,0 +1,129 @@
+"""The interpolant: the definition that every kernel and derivative rule is tested against.
+
+    r(t) = Σ_j w_j(t) y_j/(t − x_j)  /  Σ_j w_j(t)/(t − x_j)
+
+Both sums are multiplied by δ = t − x_k, for the nearest node k, and near an end by the power
+of the distance to it that clears the pole of ζ or η. Nothing is then singular near t, so
+ordinary autodiff is right to any order, in t, y and x, at the nodes too.
+"""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxfh._axes.periodic import Circle, edges, wrap
+from jaxfh._engine.arrays import A, dot, namespace, power_of_two, rounded, take, total
+from jaxfh._rational.weights import Line
+
+AnyWeights: TypeAlias = Line[A] | Circle[A]
+
+
+class Place(NamedTuple, Generic[A]):
+    """Queries as t = x_k + δ. The node k is their anchor, and the sum is never rounded."""
+
+    k: A
+    delta: A
+
+
+def _nearest(x: A, t: A) -> A:
+    xp = namespace(x, t)
+    return xp.abs(xp.clip(t, x[0], x[-1])[..., None] - x).argmin(-1)
+
+
+def place(
+    w: AnyWeights[A], t: A, shift: A | None = None, nearest: Callable[[A, A], A] = _nearest
+) -> Place[A]:
+    """Anchor t, or t + shift, at its nearest node."""
+    x, t = edges(w), wrap(t, w.x[0], w.period) if isinstance(w, Circle) else rounded(t)
+    k = nearest(x, t if shift is None else t + shift)
+    delta = t - take(x, k) if shift is None else (t - take(x, k)) + shift
+    if isinstance(w, Circle):  # the end of the turn is its start
+        k = namespace(k).where(k < len(w.x) - w.closed.astype(k.dtype), k, 0)
+    return Place(k, delta)
+
+
+def local_unit(w: AnyWeights[A], at: Place[A]) -> A:
+    """A power of two near the distance to the second nearest node.
+
+    Derivatives in t that are measured in it stay in range, however graded the nodes are.
+    """
+    xp, gaps = namespace(w.x, at.delta), namespace(w.x).diff(edges(w))
+    gaps = xp.pad(xp.where(gaps > 0, gaps, np.inf), 1, constant_values=np.inf)
+    beside = xp.minimum(gaps[:-1], gaps[1:])
+    beside = xp.where(beside < np.inf, beside, 1)
+    return power_of_two(xp.maximum(take(beside, at.k), xp.abs(at.delta)))
+
+
+def end_factors(z: A, e: int) -> list[A]:
+    """z^−p for p = 0 … e, all times clip(z, −1, 1)^e. None of them exceeds 1.
+
+    The common factor is continuous, so two kernels agree on it even if they round z differently.
+    """
+    xp = namespace(z)
+    near = xp.abs(z) < 1
+    small, reciprocal = xp.where(near, z, 1), 1 / xp.where(near, 1, z)
+    factors = [small ** (e - p) * reciprocal**p for p in range(e + 1)]
+    return [xp.where(z <= -1, -f, f) for f in factors] if e % 2 else factors
+
+
+def _weight_functions(w: Line[A], anchor: A, delta: A) -> A:
+    """w_j(t) = ζ_j(t) + ξ_j + η_j(t), cleared of its poles."""
+    xp, (e, d) = namespace(w.x, delta), w.zeta.shape
+    if e == 0:
+        return w.xi
+    z = xp.stack([((anchor - w.x[-i]) + delta) / w.units[i] for i in (0, 1)])
+    factors = xp.stack(end_factors(z, e))
+    lower, upper, rest = factors[:, 0], factors[:, 1], len(w.x) - d
+    rows = [w.xi[None], xp.pad(w.zeta, ((0, 0), (0, rest))), xp.pad(w.eta, ((0, 0), (rest, 0)))]
+    both = xp.concatenate([lower * upper[:1], upper[1:] * lower[:1]])
+    return dot(xp.moveaxis(both, 0, -1), xp.concatenate(rows))
+
+
+def _is_anchor(w: AnyWeights[A], at: Place[A]) -> A:
+    # Nodes are compared, since comparing indices can make the compiler of JAX 0.12.1 abort.
+    return w.x == take(w.x, at.k)[..., None]
+
+
+def terms(w: AnyWeights[A], at: Place[A]) -> A:
+    """T_j = δ w_j(t)/(t − x_j), with j on a new last axis."""
+    xp, own, delta = namespace(w.x, at.delta), _is_anchor(w, at), at.delta[..., None]
+    if isinstance(w, Circle):
+        return _periodic_terms(w, at, own)
+    anchor = take(w.x, at.k)[..., None]
+    distance = ((anchor - w.x) + delta) * w.per_unit
+    # The inner `where` keeps the anchor's 0/0 out of the derivatives.
+    ratio = xp.where(own, 1 + 0 * delta, delta * w.per_unit / xp.where(own, 1, distance))
+    return _weight_functions(w, anchor[..., 0], at.delta) * ratio
+
+
+def _periodic_terms(w: Circle[A], at: Place[A], own: A) -> A:
+    """With sin(π (t − x_j)/P) in place of t − x_j for an odd number of nodes, else tan."""
+    xp, angle = namespace(w.x, at.delta), at.delta[..., None] * (np.pi / w.period)
+    sin, cos = xp.sin(angle), xp.cos(angle)
+    sin_k, cos_k = take(w.sin, at.k)[..., None], take(w.cos, at.k)[..., None]
+    sin_t, cos_t = sin_k * cos + cos_k * sin, cos_k * cos - sin_k * sin
+    distance = xp.where(own | (w.xi == 0), 1, sin_t * w.cos - cos_t * w.sin)
+    odd = (len(w.x) - w.closed) % 2 == 1
+    weights = w.xi * xp.where(odd, 1, cos_t * w.cos + sin_t * w.sin)
+    return weights * xp.where(own, 1 + 0 * sin, sin / distance)
+
+
+def value(w: AnyWeights[A], y: A, at: Place[A]) -> A:
+    """r = y_k + Σ T_j (y_j − y_k) / Σ T_j, for y of shape (n+1, channels)."""
+    t_j, y_k = terms(w, at), take(y, at.k)
+    shares = t_j / total(t_j)[..., None]
+    return y_k + total(shares[..., None, :] * (y.T - y_k[..., None]))
+
+
+def basis(w: AnyWeights[A], at: Place[A]) -> A:
+    """The basis functions: the factor of each y_j in r."""
+    xp, own, t_j = namespace(w.x, at.delta), _is_anchor(w, at), terms(w, at)
+    denominator = total(t_j)[..., None]
+    return own.astype(t_j.dtype) + xp.where(own, t_j - denominator, t_j) * (1 / denominator)
+
+
+def amplification(w: AnyWeights[A], at: Place[A]) -> A:
+    """The Lebesgue function Σ |T_j|/|Σ T_j|; negative where the denominator has changed sign."""
+    xp, t_j = namespace(w.x, at.delta), terms(w, at)
+    return total(xp.abs(t_j)) / (total(t_j) * xp.sign(take(w.xi, at.k)))

@@ -1,0 +1,177 @@
+"""The weights ζ, ξ and η of sorted nodes. docs/method.md has the same formulas.
+
+`omega` and `zeta_xi_eta` are the paper's. Balancing and scaling are our additions.
+
+Window i holds those of the nodes i … i + k that exist, so the end correction is the windows
+that hang over an end. Arrays of ω have the indices [a, j], for node j in window i = j − a.
+They always have d + 1 rows, so that a lower degree k is only a mask, and may be traced.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Generic, NamedTuple
+
+import numpy as np
+
+from jaxfh._engine.arrays import A, Flag, Index, constant, namespace, power_of_two, take, take_runs
+
+
+class Paper(NamedTuple, Generic[A]):
+    """The weights in the paper's form, with all distances in one unit h."""
+
+    x: A  # (n+1,)
+    h: A
+    zeta: A  # (e, d): row p − 1 goes with (h/(t − x_0))^p, on the first d nodes
+    xi: A  # (n+1,)
+    eta: A  # (e, d): row p − 1 goes with (h/(t − x_n))^p, on the last d nodes
+
+
+class Line(NamedTuple, Generic[A]):
+    """The weights of nodes on a line, scaled so that they stay within the range of float32."""
+
+    x: A
+    zeta: A  # with units[0] in place of h
+    xi: A
+    eta: A  # with units[1] in place of h
+    units: A  # (2,): the `end_units`
+    size: A  # the power of two by which ζ, ξ and η were divided
+    per_unit: A  # a power of two, between 1 over the smallest gap and 1 over the span
+
+
+def _indices(like: A, start: int, stop: int) -> A:
+    return namespace(like).arange(start, stop, dtype=np.int32)
+
+
+def distances(x: A, d: int) -> A:
+    """x_j − x_{j−s} in row d + s, for s = −d … d; 0 where there is no such node."""
+    n = x.shape[-1] - 1
+    other = _indices(x, 0, n + 1) - _indices(x, -d, d + 1)[:, None]
+    x = x[..., None, :]
+    gaps = x - take_runs(x, range(d, -d - 1, -1), n + 1)
+    return namespace(x).where((other >= 0) & (other <= n), gaps, 0)
+
+
+def omega(distances: A, k: Index, per_unit: A) -> A:
+    """ω(i, j, i + k) = Π unit/(x_j − x_l), over the window's other nodes l = i + b."""
+    xp, d = namespace(distances), distances.shape[-2] // 2
+    factors = enumerate(distances[..., d - b : 2 * d + 1 - b, :] for b in range(d + 1))
+    product = math.prod(xp.where((b <= k) & (gap != 0), gap * per_unit, 1) for b, gap in factors)
+    return xp.reciprocal(product)
+
+
+def zeta_xi_eta(omegas: A, e: int, k: Index) -> tuple[A, A, A]:
+    """ζ, ξ and η, shaped as in `Paper`, from the ω of the windows of degree k."""
+    xp, d, n = namespace(omegas), omegas.shape[-2] - 1, omegas.shape[-1] - 1
+    j, a = _indices(omegas, 0, n + 1), _indices(omegas, 0, d + 1)[:, None]
+    i, p = j - a, a[1 : e + 1]
+    signed = xp.where(a <= k, xp.where(i & 1, -omegas, omegas), 0)  # (−1)^i ω
+
+    def window(i: A, j: A) -> A:
+        return xp.where((j >= i) & (j <= i + d), take(signed, (xp.clip(j - i, 0, d), j), -2), 0)
+
+    zeta = window(-p, j[:d])
+    xi = xp.where((i >= 0) & (i <= n - k), signed, 0).sum(-2)
+    eta = window(n - k + p, j[n + 1 - d :])
+    return zeta, xi, eta
+
+
+# Balancing. Its arrays of one entry for each window run over i = −d … n.
+
+
+def even_size(k: int, d: int) -> float:
+    """Σ |ω| over a window of degree k on even nodes."""
+    return (2 * _stretch(d)) ** k / math.factorial(k)
+
+
+def _for_each_omega(of_windows: A, d: int) -> A:
+    return take_runs(of_windows[..., None, :], range(d, -1, -1), of_windows.shape[-1] - d)
+
+
+def _window_units(x: A, d: int, h: A) -> A:
+    """A unit from each window's width, which keeps its ω in range. Balancing cancels it."""
+    xp, n, i = namespace(x), x.shape[-1] - 1, _indices(x, -d, x.shape[-1])
+    width = constant(take(x, xp.minimum(i + d, n), -1) - take(x, xp.maximum(i, 0), -1))
+    return xp.where(width > 0, width * (_stretch(d) / max(d, 1)), h)
+
+
+def _balancing_factors(x: A, omegas: A, k: Index, h: A) -> A:
+    """The `even_size` of each window, over its Σ |ω|/√g for the local spacing g."""
+    xp, d, n = namespace(x), omegas.shape[-2] - 1, x.shape[-1] - 1
+    i, j, a = _indices(x, -d, n + 1), _indices(x, 0, n + 1), _indices(x, 0, d + 1)[:, None]
+    below, above = xp.maximum(j - 1, 0), xp.minimum(j + 1, n)
+    spacing = (take(x, above, -1) - take(x, below, -1)) / (above - below).astype(x.dtype)
+    shares = xp.abs(omegas) * xp.sqrt(h / _stretch(d) / spacing)[..., None, :]
+    norm = xp.where(a <= k, take_runs(shares, range(-d, 1), n + 1 + d), 0).sum(-2)
+    degree = xp.minimum(i + k, n) - xp.maximum(i, 0)  # negative for an empty window
+    sizes = np.array([even_size(k, d) for k in range(d + 1)], x.dtype)
+    return take(sizes, xp.maximum(degree, 0)) / xp.where(degree < 0, 1, norm)
+
+
+def omegas(x: A, d: int, h: A, balanced: Flag, k: Index, omega: Callable[..., A] = omega) -> A:
+    """The ω of the nodes on the last axis of x: the paper's in the unit h, or balanced."""
+    if balanced is False or x.shape[-1] == 1:
+        return omega(distances(x, d), k, 1 / h)
+    xp = namespace(x)
+    units = xp.where(balanced, _window_units(x, d, h), h)
+    found = omega(distances(x, d), k, _for_each_omega(1 / units, d))
+    return found * _for_each_omega(xp.where(balanced, _balancing_factors(x, found, k, h), 1), d)
+
+
+# Scaling.
+
+
+def _stretch(d: int) -> float:
+    """A unit is this many spacings, so that 1/d! fits float32."""
+    return 1 if d <= 16 else d / 5
+
+
+def mean_unit(x: A, d: int) -> A:
+    """The unit h. The interpolant does not depend on it, so it has no derivatives."""
+    span = x[-1] - x[0] if len(x) > 1 else 1 + 0 * x[0]
+    return constant(span) * (_stretch(d) / max(len(x) - 1, 1))
+
+
+def end_units(x: A, d: int) -> A:
+    """The units of the two ends, on the last axis: about x_1 − x_0 and x_{n−1} − x_n."""
+    xp = namespace(x)
+    if x.shape[-1] == 1:
+        return xp.concatenate([1 + 0 * x, -1 + 0 * x], -1)
+    return xp.stack([x[..., 1] - x[..., 0], x[..., -2] - x[..., -1]], -1) * _stretch(d)
+
+
+def in_unit(rows: A, ratio: A) -> A:
+    """ζ or η for another unit, given the `ratio` of the old one to the new."""
+    powers = [ratio[..., None] ** p for p in range(rows.shape[-2] + 1)]
+    return rows * namespace(rows).stack(powers, -2)[..., 1:, :]
+
+
+def scaled(x: A, zeta: A, xi: A, eta: A, h: A) -> Line[A]:
+    """The `Line` of weights that go with the unit h, which may differ between the two ends."""
+    xp, units = namespace(x), constant(end_units(x, zeta.shape[1]))
+    size, ratios = power_of_two(xp.abs(xi).max()), h / units
+    closest, span = (xp.diff(x).min(), x[-1] - x[0]) if len(x) > 1 else (units[0], units[0])
+    per_unit = 1 / power_of_two(xp.sqrt(closest) * xp.sqrt(span))
+    zeta, eta = in_unit(zeta, ratios[0]), in_unit(eta, ratios[1])
+    return Line(x, zeta / size, xi / size, eta / size, units, size, per_unit)
+
+
+def line(
+    x: A, d: int, e: int, balanced: Flag, k: Index, omega: Callable[..., A] = omega
+) -> Line[A]:
+    """All the steps together. Balanced, ζ and η go with the gap at their own end, and not h."""
+    h = mean_unit(x, d)
+    found = zeta_xi_eta(omegas(x, d, h, balanced, k, omega), e, k)
+    return scaled(x, *found, namespace(x).where(balanced, abs(end_units(x, d)), h))
+
+
+def from_paper(w: Paper[A]) -> Line[A]:
+    """The `Line` of weights in the paper's form."""
+    return scaled(w.x, w.zeta, w.xi, w.eta, w.h)
+
+
+def to_paper(w: Line[A], balanced: Flag) -> Paper[A]:
+    """The inverse of `from_paper`. For balanced weights, h lies between the two ends' units."""
+    xp, (lower, upper) = namespace(w.x), w.units
+    h = xp.where(balanced, xp.sqrt(lower) * xp.sqrt(-upper), mean_unit(w.x, w.zeta.shape[1]))
+    zeta, eta = in_unit(w.zeta, lower / h), in_unit(w.eta, upper / h)
+    return Paper(w.x, h, zeta * w.size, w.xi * w.size, eta * w.size)

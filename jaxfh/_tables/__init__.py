@@ -1,1 +1,0 @@
-"""The interpolant as Chebyshev pieces: constant-time evaluation, integrals and roots."""
