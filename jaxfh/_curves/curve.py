@@ -13,10 +13,10 @@ from jaxfh._axes import search
 from jaxfh._curves import inversion
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import add, take
-from jaxfh._engine.operation import Kernel, Operation, ResultsAndTangents, Workload
-from jaxfh._engine.primitive import JVPCall, bind
+from jaxfh._engine.operation import Kernel, Operation, Workload
+from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, WithTangents, bind
 from jaxfh._engine.pytrees import PyTree
-from jaxfh._engine.unstable import jet
+from jaxfh._engine.unstable import taylor_mode
 from jaxfh._engine.workarounds import any_in_batch, materialise_pair
 from jaxfh._rational import quotient
 from jaxfh._rational.quotient import AnyWeights, Place
@@ -42,13 +42,13 @@ def by_autodiff(
         return up_to(at.delta, orders.stop - 1)[orders.start :]
     unit = quotient.local_unit(w, at)
     series = [unit, *[jnp.zeros_like(unit)] * (orders.stop - 2)]
-    value, higher = jet(of_delta, (at.delta,), (series,))
+    value, higher = taylor_mode(of_delta, (at.delta,), (series,))
     # One factor at a time, since a power of the unit alone may overflow.
     return [math.prod([1 / unit[..., None]] * nu, start=[value, *higher][nu]) for nu in orders]
 
 
 @dataclass(frozen=True)
-class Derivatives(Operation):
+class Derivatives(WithTangents):
     """An operation with a result of shape (channels,) for each of its `orders`."""
 
     orders: range
@@ -106,7 +106,7 @@ def _in_range(v: Array, y: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Inverse(Operation):
+class _Inverse(WithTangents):
     """The t at which a curve is v. It has the values `heights` at the `nodes`."""
 
     curve: Derivatives

@@ -7,7 +7,7 @@ An operand is a query if it has an entry for each point of the call, and else a 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -15,11 +15,6 @@ from jax import Array, ShapeDtypeStruct
 
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.unstable import Shaped, own_settings
-
-if TYPE_CHECKING:
-    from jaxfh._engine.primitive import JVPCall
-
-ResultsAndTangents = tuple[list[Array], list[Array | None]]
 
 
 class Workload(NamedTuple):
@@ -76,10 +71,6 @@ class Operation:
 
     def vjp(self, work: Workload, wrt: frozenset[str], *_: Any, **operands: Any) -> Kernel | None:
         """A kernel from (cotangents, operands) to the gradients by name, or None for autodiff."""
-        return None
-
-    def jvp(self, call: "JVPCall") -> ResultsAndTangents | None:
-        """A rule for the tangents of the results, or None for autodiff."""
         return None
 
 

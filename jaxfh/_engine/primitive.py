@@ -16,15 +16,7 @@ from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._engine import unstable
 from jaxfh._engine.lowering import lower
-from jaxfh._engine.operation import (
-    Kernel,
-    Operation,
-    Params,
-    Recipe,
-    Result,
-    ResultsAndTangents,
-    Workload,
-)
+from jaxfh._engine.operation import Kernel, Operation, Params, Recipe, Result, Workload
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.sizes import matrix_tile
 from jaxfh._engine.tiling import Tiling, threaded_scan
@@ -72,6 +64,17 @@ class JVPCall(NamedTuple):
         return _tangents(params, leaves, tangents) if any(t is not None for t in tangents) else []
 
 
+ResultsAndTangents = tuple[list[Array], list[Array | None]]
+
+
+class WithTangents(Operation):
+    """An operation with its own rule for tangents. Others get those of their `plain` kernel."""
+
+    def jvp(self, call: JVPCall) -> ResultsAndTangents:
+        """The results and their tangents."""
+        raise NotImplementedError
+
+
 def _tangents(params: Params, primals: list[Array], tangents: list[Array | None]) -> list[Array]:
     recipe, given = params.recipe, {i: t for i, t in enumerate(tangents) if t is not None}
     if recipe.inner is None and {recipe.names[i] for i in given} == recipe.operation.linear:
@@ -80,11 +83,10 @@ def _tangents(params: Params, primals: list[Array], tangents: list[Array | None]
 
 
 def _jvp(params: Params, primals: list[Array], tangents: list[Array | None]) -> ResultsAndTangents:
-    if (recipe := params.recipe).inner is None:
+    if (recipe := params.recipe).inner is None and isinstance(recipe.operation, WithTangents):
         given = {n: t for n, t in zip(recipe.names, tangents, strict=True) if t is not None}
         queries, tables = recipe.treedef.unflatten(primals)
-        if own := recipe.operation.jvp(JVPCall(queries, tables, given, params.rank)):
-            return own
+        return recipe.operation.jvp(JVPCall(queries, tables, given, params.rank))
     return _bind(primals, params), [*_tangents(params, primals, tangents)]
 
 

@@ -9,21 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.jet import jet
+from jax.experimental import jet
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-__all__ = [
-    "Shaped",
-    "Target",
-    "Tracer",
-    "at_source",
-    "define",
-    "is_staged_apart",
-    "jet",
-    "own_settings",
-]
-
+taylor_mode = jet.jet
 Tracer = jax.core.Tracer
 Shaped = Array | jax.ShapeDtypeStruct | jax.core.ShapedArray
 

@@ -13,8 +13,8 @@ from jaxfh._axes.periodic import merge_repeat
 from jaxfh._curves.curve import Curve, Derivatives, by_autodiff
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import dot, power_of_two, total
-from jaxfh._engine.operation import Kernel, Operation, ResultsAndTangents, Workload
-from jaxfh._engine.primitive import JVPCall, bind
+from jaxfh._engine.operation import Kernel, Operation, Workload
+from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, bind
 from jaxfh._engine.sizes import matrix_tile
 from jaxfh._engine.tiling import static_size
 from jaxfh._engine.workarounds import materialise_pair

@@ -14,8 +14,8 @@ from jaxfh._axes import periodic
 from jaxfh._axes.periodic import Circle
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import dot, take
-from jaxfh._engine.operation import Kernel, Operation, ResultsAndTangents, Workload
-from jaxfh._engine.primitive import JVPCall, bind
+from jaxfh._engine.operation import Kernel, Operation, Workload
+from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, WithTangents, bind
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.workarounds import any_in_batch, materialise
 from jaxfh._inputs.options import Scheme
@@ -199,7 +199,7 @@ def _all_at_once(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
 
 
 @dataclass(frozen=True)
-class _Choose(Operation):
+class _Choose(WithTangents):
     """The results of `Build` on the chosen rung, and then that rung."""
 
     in_float64 = True  # as for concrete nodes, so that both get the same rung
