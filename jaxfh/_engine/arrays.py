@@ -87,13 +87,17 @@ def ratio(a: A, b: A) -> A:
     return a / b if namespace(a, b) is np else cast(A, _divide(a, b))
 
 
-def fold(step: Callable[[_State, Index], _State], state: _State, items: HostOrDevice) -> _State:
-    """`state = step(state, item)` for each item: a Python loop for NumPy, and else a `scan`."""
-    if isinstance(items, Array):
-        return lax.scan(lambda state, item: (step(state, item), None), state, items)[0]
-    for item in items:
-        state = step(state, item)
-    return state
+def scan(
+    step: Callable[..., tuple[_State, list[A]]], state: _State, rows: list[A], reverse: bool = False
+) -> tuple[_State, list[A]]:
+    """`lax.scan` over a list of arrays, which for NumPy's is a Python loop."""
+    if namespace(*rows) is jnp:
+        return lax.scan(step, state, rows, reverse=reverse)
+    outputs, direction = [], -1 if reverse else 1
+    for row in zip(*(a[::direction] for a in rows), strict=True):
+        state, output = step(state, row)
+        outputs.append(output)
+    return state, [cast(A, np.stack(a[::direction])) for a in zip(*outputs, strict=True)]
 
 
 def dot(a: A, b: A) -> A:

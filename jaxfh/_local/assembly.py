@@ -13,6 +13,7 @@ from jaxfh._engine.arrays import A, constant, namespace, rounded, take
 from jaxfh._local import joining, taylor
 from jaxfh._local.knots import Band, Knots, Ring
 from jaxfh._local.monotone import limited
+from jaxfh._local.taylor import Nodes, Runs
 
 
 def joined(x: A, y: A, d: int, monotone: bool, expand: Callable[..., list[A]]) -> A:
@@ -20,9 +21,9 @@ def joined(x: A, y: A, d: int, monotone: bool, expand: Callable[..., list[A]]) -
 
     `expand` is `taylor.coefficients`, or a faster copy.
     """
-    gaps, y = taylor.gaps_of(x), rounded(y) if monotone else y  # the limiter looks for flats
-    found = expand(x, y, gaps, min(d, len(x) - 1))
-    return joining.series(y, limited(y, found, gaps) if monotone else found, gaps)
+    nodes, y = Nodes.of(x), rounded(y) if monotone else y  # the limiter looks for flats
+    found = expand(nodes, y, min(d, len(x) - 1))
+    return joining.series(y, limited(y, found, nodes) if monotone else found, nodes)
 
 
 def series(x: A, y: A, d: int, monotone: bool) -> A:
@@ -88,8 +89,8 @@ def band(w: Knots[A], build: Callable[..., A] = series) -> Band[A]:
     combs = (index[:, None] % width == index[None, :width]).astype(x.dtype)
 
     # The first piece of a run has a slot to spare before it, and the last one after it.
-    before, after = taylor.room(taylor.gaps_of(constant(x)[:, None]), w.d)
-    start = taylor.window_start(before, after, w.d) - (before == 0).astype(np.int32)
+    runs = Runs.of(constant(x)[:, None], w.d)
+    start = (taylor.windows(runs, w.d).first - (runs.before == 0).astype(np.int32))[:, 0]
     start = xp.clip(start, 0, len(x) - width)[own]
     comb = (start[:, None] + index[None, :width]) % width
     found = xp.take_along_axis(build(x, combs, w.d, False)[own], comb[:, None], 2)

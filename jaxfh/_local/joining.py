@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import Polynomial, chebyshev
 
 from jaxfh._engine.arrays import A, dot, namespace
-from jaxfh._local.taylor import Gaps
+from jaxfh._local.taylor import Nodes
 
 DEGREE = 7
 
@@ -35,12 +35,12 @@ def _series_of_parts() -> np.ndarray:
     return np.r_[np.cumsum(series[::-1], 0)[::-1][1:], np.eye(1, DEGREE + 1)]
 
 
-def series(y: A, taylor: list[A], gaps: Gaps[A]) -> A:
+def series(y: A, taylor: list[A], nodes: Nodes[A]) -> A:
     """The Chebyshev coefficients of each interval, on a new last axis. An empty one is constant."""
     xp = namespace(y, *taylor)
-    a, b, c = (step[:-1] for step in steps(taylor, gaps.right / gaps.unit, 1))
-    g, f, e = (step[1:] for step in steps(taylor, gaps.left / gaps.unit, -1))
-    rise = xp.where(gaps.right[:-1] > 0, y[1:] - y[:-1], 0)
+    a, b, c = (step[:-1] for step in steps(taylor, nodes.gaps[1], 1))
+    g, f, e = (step[1:] for step in steps(taylor, nodes.gaps[0], -1))
+    rise = xp.where(nodes.gaps[1][:-1] > 0, y[1:] - y[:-1], 0)
     parts = xp.stack([a, b, c, rise - (a + b + c + e + f + g), e, f, g, y[:-1]], -1)
     matrix: A = xp.asarray(_series_of_parts(), y.dtype)
     return dot(parts.reshape(-1, DEGREE + 1), matrix).reshape(parts.shape)

@@ -9,7 +9,7 @@ The result is continuous in y, because a ratio nears 0/0 only where all that it 
 
 from jaxfh._engine.arrays import A, add, namespace, ratio, shifted
 from jaxfh._local.joining import steps
-from jaxfh._local.taylor import Gaps
+from jaxfh._local.taylor import Nodes
 
 _SAFE_SHARE = 13 / 14  # of a rise, that the six outer steps of the safe lines may take
 
@@ -36,12 +36,11 @@ def _at_peak(taylor: list[A], sign: A, reaches: list[A]) -> list[A]:
     return [sign * bend, sign * xp.clip(sign * taylor[2], -right, left)]
 
 
-def limited(y: A, taylor: list[A], gaps: Gaps[A]) -> list[A]:
+def limited(y: A, taylor: list[A], nodes: Nodes[A]) -> list[A]:
     """The coefficients that replace `taylor`."""
     xp = namespace(y, *taylor)
     # Each of these is a pair, for the intervals on the left and on the right of the nodes.
-    reaches = [gaps.left / gaps.unit, gaps.right / gaps.unit]
-    exists = [gaps.left > 0, gaps.right > 0]
+    reaches, exists = nodes.gaps, [gap > 0 for gap in nodes.gaps]
     rises = [xp.where(exists[0], y - shifted(y, -1), 0), xp.where(exists[1], shifted(y, 1) - y, 0)]
     left, right = (ratio(rises[i], xp.where(exists[i], reaches[i], 1)) for i in (0, 1))
 

@@ -9,16 +9,34 @@ Let S be the sum of the absolute factors of y in that divided difference. Then S
 gain by which the step amplifies noise, and steps whose gain is too large are faded out.
 
 S itself scales as the spacing to the power −j, and would leave the range of float32. So only
-ratios are formed: y[window]/S, S · π_j, and the S of one window over that of the next.
+ratios are formed. With u = (t − x_k)/unit, the polynomial of node k is
+
+    y_k + u · s_1 (D_1 + (u + o_1) · s_2 (D_2 + …))
+
+where D_j = y[window j]/S_j, s_j = unit · S_j/S_{j−1} times the fading, and −o_j is the u of the
+node that step j adds. `steps` finds these, and `multiplied` multiplies the brackets out.
 
 The nodes are on the first axis of every array. x is a column, and y has one for each channel.
 """
 
+from collections.abc import Callable
 from typing import Generic, NamedTuple
 
 import numpy as np
+from jax import lax
 
-from jaxfh._engine.arrays import A, Index, constant, fold, namespace, ratio, shifted, take
+from jaxfh._engine.arrays import (
+    A,
+    HostOrDevice,
+    Index,
+    constant,
+    namespace,
+    ratio,
+    scan,
+    shifted,
+    take,
+)
+from jaxfh._engine.pytrees import PyTree
 
 LOW_DEGREE = 4  # up to which a step may have the larger gain
 LOW_GAIN, HIGH_GAIN = 16.0, 2.0  # the limits, in units of a parabola's gain
@@ -26,123 +44,143 @@ LEAST_LIMIT = 8.0  # it decides the degree at the ends of even nodes, which is b
 FADE = 0.4  # a step is gone when its gain is this much over the limit
 
 
-class Gaps(NamedTuple, Generic[A]):
-    """The two gaps beside each node. They are 0 at the ends of a run."""
+class Nodes(NamedTuple, Generic[A]):
+    """Sorted nodes, with the two gaps beside each. Those are 0 at the ends of a run."""
 
-    left: A
-    right: A
-    unit: A  # their sum, as a constant, in which the node's polynomial measures t − x_k
+    x: A
+    unit: A  # the sum of the gaps, as a constant
+    gaps: list[A]  # on the left and on the right, in that unit
+    limits: list[A]  # of the gain, for low and for high degrees
 
-
-class _Windows(NamedTuple, Generic[A]):
-    """The windows of one degree, by their first nodes."""
-
-    without_first: A  # the S of the window less its first node, over its own S
-    without_last: A
-    difference: A  # y[window]/S, which is at most max|y|
-
-
-class _Polynomials(NamedTuple, Generic[A]):
-    """The state of each node's polynomial after some steps."""
-
-    taylor: A  # (nodes, 3, channels): its coefficients of the powers 1, 2 and 3
-    product: A  # (nodes, 3): the same of the next π, times the last S
-    middles: A  # (nodes, 2): the values of that product in the middles of the two gaps
-    share: A  # how much of the last step was taken
+    @classmethod
+    def of(cls, x: A) -> "Nodes[A]":
+        """The limits follow a parabola's gain there or at a neighbour, which is a spline's."""
+        xp, left, right = namespace(x), x - shifted(x, -1), shifted(x, 1) - x
+        unit = constant(xp.where(left + right > 0, left + right, 1))
+        short, long = xp.minimum(left, right), xp.maximum(left, right)
+        uneven = ratio(xp.where(short > 0, long, 1), xp.where(short > 0, short, 1))
+        parabola = 1 + xp.maximum(uneven, xp.maximum(shifted(uneven, -1), shifted(uneven, 1))) / 2
+        limits = [xp.maximum(LEAST_LIMIT, gain * parabola) for gain in (LOW_GAIN, HIGH_GAIN)]
+        return cls(x, unit, [left / unit, right / unit], limits)
 
 
-def gaps_of(x: A) -> Gaps[A]:
-    """The gaps of sorted nodes."""
-    left, right = x - shifted(x, -1), shifted(x, 1) - x
-    return Gaps(left, right, constant(namespace(x).where(left + right > 0, left + right, 1)))
+class Windows(NamedTuple, Generic[A]):
+    """Each node's window of one degree."""
+
+    first: A  # its first node
+    newest: A  # the node that the window of the degree below lacks
+    leftwards: A  # whether those two are the same
 
 
-def room(gaps: Gaps[A], d: int) -> tuple[A, A]:
+class Runs(NamedTuple, Generic[A]):
     """How many nodes of its run lie before and after each node, counted up to d."""
-    xp, count = namespace(gaps.left), len(gaps.left)
-    k, steps = xp.arange(count, dtype=np.int32), xp.arange(d, dtype=np.int32)[:, None]
-    starts = take(gaps.left[:, 0], xp.maximum(k[None] - steps, 0)) == 0
-    stops = take(gaps.right[:, 0], xp.minimum(k[None] + steps, count - 1)) == 0
-    return xp.where(starts, steps, d).min(0), xp.where(stops, steps, d).min(0)
+
+    before: A
+    after: A
+
+    @classmethod
+    def of(cls, x: A, d: int) -> "Runs[A]":
+        """The runs of a column of nodes."""
+        xp, last = namespace(x), len(x) - 1
+        k, j = xp.arange(last + 1, dtype=np.int32)[None], xp.arange(d, dtype=np.int32)[:, None]
+        starts = take(x[:, 0] - shifted(x[:, 0], -1), xp.maximum(k - j, 0)) == 0
+        stops = take(shifted(x[:, 0], 1) - x[:, 0], xp.minimum(k + j, last)) == 0
+        return cls(*(xp.where(found, j, d).min(0)[:, None] for found in (starts, stops)))
 
 
-def window_start(before: A, after: A, j: Index) -> A:
-    """The first node of each node's window of degree j: centred, as far as its run allows."""
-    xp = namespace(before, j)
-    return xp.arange(len(before), dtype=np.int32) - xp.minimum(
-        xp.maximum(j >> 1, j - after), before
-    )
+class Steps(NamedTuple, Generic[A]):
+    """For each degree j = 1 … d, on a first axis. Only the first three make the polynomials."""
+
+    factor: A  # s
+    offset: A  # o
+    difference: A  # D
+    excess: A  # the gain over its limit; negative where the left gap sets it
+    # These two go by the windows' first nodes.
+    differences: A
+    balance: A  # of the two windows that it joins, the upper one's S over the lower one's
 
 
-def limits(gaps: Gaps[A]) -> list[A]:
-    """The gain that a step of low degree may have at each node, and one of high degree.
-
-    They follow the gain of a parabola there or at a neighbour, which is about a spline's.
-    """
-    xp = namespace(gaps.left)
-    short, long = xp.minimum(gaps.left, gaps.right), xp.maximum(gaps.left, gaps.right)
-    uneven = ratio(xp.where(short > 0, long, 1), xp.where(short > 0, short, 1))
-    parabola = 1 + xp.maximum(uneven, xp.maximum(shifted(uneven, -1), shifted(uneven, 1))) / 2
-    return [xp.maximum(LEAST_LIMIT, factor * parabola) for factor in (LOW_GAIN, HIGH_GAIN)]
+def windows(runs: Runs[A], j: Index) -> Windows[A]:
+    """The windows of degree j: centred, as far as their runs allow."""
+    xp, count = namespace(runs.after, j), len(runs.after)
+    back = [xp.minimum(xp.maximum(i >> 1, i - runs.after), runs.before) for i in (j, j - 1)]
+    first = xp.arange(count, dtype=np.int32).reshape(-1, *[1] * (runs.after.ndim - 1)) - back[0]
+    leftwards, last = back[0] > back[1], xp.minimum(first + j, count - 1)
+    return Windows(first, xp.where(leftwards, first, last), leftwards)
 
 
-def _widened(w: _Windows[A], width: A, exists: A) -> _Windows[A]:
-    """The windows of the next degree. Each joins two, and has S = (S_lower + S_upper)/width."""
-    xp, lower, upper = namespace(width), shifted(w.without_last, 1), w.without_first
-    lower, upper = ratio(lower, lower + upper), ratio(upper, lower + upper)
-    difference = upper * shifted(w.difference, 1) - lower * w.difference
-    return _Windows(
-        xp.where(exists, upper * width, 1),
-        xp.where(exists, lower * width, 1),
-        xp.where(exists, difference, 0),
-    )
+def entries(nodes: HostOrDevice, a: HostOrDevice) -> tuple[Index, ...]:
+    """The index into a of one of these `nodes` for each node. A batch has a third axis."""
+    if nodes.size == len(nodes):
+        return (nodes.ravel(),)
+    return nodes, *(lax.broadcasted_iota(np.int32, a.shape, axis) for axis in (1, 2))
 
 
-def scaled_differences(x: np.ndarray, y: np.ndarray, order: int) -> np.ndarray:
-    """y[window]/S for the windows of one degree on distinct nodes, by their first nodes."""
-    w, k = _Windows(np.ones_like(x), np.ones_like(x), y), np.arange(len(x))
-    for j in range(1, order + 1):
-        w = _widened(w, x[np.minimum(k + j, len(x) - 1)] - x, (k + j < len(x))[:, None])
-    return w.difference
+def widths(x: A, runs: Runs[A], j: Index, d: int) -> A:
+    """Of the windows of degree j ≤ d, by their first nodes; 1 for those that leave their run."""
+    xp = namespace(x)
+    padded = xp.pad(x, [(0, d), *[(0, 0)] * (x.ndim - 1)])
+    last = padded[j:][: len(x)] if xp is np else lax.dynamic_slice_in_dim(padded, j, len(x))
+    return xp.where(runs.after >= j, last - x, 1)
 
 
-def _faded(gain: A, limit: A, j: Index) -> A:
-    """1 up to the limit of the gain, and then smoothly down to 0."""
-    xp = namespace(gain)
-    z = xp.clip((ratio(gain, limit) - 1) / FADE, 0, 1)
-    return xp.where(j <= 2, 1, 1 - z * z * (3 - 2 * z))
+def _at_windows(runs: Runs, j: Index, move: Callable[..., PyTree]) -> PyTree:
+    return move(windows(runs, j))
 
 
-def coefficients(x: A, y: A, gaps: Gaps[A], d: int) -> list[A]:
-    """The coefficients of ((t − x_k)/unit)^1, 2 and 3, each of the shape of y."""
-    xp, last = namespace(x, y), len(x) - 1
-    (before, after), (low, high) = room(gaps, d), limits(gaps)
-    middles = xp.concatenate([-gaps.left, gaps.right], 1) / 2
+def steps(
+    nodes: Nodes[A], runs: Runs[A], y: A, d: int, at_windows: Callable[..., PyTree] = _at_windows
+) -> Steps[A]:
+    """Grow every node's window to the degree d. A kernel may bring a faster `at_windows`."""
+    xp, x, per_unit = namespace(nodes.x, y), nodes.x, 1 / nodes.unit
+    middles: list[A] = [-nodes.gaps[0] / 2, nodes.gaps[1] / 2]
 
-    def step(
-        state: tuple[_Windows[A], _Polynomials[A]], j: Index
-    ) -> tuple[_Windows[A], _Polynomials[A]]:
-        w, p = state
-        width = take(x, xp.minimum(xp.arange(last + 1, dtype=np.int32) + j, last)) - x
-        w = _widened(w, width, (after >= j)[:, None])
+    def step(state: list[A], degree: list[A]) -> tuple[list[A], list[A]]:
+        # Each window joins two of the degree below, and has S = (S_lower + S_upper)/width.
+        (balance, scaled, *products), (j,) = state, degree
+        lower, goes_on = ratio(xp.ones_like(x), 1 + balance), runs.after > j
+        scaled = xp.where(runs.after >= j, balance * lower * shifted(scaled, 1) - lower * scaled, 0)
+        shrinking = lower * widths(x, runs, j, d)  # S_lower/S
+        own, following = (
+            xp.where(goes_on, a, 1) for a in (balance * shrinking, shifted(shrinking, 1))
+        )
 
-        first = window_start(before, after, j)
-        leftwards = first < window_start(before, after, j - 1)
-        old_over_new = xp.where(leftwards[:, None], *(take(a, first) for a in w[:2]))
-        goes_on = (p.share > 0) & (before + after >= j)[:, None]
-        scale = ratio(goes_on.astype(x.dtype), old_over_new)
-        product, at_middles = p.product * scale, p.middles * scale
-        gain = xp.maximum(xp.abs(at_middles[:, :1]), xp.abs(at_middles[:, 1:]))
-        share = p.share * _faded(gain, xp.where(j <= LOW_DEGREE, low, high), j)
-        taylor = p.taylor + (share * product)[..., None] * take(w.difference, first)[:, None]
+        def pick(w: Windows[A]) -> list[A]:
+            a, b, difference = (take(a, entries(w.first, a)) for a in (shrinking, balance, scaled))
+            return [a * xp.where(w.leftwards, b, 1), take(x, entries(w.newest, x)), difference]
 
-        # The next π has the factor t − x_l of the node that has just joined the window.
-        offset = x - take(x, xp.where(leftwards, first, xp.minimum(first + j, last)))
-        product = product * offset + xp.pad(product[:, :-1], ((0, 0), (1, 0))) * gaps.unit
-        return w, _Polynomials(taylor, product, at_middles * (offset + middles), share)
+        old_over_new, newest, difference = at_windows(runs, j, pick)
+        factor = ratio(xp.where(runs.before + runs.after >= j, nodes.unit, 0), old_over_new)
+        offset = (x - newest) * per_unit
 
-    ones, nothing = xp.ones_like(x), xp.zeros((len(y), 3, y.shape[1]), y.dtype)
-    linear = xp.pad(gaps.unit, ((0, 0), (0, 2)))
-    start = _Windows(ones, ones, y), _Polynomials(nothing, linear, middles, ones)
-    found = fold(step, start, xp.arange(1, d + 1, dtype=np.int32))[1].taylor
-    return [found[:, power] for power in range(3)]
+        # The gain is taken in the middles of the two gaps, where `products` holds S_{j−1} · π_j.
+        left, right = (xp.abs(a) for a in products)
+        limit = xp.where(j <= LOW_DEGREE, *nodes.limits)
+        excess = xp.where(j <= 2, 0, ratio(xp.maximum(left, right) * factor, limit))
+        z = xp.clip((excess - 1) / FADE, 0, 1)
+        faded, excess = factor * (1 - z * z * (3 - 2 * z)), xp.where(left > right, -excess, excess)
+        pairs = zip(products, middles, strict=True)
+        products = [xp.where(faded == 0, 0, a * factor * (offset + u)) for a, u in pairs]
+        found = [faded, offset, difference, excess, scaled, balance]
+        return [ratio(own, following), scaled, *products], found
+
+    degrees = xp.arange(1, d + 1, dtype=np.int32)
+    start: list[A] = [xp.ones_like(x), y, *middles]
+    return Steps(*scan(step, start, [degrees])[1])
+
+
+def multiplied(s: Steps[A]) -> tuple[list[A], list[A]]:
+    """The coefficients of u, u² and u³, and those of the bracket that each step multiplied."""
+
+    def multiply(inner: list[A], step: list[A]) -> tuple[list[A], list[A]]:
+        factor, offset, difference = step
+        lower: list[A] = [difference, *inner[:2]]
+        return [factor * (offset * a + b) for a, b in zip(inner, lower, strict=True)], inner
+
+    nothing = namespace(s.difference).zeros(s.difference.shape[1:], s.difference.dtype)
+    return scan(multiply, [nothing] * 3, [s.factor, s.offset, s.difference], reverse=True)
+
+
+def coefficients(nodes: Nodes[A], y: A, d: int) -> list[A]:
+    """The coefficients of u, u² and u³, each of the shape of y."""
+    return multiplied(steps(nodes, Runs.of(nodes.x, d), y, d))[0]

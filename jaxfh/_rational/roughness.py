@@ -10,9 +10,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from jaxfh._axes import periodic
-from jaxfh._local import assembly
+from jaxfh._local import assembly, taylor
 from jaxfh._local.knots import Knots
-from jaxfh._local.taylor import scaled_differences
 from jaxfh._rational import choice, quotient
 from jaxfh._rational.quotient import AnyWeights, Place
 
@@ -99,7 +98,8 @@ def ruin(w: AnyWeights[np.ndarray], at: Probes, y: np.ndarray, is_complex: bool)
     # A high difference over the sum of its absolute factors is about as large as the noise.
     order = min(_ORDER, len(y) - 1)
     windows = np.clip(np.arange(len(y)) - order // 2, 0, len(y) - 1 - order)
-    rough = np.abs(scaled_differences(w.x[:, None], y[:, channels], order)[windows])
+    nodes, runs = taylor.Nodes.of(w.x[:, None]), taylor.Runs.of(w.x[:, None], order)
+    rough = np.abs(taylor.steps(nodes, runs, y[:, channels], order).differences[-1, windows])
     harm = np.minimum(strays[:, channels], np.abs(at.rows) @ rough / size[channels])
     i, c = np.unravel_index(np.argmax(harm), harm.shape)
     if not harm[i, c] > RUINOUS:

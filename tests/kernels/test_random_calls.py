@@ -82,9 +82,8 @@ AIMS = {
         BATCH
         | {"method": "local", "wrt": "xy", "periodic": True, "repeats": True, "computed": True},
         [
-            "_local.expansion._steps",
-            "_local.expansion._through_brackets",
-            "_local.lanes.preceding",
+            "_local.lanes._forward",
+            "_local.lanes._through_brackets",
             "_local.expansion._Build._in_lanes",
             "_pieces.queries.Lookup._evaluate",
         ],
