@@ -3,45 +3,73 @@
 import ast
 import re
 from collections import Counter
+from graphlib import TopologicalSorter
 from itertools import permutations
 from pathlib import Path
 
 import pytest
 
 import jaxfh
+from jaxfh._api.registry import METHODS
 
 pytestmark = pytest.mark.quick
 
 ROOT = Path(jaxfh.__file__).parent
-LAYERS = [
-    "_jax",
-    "_primitive",
-    "_inputs",
-    "_formula",
-    "_kernels",
-    "_nodes",
-    "_tables",
-    "_curves",
-    "_grids",
-    "_calibration",
-]
+LAYERS = ["engine", "inputs", "axes", "curves", "pieces", "method", "local", "rational"]
+LAYERS += ["api", "grids", "calibration"]
+MODULES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(path.read_bytes())
+    for path in ROOT.glob("_*/**/*.py")
+}
 
 
-@pytest.mark.xfail(reason="the folders still import each other", strict=True)
+def imports(module):
+    """The library's modules that one of them imports, anywhere in its code."""
+    for node in ast.walk(MODULES[module]):
+        for name in node.names if isinstance(node, ast.ImportFrom) else ():
+            homes = f"{node.module}.{name.name}", node.module, f"{node.module}.__init__"
+            yield from [home for home in homes if home in MODULES][:1]
+
+
+def folder(module):
+    return module.split(".")[1].removeprefix("_")
+
+
 def test_each_folder_imports_only_from_those_before_it():
-    assert sorted([*LAYERS, "reference"]) == sorted(
-        p.parent.name for p in ROOT.glob("*/__init__.py")
-    )
-    for i, layer in enumerate(LAYERS):
-        for path in (ROOT / layer).rglob("*.py"):
-            text = path.read_text("utf-8")
-            assert {*re.findall(r"from jaxfh(?:\.| import )(_\w+)", text)} <= {*LAYERS[: i + 1]}, (
-                path
-            )
-            assert layer == "_kernels" or "from jaxfh._kernels." not in text, path
-            assert layer in ("_primitive", "_kernels") or "jaxfh._primitive" not in text, path
+    assert {*map(folder, MODULES)} == {*LAYERS}
+    for module in MODULES:
+        allowed = LAYERS[: LAYERS.index(folder(module)) + 1]
+        assert {*map(folder, imports(module))} <= {*allowed}, module
     for path in (ROOT / "reference").glob("*.py"):
         assert not re.search(r"from jaxfh|from \.\.|import jax", path.read_text("utf-8"))
+
+
+def test_no_imports_form_a_circle():
+    graph = {module: {*imports(module)} for module in MODULES}
+    assert len([*TopologicalSorter(graph).static_order()]) == len(MODULES)
+
+
+def test_only_the_registry_knows_the_methods():
+    """Others may name the default, and no code compares a method with a name."""
+    for module in MODULES:
+        if folder(module) in LAYERS[-3:] and module != "jaxfh._api.registry":
+            assert not {"local", "rational"} & {*map(folder, imports(module))}, module
+        for node in ast.walk(MODULES[module]):
+            if isinstance(node, ast.Compare):
+                assert not {getattr(a, "value", None) for a in ast.walk(node)} & {*METHODS}, module
+
+
+def test_each_type_has_a_name_of_its_own():
+    names = Counter(
+        name
+        for tree in MODULES.values()
+        for node in tree.body
+        for target in getattr(node, "targets", [getattr(node, "target", node)])
+        if re.fullmatch(
+            r"[A-Z][a-z]\w*", name := getattr(target, "id", getattr(target, "name", ""))
+        )
+    )
+    assert len(names) > 50 and [name for name in names if names[name] > 1] == []
 
 
 def test_unstable_names_have_one_home():
@@ -50,10 +78,12 @@ def test_unstable_names_have_one_home():
     assert users == ["unstable.py"]
 
 
-def test_folders_are_small_and_no_module_is_named_like_another():
+def test_files_and_folders_are_small_and_no_module_is_named_like_another():
     modules = [p for p in ROOT.rglob("*.py") if p.stem != "__init__"]
     assert max(Counter(p.parent for p in modules).values()) <= 12
-    assert not [(a, b) for a, b in permutations(modules, 2) if a.stem.startswith(b.stem)]
+    assert [p for p in modules if p.read_text("utf-8").count("\n") > 300] == []
+    alike = {b.stem for a, b in permutations(modules, 2) if a.stem.startswith(b.stem)}
+    assert alike == {"method"}  # which each method's folder has
 
 
 def test_every_comparison_states_both_tolerances():

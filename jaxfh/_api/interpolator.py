@@ -1,17 +1,17 @@
 """The interpolant as an object."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
 
-from jaxfh._api import evaluation, lookup
+from jaxfh._api import registry
 from jaxfh._api.derivative import Solvable
-from jaxfh._api.node_set import NodeSet, Order
-from jaxfh._api.table import Antiderivative, Table, require_invertible
-from jaxfh._axes.periodic import Prepared
-from jaxfh._axes.repeats import agreeing
+from jaxfh._api.registry import Method
+from jaxfh._api.table import Antiderivative, Table, inverse_of, require_invertible
+from jaxfh._axes.arrangement import agreeing
 from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, widest_dtype, working_dtype
 from jaxfh._engine.pytrees import Frozen, cached
@@ -21,13 +21,10 @@ from jaxfh._engine.unstable import is_staged_apart
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._inputs.fills import Fills
-from jaxfh._inputs.options import Extrapolate, Method, Scheme
-from jaxfh._local import exact
-from jaxfh._local.direct import are_few
-from jaxfh._rational import construction
+from jaxfh._inputs.options import Choices, Extrapolate, Scheme
+from jaxfh._method.node_set import NodeSet
+from jaxfh._method.prepared import Prepared, in_order, inverse_at, values_at
 
-_Prepared = tuple[Prepared, Order, HostOrDevice, Outside]
 _T = TypeVar("_T")
 _FEW_QUERIES = 64  # of an eager call, which is then probably one of many
 
@@ -91,11 +88,12 @@ class Interpolator(Solvable, Frozen):
         axis: int = 0,
         extrapolate: Extrapolate = True,
     ) -> None:
-        self._complete(NodeSet.checked(x, d, e, balanced, period, method), y, axis, extrapolate)
+        nodes = registry.checked(x, Choices(d, e, balanced, period, method))
+        self._complete(nodes, y, axis, extrapolate)
 
     def _complete(self, nodes: NodeSet, y: Numbers, axis: int, extrapolate: Extrapolate) -> None:
         values, axis = inputs.values(y, len(nodes.x), axis)
-        inputs.require_ordered(values, nodes.scheme.method)
+        nodes.require_ordered(values)
         self._set(
             x=nodes.x,
             y=on_device(agreeing(nodes.x, values, nodes.scheme.period, axis, "y")),
@@ -104,11 +102,15 @@ class Interpolator(Solvable, Frozen):
             _node_set=nodes,
             **nodes.scheme._asdict(),
         )
-        nodes.warn_if_rough(values, axis, "x")
+        nodes.warn_of_values(values, axis)
 
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
         """The nu-th derivative at t, of shape y.shape[:axis] + t.shape + y.shape[axis+1:]."""
-        return self._at(t, nu)
+        t, nu = inputs.queries(t), options.order(nu)
+        if self._wants_table(t):
+            return self._table(t)(t, nu)
+        nodes, y, outside = self._prepared(t)
+        return values_at(t, nodes, y, nu, self.axis, outside)
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -139,13 +141,13 @@ class Interpolator(Solvable, Frozen):
             >>> print(f"{jaxfh.Interpolator(x, np.exp(x)).inverse(2.0):.9f}")
             0.693147181
         """
-        v, y = inputs.queries(v, "v"), self._values()
-        require_invertible(self._nodes().x, y, self.period, self.method)
+        v, y, traits = inputs.queries(v, "v"), self._values(), self._nodes().traits
+        require_invertible(self._nodes().x, y, self.period, traits)
         narrow = y.dtype == np.float32
-        if self.method != "rational":
-            return lookup.inverse(self._table(v), [v], narrow)
-        *arrays, outside = self._prepared(v)
-        return evaluation.inverse_at(v, *arrays, outside._replace(narrow=narrow))
+        if traits.piecewise:
+            return inverse_of(self._table(v), [v], narrow)
+        nodes, y, outside = self._prepared(v)
+        return inverse_at(v, nodes, y, outside._replace(narrow=narrow), traits)
 
     def tabulate(self) -> Table:
         """The same function as Chebyshev pieces, which take constant time per query.
@@ -160,7 +162,7 @@ class Interpolator(Solvable, Frozen):
     def integrate(self, a: Numbers, b: Numbers) -> Array:
         """The integral from a to b. Outside the nodes it integrates the extrapolation.
 
-        Each call builds a table; for many calls keep `antiderivative()`.
+        Each call sums all the pieces; for many calls keep `antiderivative()`.
 
         Example:
             >>> x = np.linspace(0, np.pi, 21)
@@ -173,66 +175,55 @@ class Interpolator(Solvable, Frozen):
         """The function that gives `integrate(min(x), t)` for t."""
         return self._table().antiderivative()
 
-    def _at(self, t: Numbers, nu: int, fills: Fills = (None, None)) -> Array:
-        t, nu = inputs.queries(t), options.order(nu)
-        if self.method != "rational" and self._wants_table(t):
-            return lookup.derivative(self._table(t), [t], nu, fills)
-        w, order, y, outside = self._prepared(t)
-        return evaluation.values_at(t, w, order, y, nu, self.axis, outside, fills)
-
     def _wants_table(self, t: Queries) -> bool:
-        """Whether to build all the pieces: if they can be kept, or the queries need most."""
-        x, y = self._nodes().x, self._values()
-        if is_split(y):  # a table would gather the channels on every device
-            return False
-        count, traced = static_size(np.size(t)), is_traced(x, y)
-        few = are_few(count, len(x), self.d) or (not traced and count <= _FEW_QUERIES)
-        return not (few and (traced or self._called_once)) or is_staged_apart(x, y)
+        """Whether to look t up in a table of all the pieces, which must be the curve itself."""
+        nodes = self._nodes()
+        if not nodes.traits.piecewise or is_split(y := self._values()):
+            return False  # a table would gather split channels on every device
+        count, traced = static_size(np.size(t)), is_traced(nodes.x, y)
+        if not (traced or self._called_once):
+            return True  # the table is kept for later calls
+        few = nodes.are_few(count) or (not traced and count <= _FEW_QUERIES)
+        return not few or is_staged_apart(nodes.x, y)  # then it is built once, outside any loop
 
     def _new_table(self, t: Queries, strict: bool = False) -> Table:
-        """A rational one must be accurate relative to max|y| if `strict`, else to max|r|."""
         nodes, y = self._nodes(), self._values()
-        if self.method == "rational":
-            return construction.tabulate(nodes, y, self.axis, self.extrapolate, strict=strict)
-        return exact.tabulate(nodes, y, self.axis, self.extrapolate, working_dtype(t, nodes.x, y))
+        leaves = nodes.tabulate(y, self.axis, working_dtype(t, nodes.x, y), strict)
+        static = self.axis, self.extrapolate, self.period, nodes.x.dtype == np.float32, self.method
+        return Table._unflatten(static, leaves)
 
     def _table(self, t: Queries = 0.0) -> Table:
-        if self.method == "rational":
-            return self._new_table(t)
         return self._kept("table", working_dtype(t, self.x, self.y), lambda: self._new_table(t))
 
     def _solve(self, value: Numbers, nu: int) -> Array:
         return self._table()._solve(value, nu)
 
-    def _outside(self) -> Outside:
-        return Outside.of(self.extrapolate, self.method, self._nodes().x)
-
     def _nodes(self) -> NodeSet:
         if self._node_set is not None:
             return self._node_set
         scheme = Scheme(self.d, self.e, self.balanced, self.period, self.method)
-        nodes = NodeSet.of_leaf(self.x, scheme, "x")
+        nodes = registry.of_leaf(self.x, scheme, "x")
         if isinstance(self.x, Array):  # a NumPy leaf could be written to
             vars(self)["_node_set"] = nodes
         return nodes
 
     def _checked(self, y: Numbers) -> HostOrDevice:
         values = inputs.value_array(y, len(self._nodes().x), self.axis)
-        inputs.require_ordered(values, self.method)
+        self._nodes().require_ordered(values)
         return values
 
     def _values(self) -> HostOrDevice:
         return self._checked(self.y)
 
-    def _prepared(self, t: Queries) -> _Prepared:
-        """The weights for these queries, the order that y still needs, y, and the ends' rules."""
+    def _prepared(self, t: Queries) -> tuple[Prepared, HostOrDevice, Outside]:
+        """The nodes for these queries, y, and the rules for the ends. Traced, y is sorted once."""
 
-        def prepare() -> _Prepared:
+        def prepare() -> tuple[Prepared, HostOrDevice, Outside]:
             nodes, y = self._nodes(), self._values()
-            w, order, _ = nodes.sorted(working_dtype(t, nodes.x, y))
-            if order is not None and is_traced(nodes.x, y):
-                order, y = None, evaluation.in_order(y, order, self.axis)
-            return w, order, y, self._outside()
+            found = nodes.prepared(working_dtype(t, nodes.x, y))
+            if found.order is not None and is_traced(nodes.x, y):
+                found, y = replace(found, order=None), in_order(y, found.order, self.axis)
+            return found, y, nodes.outside(self.extrapolate)
 
         return self._kept("prepared", working_dtype(t), prepare)
 

@@ -1,23 +1,42 @@
 """The public table and its antiderivative."""
 
+from functools import partial, reduce
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfh._api import lookup
 from jaxfh._api.derivative import Solvable
-from jaxfh._axes.repeats import descends, host_argsort
-from jaxfh._curves.inversion import obstacles
-from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host
-from jaxfh._engine.pytrees import Frozen
+from jaxfh._api.registry import METHODS, Method
+from jaxfh._axes.arrangement import argsort, descends
+from jaxfh._curves.curve import Traits
+from jaxfh._curves.extrapolation import Outside, filled
+from jaxfh._curves.inversion import invert, obstacles
+from jaxfh._engine.arrays import (
+    HostOrDevice,
+    from_columns,
+    is_traced,
+    on_device,
+    on_host,
+    to_columns,
+    working_dtype,
+)
+from jaxfh._engine.primitive import as_primitive
+from jaxfh._engine.pytrees import Frozen, PyTree
+from jaxfh._engine.sharding import Spec, around, jit_auto, spec_of
 from jaxfh._engine.unstable import at_source
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
-from jaxfh._inputs.options import Extrapolate, Method
-from jaxfh._pieces import roots, stretches
-from jaxfh._rational.paper_form import Weights
+from jaxfh._inputs.options import Extrapolate
+from jaxfh._method.node_set import outside_of
+from jaxfh._pieces import integrals, roots
+from jaxfh._pieces.lookup import as_curve, within_ends
+from jaxfh._pieces.polynomial import Pieces
 
+_FROM_Y = "p.series", "p.y", "means", "sums", "starts"  # of an integral's operands
+_WIDTH = 16  # numbers of working memory for a limit of an integral
 _ON_FLATS = ", or method='monotone' if y only has flat stretches."
 
 
@@ -31,7 +50,7 @@ def require_one_channel(y: HostOrDevice, method: str) -> None:
 
 
 def require_invertible(
-    x: HostOrDevice, y: HostOrDevice, period: float | None, method: Method
+    x: HostOrDevice, y: HostOrDevice, period: float | None, traits: Traits
 ) -> None:
     """Raise unless y rises or falls along x as the method needs, as far as can be seen."""
     require_one_channel(y, "inverse")
@@ -43,17 +62,17 @@ def require_invertible(
     if len(y) == 1:
         raise ValueError("x has one node, so r is constant and has no inverse. Give two or more.")
     if not is_traced(x, y):
-        order = host_argsort(on_host(x), descends(on_host(x)))
+        order = argsort(on_host(x), descends(on_host(x)))
         x, y = on_host(x)[order], on_host(y)[order]
-        if obstacles(x, y, method).any():
+        if obstacles(x, y, traits).any():
             # Name the place where y departs from the direction in which it sets out.
             first = (y != y[0]).argmax()
-            wrong = obstacles(np.r_[x, np.inf], np.r_[y, y[first]], method)[:-1]
-            fault = "monotone: it" if method == "monotone" else "strictly monotone: it stalls or"
+            wrong = obstacles(np.r_[x, np.inf], np.r_[y, y[first]], traits)[:-1]
+            fault = "monotone: it" if traits.monotone else "strictly monotone: it stalls or"
             raise ValueError(
                 f"y is not {fault} turns at x = {x[wrong.argmax()]}, so r has no inverse. Use "
                 "solve(value) for every t with r(t) = value"
-                + (". It must not be constant." if method == "monotone" else _ON_FLATS)
+                + (". It must not be constant." if traits.monotone else _ON_FLATS)
             )
 
 
@@ -64,15 +83,14 @@ class Table(Solvable, Frozen):
     Its methods are those of the `Interpolator`.
     """
 
-    _leaves = ("_breaks", "_uneven", "_coefficients", "_weights", "_y")
+    _leaves = ("_breaks", "_uneven", "_coefficients", "_weights", "_y")  # as in `Tabulated`
     _static = ("axis", "extrapolate", "period", "_narrow", "method")
 
     _breaks: Array
     _uneven: Array
     _coefficients: Array
-    # Those of the rational method, without `order`, an integer leaf that `grad` would refuse.
-    _weights: Weights | None
-    _y: Array  # sorted along its axis
+    _weights: PyTree
+    _y: Array
     axis: int
     extrapolate: Extrapolate
     period: float | None = None
@@ -81,12 +99,12 @@ class Table(Solvable, Frozen):
 
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
         """The nu-th derivative at t, with the shape and extrapolation of the `Interpolator`."""
-        return lookup.derivative(self, [inputs.queries(t)], options.order(nu), (None, None))
+        return _derivative(self, [inputs.queries(t)], options.order(nu))
 
     def antiderivative(self) -> "Antiderivative":
         """The integral from the smallest node, as a function of its upper limit."""
         with at_source(self):
-            table, starts, means = lookup.antiderivative(self)
+            table, starts, means = _antiderivative(self)
         return Antiderivative._of(_table=table, _starts=starts, _means=means)
 
     def integrate(self, a: Numbers, b: Numbers) -> Array:
@@ -98,12 +116,16 @@ class Table(Solvable, Frozen):
             raise ValueError(
                 f"a has shape {np.shape(lower)} and b {np.shape(upper)}. Make them broadcast."
             ) from None
-        return lookup.between(self, [lower, upper])
+        return _between(self, [lower, upper])
 
     def inverse(self, v: Numbers) -> Array:
         """The t at which the table is v, as in `Interpolator.inverse`."""
-        require_invertible(self._x, self._y, self.period, self.method)
-        return lookup.inverse(self, [inputs.queries(v, "v")], self._y.dtype == np.float32)
+        require_invertible(self._x, self._y, self.period, self._traits)
+        return inverse_of(self, [inputs.queries(v, "v")], self._y.dtype == np.float32)
+
+    @property
+    def _traits(self) -> Traits:
+        return METHODS[self.method].traits
 
     @property
     def _x(self) -> Array:
@@ -125,10 +147,8 @@ class Table(Solvable, Frozen):
             return on_device(x[(0 * y if nu else y) == level])
         if self.period is not None and x[-1] == x[-2]:  # the empty piece of a closed periodic table
             breaks, series, x, y = breaks[:-1], series[:-1], x[:-1], y[:-1]
-        if self.method == "rational":
-            found = roots.solve(breaks, series[..., 0], x, y, level, nu, self.period is not None)
-        else:
-            found = stretches.solve(x, series[..., 0], y, level, nu, self.period is not None)
+        find = roots.of_exact if self._traits.piecewise else partial(roots.of_smooth, breaks)
+        found = find(x, series[..., 0], y, level, nu, self.period is not None)
         if found is None:
             slope = f"The derivative is {level:g} throughout, to rounding"
             what = slope if nu else f"y is {level:g} at every node"
@@ -150,7 +170,7 @@ class Antiderivative(Frozen):
         """The integral up to t, or its nu-th derivative, with the table's shape."""
         if nu := options.order(nu):
             return self._table(t, nu - 1)
-        return lookup.up_to(self._table, [inputs.queries(t)], self._starts, self._means)
+        return _up_to(self._table, [inputs.queries(t)], self._starts, self._means)
 
     def inverse(self, v: Numbers) -> Array:
         """The t between the end nodes up to which the integral is v, for y of one sign.
@@ -167,4 +187,77 @@ class Antiderivative(Frozen):
                 "y changes sign, is 0 throughout or has one node, so its integral has no inverse. "
                 "Give two or more values of one sign, as of a density."
             )
-        return lookup.quantile(self._table, [inputs.queries(v, "v")], self._starts, self._means)
+        return _quantile(self._table, [inputs.queries(v, "v")], self._starts, self._means)
+
+
+# The work itself, in the caller's terms: any dtype, axis and sharding.
+
+
+def _spec(table: Table, ts: list[Array], **_: object) -> Spec:
+    """The Explicit mesh axes of a result, from those of the most sharded of the queries `ts`."""
+    rank = max(map(jnp.ndim, ts))
+    specs = [(None,) * (rank - jnp.ndim(t)) + spec_of(t) for t in ts]
+    return around(table._y, table.axis, max(specs, key=lambda spec: len(jax.tree.leaves(spec))))
+
+
+def _pieces(table: Table, ts: list[Array]) -> tuple[Pieces, list[Array]]:
+    """The table's pieces, and the queries broadcast together, in one real dtype."""
+    if table._breaks.ndim != 1:
+        raise ValueError("This Table is a batch, with leading axes. Use it under jax.vmap.")
+    dtype, period, stored = working_dtype(*ts, table._y), table.period, table._coefficients
+    outside = outside_of(table._traits, table.extrapolate, period, table._narrow)
+    outside = reduce(Outside.for_queries, ts, outside)
+    needed = period is None and outside.has("own")
+    beyond = METHODS[table.method].beyond(table._weights, dtype) if needed else None
+    arrays = table._breaks, table._uneven, stored, *ts
+    breaks, uneven, series, *ts = (jnp.asarray(a, dtype) for a in arrays)
+    y, narrow = to_columns(table._y, table.axis, dtype), stored.dtype == jnp.float32
+    p = Pieces(breaks, uneven, series, y, None, beyond, table._traits, outside, period, narrow)
+    return p, [*jnp.broadcast_arrays(*ts)]
+
+
+@jit_auto("nu", spec=_spec)
+def _derivative(table: Table, ts: list[Array], nu: int) -> Array:
+    p, (t,) = _pieces(table, ts)
+    (out,) = as_curve(p)(p.wrap(t), range(nu, nu + 1))
+    out = filled(out, None if nu else table._y, (t, p.breaks, p.outside))
+    return from_columns(out, table._y, table.axis)
+
+
+@jit_auto(spec=_spec)
+def _between(table: Table, ts: list[Array]) -> Array:
+    p, (a, b) = _pieces(table, ts)
+    means, sums = integrals.running_sums(p)
+    run = partial(as_primitive, integrals.between, table._y.dtype.kind == "c", linear=_FROM_Y)
+    (out,) = run(queries={"a": a, "b": b}, width=_WIDTH * p.y.shape[1], p=p, means=means, sums=sums)
+    return from_columns(out, table._y, table.axis)
+
+
+@jit_auto()
+def _antiderivative(table: Table) -> tuple[Table, Array, Array]:
+    """A copy that can be donated, the integral up to each piece, and the running means' series."""
+    means, sums = integrals.running_sums(_pieces(table, [])[0])
+    (starts,) = as_primitive(integrals.starts_of, linear=_FROM_Y, sums=sums)
+    return jax.tree.map(jnp.copy, table), starts, means
+
+
+@jit_auto(spec=_spec)
+def _up_to(table: Table, ts: list[Array], starts: Array, means: Array) -> Array:
+    p, (t,) = _pieces(table, ts)
+    run = partial(as_primitive, integrals.up_to, table._y.dtype.kind == "c", linear=_FROM_Y)
+    (out,) = run(queries={"t": t}, p=p, means=means, starts=starts)
+    return from_columns(out, table._y, table.axis)
+
+
+@jit_auto("narrow", spec=_spec)
+def inverse_of(table: Table, ts: list[Array], narrow: bool) -> Array:
+    """The t at which the table is [v]. Its values are `narrow` if they were given in float32."""
+    p, (v,) = _pieces(table, ts)
+    outside = p.outside._replace(narrow=p.outside.narrow or narrow)
+    return invert(within_ends(p), v, table._x.astype(v.dtype), p.y[:, 0], outside, p.traits)
+
+
+@jit_auto(spec=_spec)
+def _quantile(table: Table, ts: list[Array], starts: Array, means: Array) -> Array:
+    p, (v,) = _pieces(table, ts)
+    return integrals.quantile(v, p, table._x.astype(v.dtype), means, starts)

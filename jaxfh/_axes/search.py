@@ -1,15 +1,11 @@
 """Finding each query's interval among sorted edges. Beyond the ends it is the outermost one."""
 
-from functools import partial
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxfh._engine.arrays import A, constant, namespace, take
 from jaxfh._engine.workarounds import any_in_batch
-from jaxfh._rational import quotient
-from jaxfh._rational.quotient import AnyWeights, Place
 
 EVEN = 0.49  # the `unevenness` below which `guess` is right
 _WAYS = 16
@@ -66,8 +62,13 @@ def interval(edges: Array, t: Array, uneven: Array) -> Array:
     return lax.cond(any_in_batch(~(uneven < EVEN)), bisect, guess, *lax.stop_gradient((edges, t)))
 
 
-def _nearest(many: bool, x: Array, t: Array) -> Array:
-    """The nearest node; or on almost even nodes perhaps one that is up to three times as far."""
+def nearest(x: A, t: A, many: bool) -> A:
+    """The nearest node, by a search that is quick to run for `many` queries, or else to compile.
+
+    On almost even nodes it may give one that is up to three times as far.
+    """
+    if isinstance(x, np.ndarray):
+        return np.abs(np.clip(t, x[0], x[-1])[..., None] - x).argmin(-1)
     t, x = lax.stop_gradient((t, x))
 
     def search() -> Array:
@@ -81,6 +82,9 @@ def _nearest(many: bool, x: Array, t: Array) -> Array:
     return lax.cond(any_in_batch(~(unevenness(x) < 0.25)), search, rounded) if many else search()
 
 
-def place(w: AnyWeights, t: Array, shift: Array | None = None, many: bool = True) -> Place:
-    """`quotient.place` in less than linear time: quick to run for `many`, else to compile."""
-    return quotient.place(w, t, shift, partial(_nearest, many))
+def key(t: Array, edges: Array) -> Array:
+    """What to search for if the outermost intervals may be empty: t, moved into the others."""
+    t, first, last = lax.stop_gradient((t, edges[0], edges[-1]))
+    # Next to 0 lies a subnormal number, which XLA takes for 0.
+    before = jnp.minimum(jnp.nextafter(last, first), last - jnp.finfo(last.dtype).tiny)
+    return jnp.maximum(jnp.minimum(t, before), first)

@@ -1,1 +1,1 @@
-"""From observations to values, and from a table to its degrees."""
+"""From observations to values, with their uncertainty."""

@@ -4,18 +4,18 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxfh._api import registry
 from jaxfh._api.interpolator import Interpolator
-from jaxfh._api.node_set import NodeSet
+from jaxfh._api.registry import Method
 from jaxfh._calibration import solvers
 from jaxfh._calibration.observations import Checked, checked, require_determined
-from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
 from jaxfh._engine.unstable import at_source
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._inputs.options import Extrapolate, Method
-from jaxfh._rational.warning import warn
+from jaxfh._inputs.options import Choices, Extrapolate
+from jaxfh._method.node_set import NodeSet, warn
 
 _EXTRAPOLATED = "Fitting the extrapolation bends the curve between the nodes too, and "
 
@@ -54,8 +54,8 @@ def fit(
         >>> print(jaxfh.fit([0, 1, 2], t, 1 + t**2).y.round(8))
         [1. 2. 5.]
     """
-    options.require_linear(method, "a fit by least squares")
-    nodes, t = NodeSet.checked(x, d, e, balanced, period, method), inputs.queries(t)
+    registry.require_linear(method, "a fit by least squares")
+    nodes, t = registry.checked(x, Choices(d, e, balanced, period, method)), inputs.queries(t)
     observed = inputs.floats("observed", observed, real=False)
     if observed.shape[: np.ndim(t)] != np.shape(t):
         raise ValueError(
@@ -63,7 +63,7 @@ def fit(
             f"{np.shape(t)}. Give one observation for each t, with any channels last."
         )
     extrapolate = options.extrapolation(extrapolate, nodes.scheme.period)
-    outside, sigma = Outside.of(extrapolate, method, nodes.x), 1.0 if sigma is None else sigma
+    outside, sigma = nodes.outside(extrapolate), 1.0 if sigma is None else sigma
     given = checked(nodes, outside, t, sigma, smoothing, observed)
     operands = _operands(nodes, t, given, observed)
     with at_source(operands):
@@ -94,9 +94,9 @@ def fit_covariance(
     With smoothing it is the posterior covariance, for a prior given by the penalty.
     If it is beyond the range of float32 it comes in float64; traced, it is then NaN.
     """
-    options.require_linear(method, "a covariance")
-    nodes, t = NodeSet.checked(x, d, e, balanced, period, method), inputs.queries(t)
-    outside = Outside.of(options.extrapolation(extrapolate, nodes.scheme.period), method, nodes.x)
+    registry.require_linear(method, "a covariance")
+    nodes, t = registry.checked(x, Choices(d, e, balanced, period, method)), inputs.queries(t)
+    outside = nodes.outside(options.extrapolation(extrapolate, nodes.scheme.period))
     given = checked(nodes, outside, t, sigma, smoothing)
     out, matrix, unit = solvers.covariance(outside, *_operands(nodes, t, given))
     require_determined(matrix, given.beyond)
@@ -124,7 +124,7 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
     """
     if not isinstance(r, Interpolator):
         raise TypeError(f"r is a {type(r).__name__}. Pass the Interpolator that fit returned.")
-    options.require_linear(r.method, "a standard error")
+    registry.require_linear(r.method, "a standard error")
     t, nodes = inputs.queries(t), r._nodes()
     matrix = inputs.floats("covariance", covariance)
     if matrix.shape != (len(nodes.x),) * 2:
@@ -133,8 +133,8 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
             "Pass the result of fit_covariance for the same nodes."
         )
     inputs.require_finite("covariance", matrix)
-    w, order, _ = nodes.linear(working_dtype(t, nodes.x, matrix))
-    return solvers.standard_error(t, w, order, matrix, options.order(nu), r._outside())
+    found = nodes.prepared(working_dtype(t, nodes.x, matrix), basis=True)
+    return solvers.standard_error(t, found, matrix, options.order(nu), nodes.outside(r.extrapolate))
 
 
 def _operands(nodes: NodeSet, t: Queries, given: Checked, *observed: HostOrDevice) -> list[object]:
@@ -144,7 +144,7 @@ def _operands(nodes: NodeSet, t: Queries, given: Checked, *observed: HostOrDevic
     if type(smoothing) is float:  # beyond the dtype's range, the fit is a line anyway
         smoothing = min(smoothing, float(np.finfo(dtype).max))
     amounts = [on_device(dtype.type(a)) if type(a) is float else a for a in (sigma, smoothing)]
-    return [*nodes.linear(dtype)[:2], t, *amounts, *observed]
+    return [nodes.prepared(dtype, basis=True), t, *amounts, *observed]
 
 
 def _bend_the_fit(r: Interpolator, t: Queries, given: Checked, observed: HostOrDevice) -> bool:
@@ -154,8 +154,7 @@ def _bend_the_fit(r: Interpolator, t: Queries, given: Checked, observed: HostOrD
     nodes, x, points = r._nodes(), on_host(r.x), on_host(t)
     inside = (points >= x.min()) & (points <= x.max())
     with jax.ensure_compile_time_eval():
-        filled = Outside.of((0.0, 0.0), r.method, nodes.x)
-        y = solvers.fitted(filled, *_operands(nodes, t, given, observed))
+        y = solvers.fitted(nodes.outside((0.0, 0.0)), *_operands(nodes, t, given, observed))
         ours, theirs = (on_host(curve(points[inside])) for curve in (r, r.with_values(y)))
     noise = np.ma.masked_invalid(np.abs(on_host(observed)[inside] - theirs))
     limit = 4 * np.ma.median(noise, 0) + 1e-3 * np.abs(theirs).max(0, initial=0)

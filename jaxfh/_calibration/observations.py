@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfh._api.node_set import NodeSet
 from jaxfh._calibration.solvers import coverage
 from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_host
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.conversion import Numbers, Queries
+from jaxfh._method.node_set import NodeSet
 
 _REMEDY = "Add observations, use fewer nodes, or pass smoothing > 0."
 
@@ -91,18 +91,17 @@ def checked(
     if is_traced(nodes.x, t) or not deviations.size:
         return found
 
-    w, points = nodes.host().w, on_host(t)[_used(deviations, np.shape(t))]
-    if nodes.scheme.period is None:
-        found = found._replace(beyond=_beyond(np.unique(w.x), points, outside))
+    axis, points = nodes.host().axis, on_host(t)[_used(deviations, np.shape(t))]
+    if not axis.periodic:
+        found = found._replace(beyond=_beyond(np.unique(axis.x), points, outside))
     if not is_traced(found.smoothing, observed) and on_host(found.smoothing) == 0:
-        distinct, unknowns, holes = coverage(w, points)
+        distinct, unknowns, holes = coverage(axis, points)
         cause = ""
         if distinct < unknowns:
             cause = f"t has {distinct} distinct values, too few for {unknowns:.0f} nodes"
         elif holes.any():
-            cause = (
-                f"t has no value beside a stretch of nodes that starts at x = {w.x[holes.argmax()]}"
-            )
+            start = axis.x[holes.argmax()]
+            cause = f"t has no value beside a stretch of nodes that starts at x = {start}"
         if cause:
             remedy = found.beyond or _REMEDY
             raise ValueError(f"The observations do not determine y: {cause}. {remedy}")

@@ -1,39 +1,50 @@
-"""What a function of t does outside the interval of its nodes."""
+"""What a function of t does outside the interval of its nodes.
 
+It takes two steps. `continued` gives a function that is finite everywhere, and `filled` then puts
+in NaN and the fill values. On a grid, each step is taken for every axis before the next.
+"""
+
+import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import reduce
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfh._engine.arrays import (
-    A,
-    Flag,
-    HostOrDevice,
-    namespace,
-    nan_unless,
-    to_columns,
-    with_value,
-)
-from jaxfh._inputs.fills import Fills
-from jaxfh._inputs.options import Extrapolate, Method, Side, Sides, sides
+from jaxfh._engine.arrays import A, namespace, nan_unless, with_value
+from jaxfh._engine.unstable import Shaped
+from jaxfh._inputs.options import Extrapolate, Mode
 
-Derivatives = Callable[[Array, range], list[Array]]  # of some orders at t, with a last axis
+Function = Callable[[Array, range], list[Array]]  # derivatives of some orders at t, in columns
+
+
+class Side(NamedTuple):
+    """What happens beyond one end. "own" leaves that to the function itself."""
+
+    kind: Literal["own", "nan", "clamp", "linear", "fill"]
+    value: float = 0.0  # of a fill
 
 
 class Outside(NamedTuple):
     """The static rules for queries beyond the ends."""
 
-    sides: Sides
+    sides: tuple[Side, Side] = Side("own"), Side("own")
     narrow: bool = False  # whether the nodes or the queries were given in float32
-    snaps: bool = False  # whether a query that rounds to an end is `snapped` to it
 
     @classmethod
-    def of(cls, extrapolate: Extrapolate, method: Method, x: HostOrDevice) -> "Outside":
-        """The rules of a checked `extrapolate` on the nodes x."""
-        return cls(sides(extrapolate, method), x.dtype == np.float32)
+    def of(cls, extrapolate: Extrapolate, tangent: bool, narrow: bool) -> "Outside":
+        """The rules of a checked `extrapolate`, in which True may stand for the `tangent`."""
+
+        def side(setting: Mode | float) -> Side:
+            if isinstance(setting, bool):
+                return Side(("linear" if tangent else "own") if setting else "nan")
+            return Side("fill", setting) if isinstance(setting, float) else Side(setting)
+
+        below, above = extrapolate if isinstance(extrapolate, tuple) else (extrapolate,) * 2
+        return cls((side(below), side(above)), narrow)
 
     def has(self, *kinds: str) -> bool:
         """Whether either side is of one of these kinds."""
@@ -44,29 +55,25 @@ class Outside(NamedTuple):
         narrow = jax.typeof(t).dtype == np.float32 and not jax.typeof(t).weak_type
         return self._replace(narrow=self.narrow or narrow)
 
-    def only(self, *kinds: str) -> "Outside":
-        """These rules on the sides of the given kinds, and the rational function on others."""
-        below, above = (s if s.kind in kinds else Side("rational") for s in self.sides)
-        return self._replace(sides=(below, above))
-
-    def around_pieces(self) -> "Outside":
-        """The rules that are left if the curve itself holds its ends or follows its tangents."""
-        return self.only("nan", "fill")._replace(snaps=True)
-
     def masks(self, t: A, x: A) -> list[A]:
-        """Whether t is below and above sorted x. A NaN is neither.
-
-        A query that rounds to an end node does not get NaN or a fill value.
-        """
-        xp, masks = namespace(t, x), []
-        for side, end, beyond in zip(self.sides, (x[0], x[-1]), (xp.less, xp.greater), strict=True):
-            dtype = np.float32 if self.narrow and side.kind in ("nan", "fill") else t.dtype
-            rounds = (t.astype(dtype) == end.astype(dtype)) & xp.isfinite(end.astype(dtype))
-            masks.append(beyond(t, end) if dtype == t.dtype else beyond(t, end) & ~rounds)
+        """Whether t is below and above sorted x. A NaN is neither."""
+        masks = [t < x[0], t > x[-1]]
+        for i, side in enumerate(self.sides):
+            # A t that is the end node in float32 must not become NaN or a fill value.
+            if self.narrow and t.dtype != np.float32 and side.kind in ("nan", "fill"):
+                end = x[-i].astype(np.float32)
+                masks[i] &= (t.astype(np.float32) != end) | namespace(end).isinf(end)
         return masks
 
+    def mask(self, t: Array, x: Array, *kinds: str) -> Array:
+        """Whether t is beyond an end of one of these kinds."""
+        pairs = zip(self.sides, self.masks(t, x), strict=True)
+        found = [mask for side, mask in pairs if side.kind in kinds]
+        return reduce(jnp.logical_or, found) if found else jnp.zeros(t.shape, bool)
 
-RATIONAL = Outside((Side("rational"), Side("rational")))
+
+FREE = Outside()
+LEVEL = "clamp", "nan", "fill"  # the kinds on which `continued` keeps the end's value
 
 
 def clip(t: Array, x: Array) -> Array:
@@ -83,58 +90,45 @@ def snapped(t: Array, x: Array, outside: Outside) -> Array:
     return jnp.where(rounds, with_value(clip(t, x), jnp.where(rounds, t, 0)), t)
 
 
-def held(t: Array, x: Array, outside: Outside) -> Array:
-    """t, moved to the end that it is beyond unless the rational function continues there."""
-    moved = snapped(t, x, outside) if outside.snaps else t
+def held(t: Array, x: Array, outside: Outside, piecewise: bool) -> Array:
+    """t, moved to the end that it is beyond unless the function goes on there by itself."""
+    moved = snapped(t, x, outside) if piecewise else t
     moved = jnp.where(jnp.isnan(t), x[0], moved) if outside.has("nan") else moved
     for side, mask, end in zip(outside.sides, outside.masks(t, x), (x[0], x[-1]), strict=True):
-        if side.kind != "rational":
+        if side.kind != "own":
             moved = jnp.where(mask, end, moved)
     return moved
 
 
+def rise(slope: Array, distance: Array, follows: Array) -> Array:
+    """slope · distance where a curve `follows` its tangent. A flat one stays 0 at infinity."""
+    follows &= ~((slope == 0) & jnp.isinf(distance))
+    return jnp.where(follows, slope, 0) * jnp.where(follows, distance, 0)
+
+
 def continued(
-    at: Derivatives, t: Array, x: Array, nu: int, outside: Outside, slopes_at_ends: bool = True
-) -> Array:
-    """The nu-th derivative of a function that is given `at` points within x, and extended beyond.
+    at: Function, t: Array, x: Array, orders: range, outside: Outside, piecewise: bool = False
+) -> list[Array]:
+    """Derivatives of a function that is given `at` points within x, and held or straight beyond.
 
-    Where the side is NaN or a fill value it is finite, and left for `filled` to replace.
+    A `piecewise` function is called once, for just these queries, and never past an end.
     """
-    if outside.sides == RATIONAL.sides:
-        return at(t, range(nu, nu + 1))[0]
-    inside, tangent = held(t, x, outside), nu == 0 and outside.has("linear")
-    if tangent and slopes_at_ends and t.ndim:  # two slopes are cheaper than one for each t
-        (out,), (ends,) = at(inside, range(1)), at(jnp.stack([x[0], x[-1]]), range(1, 2))
-        slopes = list(ends[(slice(None), *[None] * t.ndim)])
+    if outside.sides == FREE.sides:
+        return at(t, orders)
+    inside, tangent = held(t, x, outside, piecewise), 0 in orders and outside.has("linear")
+    if tangent and orders.stop == 1 and t.ndim and not piecewise:
+        (ends,) = at(jnp.stack([x[0], x[-1]]), range(1, 2))  # cheaper than a slope for each t
+        below, above = ends[(slice(None), *[None] * t.ndim)]
+        out = {0: at(inside, orders)[0], 1: jnp.where((t < x[0])[..., None], below, above)}
     else:
-        out, *slopes = at(inside, range(nu, nu + 1 + tangent))
-        slopes *= 2
-    for i, (side, mask) in enumerate(zip(outside.sides, outside.masks(t, x), strict=True)):
-        if side.kind == "linear" and nu == 0:
-            out += slopes[i] * jnp.where(mask, t - inside, 0)[..., None]
-        elif side.kind in ("clamp", "linear") and nu > (side.kind == "linear"):
-            out *= (~mask)[..., None].astype(out.dtype)
-    return out
-
-
-def filled(
-    out: Array, t: Array, x: Array, outside: Outside, kind: str, columns: Flag = False
-) -> Array:
-    """`out` with the sides of one `kind`, "fill" or "nan", put in.
-
-    The `columns` that are marked get the fill value, and the others 0. Neither kind depends on
-    y, so a loss that masks them keeps a finite gradient in y.
-    """
-    if not outside.has(kind):
-        return out
-    for side, mask in zip(outside.sides, outside.masks(t, x), strict=True):
-        if side.kind == kind == "fill":
-            fill = np.where(columns, side.value, 0).astype(out.dtype)
-            out = jnp.where(mask[..., None], jnp.broadcast_to(fill, out.shape), out)
-        elif side.kind == kind:
-            mask |= jnp.isnan(t)
-            out = jnp.where(mask[..., None], (t * nan_unless(~mask, t.dtype))[..., None], out)
-    return out
+        needed = range(orders.start, max(orders.stop, 2 * tangent))
+        out = dict(zip(needed, at(inside, needed), strict=True))
+    if tangent:
+        out[0] += rise(out[1], (t - inside)[..., None], outside.mask(t, x, "linear")[..., None])
+    for nu in orders:
+        if nu and outside.has(*(flat := LEVEL if nu == 1 else (*LEVEL, "linear"))):
+            out[nu] *= (~outside.mask(t, x, *flat))[..., None].astype(t.dtype)
+    return [out[nu] for nu in orders]
 
 
 def real_columns(is_complex: bool, count: int) -> np.ndarray:
@@ -142,23 +136,20 @@ def real_columns(is_complex: bool, count: int) -> np.ndarray:
     return np.arange(count) % (1 + is_complex) == 0
 
 
-def extend(
-    at: Derivatives, t: Array, x: Array, nu: int, outside: Outside, is_complex: bool
-) -> Array:
-    """The nu-th derivative of the extension, for the columns from `to_columns`."""
-    out = continued(at, t, x, nu, outside)
-    columns = real_columns(is_complex, out.shape[-1]) & (nu == 0)
-    return filled(filled(out, t, x, outside, "fill", columns), t, x, outside, "nan")
+def filled(out: Array, y: Shaped | None, *axes: tuple[Array, Array, Outside]) -> Array:
+    """Columns with NaN and the fill values put in, given (t, x, outside) for each axis.
 
-
-def with_fills(
-    out: Array, t: Array, x: Array, outside: Outside, fills: Fills, y: Array, axis: int
-) -> Array:
-    """Columns of values like y, with arrays in place of the static fill values."""
-    kind = np.result_type(out.dtype, np.complex64) if y.dtype.kind == "c" else out.dtype
-    for side, fill in enumerate(fills):
-        if fill is not None:
-            row = jnp.broadcast_to(fill.astype(kind), (1, *y.shape[:axis], *y.shape[axis + 1 :]))
-            row = to_columns(row, 0, out.dtype)[0][(None,) * t.ndim]
-            out = jnp.where(outside.masks(t, x)[side][..., None], row, out)
+    They hold values like y; or if that is None, something that is 0 on a fill value. NaN wins,
+    and then the first axis. A loss that masks these queries keeps a finite gradient in y.
+    """
+    columns = y is not None and real_columns(y.dtype.kind == "c", out.shape[-1])
+    for kind, (t, x, outside) in itertools.product(("fill", "nan"), axes[::-1]):
+        masks = outside.masks(t, x) if outside.has(kind) else ()
+        for side, mask in zip(outside.sides, masks, strict=False):
+            if side.kind == kind == "fill":
+                fill = np.where(columns, side.value, 0).astype(out.dtype)
+                out = jnp.where(mask[..., None], jnp.broadcast_to(fill, out.shape), out)
+            elif side.kind == kind:
+                mask |= jnp.isnan(t)
+                out = jnp.where(mask[..., None], (t * nan_unless(~mask, t.dtype))[..., None], out)
     return out

@@ -1,24 +1,25 @@
 """The inverse of a monotone curve: Newton's method inside a bracket, and what lies beyond."""
 
-from typing import NamedTuple, Protocol
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, ShapeDtypeStruct, lax
 
+from jaxfh._axes import search
+from jaxfh._curves.curve import Curve, Derivatives, Traits
 from jaxfh._curves.extrapolation import Outside
-from jaxfh._engine.arrays import A, namespace, nan_unless, rounded, take
-from jaxfh._inputs.options import Method
+from jaxfh._engine import sizes
+from jaxfh._engine.arrays import A, add, namespace, nan_unless, rounded, take
+from jaxfh._engine.operation import Kernel, Operation, Workload
+from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, WithTangents, bind
+from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.workarounds import any_in_batch, materialise_pair
 
 MOST_STEPS = 128  # every second one at least halves the bracket
 # Rounding errors, in units of eps, of values that were given and of those that are integrals.
 GIVEN, SUMMED = 4, 32
-
-
-class Invertible(Protocol):
-    """A curve with one channel: its derivatives, and the roots within its range."""
-
-    def __call__(self, t: Array, orders: range) -> list[Array]: ...
-    def solve(self, v: Array, x: Array, y: Array, earliest: bool) -> Array: ...
 
 
 class Search(NamedTuple):
@@ -33,7 +34,7 @@ class Search(NamedTuple):
     steps: Array
 
 
-def start(v: Array, x: Array, y: Array, interval: Array) -> Search:
+def _start(v: Array, x: Array, y: Array, interval: Array) -> Search:
     """Start where the chord of each interval has the value v. At a node that is exact."""
     low, high, first, last = (take(a, interval + i) for a in (x, y) for i in (0, 1))
     fraction = jnp.where(v == first, 0, (v - first) / (last - first))
@@ -43,7 +44,7 @@ def start(v: Array, x: Array, y: Array, interval: Array) -> Search:
     return Search(t, low, high, 2 * (high - low), close, done, jnp.int32(0))
 
 
-def step(s: Search, v: Array, rising: Array, value: Array, slope: Array) -> Search:
+def _step(s: Search, v: Array, rising: Array, value: Array, slope: Array) -> Search:
     """Newton's step if it stays in the bracket and is short enough; else halve the bracket."""
     beyond = (value - v) * rising > 0
     low, high = jnp.where(beyond, s.low, s.t), jnp.where(beyond, s.t, s.high)
@@ -63,7 +64,7 @@ def _rounding(y: Array, end: int, eps: float) -> Array:
     return eps * jnp.maximum(jnp.abs(y[end]), jnp.minimum(jnp.abs(y).max(), rise / eps**0.5))
 
 
-def is_flat(v: Array, slope: Array, x: Array, y: Array, interval: Array) -> Array:
+def _is_flat(v: Array, slope: Array, x: Array, y: Array, interval: Array) -> Array:
     """Whether the curve is so flat where it is v that its inverse has no derivative to speak of.
 
     There 1/slope is infinite or a rounding error. In reverse mode it would meet the other
@@ -82,21 +83,106 @@ def is_flat(v: Array, slope: Array, x: Array, y: Array, interval: Array) -> Arra
     return flat | (at_end & (jnp.abs(slope) <= eps**0.5 * mean_slope))
 
 
-def obstacles(x: A, y: A, method: Method) -> A:
+def _bracket(v: Array, y: Array, earliest: bool) -> Array:
+    """The interval whose monotone values y hold v; at the start of their range, the first."""
+    rising = jnp.sign(y[-1] - y[0])
+    if earliest:  # the last one, seen from the other end
+        return len(y) - 2 - search.multisect(-y[::-1] * rising, -v * rising)
+    return jnp.where((v - y[0]) * rising > 0, search.multisect(y * rising, v * rising), 0)
+
+
+def _in_range(v: Array, y: Array) -> Array:
+    return jnp.clip(v, jnp.minimum(y[0], y[-1]), jnp.maximum(y[0], y[-1]))
+
+
+@dataclass(frozen=True)
+class _Inverse(WithTangents):
+    """The t at which a curve is v. It has the values `heights` at the `nodes`."""
+
+    curve: Derivatives
+    earliest: bool  # of several nodes with the value v; else the last
+
+    def results(self, v: Array, **_: object) -> list[ShapeDtypeStruct]:
+        return [ShapeDtypeStruct((), v.dtype)]
+
+    def plain(self, work: Workload, **_: object) -> Kernel:
+        store = work.cpu and work.queries * work.members > sizes.FEW_SEARCHES
+
+        def function(v: Array, nodes: Array, heights: Array, **tables: PyTree) -> list[Array]:
+            def value_and_slope(t: Array) -> list[Array]:
+                both = [a[..., 0] for a in Curve(self.curve, tables, nodes)(t, range(2))]
+                return materialise_pair(both) if store else both
+
+            rising = jnp.sign(heights[-1] - heights[0])
+            v = _in_range(v, heights) if self.earliest else v
+            found = lax.while_loop(
+                lambda state: any_in_batch(~state.done) & (state.steps < MOST_STEPS),
+                lambda state: _step(state, v, rising, *value_and_slope(state.t)),
+                _start(v, nodes, heights, _bracket(v, heights, self.earliest)),
+            )
+            return [found.t]
+
+        return Kernel(function, sizes.SEARCHES if work.cpu else math.inf)
+
+    def jvp(self, call: JVPCall) -> ResultsAndTangents:
+        # r(t) = v gives r′ dt = dv − (the change of r at fixed t).
+        (t,), tables = call.bind(self), dict(call.tables)
+        samples = {name: tables.pop(name) for name in ("nodes", "heights")}
+        at_root = call._replace(queries={"t": t}, tables=tables)
+        slope = lax.squeeze(at_root.bind(replace(self.curve, orders=range(1, 2)))[0], [call.rank])
+        change = call.tangents.get("v")
+        for moved in at_root.jvp_in_tables(replace(self.curve, orders=range(1))):
+            moved = lax.squeeze(moved, [call.rank])
+            change = lax.neg(moved) if change is None else lax.sub(change, moved)
+
+        # Where the curve is flat, t keeps its place between the nodes, whatever v and y do.
+        found = lax.stop_gradient({"v": call.queries["v"], "t": t, "slope": slope})
+        places = call._replace(queries=found, tables=samples)
+        test = _Flat(self.earliest)
+        flat = places.bind(test, nodes=lax.stop_gradient(samples["nodes"]))[0] != 0
+        terms = places.jvp_in_tables(test)[1:]
+        if change is not None:
+            terms.append(lax.mul(change, jnp.where(flat, 0, 1 / jnp.where(flat, 1, slope))))
+        return [t], [add(terms) if terms else None]
+
+
+@dataclass(frozen=True)
+class _Flat(Operation):
+    """Two results that are 0 unless the curve is flat at t: 1, and t as a mean of two nodes."""
+
+    earliest: bool
+
+    def results(self, t: Array, **_: object) -> list[ShapeDtypeStruct]:
+        return [ShapeDtypeStruct((), t.dtype)] * 2
+
+    def plain(self, work: Workload, **_: object) -> Kernel:
+        def function(v: Array, t: Array, slope: Array, nodes: Array, heights: Array) -> list[Array]:
+            v = _in_range(v, heights) if self.earliest else v
+            padding = ((nodes[1:-1] == nodes[0]) & (heights[1:-1] == heights[0])).sum()
+            interval = jnp.maximum(_bracket(v, heights, self.earliest), padding.astype(jnp.int32))
+            flat = _is_flat(v, slope, nodes, heights, interval).astype(v.dtype)
+            low, high = take(nodes, interval), take(nodes, interval + 1)
+            fraction = lax.stop_gradient((t - low) / jnp.where(high == low, 1, high - low))
+            return [flat, flat * (low + fraction * (high - low))]
+
+        return Kernel(function)
+
+
+def obstacles(x: A, y: A, traits: Traits) -> A:
     """For each interval of sorted nodes, whether y does there what leaves it without an inverse."""
     xp = namespace(x, y)
     rises = xp.diff(y) * xp.sign(y[-1] - y[0])
-    may_stall = (y[-1] != y[0]) & ((xp.diff(x) == 0) | (method == "monotone"))
+    may_stall = (y[-1] != y[0]) & ((xp.diff(x) == 0) | traits.monotone)
     return ~((rises > 0) | ((rises == 0) & may_stall))
 
 
 def invert(
-    curve: Invertible,
+    curve: Curve,
     v: Array,
     x: Array,
     y: Array,
     outside: Outside,
-    method: Method,
+    traits: Traits,
     monotone: Array | None = None,
     ulps: int = GIVEN,
 ) -> Array:
@@ -118,17 +204,17 @@ def invert(
     steepest = jnp.abs(jnp.diff(fixed)).argmax()
     safe = take(fixed, steepest) / 2 + take(fixed, steepest + 1) / 2
     inside = jnp.where(masks[0] | masks[1] | jnp.isnan(v), safe, v)
-    t = curve.solve(inside, x, y, method != "rational")
+    inverse = _Inverse(curve.operation, earliest=traits.piecewise)
+    (t,) = bind(inverse, {"v": inside}, nodes=x, heights=fixed, **curve.tables)
     for (kind, _), mask, end in zip(outside.sides, masks, (0, -1), strict=True):
         other = x[end] if kind in ("clamp", "linear") else v * nan_unless(~mask, v.dtype)
         if kind == "linear":
             slope = curve(x[end], range(1, 2))[0][0]
-            if method != "rational":  # a tangent that is flat, or turns back, never gets there
-                slope = jnp.where(mask, slope, 1) * nan_unless(
-                    ~mask | (slope * rising > 0), v.dtype
-                )
+            if traits.piecewise:  # a tangent that is flat, or turns back, never gets there
+                gets_there = ~mask | (slope * rising > 0)
+                slope = jnp.where(mask, slope, 1) * nan_unless(gets_there, v.dtype)
             other += jnp.where(mask, v - y[end], 0) / jnp.where(mask, slope, 1)
         t = jnp.where(mask, other, t)
     t = jnp.where(jnp.isnan(v), v, t)
-    monotone = ~obstacles(x, fixed, method).any() if monotone is None else monotone
+    monotone = ~obstacles(x, fixed, traits).any() if monotone is None else monotone
     return t * nan_unless(monotone & jnp.isfinite(x[0]), t.dtype)

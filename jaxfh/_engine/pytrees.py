@@ -16,6 +16,7 @@ from jaxfh._engine.arrays import is_traced, widest_dtype, working_dtype
 from jaxfh._engine.unstable import at_source
 
 PyTree: TypeAlias = Any  # nested containers of arrays, which no static type can describe
+STATIC = {"static": True}  # the metadata of a static field in a registered dataclass
 _K = TypeVar("_K", bound=Hashable)
 _T = TypeVar("_T")
 

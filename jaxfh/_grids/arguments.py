@@ -1,4 +1,4 @@
-"""Checks of what only grids take: points, an order for each axis, and their extrapolation."""
+"""What only grids take: points and options for each axis, and the fields that hold them."""
 
 from collections.abc import Sequence
 
@@ -7,12 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfh._curves.extrapolation import RATIONAL, Outside
+from jaxfh._api import registry
+from jaxfh._api.registry import Method
+from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine.arrays import HostOrDevice
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Queries
 from jaxfh._inputs.options import Extrapolate, Scheme
+from jaxfh._method.node_set import NodeSet
 
 
 def value_array(values: object, nodes: Sequence[HostOrDevice]) -> HostOrDevice:
@@ -83,16 +86,30 @@ def extrapolation(
     return options.extrapolation(extrapolate, None if None in periods else periods[0])
 
 
-def outsides(
-    extrapolate: Extrapolate | list[Extrapolate],
-    schemes: Sequence[Scheme],
-    axes: Sequence[HostOrDevice],
-) -> tuple[Outside, ...]:
-    """The rules of each axis, from a checked `extrapolate`."""
-    settings = extrapolate if isinstance(extrapolate, list) else [extrapolate] * len(axes)
-    return tuple(
-        RATIONAL._replace(narrow=x.dtype == np.float32)
-        if scheme.period is not None
-        else Outside.of(setting, scheme.method, x)
-        for setting, scheme, x in zip(settings, schemes, axes, strict=True)
-    )
+class Grid:
+    """The fields of a `GridInterpolator`, and its nodes."""
+
+    axes: tuple[Array, ...]
+    values: Array
+    d: tuple[int, ...]
+    e: tuple[int, ...]
+    extrapolate: Extrapolate | list[Extrapolate]
+    balanced: tuple[bool | None, ...]
+    period: tuple[float | None, ...]
+    method: tuple[Method, ...]
+    _node_sets: tuple[NodeSet, ...] | None = None
+
+    def _nodes(self) -> tuple[NodeSet, ...]:
+        if self._node_sets is not None:
+            return self._node_sets
+        schemes = map(Scheme, self.d, self.e, self.balanced, self.period, self.method)
+        names = (f"axes[{i}]" for i in range(len(self.axes)))
+        nodes = tuple(map(registry.of_leaf, self.axes, schemes, names))
+        if all(isinstance(x, Array) for x in self.axes):  # a NumPy leaf could be written to
+            vars(self)["_node_sets"] = nodes
+        return nodes
+
+    def _outsides(self) -> tuple[Outside, ...]:
+        given = self.extrapolate
+        each = given if isinstance(given, list) else [given] * len(self.axes)
+        return tuple(nodes.outside(own) for nodes, own in zip(self._nodes(), each, strict=True))

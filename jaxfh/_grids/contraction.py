@@ -9,22 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh._api import methods
-from jaxfh._api.evaluation import values_at
-from jaxfh._api.node_set import Order
-from jaxfh._axes.periodic import Prepared
-from jaxfh._curves.extrapolation import Outside, continued, filled, held, real_columns
+from jaxfh._curves.extrapolation import Outside, filled
 from jaxfh._engine.arrays import dot, from_columns, nan_unless, take, to_columns, total
 from jaxfh._engine.primitive import as_primitive
-from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.sharding import Spec, jit_auto, spec_of, without
-from jaxfh._local.ends import handed_over
+from jaxfh._method.prepared import Prepared
 
 # One entry for each axis of the grid.
-Axes = Sequence[tuple[Prepared, Order]]
+Axes = Sequence[Prepared]
 Arrays = Sequence[Array]
 Orders = tuple[int, ...]  # of the derivative
-Rules = tuple[Outside, ...]
+Outsides = tuple[Outside, ...]
 
 
 def real_table(values: Array, ndim: int, dtype: np.dtype) -> Array:
@@ -34,16 +29,10 @@ def real_table(values: Array, ndim: int, dtype: np.dtype) -> Array:
 
 
 def finished(
-    out: Array, ts: Arrays, ends: Arrays, rules: Rules, nu: Orders, values: Array
+    out: Array, ts: Arrays, ends: Arrays, rules: Outsides, nu: Orders, values: Array
 ) -> Array:
-    """Real columns with their fill values, in the shape of the values' channels.
-
-    Where a point is outside along several axes NaN wins, and then the first axis.
-    """
-    columns = real_columns(values.dtype.kind == "c", out.shape[-1]) & (not any(nu))
-    for kind in "fill", "nan":
-        for t, x, outside in reversed(list(zip(ts, ends, rules, strict=True))):
-            out = filled(out, t, x, outside, kind, columns)
+    """Real columns with their fill values, in the shape of the values' channels."""
+    out = filled(out, None if any(nu) else values, *zip(ts, ends, rules, strict=True))
     return from_columns(out, jax.ShapeDtypeStruct((1, *values.shape[len(ts) :]), values.dtype), 0)
 
 
@@ -55,10 +44,10 @@ def spread_out(ts: Arrays) -> list[Array]:
     ]
 
 
-def _contract(nu: Orders, rules: Rules, ts: Arrays, ws: list[Prepared], table: Array) -> Arrays:
+def _contract(nu: Orders, rules: Outsides, ts: Arrays, axes: Axes, table: Array) -> Arrays:
     first, *rest = (
-        continued(partial(methods.basis, w), t, w.x, order, outside)
-        for t, order, (w, outside) in zip(ts, nu, map(handed_over, ws, rules), strict=True)
+        axis.basis(t, range(order, order + 1), outside)[0]
+        for axis, t, order, outside in zip(axes, ts, nu, rules, strict=True)
     )
     out = dot(first, lax.collapse(jnp.moveaxis(table, -1, 1), 1))
     for rows in reversed(rest):
@@ -69,16 +58,14 @@ def _contract(nu: Orders, rules: Rules, ts: Arrays, ws: list[Prepared], table: A
     return [out + (nan_unless(finite, out.dtype) - 1)]
 
 
-def columns_at(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Rules) -> Array:
+def columns_at(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outsides) -> Array:
     """Contract the values with each axis's basis, for a tile of points at a time."""
-    table, ws = real_table(values, len(axes), ts[0].dtype), [w for w, _ in axes]
-    for axis, (_, order) in enumerate(axes):
-        table = take(table, order, axis)
+    table = real_table(values, len(axes), ts[0].dtype)
+    for i, axis in enumerate(axes):
+        table = take(table, axis.order, i)
     queries, width = {"ts": tuple(ts)}, max(math.prod(table.shape[1:]), len(table))
-    tables: dict[str, PyTree] = {"ws": ws, "table": table}
-    return as_primitive(
-        _contract, nu, rules, queries=queries, width=width, linear=("table",), **tables
-    )[0]
+    run = partial(as_primitive, _contract, nu, rules, linear=("table",))
+    return run(queries=queries, width=width, axes=axes, table=table)[0]
 
 
 def spec_at_points(points: Array, values: Array, **_: object) -> Spec:
@@ -87,21 +74,20 @@ def spec_at_points(points: Array, values: Array, **_: object) -> Spec:
 
 
 @jit_auto("nu", "rules", spec=spec_at_points)
-def at_points(points: Array, axes: Axes, values: Array, nu: Orders, rules: Rules) -> Array:
+def at_points(points: Array, axes: Axes, values: Array, nu: Orders, rules: Outsides) -> Array:
     """The derivative of orders nu at points (..., ndim), in the dtype of the weights."""
     rules = tuple(outside.for_queries(points) for outside in rules)
-    ts = jnp.unstack(points.astype(axes[0][0].x.dtype), axis=-1)
+    ts = jnp.unstack(points.astype(axes[0].x.dtype), axis=-1)
     out = columns_at(ts, axes, values, nu, rules)
-    return finished(out, ts, [w.x for w, _ in axes], rules, nu, values)
+    return finished(out, ts, [axis.x for axis in axes], rules, nu, values)
 
 
-def columns_on_grid(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Rules) -> Array:
+def columns_on_grid(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outsides) -> Array:
     """Interpolate along one axis after another. Fill values and NaN are left to `finished`."""
     out = real_table(values, len(axes), ts[0].dtype)
-    for i, (w, order) in reversed(list(enumerate(axes))):
-        t = held(ts[i], w.x, handed_over(w, rules[i])[1].only("nan", "fill"))
-        outside = rules[i].only("clamp", "linear")
-        out = values_at(t, w, order, out, nu[i], i, outside, (None, None))
+    for i, axis in reversed(list(enumerate(axes))):
+        curve = axis.curve(take(to_columns(out, i, out.dtype), axis.order), rules[i])
+        out = from_columns(curve(ts[i], range(nu[i], nu[i] + 1))[0], out, i)
     return out
 
 
@@ -114,9 +100,9 @@ def spec_on_grid(ts: Arrays, values: Array, **_: object) -> Spec:
 
 
 @jit_auto("nu", "rules", spec=spec_on_grid)
-def on_grid(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Rules) -> Array:
+def on_grid(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outsides) -> Array:
     """The derivative of orders nu at all combinations of the coordinates."""
     rules = tuple(outside.for_queries(t) for outside, t in zip(rules, ts, strict=True))
-    ts = [jnp.asarray(t, axes[0][0].x.dtype) for t in ts]
+    ts = [jnp.asarray(t, axes[0].x.dtype) for t in ts]
     out = columns_on_grid(ts, axes, values, nu, rules)
-    return finished(out, spread_out(ts), [w.x for w, _ in axes], rules, nu, values)
+    return finished(out, spread_out(ts), [axis.x for axis in axes], rules, nu, values)

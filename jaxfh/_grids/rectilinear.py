@@ -6,21 +6,22 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxfh._api.node_set import NodeSet
-from jaxfh._axes.repeats import agreeing
-from jaxfh._curves.extrapolation import Outside
+from jaxfh._api import registry
+from jaxfh._api.registry import Method
+from jaxfh._axes.arrangement import agreeing
 from jaxfh._engine.arrays import HostOrDevice, on_device, working_dtype
 from jaxfh._engine.pytrees import Frozen
 from jaxfh._engine.unstable import at_source
 from jaxfh._grids import arguments, contraction, resampling
+from jaxfh._grids.arguments import Grid
 from jaxfh._grids.spline_table import GridTable
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._inputs.options import Extrapolate, Method, Scheme
+from jaxfh._inputs.options import Choices, Extrapolate, Scheme
 
 
-class GridInterpolator(Frozen):
+class GridInterpolator(Grid, Frozen):
     """The interpolant of values on a grid, as a pytree with leaves `axes` and `values`.
 
     Args:
@@ -41,16 +42,6 @@ class GridInterpolator(Frozen):
     _leaves = ("axes", "values")
     _static = ("d", "e", "extrapolate", "balanced", "period", "method")
 
-    axes: tuple[Array, ...]
-    values: Array
-    d: tuple[int, ...]
-    e: tuple[int, ...]
-    extrapolate: Extrapolate | list[Extrapolate]
-    balanced: tuple[bool | None, ...]
-    period: tuple[float | None, ...]
-    method: tuple[Method, ...]
-    _node_sets: tuple[NodeSet, ...] | None = None
-
     def __init__(
         self,
         axes: Sequence[Numbers],
@@ -70,16 +61,16 @@ class GridInterpolator(Frozen):
         given = {"d": d, "e": e, "balanced": balanced, "period": period, "method": method}
         choices = [options.per_axis(name, value, len(axes)) for name, value in given.items()]
         for own in choices[-1]:
-            options.require_linear(own, "a grid")
+            registry.require_linear(own, "a grid")
         nodes = tuple(
-            NodeSet.checked(*own, name=f"axes[{i}]", where=f" on axes[{i}]")
-            for i, own in enumerate(zip(axes, *choices, strict=True))
+            registry.checked(x, Choices(*own), f"axes[{i}]")
+            for i, (x, *own) in enumerate(zip(axes, *choices, strict=True))
         )
         array = arguments.value_array(values, [axis.x for axis in nodes])
         inputs.require_finite("values", array)
         for i, axis in enumerate(nodes):
             array = agreeing(axis.x, array, axis.scheme.period, i, f"values along axis {i}")
-            axis.warn_if_rough(array, i, f"axes[{i}]")
+            axis.warn_of_values(array, i)
         schemes = _by_field([axis.scheme for axis in nodes])
         self._set(
             axes=tuple(axis.x for axis in nodes),
@@ -106,9 +97,9 @@ class GridInterpolator(Frozen):
 
     @property
     def chosen(self) -> dict[str, tuple[Any, ...]]:
-        """The d, e and balanced that are in use on each axis, and the methods if any is local."""
+        """The d, e and balanced that are in use on each axis, and any methods but the default."""
         each = [axis.chosen() for axis in self._nodes()]
-        if "local" in self.method:
+        if any("method" in own for own in each):
             each = [own | {"method": m} for own, m in zip(each, self.method, strict=True)]
         return {name: tuple(own[name] for own in each) for name in each[0]}
 
@@ -129,7 +120,7 @@ class GridInterpolator(Frozen):
         if oversample < 1:
             raise ValueError(f"oversample = {oversample} is out of range. Pass 1 or more.")
         nodes, (axes, values) = self._nodes(), self._prepared()
-        plans = resampling.plan(nodes, values, oversample, axes[0][0].x.dtype)
+        plans = resampling.plan(nodes, values, oversample, axes[0].x.dtype)
         given = tuple(axis.x.dtype for axis in nodes)
         with at_source(self):
             ascending, values, knots, coefficients = resampling.build(axes, values, plans, given)
@@ -150,31 +141,12 @@ class GridInterpolator(Frozen):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_as_in_first_release(state) | state)
 
-    def _schemes(self) -> list[Scheme]:
-        return list(map(Scheme, self.d, self.e, self.balanced, self.period, self.method))
-
-    def _outsides(self) -> tuple[Outside, ...]:
-        return arguments.outsides(
-            self.extrapolate, self._schemes(), [axis.x for axis in self._nodes()]
-        )
-
-    def _nodes(self) -> tuple[NodeSet, ...]:
-        if self._node_sets is not None:
-            return self._node_sets
-        nodes = tuple(
-            NodeSet.of_leaf(x, scheme, f"axes[{i}]")
-            for i, (x, scheme) in enumerate(zip(self.axes, self._schemes(), strict=True))
-        )
-        if all(isinstance(x, Array) for x in self.axes):  # a NumPy leaf could be written to
-            vars(self)["_node_sets"] = nodes
-        return nodes
-
     def _prepared(self, *queries: Queries) -> tuple[contraction.Axes, HostOrDevice]:
-        """The weights for these queries, and the values."""
+        """The axes for these queries, and the values."""
         nodes = self._nodes()
         values = arguments.value_array(self.values, [axis.x for axis in nodes])
         dtype = working_dtype(*queries, values, *(axis.x for axis in nodes))
-        return [axis.linear(dtype)[:2] for axis in nodes], values
+        return [axis.prepared(dtype, basis=True) for axis in nodes], values
 
 
 def _by_field(schemes: Sequence[Scheme]) -> dict[str, tuple[Any, ...]]:

@@ -10,18 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh._api import methods
-from jaxfh._api.node_set import NodeSet
-from jaxfh._axes import periodic
-from jaxfh._axes.periodic import Prepared
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_host, take
 from jaxfh._engine.primitive import as_primitive, linalg
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._grids import bspline
 from jaxfh._grids.contraction import Arrays, Axes, real_table
 from jaxfh._grids.tensor_product import AxisKnots
-from jaxfh._local import assembly
-from jaxfh._local.knots import Knots
+from jaxfh._method.node_set import NodeSet
+from jaxfh._method.prepared import Prepared
 
 MOST_BYTES = 2**30  # of coefficients; building takes about four times as much
 _MARGIN = 64  # cells, over which the ends' influence on a periodic spline decays to rounding
@@ -41,8 +37,7 @@ def _is_even(nodes: NodeSet, dtype: np.dtype) -> bool:
     """Whether taking the nodes for equispaced moves none by more than rounding does."""
     if is_traced(nodes.x):
         return False
-    w = nodes.host().w
-    x = periodic.edges(w)[: len(w.x) + 1 - int(getattr(w, "closed", 0))]
+    x = nodes.host().axis.edges[: nodes.host().axis.distinct + 1]
     apart = np.abs(x - np.linspace(x[0], x[-1], len(x))).max()
     return bool(apart <= 4 * np.finfo(dtype).eps * min(np.abs(x).max(), 8 * (x[-1] - x[0])))
 
@@ -54,8 +49,7 @@ def plan(
     order, plans = 8 if len(axes) <= 2 else 6, []
     for nodes in axes:
         intervals = len(nodes.x) - (nodes.scheme.period is None)
-        if nodes.scheme.method == "local":  # its coefficients are the values in their slots
-            band = nodes.linear(dtype).knots.basis
+        if band := nodes.prepared(dtype, basis=True).banded():  # its coefficients are the values
             plans.append(AxisPlan(band.series.shape[2], 1, len(band.nodes), False))
         elif intervals == 0:
             plans.append(AxisPlan(1, 1, 1, True))
@@ -75,21 +69,16 @@ def plan(
     return tuple(plans)
 
 
-def _along_first_axis(w: Prepared, plan: AxisPlan, columns: Array) -> tuple[AxisKnots, Array]:
+def _along_first_axis(nodes: Prepared, plan: AxisPlan, columns: Array) -> tuple[AxisKnots, Array]:
     """The knots, and the coefficients for each column of sorted values."""
-    if isinstance(w, Knots):
-        band = assembly.breaks(w), w.basis.series, w.basis.start.astype(w.x.dtype)
-        return band, take(periodic.merge_repeat(w, columns, 0), w.basis.nodes) + 0 * w.x[0]
+    if band := nodes.banded():
+        pieces = nodes.axis.breaks, band.series, band.start.astype(nodes.x.dtype)
+        return pieces, take(nodes.axis.merged(columns), band.nodes) + 0 * nodes.x[0]
     if plan.order == 1:
-        return w.x, columns + 0 * w.x[0]
-    x, margin = w.x, 0
-    if isinstance(w, periodic.Circle):
-        intervals = -(-_MARGIN // plan.parts)
-        index = jnp.arange(-intervals, len(x) + intervals + 1, dtype=jnp.int32)
-        x, margin = periodic.unrolled(x, w.period, w.closed, index), intervals * plan.parts
-    edges = bspline.refine(x, plan.parts)
-    curve = methods.interpolant(w, columns, plain_only=True)
-    (samples,) = curve(bspline.sites(edges, plan.order), range(1))
+        return nodes.x, columns + 0 * nodes.x[0]
+    x, _, own = nodes.axis.unrolled(-(-_MARGIN // plan.parts))
+    edges, margin = bspline.refine(x, plan.parts), own.start * plan.parts
+    (samples,) = nodes.curve(columns, seldom=True)(bspline.sites(edges, plan.order), range(1))
     solve = bspline.solve, plan.order, _inverse
     (coefficients,) = as_primitive(*solve, linear=("samples",), edges=edges, samples=samples)
     knots, stop = bspline.knots_of(edges, plan.order), margin + plan.length
@@ -104,17 +93,16 @@ def build(
 
     The sorted axes keep the dtypes in which they were `given`.
     """
-    for i, (_, order) in enumerate(axes):
-        values = take(values, order, i)
-    ws = [w for w, _ in axes]
-    table, knots = real_table(values, len(axes), ws[0].x.dtype), {}
+    for i, nodes in enumerate(axes):
+        values = take(values, nodes.order, i)
+    table, knots = real_table(values, len(axes), axes[0].x.dtype), {}
     # Periodic axes go first, so that their margins are added while the others are still coarse.
-    for i in sorted(range(len(axes)), key=lambda i: not isinstance(ws[i], periodic.Circle)):
+    for i in sorted(range(len(axes)), key=lambda i: not axes[i].axis.periodic):
         table = jnp.moveaxis(table, i, 0)
-        knots[i], columns = _along_first_axis(ws[i], plans[i], lax.collapse(table, 1))
+        knots[i], columns = _along_first_axis(axes[i], plans[i], lax.collapse(table, 1))
         table = jnp.moveaxis(columns.reshape(len(columns), *table.shape[1:]), 0, i)
-    nodes = tuple(w.x.astype(dtype) for w, dtype in zip(ws, given, strict=True))
-    return nodes, values, tuple(knots[i] for i in range(len(axes))), table
+    ascending = tuple(nodes.x.astype(dtype) for nodes, dtype in zip(axes, given, strict=True))
+    return ascending, values, tuple(knots[i] for i in range(len(axes))), table
 
 
 @jax.jit

@@ -2,28 +2,24 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfh._api.node_set import traced, with_basis
-from jaxfh._axes import periodic
-from jaxfh._curves.extrapolation import RATIONAL
+from jaxfh._axes.axis import wrap
+from jaxfh._curves.extrapolation import FREE
 from jaxfh._engine.arrays import is_traced, on_host, working_dtype
 from jaxfh._engine.fallback import patched
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.pytrees import Frozen
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._grids import arguments, bspline, contraction
-from jaxfh._grids.contraction import Arrays, Axes, Orders, Rules, spec_at_points, spec_on_grid
+from jaxfh._grids.arguments import Grid
+from jaxfh._grids.contraction import Arrays, Axes, Orders, Outsides, spec_at_points, spec_on_grid
 from jaxfh._grids.tensor_product import AxisKnots, SplineAxis, axis_edges, spline, spline_on_grid
 from jaxfh._inputs.conversion import Numbers
-
-if TYPE_CHECKING:
-    from jaxfh._grids.rectilinear import GridInterpolator
 
 
 class GridTable(Frozen):
@@ -42,7 +38,7 @@ class GridTable(Frozen):
     _leaves = ("_grid", "_knots", "_coefficients")
     _static = ("oversample", "_orders", "_even")
 
-    _grid: "GridInterpolator"  # ascending; for queries beyond the ends and for `deviation`
+    _grid: Grid  # ascending; for queries beyond the ends and for `deviation`
     _knots: tuple[AxisKnots, ...]
     _coefficients: Array
     oversample: int
@@ -88,27 +84,23 @@ class _Call:
         self.open_axes: list[int] = []
         for i, period in enumerate(grid.period):
             if period is not None:
-                self.ts[i] = periodic.wrap(self.ts[i], self.ends[i][0], period)
-            elif self.rules[i].has("rational"):
+                self.ts[i] = wrap(self.ts[i], self.ends[i][0], period)
+            elif self.rules[i].has("own"):
                 self.open_axes.append(i)
 
     def beyond(self, ts: Arrays) -> Array:
-        """Where the grid's rational function is wanted, along any of the `open_axes`."""
-        masks = []
-        for i in self.open_axes:
-            pairs = zip(self.rules[i].sides, self.rules[i].masks(ts[i], self.ends[i]), strict=True)
-            masks += [mask for side, mask in pairs if side.kind == "rational"]
+        """Where the grid's own function is wanted, along any of the `open_axes`."""
+        masks = (self.rules[i].mask(ts[i], self.ends[i], "own") for i in self.open_axes)
         return reduce(jnp.logical_or, masks)
 
 
-def _axes(grid: "GridInterpolator", dtype: np.dtype) -> Axes:
-    """The grid's weights, built afresh so that a branch which seldom runs can hold that work."""
-    pairs = zip(grid.axes, grid._schemes(), strict=True)
-    return [(with_basis(traced(x, scheme, dtype, True).w), None) for x, scheme in pairs]
+def _axes(grid: Grid, dtype: np.dtype) -> Axes:
+    """The grid's axes, prepared afresh so that a branch which seldom runs can hold that work."""
+    return [nodes.by_jax(dtype, ascending=True).with_basis() for nodes in grid._nodes()]
 
 
 def _from_grid(
-    nu: Orders, rules: Rules, columns: int, ts: Arrays, mask: Array, grid: "GridInterpolator"
+    nu: Orders, rules: Outsides, columns: int, ts: Arrays, mask: Array, grid: Grid
 ) -> list[Array]:
     def exactly(*ts: Array) -> list[Array]:
         return [contraction.columns_at(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)]
@@ -149,7 +141,7 @@ def _deviation(table: GridTable) -> Array:
     for knots, order in zip(table._knots, table._orders, strict=True):
         edges = axis_edges(knots, order)
         ts.append(bspline.probes(edges, order) if order > 1 else edges)
-    nu, rules = (0,) * len(ts), (RATIONAL,) * len(ts)
+    nu, rules = (0,) * len(ts), (FREE,) * len(ts)
     exact = contraction.columns_on_grid(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)
     call = _Call(table, ts, nu)
     apart = spline_on_grid(call.axes, call.knots, call.coefficients, call.ts) - exact

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfh._axes import search
-from jaxfh._curves.extrapolation import Outside, clip, continued, held
+from jaxfh._curves.extrapolation import Outside, clip, continued
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import add, take, total
 from jaxfh._engine.operation import Kernel, Operation, Workload
@@ -20,7 +20,6 @@ from jaxfh._engine.primitive import as_primitive, bind
 from jaxfh._engine.sizes import matrix_tile
 from jaxfh._engine.tiling import threaded_scan
 from jaxfh._grids import bspline
-from jaxfh._local import ends
 from jaxfh._pieces.band import in_band
 
 # The knots of B-splines. A local axis has its breaks, and the `series` and `start` of its band.
@@ -46,9 +45,7 @@ def _rows(axis: SplineAxis, knots: AxisKnots, t: Array) -> tuple[Array, Array]:
     """The first coefficient that each t needs, and the factors of those, on a first axis."""
     edges = axis_edges(knots, axis.order)
     if isinstance(knots, tuple):
-        holds = None if axis.outside.has("rational") else ends.holds(axis.outside)
-        t = held(t, edges, axis.outside.around_pieces())
-        start, (factors,) = in_band(*knots, t, range(axis.nu, axis.nu + 1), holds)
+        start, (factors,) = in_band(*knots, t, range(axis.nu, axis.nu + 1), axis.outside)
         return start, jnp.moveaxis(factors, -1, 0)
     if axis.order == 1:  # a single node
         return jnp.zeros(t.shape, jnp.int32), (float(axis.nu == 0) + 0 * clip(t, edges))[None]
@@ -71,8 +68,7 @@ def _rows(axis: SplineAxis, knots: AxisKnots, t: Array) -> tuple[Array, Array]:
             rows = [bspline.values(knots, cell, t, axis.order, nu) for nu in orders]
         return [jnp.moveaxis(a, 0, -1) for a in rows]
 
-    outside = axis.outside._replace(snaps=True)
-    rows = continued(at, t, edges, axis.nu, outside, slopes_at_ends=False)
+    (rows,) = continued(at, t, edges, range(axis.nu, axis.nu + 1), axis.outside, piecewise=True)
     return cell, jnp.moveaxis(rows, -1, 0)
 
 

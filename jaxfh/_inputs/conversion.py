@@ -253,15 +253,6 @@ def values(y: object, count: int, axis: object) -> tuple[HostOrDevice, int]:
     return y, axis
 
 
-def require_ordered(y: HostOrDevice, method: str) -> None:
-    """Raise for complex values if the method needs to compare them."""
-    if method == "monotone" and y.dtype.kind == "c":
-        raise TypeError(
-            "y is complex, but method = 'monotone' needs values that have an order. Pass "
-            "method='local', or the real and imaginary parts as two channels."
-        )
-
-
 def number(name: str, value: object) -> float:
     """One concrete, finite, real number."""
     if is_traced(value):

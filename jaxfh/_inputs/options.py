@@ -3,39 +3,35 @@
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, cast, get_args
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 from jax import Array
 
 from jaxfh._engine.arrays import is_traced, on_host
 
-MAX_DEGREE = 64
-LOCAL_DEGREES = range(2, 13)
-
-Method = Literal["rational", "local", "monotone"]
 Mode = bool | Literal["clamp", "linear"]
 Extrapolate = Mode | tuple[Mode | float, Mode | float]
 
 
+class Choices(NamedTuple):
+    """The options of an axis as a caller gave them."""
+
+    d: object
+    e: object
+    balanced: object
+    period: object
+    method: str
+
+
 class Scheme(NamedTuple):
-    """All that the weights depend on, besides the nodes."""
+    """The same, checked and with their defaults: all that a method needs besides the nodes."""
 
     d: int
     e: int
     balanced: bool | None  # None for the automatic choice, which may also lower d
     period: float | None = None
-    method: Method = "rational"
-
-
-class Side(NamedTuple):
-    """What happens beyond one end."""
-
-    kind: Literal["rational", "nan", "clamp", "linear", "fill"]
-    value: float = 0.0  # of a fill
-
-
-Sides = tuple[Side, Side]
+    method: str = "rational"
 
 
 def integer(name: str, value: Any) -> int:
@@ -73,7 +69,8 @@ def balancing(balanced: object, where: str = "") -> bool | None:
     return None if balanced is None else bool(balanced)
 
 
-def _period(period: object, where: str) -> float | None:
+def period(period: object, where: str) -> float | None:
+    """None, or a positive float."""
     if period is None:
         return None
     length = _real(period)
@@ -85,73 +82,6 @@ def _period(period: object, where: str) -> float | None:
     if not 0 < length < math.inf:
         raise ValueError(f"period = {length} is out of range{where}. Pass a finite one above 0.")
     return length
-
-
-def method_of(method: object, where: str = "") -> Method:
-    """One of the three methods."""
-    if not (isinstance(method, str) and method in get_args(Method)):
-        raise ValueError(
-            f"method = {method!r} is not known{where}. Pass 'rational' for smooth tables, 'local' "
-            "for rough ones, or 'monotone' to stay between neighbouring values."
-        )
-    return cast(Method, str(method))
-
-
-def require_linear(method: object, purpose: str) -> None:
-    """Raise if the method is not linear in y."""
-    if method_of(method) == "monotone":
-        raise ValueError(
-            f"method = 'monotone' is not linear in y, and {purpose} needs a method that is. "
-            "Pass method='local', which is the same curve without the limiter."
-        )
-
-
-def _piecewise_degree(d: object, e: object, balanced: object, method: Method, where: str) -> int:
-    for name, value in ("e", e), ("balanced", balanced):
-        if value is not None:
-            raise ValueError(
-                f"{name} = {value!r} sets the weights of the rational method, and method = "
-                f"'{method}' has none{where}. Leave {name} out; d caps the degree."
-            )
-    d = max(LOCAL_DEGREES) if d is None else integer("d", d)
-    if d not in LOCAL_DEGREES:
-        raise ValueError(
-            f"d = {d} is out of range for method = '{method}'{where}. Choose d between "
-            f"{min(LOCAL_DEGREES)} and {max(LOCAL_DEGREES)}."
-        )
-    return d
-
-
-def scheme(
-    count: int,
-    d: object,
-    e: object,
-    balanced: object,
-    period: object,
-    method: Method = "rational",
-    where: str = "",
-) -> Scheme:
-    """The options for `count` nodes, with their defaults filled in."""
-    if method != "rational":
-        degree = _piecewise_degree(d, e, balanced, method, where)
-        return Scheme(degree, 0, False, _period(period, where), method)
-    balanced, period, n = balancing(balanced, where), _period(period, where), count - 1
-    if balanced is None and (d is not None or e is not None):
-        balanced = False
-    d = min(12, n) if d is None else integer("d", d)
-    if not 0 <= d <= min(n, MAX_DEGREE):
-        raise ValueError(
-            f"d = {d} is out of range{where}: it is at most {MAX_DEGREE}, and less than the "
-            f"number of nodes, {count}. Choose d between 0 and {min(n, MAX_DEGREE)}."
-        )
-    e = (4 if d >= 8 and period is None else 0) if e is None else integer("e", e)
-    if not 0 <= e <= d:
-        raise ValueError(f"e = {e} is out of range{where}. Choose e between 0 and d = {d}.")
-    if e and period is not None:
-        raise ValueError(
-            f"e = {e} corrects the ends, but with a period there are none{where}. Leave e out."
-        )
-    return Scheme(d, e, balanced, period)
 
 
 def per_axis(name: str, value: Any, ndim: int) -> list[Any]:
@@ -218,17 +148,3 @@ def extrapolation(extrapolate: object, period: float | None = None) -> Extrapola
             "outside. Leave extrapolate out."
         )
     return cast(Extrapolate, setting)
-
-
-def sides(extrapolate: Extrapolate, method: Method) -> Sides:
-    """A checked `extrapolate` in the form that the inner layers take."""
-
-    def side(setting: Mode | float) -> Side:
-        if setting is True:
-            return Side("rational" if method == "rational" else "linear")
-        if setting is False:
-            return Side("nan")
-        return Side("fill", setting) if isinstance(setting, float) else Side(setting)
-
-    below, above = extrapolate if isinstance(extrapolate, tuple) else (extrapolate, extrapolate)
-    return side(below), side(above)

@@ -7,8 +7,10 @@ to 1 as its two intervals allow. The steps are linear in θ, so θ is a minimum 
 The result is continuous in y, because a ratio nears 0/0 only where all that it scales nears 0.
 """
 
+from jaxfh._curves.curve import Traits
 from jaxfh._engine.arrays import A, add, namespace, ratio, shifted
 from jaxfh._local.joining import steps
+from jaxfh._local.method import LocalNodes
 from jaxfh._local.taylor import Nodes
 
 _SAFE_SHARE = 13 / 14  # of a rise, that the six outer steps of the safe lines may take
@@ -78,3 +80,10 @@ def limited(y: A, taylor: list[A], nodes: Nodes[A]) -> list[A]:
     wanted = theta * excess_sums[1] + shifted(theta * excess_sums[0], 1)
     theta = theta * of_both_intervals(_affordable(spare, wanted))
     return [safe + theta * excess[0], theta * excess[1], theta * excess[2]]
+
+
+class MonotoneNodes(LocalNodes):
+    """Nodes under the monotone method."""
+
+    traits = Traits(piecewise=True, linear=False, monotone=True)
+    limiter = limited

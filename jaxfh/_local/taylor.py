@@ -165,8 +165,7 @@ def steps(
         return [ratio(own, following), scaled, *products], found
 
     degrees = xp.arange(1, d + 1, dtype=np.int32)
-    start: list[A] = [xp.ones_like(x), y, *middles]
-    return Steps(*scan(step, start, [degrees])[1])
+    return Steps(*scan(step, [xp.ones_like(x), y, middles[0], middles[1]], [degrees])[1])
 
 
 def multiplied(s: Steps[A]) -> tuple[list[A], list[A]]:
@@ -174,7 +173,7 @@ def multiplied(s: Steps[A]) -> tuple[list[A], list[A]]:
 
     def multiply(inner: list[A], step: list[A]) -> tuple[list[A], list[A]]:
         factor, offset, difference = step
-        lower: list[A] = [difference, *inner[:2]]
+        lower = difference, inner[0], inner[1]
         return [factor * (offset * a + b) for a, b in zip(inner, lower, strict=True)], inner
 
     nothing = namespace(s.difference).zeros(s.difference.shape[1:], s.difference.dtype)

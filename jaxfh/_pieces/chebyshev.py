@@ -13,7 +13,7 @@ from jaxfh._engine.arrays import A, namespace, take
 from jaxfh._engine.tiling import Tiling, threaded_scan
 from jaxfh._engine.workarounds import materialise, materialise_pair
 
-State = tuple[list[Array], list[Array]]  # of Clenshaw's recurrence: its last two rows
+_Rows = tuple[list[Array], list[Array]]  # of Clenshaw's recurrence: its last two rows
 
 
 def _angles(terms: int) -> np.ndarray:
@@ -70,7 +70,7 @@ def clenshaw(coefficients: list[Array] | Array, arguments: Sequence[Array]) -> l
     is unrolled, and an array with the terms on its first axis is looped over.
     """
 
-    def step(state: State, coefficient: Array, factor: int = 2) -> tuple[State, None]:
+    def step(state: _Rows, coefficient: Array, factor: int = 2) -> tuple[_Rows, None]:
         later, last = state
         lower = [coefficient, *(factor * b for b in last[:-1])]
         steps = zip(arguments, later, last, lower, strict=True)

@@ -4,6 +4,7 @@ Between its breaks and turning points the series is monotonic, so their signs br
 simple root. Unlike eigenvalues of the series itself, that finds each root exactly once.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -39,7 +40,7 @@ def _bisect(series: ndarray, low: ndarray, high: ndarray, sign: ndarray) -> ndar
     return high
 
 
-def end_slack(x: ndarray, y: ndarray, level: float, eps: float) -> ndarray:
+def _end_slack(x: ndarray, y: ndarray, level: float, eps: float) -> ndarray:
     """By how much rounding may keep each end from the level. If y decays to it, that is little."""
     ends, beside = [0, -1], [1, -2]
     moved = 2 * np.abs(x[ends] / (x[beside] - x[ends]) * (eps * y[beside] - eps * y[ends]))
@@ -93,8 +94,8 @@ def _derivative(breaks: ndarray, series: ndarray, nu: int, eps: float) -> tuple[
     return derivative * stretch[:, None], noise * stretch
 
 
-def solve(
-    breaks: ndarray, series: ndarray, x: ndarray, y: ndarray, value: float, nu: int, periodic: bool
+def of_smooth(
+    breaks: ndarray, x: ndarray, series: ndarray, y: ndarray, value: float, nu: int, periodic: bool
 ) -> ndarray | None:
     """Where the nu-th derivative of `series`, (pieces, terms), is `value`; None for everywhere.
 
@@ -118,18 +119,48 @@ def solve(
         return None
     data = np.zeros(0) if nu else y / scale - level / scale
     if not nu:
-        near = np.abs(data[[0, -1]]) <= end_slack(x, y / scale, level / scale, eps)
+        near = np.abs(data[[0, -1]]) <= _end_slack(x, y / scale, level / scale, eps)
         data[[0, -1]] *= ~(near | (periodic and near.any()))
     found = _find(breaks, series, noise, x[: len(data)], data, periodic and nu > 0)
-    return np.unique((once_at_seam(found, x, eps) if periodic else found).astype(given))
+    return np.unique((_once_at_seam(found, x, eps) if periodic else found).astype(given))
 
 
-def once_at_seam(found: ndarray, x: ndarray, eps: float) -> ndarray:
+def _once_at_seam(found: ndarray, x: ndarray, eps: float) -> ndarray:
     """Sorted roots, with those at the end of a turn moved to its start. One may show at both."""
     seam = np.minimum(found - x[0], x[-1] - found) <= 2 * eps * np.abs(x).max()
     if len(found) > 1 and found[0] + (x[-1] - x[0]) - found[-1] <= eps**0.5 * np.diff(x).min():
         seam[[0, -1]] = True
     return np.where(seam, x[0], found)
+
+
+def _resolve(value: ndarray, is_node: ndarray, unsure: ndarray, seam: bool) -> tuple[list, list]:
+    """The roots among marks with these values: between some and the next, and right on others."""
+    sign, nodes = np.sign(value), np.flatnonzero(is_node)
+    crosses = np.r_[sign[:-1] * sign[1:] < 0, False]
+    sure = crosses & ~unsure & ~np.roll(unsure, -1)
+    brackets, points = list(np.flatnonzero(sure)), []
+    # Between data of opposite signs there is a root, even if no crossing there is sure.
+    for first, last in np.c_[nodes[:-1], nodes[1:]][sign[nodes[:-1]] * sign[nodes[1:]] < 0]:
+        if not sure[first:last].any():
+            crossings = first + np.flatnonzero(crosses[first:last])
+            brackets.append(crossings[len(crossings) // 2])
+    taken = np.isin(np.arange(len(value)), brackets)
+    # A run of unsure marks holds the data's roots if it has any, and else at most one.
+    for start, stop in np.flatnonzero(np.diff(np.r_[False, unsure, False])).reshape(-1, 2):
+        run, flanked = np.arange(start, stop), np.arange(max(start - 1, 0), stop)
+        zeros, crossings = run[is_node[run] & (value[run] == 0)], flanked[crosses[flanked]]
+        at_end = start == 0 or stop == len(value)
+        if seam and at_end:
+            points.append(0)
+        elif len(zeros) or taken[flanked].any():
+            points.extend(zeros)
+        elif len(crossings) % 2:
+            brackets.append(crossings[len(crossings) // 2])
+        elif not at_end:  # it touches 0
+            points.append(run[np.argmin(np.abs(value[run]))])
+        elif not len(nodes):  # there are no data to say that it is not 0
+            points.append(0 if start == 0 else stop - 1)
+    return brackets, points
 
 
 def _find(
@@ -139,49 +170,67 @@ def _find(
 
     With a `seam` its two ends are one point, which is reported as the first.
     """
-    # Every break, then every turning point, as a piece and an argument in [−1, 1].
-    count = len(series)
-    turning_pieces, turning_arguments = _turning_points(series, noise)
+    # The marks are the breaks and the turning points, each as a piece and an s in [−1, 1].
+    count, (turning_pieces, turning_s) = len(series), _turning_points(series, noise)
     piece = np.r_[np.arange(count), count - 1, turning_pieces]
-    s = np.r_[np.full(count, -1.0), 1.0, turning_arguments]
-    value, is_node = _at(series[piece], s), np.zeros(len(s), bool)
-    nodes = np.searchsorted(breaks, x)
-    value[nodes], is_node[nodes] = y, True
-    order = np.lexsort((s, piece))
+    s = np.r_[np.full(count, -1.0), 1.0, turning_s]
+    value, is_node, nodes = _at(series[piece], s), np.zeros(len(s), bool), breaks.searchsorted(x)
+    value[nodes], is_node[nodes], order = y, True, np.lexsort((s, piece))
     piece, s, value, is_node = (a[order] for a in (piece, s, value, is_node))
-
-    sign = np.sign(value)
-    crossing = np.r_[sign[:-1] * sign[1:] < 0, False]
     unsure = np.abs(value) <= noise[piece]
-    if seam and (unsure[[0, -1]].any() or sign[0] != sign[-1]):
+    if seam and (unsure[[0, -1]].any() or np.sign(value[0]) != np.sign(value[-1])):
         unsure[[0, -1]] = True
-    brackets, points = list(np.flatnonzero(crossing & ~unsure & ~np.roll(unsure, -1))), []
-    # Where the series stays within its noise, the data's signs give the roots, or it has one.
-    data = np.flatnonzero(is_node)
-    changes = np.c_[data[:-1], data[1:]][sign[data[:-1]] * sign[data[1:]] < 0]
-    for first, last in changes:
-        between = first + np.flatnonzero(crossing[first:last])
-        if (unsure[between] | unsure[between + 1]).all():
-            brackets.append(between[len(between) // 2])
-    taken = np.zeros(len(s), bool)
-    taken[brackets] = True
-    for start, stop in np.flatnonzero(np.diff(np.r_[False, unsure, False])).reshape(-1, 2):
-        run, flanked = np.arange(start, stop), np.arange(max(start - 1, 0), stop)
-        zeros, crossings = run[is_node[run] & (value[run] == 0)], flanked[crossing[flanked]]
-        if seam and (start == 0 or stop == len(s)):
-            points.append(0)
-        elif len(zeros) or taken[flanked].any():
-            points.extend(zeros)
-        elif len(crossings) % 2:
-            brackets.append(crossings[len(crossings) // 2])
-        elif start > 0 and stop < len(s):  # it touches 0
-            points.append(run[np.argmin(np.abs(value[run]))])
-        elif not len(x):  # at an end, where there are no data to say that it is not 0
-            points.append(0 if start == 0 else stop - 1)
 
-    i, j = np.array(brackets, int), np.array(points, int)
-    high = np.where(piece[i + 1] == piece[i], s[i + 1], 1)
-    where = np.r_[piece[i], piece[j]]
-    fraction = (np.r_[_bisect(series[piece[i]], s[i], high, sign[i]), s[j]] + 1) / 2
+    i, j = (np.array(marks, int) for marks in _resolve(value, is_node, unsure, seam))
+    high, where = np.where(piece[i + 1] == piece[i], s[i + 1], 1), np.r_[piece[i], piece[j]]
+    fraction = (np.r_[_bisect(series[piece[i]], s[i], high, np.sign(value[i])), s[j]] + 1) / 2
     left, right = breaks[where], breaks[where + 1]
     return np.unique(np.where(fraction == 1, right, left + fraction * (right - left)))
+
+
+def _snapped(
+    x: ndarray, y: ndarray, stretches: list[slice], level: float, periodic: bool
+) -> ndarray:
+    """y, with the level where it misses that by rounding at the end of a stretch.
+
+    Stretches that meet share their slack, or each could leave a root there to the other.
+    """
+    slack, miss = np.zeros(len(x)), np.abs(y.astype(float) - level)
+    for own in stretches:
+        arrays = x[own].astype(float), y[own].astype(float)
+        slack[[own.start, own.stop - 1]] = _end_slack(*arrays, level, np.finfo(y.dtype).eps)
+    place, shared = np.searchsorted(x, np.where(periodic & (x == x[-1]), x[0], x)), 0 * slack
+    np.maximum.at(shared, place, slack * (miss <= slack))
+    return np.where(miss <= shared[place], level, y)
+
+
+def of_exact(
+    x: ndarray, series: ndarray, y: ndarray, value: float, nu: int, periodic: bool
+) -> ndarray | None:
+    """`of_smooth` on each stretch without a jump. Where two meet, the right one counts."""
+    # Half of a piece's terms make it continuous at each end. Two more stand for rounding errors.
+    cuts = np.flatnonzero((np.diff(x) == 0) | (nu >= series.shape[1] // 2))
+    series = np.pad(series, ((0, 0), (0, 2)))
+    if not len(cuts):
+        return of_smooth(x, x, series, y, value, nu, periodic)
+    if x[0] == x[-1]:
+        return x[-1:][(0 * y if nu else y)[-1:] == value]
+    bounds = itertools.pairwise(np.unique(np.r_[0, cuts, cuts + 1, len(x) - 1]))
+    stretches = [slice(first, last + 1) for first, last in bounds if x[first] < x[last]]
+    level = float(y.dtype.type(value))
+    sides, y = np.sign(y - level), y if nu else _snapped(x, y, stretches, level, periodic)
+    found, everywhere = [x[-1:][: int(nu == 0 and y[-1] == level and not periodic)]], True
+    for own in stretches:
+        nodes, last = x[own], own.stop - 1
+        inside = of_smooth(nodes, nodes, series[own.start : last], y[own], value, nu, False)
+        everywhere, inside = everywhere and inside is None, nodes if inside is None else inside
+        keeps_end = nu > 0 and nodes[-1] == x[-1] and not periodic
+        found.append(inside if keeps_end else inside[inside < nodes[-1]])
+        # The data may pass the value within a rounding error of a jump away from it.
+        passes = nu == 0 and sides[last - 1] * sides[last] < 0 and nodes[-1] in inside
+        if passes and y[np.searchsorted(x, nodes[-1], "right") - 1] != level:
+            found.append(np.nextafter(nodes[-1:], nodes[0]))
+    together = np.unique(np.concatenate(found))
+    if periodic:
+        together = _once_at_seam(together, np.unique(x), float(np.finfo(y.dtype).eps))
+    return None if everywhere else np.unique(together)

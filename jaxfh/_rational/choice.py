@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfh._axes import periodic
-from jaxfh._axes.periodic import Circle, edges
+from jaxfh._axes.axis import Circle, axis_of
 from jaxfh._engine.arrays import A, Flag, HostOrDevice, Index, argmin, namespace, take
 from jaxfh._inputs.options import Scheme
 from jaxfh._rational import quotient, weights
-from jaxfh._rational.quotient import AnyWeights, Place
+from jaxfh._rational.quotient import Place
+from jaxfh._rational.weights import AnyWeights
 
 _ALL_INTERVALS = 128
 _STRETCHES = 16
@@ -19,7 +19,7 @@ _FRACTIONS = (0.25, 0.5, 0.75)
 
 
 def _gaps(w: AnyWeights[A]) -> A:
-    return namespace(w.x).diff(edges(w))
+    return namespace(w.x).diff(w.axis.edges)
 
 
 def suspects(w: AnyWeights[A], stretches: int = _STRETCHES) -> A:
@@ -51,9 +51,10 @@ def probes(w: AnyWeights[A]) -> tuple[A, A]:
 
 def _heights(w: AnyWeights[A], intervals: A, fraction: A | float) -> A:
     """The Lebesgue function at a fraction of each interval; infinite between poles or for NaN."""
-    xp = namespace(w.x)
-    if isinstance(w, Circle):  # a closed table's last interval is empty
-        intervals = xp.where(take(w.xi, intervals) == 0, 0, intervals)
+    xp, intervals = (
+        namespace(w.x),
+        w.axis.node_at(intervals),
+    )  # a closed table's last interval is empty
     heights = quotient.amplification(w, Place(intervals, take(_gaps(w), intervals) * fraction))
     return xp.where(heights > 0, heights, np.inf)
 
@@ -118,8 +119,8 @@ def build(
 ) -> AnyWeights[A]:
     """The weights of sorted nodes. A kernel may bring a faster copy of `omega`."""
     balanced, k = options(scheme, rung)
-    if scheme.period is not None:
-        return periodic.circle(x, scheme.period, scheme.d, balanced, k, omega)
+    if isinstance(axis := axis_of(x, scheme.period), Circle):
+        return weights.circle(axis, scheme.d, balanced, k, omega)
     return weights.line(x, scheme.d, scheme.e, balanced, k, omega)
 
 
@@ -163,8 +164,8 @@ def consider(best: Best, rung: Index, constant: A, scheme: Scheme, count: int) -
     return Best(chosen, constant, best.final | final | (rung == len(degrees(scheme)) - 1))
 
 
-def choose(x: np.ndarray, scheme: Scheme) -> tuple[int, AnyWeights[np.ndarray]]:
-    """The rung for concrete sorted nodes, and its weights."""
+def choose(x: np.ndarray, scheme: Scheme) -> tuple[AnyWeights[np.ndarray], int]:
+    """The weights for concrete sorted nodes, and their rung."""
     best, built = Best(0, np.inf, np.False_), {}
     for rung in range(first_rung(x, scheme), len(degrees(scheme))):
         built[rung] = build(x, scheme, rung)
@@ -174,4 +175,4 @@ def choose(x: np.ndarray, scheme: Scheme) -> tuple[int, AnyWeights[np.ndarray]]:
         best = consider(best, rung, constant, scheme, len(x))
         if best.final:
             break
-    return int(best.rung), built[int(best.rung)]
+    return built[int(best.rung)], int(best.rung)

@@ -1,21 +1,25 @@
-"""The public `Weights`, which hold the paper's form."""
+"""The public `Weights`, which hold the paper's form, and the curve of a table beyond its ends."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxfh._api.node_set import NodeSet
-from jaxfh._engine.arrays import is_traced, on_device, widest_dtype
-from jaxfh._engine.pytrees import Public, register_for_export, restore_state, stored_state
+from jaxfh._engine.arrays import Flag, dot, is_traced, namespace, nan_unless, on_device, take
+from jaxfh._engine.pytrees import STATIC, Public, register_for_export, restore_state, stored_state
 from jaxfh._engine.sharding import jit_auto
-from jaxfh._engine.unstable import at_source
 from jaxfh._inputs.options import Scheme
+from jaxfh._method.node_set import NodeSet
+from jaxfh._pieces.integrals import times
+from jaxfh._pieces.polynomial import Pieces
 from jaxfh._rational import choice, weights
-from jaxfh._rational.quotient import AnyWeights
-from jaxfh._rational.weights import Line, Paper
+from jaxfh._rational.kernels.dispatch import Barycentric, interpolant
+from jaxfh._rational.weights import LineWeights
+
+_QUADRATURE_POINTS = 64
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +43,7 @@ class Weights(metaclass=Public):
     zeta: Array
     xi: Array
     eta: Array
-    balanced: bool | None = field(default=False, metadata={"static": True})
+    balanced: bool | None = field(default=False, metadata=STATIC)
 
     @property
     def d(self) -> int:
@@ -61,45 +65,102 @@ class Weights(metaclass=Public):
 register_for_export(Weights, lambda static, leaves: Weights(*leaves, *static))
 
 
+def unordered(x: Array, h: Array, zeta: Array, xi: Array, eta: Array) -> Weights:
+    """Weights without `order`, an integer leaf that `grad` would refuse in a table."""
+    return Weights(x, cast(Array, None), h, zeta, xi, eta)
+
+
+def from_paper(w: Weights) -> LineWeights:
+    """The weights as the kernels take them."""
+    return weights.scaled(w.x, w.zeta, w.xi, w.eta, w.h)
+
+
+def to_paper(w: LineWeights, balanced: Flag) -> Weights:
+    """The inverse of `from_paper`. For balanced weights, h lies between the two ends' units."""
+    xp, (lower, upper), d = namespace(w.x), w.units, w.zeta.shape[1]
+    h = xp.where(balanced, xp.sqrt(lower) * xp.sqrt(-upper), weights.mean_unit(w.x, d))
+    zeta, eta = weights.in_unit(w.zeta, lower / h), weights.in_unit(w.eta, upper / h)
+    return unordered(w.x, h, zeta * w.size, w.xi * w.size, eta * w.size)
+
+
 @jit_auto("scheme", "dtype")
-def _traced_paper(w: Line, rung: Array | None, scheme: Scheme, dtype: np.dtype) -> Paper:
-    return Paper(*(a.astype(dtype) for a in weights.to_paper(w, choice.options(scheme, rung)[0])))
+def _traced_paper(w: LineWeights, rung: Array | None, scheme: Scheme, dtype: np.dtype) -> Weights:
+    return jax.tree.map(lambda a: a.astype(dtype), to_paper(w, choice.options(scheme, rung)[0]))
 
 
-def paper_form(nodes: NodeSet, dtype: np.dtype, source: np.dtype | None = None) -> Paper:
+def paper_form(
+    nodes: NodeSet[Barycentric], dtype: np.dtype, source: np.dtype | None = None
+) -> Weights:
     """The weights of nodes on a line. If traced, they come from those in the dtype `source`."""
     if is_traced(nodes.x):
-        w, _, rung = nodes.sorted(dtype if source is None else source)
-        return _traced_paper(w, rung, nodes.scheme, dtype)
-    w, _, rung = nodes.host()
+        found = nodes.prepared(dtype if source is None else source)
+        return _traced_paper(found.w, found.rung, nodes.scheme, dtype)
+    w, rung = cast(LineWeights, nodes.host().w), nodes.host().rung
     with np.errstate(all="ignore"):
-        found = weights.to_paper(cast(Line, w), choice.options(nodes.scheme, rung)[0])
-        return Paper(*(on_device(np.asarray(leaf, dtype)) for leaf in found))
+        paper = to_paper(w, choice.options(nodes.scheme, rung)[0])
+        return jax.tree.map(lambda a: on_device(np.asarray(a, dtype)), paper)
 
 
-def public_weights(nodes: NodeSet) -> Weights:
-    """What `jaxfh.weights` returns."""
-    order = nodes.sorted(widest_dtype()).order
-    order = on_device(np.arange(len(nodes.x), dtype=np.int32) if order is None else order)
-    with at_source(nodes.x):
-        form = paper_form(nodes, nodes.x.dtype, widest_dtype())
-    return with_order(form, order, nodes.scheme.balanced)
+class Continuation(NamedTuple):
+    """r as the `Beyond` of its pieces. A channel whose pieces are inaccurate is NaN here too."""
 
+    w: Weights
 
-def with_order(w: Paper, order: Any, balanced: bool | None) -> Weights:
-    """The public class for weights in the paper's form. A table's has None for its order."""
-    return Weights(w.x, order, w.h, w.zeta, w.xi, w.eta, balanced)
+    def __call__(self, p: Pieces, orders: range, t: Array) -> list[Array]:
+        valid = nan_unless(jnp.isfinite(p.series[0, 0]), t.dtype)
+        out = interpolant(from_paper(self.w), p.y, plain_only=True)(t, orders)
+        return [a * valid for a in out]
 
+    def at_one(self, p: Pieces, t: Array) -> Array:
+        """By a loop over the nodes. Both sums have factors that keep them in range."""
+        w, y, (e, d), n = self.w, p.y[:, 0], self.w.zeta.shape, len(self.w.x) - 1
 
-def paper_in_dtype(w: Weights, dtype: np.dtype) -> Paper:
-    """The same weights in `dtype`, recomputed because a cast would not add digits."""
-    if w.x.dtype == dtype:
-        return Paper(w.x, w.h, w.zeta, w.xi, w.eta)
-    return paper_form(NodeSet(w.x, Scheme(w.d, w.e, w.balanced)), dtype)
+        def add_term(j: Array, sums: Array) -> Array:
+            at = t + 0 * j.astype(t.dtype)  # or XLA would move parts out of the loop
+            weight, cleared = take(w.xi, j), jnp.ones_like(t)
+            sides = (w.zeta, j, 0, 1), (w.eta, j - (n + 1 - d), n, n - 1)
+            for table, column, end, beside in sides if e else ():
+                # Horner's rule in h/u, times (u/reach)^e, which removes the pole at the end node.
+                u, inside = at - w.x[end], jnp.clip(column, 0, d - 1)
+                per, share = (
+                    1 / jnp.maximum(jnp.abs(u), jnp.abs(at - w.x[beside])),
+                    jnp.zeros_like(t),
+                )
+                for i in reversed(range(e)):
+                    share += take(table, (i, inside)) * (u * per) ** (e - 1 - i)
+                    share *= w.h * per
+                share, cleared = jnp.where(column == inside, share * cleared, 0), (u * per) ** e
+                weight = weight * cleared + share
+            outside = at - jnp.clip(at, w.x[0], w.x[n])
+            term = weight / weights.even_size(d, d) * (outside / (at - take(w.x, j)))
+            return sums + lax.complex(term * take(y, j), term)
 
+        start = np.zeros((), np.result_type(t.dtype, np.complex64))
+        sums = lax.fori_loop(jnp.int32(0), jnp.int32(n + 1), add_term, start)
+        return sums.real / sums.imag + 0 * p.series[0, 0, 0]
 
-def line_in_dtype(w: Weights, dtype: np.dtype) -> AnyWeights:
-    """`paper_in_dtype` as a `Line`."""
-    if w.x.dtype == dtype:
-        return weights.from_paper(paper_in_dtype(w, dtype))
-    return NodeSet(w.x, Scheme(w.d, w.e, w.balanced)).sorted(dtype).weights
+    def integral(self, p: Pieces, above: Array, u: Array, v: Array) -> list[Array]:
+        """By Gauss–Legendre in log(1 + distance/gap).
+
+        To infinity it diverges if r is heading away from 0 as far out as it can be trusted. If
+        not, nothing is known.
+        """
+        line, end = from_paper(self.w), jnp.where(above, p.breaks[-1], p.breaks[0])
+        gap = -jnp.where(above, line.units[1], line.units[0])
+        endless = jnp.isinf(v).astype(u.dtype) - jnp.isinf(u).astype(u.dtype)
+        u, v = (jnp.where(endless != 0, end, t) for t in (u, v))
+        origin = gap + (u - end)
+        reach = jnp.log1p((v - u) / origin)[..., None]
+        abscissae, shares = np.array(np.polynomial.legendre.leggauss(_QUADRATURE_POINTS), u.dtype)
+        grown = jnp.expm1(reach * (abscissae + 1) / 2)
+        steps = np.array([[0, 1 / 16]], u.dtype) + (8 if u.dtype == np.float64 else 2)
+        points = u[:, None] + origin[:, None] * grown, end[:, None] + gap[:, None] * steps
+        (values,) = self(p, range(1), jnp.concatenate(points, 1))
+        widths = origin[:, None] * reach * shares / 2 * (1 + grown)
+        out = dot(widths[:, None], values[:, :-2])[:, 0]
+
+        value, farther, gap = lax.stop_gradient((values[:, -2], values[:, -1], gap[:, None]))
+        limit = times(jnp.sign(value) * jnp.sign(gap), jnp.full_like(value, jnp.inf))
+        known = jnp.sign(value) * jnp.sign(farther - value) >= 0
+        known |= endless[:, None] == 0
+        return [out + times(endless[:, None], limit) * nan_unless(known, u.dtype)]

@@ -1,4 +1,4 @@
-"""The interpolant: the definition that every kernel and derivative rule is tested against.
+"""The interpolant of equation 14, which every kernel and derivative rule is tested against.
 
     r(t) = Σ_j w_j(t) y_j/(t − x_j)  /  Σ_j w_j(t)/(t − x_j)
 
@@ -7,16 +7,19 @@ of the distance to it that clears the pole of ζ or η. Nothing is then singular
 ordinary autodiff is right to any order, in t, y and x, at the nodes too.
 """
 
+import math
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeAlias
+from typing import Generic, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxfh._axes.periodic import Circle, edges, wrap
+from jaxfh._axes import search
 from jaxfh._engine.arrays import A, dot, namespace, power_of_two, rounded, take, total
-from jaxfh._rational.weights import Line
-
-AnyWeights: TypeAlias = Line[A] | Circle[A]
+from jaxfh._engine.unstable import taylor_mode
+from jaxfh._rational.weights import AnyWeights, CircleWeights, LineWeights
 
 
 class Place(NamedTuple, Generic[A]):
@@ -26,21 +29,12 @@ class Place(NamedTuple, Generic[A]):
     delta: A
 
 
-def _nearest(x: A, t: A) -> A:
-    xp = namespace(x, t)
-    return xp.abs(xp.clip(t, x[0], x[-1])[..., None] - x).argmin(-1)
-
-
-def place(
-    w: AnyWeights[A], t: A, shift: A | None = None, nearest: Callable[[A, A], A] = _nearest
-) -> Place[A]:
-    """Anchor t, or t + shift, at its nearest node."""
-    x, t = edges(w), wrap(t, w.x[0], w.period) if isinstance(w, Circle) else rounded(t)
-    k = nearest(x, t if shift is None else t + shift)
+def place(w: AnyWeights[A], t: A, shift: A | None = None, many: bool = False) -> Place[A]:
+    """Anchor t, or t + shift, at its nearest node. `many` chooses the search."""
+    x, t = w.axis.edges, w.axis.wrap(rounded(t))
+    k = search.nearest(x, t if shift is None else t + shift, many)
     delta = t - take(x, k) if shift is None else (t - take(x, k)) + shift
-    if isinstance(w, Circle):  # the end of the turn is its start
-        k = namespace(k).where(k < len(w.x) - w.closed.astype(k.dtype), k, 0)
-    return Place(k, delta)
+    return Place(w.axis.node_at(k), delta)
 
 
 def local_unit(w: AnyWeights[A], at: Place[A]) -> A:
@@ -48,7 +42,7 @@ def local_unit(w: AnyWeights[A], at: Place[A]) -> A:
 
     Derivatives in t that are measured in it stay in range, however graded the nodes are.
     """
-    xp, gaps = namespace(w.x, at.delta), namespace(w.x).diff(edges(w))
+    xp, gaps = namespace(w.x, at.delta), namespace(w.x).diff(w.axis.edges)
     gaps = xp.pad(xp.where(gaps > 0, gaps, np.inf), 1, constant_values=np.inf)
     beside = xp.minimum(gaps[:-1], gaps[1:])
     beside = xp.where(beside < np.inf, beside, 1)
@@ -67,7 +61,7 @@ def end_factors(z: A, e: int) -> list[A]:
     return [xp.where(z <= -1, -f, f) for f in factors] if e % 2 else factors
 
 
-def _weight_functions(w: Line[A], anchor: A, delta: A) -> A:
+def _weight_functions(w: LineWeights[A], anchor: A, delta: A) -> A:
     """w_j(t) = ζ_j(t) + ξ_j + η_j(t), cleared of its poles."""
     xp, (e, d) = namespace(w.x, delta), w.zeta.shape
     if e == 0:
@@ -88,7 +82,7 @@ def _is_anchor(w: AnyWeights[A], at: Place[A]) -> A:
 def terms(w: AnyWeights[A], at: Place[A]) -> A:
     """T_j = δ w_j(t)/(t − x_j), with j on a new last axis."""
     xp, own, delta = namespace(w.x, at.delta), _is_anchor(w, at), at.delta[..., None]
-    if isinstance(w, Circle):
+    if isinstance(w, CircleWeights):
         return _periodic_terms(w, at, own)
     anchor = take(w.x, at.k)[..., None]
     distance = ((anchor - w.x) + delta) * w.per_unit
@@ -97,7 +91,7 @@ def terms(w: AnyWeights[A], at: Place[A]) -> A:
     return _weight_functions(w, anchor[..., 0], at.delta) * ratio
 
 
-def _periodic_terms(w: Circle[A], at: Place[A], own: A) -> A:
+def _periodic_terms(w: CircleWeights[A], at: Place[A], own: A) -> A:
     """With sin(π (t − x_j)/P) in place of t − x_j for an odd number of nodes, else tan."""
     xp, angle = namespace(w.x, at.delta), at.delta[..., None] * (np.pi / w.period)
     sin, cos = xp.sin(angle), xp.cos(angle)
@@ -117,7 +111,7 @@ def value(w: AnyWeights[A], y: A, at: Place[A]) -> A:
 
 
 def basis(w: AnyWeights[A], at: Place[A]) -> A:
-    """The basis functions: the factor of each y_j in r."""
+    """Equation 15, the basis functions: the factor of each y_j in r."""
     xp, own, t_j = namespace(w.x, at.delta), _is_anchor(w, at), terms(w, at)
     denominator = total(t_j)[..., None]
     return own.astype(t_j.dtype) + xp.where(own, t_j - denominator, t_j) * (1 / denominator)
@@ -127,3 +121,28 @@ def amplification(w: AnyWeights[A], at: Place[A]) -> A:
     """The Lebesgue function Σ |T_j|/|Σ T_j|; negative where the denominator has changed sign."""
     xp, t_j = namespace(w.x, at.delta), terms(w, at)
     return total(xp.abs(t_j)) / (total(t_j) * xp.sign(take(w.xi, at.k)))
+
+
+def by_autodiff(
+    function: Callable[[Place], Array], w: AnyWeights, at: Place, orders: range
+) -> list[Array]:
+    """Consecutive derivatives in t of a function with one trailing axis for each query."""
+
+    def of_delta(delta: Array) -> Array:
+        return function(Place(at.k, delta))
+
+    def up_to(delta: Array, order: int) -> list[Array]:
+        if order == 0:
+            return [of_delta(delta)]
+        lower, higher = jax.jvp(lambda a: up_to(a, order - 1), (delta,), (jnp.ones_like(delta),))
+        return [*lower, higher[-1]]
+
+    # Nested forward mode compiles quickest at first, but it grows exponentially, and it forms
+    # powers of distances that soon leave the range of float32.
+    if orders.stop <= (2 if at.delta.dtype == jnp.float32 else 3):
+        return up_to(at.delta, orders.stop - 1)[orders.start :]
+    unit = local_unit(w, at)
+    series = [unit, *[jnp.zeros_like(unit)] * (orders.stop - 2)]
+    value, higher = taylor_mode(of_delta, (at.delta,), (series,))
+    # One factor at a time, since a power of the unit alone may overflow.
+    return [math.prod([1 / unit[..., None]] * nu, start=[value, *higher][nu]) for nu in orders]

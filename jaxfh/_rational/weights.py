@@ -9,33 +9,48 @@ They always have d + 1 rows, so that a lower degree k is only a mask, and may be
 
 import math
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxfh._axes.axis import Axis, Circle
 from jaxfh._engine.arrays import A, Flag, Index, constant, namespace, power_of_two, take, take_runs
 
 
-class Paper(NamedTuple, Generic[A]):
-    """The weights in the paper's form, with all distances in one unit h."""
-
-    x: A  # (n+1,)
-    h: A
-    zeta: A  # (e, d): row p − 1 goes with (h/(t − x_0))^p, on the first d nodes
-    xi: A  # (n+1,)
-    eta: A  # (e, d): row p − 1 goes with (h/(t − x_n))^p, on the last d nodes
-
-
-class Line(NamedTuple, Generic[A]):
+class LineWeights(NamedTuple, Generic[A]):
     """The weights of nodes on a line, scaled so that they stay within the range of float32."""
 
     x: A
-    zeta: A  # with units[0] in place of h
+    zeta: A  # (e, d): row p − 1 goes with (units[0]/(t − x_0))^p, on the first d nodes
     xi: A
-    eta: A  # with units[1] in place of h
+    eta: A  # (e, d): row p − 1 goes with (units[1]/(t − x_n))^p, on the last d nodes
     units: A  # (2,): the `end_units`
     size: A  # the power of two by which ζ, ξ and η were divided
     per_unit: A  # a power of two, between 1 over the smallest gap and 1 over the span
+
+    @property
+    def axis(self) -> Axis:
+        """The nodes."""
+        return Axis(self.x)
+
+
+class CircleWeights(NamedTuple, Generic[A]):
+    """The weights of nodes on a circle. The repeat that closes a table has the weight 0."""
+
+    x: A
+    xi: A
+    sin: A  # of π (x − x_0)/period
+    cos: A
+    period: A
+    closed: A
+
+    @property
+    def axis(self) -> Axis:
+        """The nodes."""
+        return Circle(self.x, self.period, self.closed)
+
+
+AnyWeights: TypeAlias = LineWeights[A] | CircleWeights[A]
 
 
 def _indices(like: A, start: int, stop: int) -> A:
@@ -60,7 +75,7 @@ def omega(distances: A, k: Index, per_unit: A) -> A:
 
 
 def zeta_xi_eta(omegas: A, e: int, k: Index) -> tuple[A, A, A]:
-    """ζ, ξ and η, shaped as in `Paper`, from the ω of the windows of degree k."""
+    """ζ of equation 12, ξ, and η of equation 13, from the ω of the windows of degree k."""
     xp, d, n = namespace(omegas), omegas.shape[-2] - 1, omegas.shape[-1] - 1
     j, a = _indices(omegas, 0, n + 1), _indices(omegas, 0, d + 1)[:, None]
     i, p = j - a, a[1 : e + 1]
@@ -145,33 +160,32 @@ def in_unit(rows: A, ratio: A) -> A:
     return rows * namespace(rows).stack(powers, -2)[..., 1:, :]
 
 
-def scaled(x: A, zeta: A, xi: A, eta: A, h: A) -> Line[A]:
-    """The `Line` of weights that go with the unit h, which may differ between the two ends."""
+def scaled(x: A, zeta: A, xi: A, eta: A, h: A) -> LineWeights[A]:
+    """The scaled form of weights that go with the unit h, which may differ between the ends."""
     xp, units = namespace(x), constant(end_units(x, zeta.shape[1]))
     size, ratios = power_of_two(xp.abs(xi).max()), h / units
     closest, span = (xp.diff(x).min(), x[-1] - x[0]) if len(x) > 1 else (units[0], units[0])
     per_unit = 1 / power_of_two(xp.sqrt(closest) * xp.sqrt(span))
     zeta, eta = in_unit(zeta, ratios[0]), in_unit(eta, ratios[1])
-    return Line(x, zeta / size, xi / size, eta / size, units, size, per_unit)
+    return LineWeights(x, zeta / size, xi / size, eta / size, units, size, per_unit)
 
 
 def line(
     x: A, d: int, e: int, balanced: Flag, k: Index, omega: Callable[..., A] = omega
-) -> Line[A]:
+) -> LineWeights[A]:
     """All the steps together. Balanced, ζ and η go with the gap at their own end, and not h."""
     h = mean_unit(x, d)
     found = zeta_xi_eta(omegas(x, d, h, balanced, k, omega), e, k)
     return scaled(x, *found, namespace(x).where(balanced, abs(end_units(x, d)), h))
 
 
-def from_paper(w: Paper[A]) -> Line[A]:
-    """The `Line` of weights in the paper's form."""
-    return scaled(w.x, w.zeta, w.xi, w.eta, w.h)
-
-
-def to_paper(w: Line[A], balanced: Flag) -> Paper[A]:
-    """The inverse of `from_paper`. For balanced weights, h lies between the two ends' units."""
-    xp, (lower, upper) = namespace(w.x), w.units
-    h = xp.where(balanced, xp.sqrt(lower) * xp.sqrt(-upper), mean_unit(w.x, w.zeta.shape[1]))
-    zeta, eta = in_unit(w.zeta, lower / h), in_unit(w.eta, upper / h)
-    return Paper(w.x, h, zeta * w.size, w.xi * w.size, eta * w.size)
+def circle(
+    axis: Circle[A], d: int, balanced: Flag, k: Index, omega: Callable[..., A]
+) -> CircleWeights[A]:
+    """The weights on a circle: those of the middle of many turns."""
+    xp, x = namespace(axis.x), axis.x
+    turns, _ = axis.slots(_indices(x, -d - 1, len(x) + d + 1))
+    xi = zeta_xi_eta(omegas(turns, d, mean_unit(turns, d), balanced, k, omega), 0, k)[1]
+    xi = xp.concatenate([xi[d + 1 : -d - 2], xi[-d - 2 : -d - 1] * (1 - axis.closed)])
+    xi, angle = xi / power_of_two(xp.abs(xi).max()), (x - x[0]) * (np.pi / axis.period)
+    return CircleWeights(x, xi, xp.sin(angle), xp.cos(angle), axis.period, axis.closed)

@@ -12,12 +12,13 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxfh
-from jaxfh._axes import periodic
+from jaxfh._api.registry import METHODS as NODES
+from jaxfh._axes import arrangement
+from jaxfh._axes.axis import axis_of
 from jaxfh._engine import sizes, unstable
 from jaxfh._inputs.options import Scheme
 from jaxfh._local import assembly
-from jaxfh._local.knots import Knots, Ring
-from jaxfh._rational import choice, layout, quotient
+from jaxfh._rational import choice, quotient, tabulation
 from jaxfh._rational.kernels.fractions import Style
 
 TINY = {
@@ -232,29 +233,29 @@ def ours(call, t, x, y):
 
 def in_order(x, scheme):
     if scheme.period:
-        closed = periodic.is_closed(x, scheme.period, np.float32)
-        x = periodic.into_one_turn(x, scheme.period, closed)
+        closed = arrangement.is_closed(x, scheme.period, np.float32)
+        x = arrangement.into_one_turn(x, scheme.period, closed)
     order = jnp.argsort(x)
     return x[order], order
 
 
 def rational(scheme, x, y):
     w = choice.build(x, scheme)
-    y = periodic.merge_repeat(w, y, 0)
+    y = w.axis.merged(y)
     return lambda t: quotient.basis(w, quotient.place(w, t)) @ y
 
 
 def piecewise(scheme, x, y):
-    w = Knots(x=x, d=scheme.d, monotone=scheme.method == "monotone")
-    if scheme.period:
-        period, closed = periodic.length_and_closing(x, scheme.period)
-        w = Ring(x=x, d=w.d, monotone=w.monotone, period=period, closed=closed)
+    axis = axis_of(x, scheme.period)
+    pieces = functools.partial(
+        assembly.pieces, rule=NODES[scheme.method].prepare(axis, None, scheme).rule
+    )
     parts = (y.real, y.imag) if y.dtype.kind == "c" else (y,)
-    series = sum(assembly.pieces(w, a) * unit for a, unit in zip(parts, (1, 1j), strict=False))
-    breaks = assembly.breaks(w)
+    series = sum(pieces(axis, a) * unit for a, unit in zip(parts, (1, 1j), strict=False))
+    breaks = axis.breaks
 
     def curve(t):
-        t = periodic.wrap(t, x[0], scheme.period) if scheme.period else t
+        t = axis.wrap(t)
         k = jnp.clip(jnp.searchsorted(breaks, t, "right") - 1, 0, len(series) - 1)
         s = (2 * (t - breaks[k]) / (breaks[k + 1] - breaks[k]) - 1)[:, None]
         end, n = jnp.where(t < breaks[0], -1.0, 1.0)[:, None], np.arange(8)
@@ -337,7 +338,7 @@ def by_kernels(call, kernels, inputs, cotangent, tangents):
     rest, program = [cotangent, *map(squeezed, tangents, NAMES)], jax.jit(program)
     with resized(**call.sizes) as patch:
         patch.setattr(unstable, "Target", lambda cpu, *rest: target(cpu and call.cpu, *rest))
-        patch.setattr(layout, "_LONG", 26)
+        patch.setattr(tabulation, "_LONG", 26)
         seen = watch(patch, kernels)
         for result in program(False, t, 0 * x, y * np.nan, *rest) if call.in_branch else ():
             assert_array_equal(result, 0)

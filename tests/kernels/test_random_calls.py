@@ -64,7 +64,7 @@ AIMS = {
     ),
     "table": (
         MANY | {"route": "table", "wrt": "y", "FEW_SEARCHES": 8, "automatic": False},
-        ["_pieces.series._evaluate", "_pieces.series._gradients_in_y"],
+        ["_pieces.lookup._evaluate", "_pieces.lookup._gradients"],
     ),
     "even table": (
         ONE | {"route": "even table", "wrt": "ty", "count": None},
@@ -72,11 +72,11 @@ AIMS = {
     ),
     "one query of a table": (
         ONE | {"route": "table", "wrt": "", "automatic": False},
-        ["_pieces.one_query.value"],
+        ["_pieces.lookup._one"],
     ),
     "neighbourhoods": (
         BATCH | {"method": "local", "degree": 3, "queries": 2, "wrt": "txy", "repeats": True},
-        ["_local.direct._Direct._near"],
+        ["_local.building.Direct._near"],
     ),
     "pieces": (
         BATCH
@@ -84,23 +84,23 @@ AIMS = {
         [
             "_local.lanes._forward",
             "_local.lanes._through_brackets",
-            "_local.expansion._Build._in_lanes",
-            "_pieces.queries.Lookup._evaluate",
+            "_local.building._Build._in_lanes",
+            "_pieces.lookup.exactly",
         ],
     ),
     "limited pieces": (
         BATCH
         | {"method": "monotone", "queries": 1, "degree": 4, "narrow": "tx", "wrt": "xy"}
         | {"in_branch": True, "mapped": "t"},
-        ["_local.direct._Direct._whole"],
+        ["_local.building.Direct._whole"],
     ),
     "one query of pieces": (
         ONE | {"route": "table", "method": "monotone", "wrt": "y", "repeats": True},
-        ["_pieces.queries.Lookup._one"],
+        ["_pieces.lookup._along_tangent"],
     ),
     "inverse": (
         BATCH | {"route": "inverse", "method": "local", "wrt": "txy", "FEW_SEARCHES": 8},
-        ["_curves.curve._Inverse.plain", "_curves.curve._Flat.plain"],
+        ["_curves.inversion._Inverse.plain", "_curves.inversion._Flat.plain"],
     ),
     "grid": (BATCH | {"route": "grid", "method": "local", "wrt": "y"}, ["_pieces.band.dense"]),
     "grid table": (

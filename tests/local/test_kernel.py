@@ -6,8 +6,9 @@ import pytest
 import wild
 from numpy.testing import assert_allclose
 
+from jaxfh._api.registry import METHODS
 from jaxfh._engine import sizes
-from jaxfh._local import assembly, expansion
+from jaxfh._local import assembly, building
 
 pytestmark = pytest.mark.optimised
 
@@ -23,13 +24,16 @@ def test_tiles_of_members_with_and_without_repeats(kernel, monkeypatch, axes, co
     y, out = rng.normal(0.5, 1, (23, count, 2)).cumsum(1), rng.normal(size=(23, count - 1, 8, 2))
     x, y = (a[0] if axis is None else a for a, axis in zip((x, y), axes, strict=True))
 
+    method = METHODS["monotone" if monotone else "local"]
+    rule = assembly.Rule(d, method.traits, method.limiter)
+
     def results(series):
         def one(x, y, out):
-            found, pullback = jax.vjp(lambda x, y: series(x, y, d, monotone), x, y)
+            found, pullback = jax.vjp(lambda x, y: series(x, y, rule), x, y)
             return found, *pullback(out)
 
         return jax.jit(jax.vmap(one, (*axes, 0)))(x, y, out)
 
-    for got, expected in zip(results(expansion.series), results(assembly.series), strict=True):
+    for got, expected in zip(results(building.series), results(assembly.series), strict=True):
         size = np.abs(expected).max(tuple(range(1, expected.ndim)), keepdims=True)
         assert_allclose(got / size, expected / size, rtol=0, atol=1e-11)

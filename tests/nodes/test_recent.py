@@ -9,7 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfh
-from jaxfh._api import node_set, recent
+from jaxfh._api import one_call as recent
+from jaxfh._inputs.options import Choices
+from jaxfh._method import node_set
 
 pytestmark = pytest.mark.quick
 
@@ -19,8 +21,8 @@ X = np.linspace(1, 2, 42)
 @pytest.fixture(autouse=True)
 def builds(monkeypatch):
     """Nothing is kept at first. The list has the number of nodes of each build."""
-    seen, build = [], node_set.on_the_host
-    monkeypatch.setattr(node_set, "on_the_host", lambda x, s: seen.append(len(x)) or build(x, s))
+    seen, build = [], node_set.arrange
+    monkeypatch.setattr(node_set, "arrange", lambda x, *a: seen.append(len(x)) or build(x, *a))
     recent._kept.clear()
     return seen
 
@@ -68,7 +70,7 @@ def test_the_least_recently_used_nodes_go_first(builds, monkeypatch):
     monkeypatch.setattr(recent, "MOST_SETS", 2)
     monkeypatch.setattr(recent, "MOST_NODES", 30)
     for count in 5, 6, 5, 7, 5, 6, 31, 31, 6, 25, 6:
-        recent.checked(X[:count], None, None, None, None, "rational")
+        recent._recent(X[:count], Choices(None, None, None, None, "rational"))
         assert len(recent._kept) <= 2 and sum(a.x.size for a in recent._kept.values()) <= 30
     assert builds == [5, 6, 7, 6, 31, 31, 25, 6]
 
@@ -81,7 +83,7 @@ def test_nothing_that_is_kept_belongs_to_a_trace_or_to_the_caller():
     before = jaxfh.interp(2.3, x, X)
     x.delete()
     assert_array_equal(jaxfh.interp(2.3, X + 1, X), before)
-    for leaf in jax.tree.leaves([(a.x, a.sorted(X.dtype).w) for a in recent._kept.values()]):
+    for leaf in jax.tree.leaves([(a.x, a.prepared(X.dtype)) for a in recent._kept.values()]):
         leaf.delete()  # as a program does that deletes all of `jax.live_arrays()`
     assert_array_equal(jaxfh.interp(2.3, X + 1, X), before)
 

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jaxfh._engine.arrays import add, power_of_two, take
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.workarounds import materialise_pair
-from jaxfh._rational.kernels.forward import Queries, Run, end_distances, place, runs_of, two_sums
+from jaxfh._rational.kernels.forward import Anchored, Zone, end_distances, place, two_sums, zones_of
 from jaxfh._rational.kernels.fractions import Fraction, Hints, Style, over_queries
 from jaxfh._rational.quotient import end_factors
-from jaxfh._rational.weights import Line
+from jaxfh._rational.weights import LineWeights
 
 
 class _Points(NamedTuple):
@@ -40,23 +40,23 @@ class _Points(NamedTuple):
 
 
 class _Stack:
-    """Runs of equal length on a first axis, to be summed together: the interior, or both ends."""
+    """Zones of equal length on a first axis, to be summed together: the interior, or both ends."""
 
-    def __init__(self, q: Queries, w: Line, runs: list[Run]) -> None:
-        self.runs, self.rank = runs, len(runs[0].table)
-        self.x = self.entries([q.x[None, run.nodes] for run in runs])[0]
-        self.table = self.entries([jnp.stack(run.table) for run in runs])
+    def __init__(self, q: Anchored, w: LineWeights, zones: list[Zone]) -> None:
+        self.zones, self.rank = zones, len(zones[0].table)
+        self.x = self.entries([q.x[None, zone.nodes] for zone in zones])[0]
+        self.table = self.entries([jnp.stack(zone.table) for zone in zones])
         # z at each end, and the factor by which the other ends' poles were cleared.
         zs = end_distances(w, q)
         lower, upper = (end_factors(z, len(w.zeta))[0] for z in zs)
         self.ends = (zs, [upper, lower]) if self.rank > 1 else ([], [lower * upper])
 
     def entries(self, rows: list[Array]) -> list[Array]:
-        """Each run's rows of entries, shaped for `over_queries`: (run, 1, 1, node, 1) each."""
+        """Each zone's rows of entries, shaped for `over_queries`: (zone, 1, 1, node, 1) each."""
         return list(jnp.stack(rows, 1)[:, :, None, None, :, None])
 
     def factors(self, ends: tuple[list[Array], list[Array]]) -> list[Array]:
-        """The factor of each row of the table, of shape (run, queries), for a tile of `ends`."""
+        """The factor of each row of the table, of shape (zone, queries), for a tile of `ends`."""
         zs, others = ends
         own = end_factors(jnp.stack(zs), self.rank - 1) if zs else [1]
         return [f * jnp.stack(others) for f in own]
@@ -75,7 +75,12 @@ def _from_pairs(halves: Sequence[Array], count: int) -> Array:
 
 
 def gradients(
-    wrt: frozenset[str], style: Style, cotangents: list[Array], w: Line, y: Array, **queries: Array
+    wrt: frozenset[str],
+    style: Style,
+    cotangents: list[Array],
+    w: LineWeights,
+    y: Array,
+    **queries: Array,
 ) -> dict[str, Array]:
     """The gradients of Σ cotangent · r(t + shift), by the names of the leaves."""
     cotangent = cotangents[0]
@@ -99,20 +104,20 @@ def gradients(
         by_y = jnp.zeros_like(y)
         for stack in _stacks(q, w):
             sums = _y_sums(stack, points, [c * reciprocal for c in columns], style)
-            for run, own in zip(stack.runs, sums, strict=True):
-                by_y = by_y.at[run.nodes].add(own)
+            for zone, own in zip(stack.zones, sums, strict=True):
+                by_y = by_y.at[zone.nodes].add(own)
         out["y"] = by_y * scale
     return out
 
 
-def _stacks(q: Queries, w: Line) -> list[_Stack]:
-    runs = runs_of(w)
-    groups = [r for r in runs if r.end is None], [r for r in runs if r.end is not None]
+def _stacks(q: Anchored, w: LineWeights) -> list[_Stack]:
+    zones = zones_of(w)
+    groups = [r for r in zones if r.end is None], [r for r in zones if r.end is not None]
     return [_Stack(q, w, group) for group in groups if group]
 
 
 def _y_sums(stack: _Stack, points: _Points, weights: list[Array], style: Style) -> Array:
-    """The sums of weight · w_j/u_j for each channel's weights, of shape (run, node, channel)."""
+    """The sums of weight · w_j/u_j for each channel's weights, of shape (zone, node, channel)."""
 
     def expand(queries: PyTree, weights: list[Array]) -> list[PyTree]:
         factors = [f[:, None] for f in stack.factors(queries[1])]
@@ -129,7 +134,7 @@ def _y_sums(stack: _Stack, points: _Points, weights: list[Array], style: Style) 
     hints = Hints(style, stack.rank, width=stack.x.size * -(-len(weights) // 2))
     (halves,) = over_queries(fractions, expand, (points, stack.ends), weights, hints)
     sums = _from_pairs(halves, len(weights))
-    return sums if stack.rank > 1 else sums * stack.runs[0].table[0][:, None]
+    return sums if stack.rank > 1 else sums * stack.zones[0].table[0][:, None]
 
 
 def _node_sums(
@@ -139,7 +144,7 @@ def _node_sums(
 
     At an end p runs up to e + 1. In the interior it is 0, and w_j is left out.
     """
-    values, rank = stack.entries([y[:, run.nodes] for run in stack.runs]), stack.rank
+    values, rank = stack.entries([y[:, zone.nodes] for zone in stack.zones]), stack.rank
 
     def expand(queries: PyTree, weights: list[Array]) -> list[PyTree]:
         factors, zs = [f * weights[0] for f in stack.factors(queries[1])], queries[1][0]
@@ -162,14 +167,14 @@ def _node_sums(
 
 
 def _in_nodes(
-    q: Queries, w: Line, points: _Points, weight: Array, y: Array, style: Style
+    q: Anchored, w: LineWeights, points: _Points, weight: Array, y: Array, style: Style
 ) -> dict[str, Array]:
     """The gradients in the leaves of the weights, for y of shape (channels, n+1)."""
     (e, d), by_x, by_xi = w.zeta.shape, jnp.zeros_like(q.x), jnp.zeros_like(q.x)
     by_end = [jnp.zeros_like(w.zeta)] * 2
     for stack in _stacks(q, w):
         sums = _node_sums(stack, points, weight, y, style)
-        for (nodes, table, end), first, second in zip(stack.runs, *sums, strict=True):
+        for (nodes, table, end), first, second in zip(stack.zones, *sums, strict=True):
             by_x = by_x.at[nodes].add(second * table[0] if end is None else second)
             shared = max(2 * d - len(q.x), 0) if end == 1 else 0  # their ξ is the lower end's
             by_xi = by_xi.at[nodes].add(first[:, 0].at[:shared].set(0))

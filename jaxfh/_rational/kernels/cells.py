@@ -6,7 +6,7 @@ at a node keeps its relative accuracy.
 
 Only poles near a cell can keep its polynomial from converging. They are the zeros of the
 denominator, whatever y is, so the test is made on its reciprocal, less the zero at the nearest
-node, which would hide a pole close beside it. Queries in a cell that fails the test, and those
+node, which would hide a pole close beside it. Anchored in a cell that fails the test, and those
 beyond the ends, are strays: they get the sums themselves.
 """
 
@@ -22,14 +22,14 @@ from numpy.polynomial import Chebyshev, Polynomial
 from numpy.polynomial.chebyshev import chebvander
 
 from jaxfh._axes import search
-from jaxfh._axes.periodic import Circle, edges, wrap
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import power_of_two, take
 from jaxfh._engine.fallback import fold_marked
 from jaxfh._engine.operation import Workload
 from jaxfh._pieces.chebyshev import spread, transformed
+from jaxfh._rational import quotient
 from jaxfh._rational.kernels.forward import anchor_factor
-from jaxfh._rational.quotient import AnyWeights
+from jaxfh._rational.weights import AnyWeights, CircleWeights
 
 Leaves = dict[str, Array]  # of the weights and y, by name
 # Of (leaves to replace, t, shift or None): the results by sums over the nodes. With a shift, the
@@ -94,8 +94,8 @@ class _Cells(NamedTuple):
 
     @classmethod
     def of(cls, w: AnyWeights, queries: int) -> "_Cells":
-        x = edges(w)
-        if isinstance(w, Circle):  # a closed table's empty last interval would look uneven
+        x = w.axis.edges
+        if isinstance(w, CircleWeights):  # a closed table's empty last interval would look uneven
             x = jnp.append(x[:-1], x[-1] + w.closed * (x[-2] - x[-3]))
         if queries >= sizes.MANY_QUERIES // 2 * len(x) ** 2:  # cheap, and fewer cells will fail
             x = _with_middles(x)
@@ -108,7 +108,7 @@ class _Cells(NamedTuple):
         shift = self.width[:, None] * _points(self.x.dtype).astype(self.x.dtype)
         base = jnp.broadcast_to(self.base[:, None], shift.shape)
         *out, reciprocal = sums(leaves, base, shift)
-        factor = anchor_factor(w, search.place(w, base, shift, many=False))
+        factor = anchor_factor(w, quotient.place(w, base, shift))
         probe = jnp.abs(lax.stop_gradient(reciprocal) / factor)
         tail = jnp.abs(transformed(_to_series(probe.dtype)[-2:], probe[..., None])).sum((1, 2))
         size = jnp.minimum(probe.max(1), _GROWTH * probe.min(1))
@@ -117,8 +117,7 @@ class _Cells(NamedTuple):
 
     def place(self, w: AnyWeights, t: Array) -> tuple[Array, Array]:
         """The cell and the s of each query."""
-        x, spare = self.x, len(self.base) - 1
-        t = wrap(t, w.x[0], w.period) if isinstance(w, Circle) else t
+        x, spare, t = self.x, len(self.base) - 1, w.axis.wrap(t)
 
         def if_inside(cell: Array) -> Array:
             return jnp.where((t < x[0]) | (t > x[-1]), spare, cell)

@@ -8,29 +8,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
-from jaxfh._axes import search
-from jaxfh._axes.periodic import merge_repeat
-from jaxfh._curves.curve import Curve, Derivatives, by_autodiff
+from jaxfh._curves.curve import Curve, Derivatives
+from jaxfh._curves.extrapolation import FREE, Outside, continued
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import dot, power_of_two, total
+from jaxfh._engine.arrays import Index, dot, power_of_two, total
 from jaxfh._engine.operation import Kernel, Operation, Workload
-from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, bind
+from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, as_primitive, bind
 from jaxfh._engine.sizes import matrix_tile
 from jaxfh._engine.tiling import static_size
 from jaxfh._engine.workarounds import materialise_pair
+from jaxfh._method.prepared import Prepared
 from jaxfh._rational import quotient
 from jaxfh._rational.kernels import backward, cells, forward, matrix
 from jaxfh._rational.kernels.forward import anchor_factor
 from jaxfh._rational.kernels.fractions import Style
-from jaxfh._rational.quotient import AnyWeights, Place
-from jaxfh._rational.weights import Line
+from jaxfh._rational.quotient import Place
+from jaxfh._rational.weights import AnyWeights, LineWeights
 
 _HIGHEST_E = 8  # for which the ends' products are written out
 
 
 def _has_kernels(work: Workload, w: AnyWeights, channels: int) -> bool:
     """Whether anything but the plain formula serves these weights and channels."""
-    if not isinstance(w, Line) or w.zeta.shape[0] > _HIGHEST_E or w.x.shape[0] < 2:
+    if not isinstance(w, LineWeights) or w.zeta.shape[0] > _HIGHEST_E or w.x.shape[0] < 2:
         return False
     maybe_sharded = math.gcd(channels, work.devices) > 2  # the channels would be gathered
     columns = channels * (work.members if work.shared else 1)
@@ -58,25 +58,22 @@ def _style(work: Workload, w: AnyWeights, channels: int, values: bool = False) -
     return Style.UNROLLED if _is_large(work, w) else Style.GROUPED
 
 
-def with_constant_scales(w: AnyWeights) -> AnyWeights:
+def _with_constant_scales(w: AnyWeights) -> AnyWeights:
     """The same weights, with no derivatives in the scales that no result depends on."""
-    names = ("units", "size", "per_unit") if isinstance(w, Line) else ("period", "closed")
+    names = ("units", "size", "per_unit") if isinstance(w, LineWeights) else ("period", "closed")
     return w._replace(**{name: lax.stop_gradient(getattr(w, name)) for name in names})
 
 
 def _basis_at(w: AnyWeights, at: Place, orders: range) -> list[Array]:
-    return [merge_repeat(w, a, -1) for a in by_autodiff(partial(quotient.basis, w), w, at, orders)]
+    return [
+        w.axis.merged(a, -1)
+        for a in quotient.by_autodiff(partial(quotient.basis, w), w, at, orders)
+    ]
 
 
 def _reciprocal(w: AnyWeights, at: Place) -> Array:
     """Of the quotient's denominator, without the anchor's factor."""
     return anchor_factor(w, at) / total(quotient.terms(w, at))
-
-
-def basis(w: AnyWeights, t: Array, orders: range) -> list[Array]:
-    """Derivatives of the basis functions, for use within `as_primitive`."""
-    many = static_size(t.size) > sizes.FEW_POINTS
-    return _basis_at(w, search.place(w, t, many=many), orders)
 
 
 @dataclass(frozen=True)
@@ -99,15 +96,15 @@ class _Interpolant(Derivatives):
 
     def plain(self, work: Workload, w: AnyWeights, y: Array, **_: object) -> Kernel:
         def function(t: Array, w: AnyWeights, y: Array, **queries: Array) -> list[Array]:
-            at = search.place(w, t, queries.get("shift"), _is_large(work, w))
+            at = quotient.place(w, t, queries.get("shift"), _is_large(work, w))
             # Tiny values are scaled up, since XLA flushes their subnormal products to 0.
             largest = jnp.abs(lax.stop_gradient(y)).max(0)
             scale = power_of_two(jnp.where(largest < 1, largest, 1))
             if y.shape[1] > 1 or work.shared:
                 out = [dot(rows, y / scale) for rows in _basis_at(w, at, self.orders)]
             else:
-                value = partial(quotient.value, w, merge_repeat(w, y / scale, 0))
-                out = by_autodiff(value, w, at, self.orders)
+                value = partial(quotient.value, w, w.axis.merged(y / scale, 0))
+                out = quotient.by_autodiff(value, w, at, self.orders)
             out = [a * scale + 0 * largest for a in out]  # a NaN spoils its channel, at nodes too
             return out + ([_reciprocal(w, at)] if self.with_reciprocal else [])
 
@@ -152,7 +149,7 @@ class _Interpolant(Derivatives):
             return self.plain(work, w, y)
 
         def function(
-            t: Array, w: Line, y: Array, shift: Array | None = None, **_: Array
+            t: Array, w: LineWeights, y: Array, shift: Array | None = None, **_: Array
         ) -> list[Array]:
             out, reciprocal = forward.derivatives(w, y, t, shift, self.orders, style, not values)
             out = out + [reciprocal] * self.with_reciprocal
@@ -190,7 +187,7 @@ class _Interpolant(Derivatives):
         likely = Workload(jax.default_backend() == "cpu", queries, 1)  # if wrong, it is only slower
         return (
             call.tangents.keys() - call.queries.keys() == {"y"}
-            and (self.orders, self.plain_only, type(w)) == (range(1), False, Line)
+            and (self.orders, self.plain_only, type(w)) == (range(1), False, LineWeights)
             and "reciprocal" not in call.queries
             and channels <= sizes.FEW_CHANNELS
             and queries >= sizes.FEW_QUERIES
@@ -209,10 +206,12 @@ class _Interpolant(Derivatives):
         return values, tangents
 
 
-def interpolant(w: AnyWeights, y: Array, plain_only: bool = False) -> Curve:
+def interpolant(
+    w: AnyWeights, y: Array, outside: Outside = FREE, plain_only: bool = False
+) -> Curve:
     """r, for sorted real y of shape (n+1, channels)."""
     operation = _Interpolant(range(1), plain_only=plain_only)
-    return Curve(operation, {"w": with_constant_scales(w), "y": y})
+    return Curve(operation, {"w": _with_constant_scales(w), "y": y}, w.x, outside)
 
 
 @dataclass(frozen=True)
@@ -226,13 +225,34 @@ class _Amplification(Operation):
 
     def forward(self, work: Workload, w: AnyWeights, **_: object) -> Kernel:
         style = _style(work, w, 1)
-        if style is None or not isinstance(w, Line) or w.x.shape[0] < 2 * w.zeta.shape[1]:
+        if style is None or not isinstance(w, LineWeights) or w.x.shape[0] < 2 * w.zeta.shape[1]:
             return self.plain(work, w)
         tile = sizes.QUERIES if work.cpu else math.inf
         return Kernel(lambda w, **at: [forward.amplification(w, Place(**at), style)], tile)
 
 
-def amplification(t: Array, shift: Array, w: AnyWeights) -> list[Array]:
-    """The Lebesgue function at t + shift, for use within `as_primitive`."""
-    at = search.place(w, t, shift, many=static_size(t.size) > sizes.FEW_POINTS)
-    return [abs(bind(_Amplification(), at._asdict(), w=with_constant_scales(w))[0])]
+def _amplification(t: Array, shift: Array, w: AnyWeights) -> list[Array]:
+    at = quotient.place(w, t, shift, many=static_size(t.size) > sizes.FEW_POINTS)
+    return [abs(bind(_Amplification(), at._asdict(), w=_with_constant_scales(w))[0])]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Barycentric(Prepared):
+    """An axis with its weights."""
+
+    w: AnyWeights
+    rung: Index | None = None  # of the automatic choice; None where the caller chose
+
+    def curve(self, y: Array, outside: Outside = FREE, seldom: bool = False) -> Curve:
+        return interpolant(self.w, y, outside, plain_only=seldom)
+
+    def basis(self, t: Array, orders: range, outside: Outside = FREE) -> list[Array]:
+        def at(t: Array, orders: range) -> list[Array]:
+            many = static_size(t.size) > sizes.FEW_POINTS
+            return _basis_at(self.w, quotient.place(self.w, t, many=many), orders)
+
+        return continued(at, t, self.x, orders, outside)
+
+    def lebesgue(self, t: Array, shift: Array, outside: Outside = FREE) -> Array:
+        return as_primitive(_amplification, queries={"t": t, "shift": shift}, w=self.w)[0]

@@ -7,17 +7,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfh._axes import search
 from jaxfh._engine.arrays import add, power_of_two, take
 from jaxfh._engine.tiling import threaded_scan
 from jaxfh._engine.workarounds import materialise_pair
 from jaxfh._rational import quotient
 from jaxfh._rational.kernels.fractions import Fraction, Hints, Style, over_nodes
-from jaxfh._rational.quotient import AnyWeights, Place
-from jaxfh._rational.weights import Line
+from jaxfh._rational.quotient import Place
+from jaxfh._rational.weights import AnyWeights, LineWeights
 
 
-class Queries(NamedTuple):
+class Anchored(NamedTuple):
     """Queries placed among the nodes, in the unit that keeps products of distances in range."""
 
     nearest: Array  # index of the nearest node
@@ -29,59 +28,64 @@ class Queries(NamedTuple):
     unit: Array | float = 1.0  # of the variable in which Taylor series are taken
 
 
-def scaled(w: Line, at: Place, least: Array | float | None = None) -> Queries:
+def scaled(w: LineWeights, at: Place, least: Array | float | None = None) -> Anchored:
     """A query within `least` of a node steps off it, which spares the sums a test for 0/0."""
     # If x and t are constants, JAX 0.10.2 would add up (anchor − x_j) + offset in another order.
     x, offset = lax.optimization_barrier(w.x * w.per_unit), at.delta * w.per_unit
     if least is None:  # in this unit the smallest gap is about 1/span
         least = float(jnp.finfo(x.dtype).eps) ** 2 / (x[-1] - x[0])
     hit = jnp.abs(offset) < least
-    return Queries(at.k, take(x, at.k), jnp.where(hit, least, offset), hit, x)
+    return Anchored(at.k, take(x, at.k), jnp.where(hit, least, offset), hit, x)
 
 
 def anchor_factor(w: AnyWeights, at: Place) -> Array:
     """The δ by which `quotient.terms` multiplies the sums, in the kernels' unit, and never 0."""
-    if isinstance(w, Line):
+    if isinstance(w, LineWeights):
         return scaled(w, at).offset
     return jnp.where(at.delta == 0, 1, jnp.sin(at.delta * math.pi / w.period))
 
 
 def place(
-    w: Line, t: Array, shift: Array | None, style: Style, terms: int = 1, squares: bool = False
-) -> Queries:
+    w: LineWeights,
+    t: Array,
+    shift: Array | None,
+    style: Style,
+    terms: int = 1,
+    squares: bool = False,
+) -> Anchored:
     """Queries anchored at their nearest nodes, for Taylor series with this many `terms`.
 
     For sums with `squares` of distances, they keep a whole rounding error off the nodes.
     """
-    at = search.place(w, t, shift, many=style is not Style.GROUPED)
+    at = quotient.place(w, t, shift, many=style is not Style.GROUPED)
     unit = quotient.local_unit(w, at) * w.per_unit if terms > 2 or squares else 1.0
     least = unit * float(jnp.finfo(t.dtype).eps) if squares else None
     return scaled(w, at, least)._replace(unit=unit if terms > 2 else 1.0)
 
 
-class Run(NamedTuple):
-    """A run of nodes, on which w_j(t) = Σ_p factor_p(t) table[p][j], times the other ends' z^e."""
+class Zone(NamedTuple):
+    """Nodes on which w_j(t) = Σ_p factor_p(t) table[p][j], times the other ends' z^e."""
 
     nodes: slice
     table: list[Array]
     end: int | None = None  # 0 or 1, or None for the interior
 
 
-def runs_of(w: Line) -> list[Run]:
+def zones_of(w: LineWeights) -> list[Zone]:
     """The interior, if there is one, and then each end."""
     (e, d), count = w.zeta.shape, len(w.x)
     if e == 0:
-        return [Run(slice(None), [w.xi])]
+        return [Zone(slice(None), [w.xi])]
     shared = max(2 * d - count, 0)  # nodes at both ends, whose ξ goes with the lower one
     upper_xi = jnp.pad(w.xi[count - d + shared :], (shared, 0))
     return [
-        *([Run(slice(d, count - d), [w.xi[d : count - d]])] if count > 2 * d else []),
-        Run(slice(d), [w.xi[:d], *w.zeta], 0),
-        Run(slice(count - d, None), [upper_xi, *w.eta], 1),
+        *([Zone(slice(d, count - d), [w.xi[d : count - d]])] if count > 2 * d else []),
+        Zone(slice(d), [w.xi[:d], *w.zeta], 0),
+        Zone(slice(count - d, None), [upper_xi, *w.eta], 1),
     ]
 
 
-def end_distances(w: Line, q: Queries) -> list[Array]:
+def end_distances(w: LineWeights, q: Anchored) -> list[Array]:
     """z for the lower and the upper end: the distance from it, in its unit."""
     ends = q.x[0], q.x[-1]
     distances = [(q.anchor - a) + q.offset if q.t is None else q.t - a for a in ends]
@@ -120,8 +124,8 @@ def _divide(a: Series, b: Series) -> Series:
 
 
 def two_sums(
-    q: Queries,
-    w: Line,
+    q: Anchored,
+    w: LineWeights,
     numerators: Numerators,
     columns: Sequence[Array] | Array,
     style: Style,
@@ -139,8 +143,8 @@ def two_sums(
     steps = [q.unit * (1 / (unit * w.per_unit)) for unit in w.units]
     ends = [[end_series(zs[i], steps[i], e, k) for k in range(terms)] for i in (0, 1)]
 
-    def run_sums(run: Run, order: int) -> list[Array]:
-        rank, factors = len(run.table), [] if run.end is None else ends[run.end][: order + 1]
+    def zone_sums(zone: Zone, order: int) -> list[Array]:
+        rank, factors = len(zone.table), [] if zone.end is None else ends[zone.end][: order + 1]
 
         def fraction(x: Array, *entries: Array) -> Fraction:
             table, values = entries[:rank], entries[rank:]
@@ -162,25 +166,31 @@ def two_sums(
             weight = add([a * series[order - i] for i, a in enumerate(weights)])
             return numerators(weight, None, *values), jnp.ones_like(per_u)
 
-        rows = [a[run.nodes] for a in columns]
+        rows = [a[zone.nodes] for a in columns]
         lazy = rank > 1 and terms == 1  # an end's sum of values fuses into the quotient
         hints = Hints(style, rank, power=terms if order else 1)
-        sums = over_nodes(fraction, [q.x[run.nodes], *run.table, *rows], q.offset, hints, lazy)
+        sums = over_nodes(fraction, [q.x[zone.nodes], *zone.table, *rows], q.offset, hints, lazy)
         return [s * q.offset for s in sums] if q.t is None and order == 0 else sums
 
     shares = []
-    for run in runs_of(w):
-        by_order = [run_sums(run, order) for order in range(terms)]
+    for zone in zones_of(w):
+        by_order = [zone_sums(zone, order) for order in range(terms)]
         both = [list(series) for series in zip(*by_order, strict=True)]
         for side in (0, 1) if e else ():
-            if side != run.end:
+            if side != zone.end:
                 both = [_multiply([factors[0] for factors in ends[side]], s) for s in both]
         shares.append([[jnp.abs(both[0][0])], both[1]] if magnitude else both)
     return [[add(a) for a in zip(*side, strict=True)] for side in zip(*shares, strict=True)]
 
 
 def derivatives(
-    w: Line, y: Array, t: Array, shift: Array | None, orders: range, style: Style, anchored: bool
+    w: LineWeights,
+    y: Array,
+    t: Array,
+    shift: Array | None,
+    orders: range,
+    style: Style,
+    anchored: bool,
 ) -> tuple[list[Array], Array]:
     """Consecutive derivatives, each (m, channels), and if `anchored` 1/Σ w_j/(t − x_j)."""
     terms, channels = orders.stop, y.shape[1]
@@ -226,7 +236,7 @@ def derivatives(
     return out, q.offset / denominator[0]
 
 
-def amplification(w: Line, at: Place, style: Style) -> Array:
+def amplification(w: LineWeights, at: Place, style: Style) -> Array:
     """`quotient.amplification`, if no node belongs to both ends."""
     q = scaled(w, at)
 

@@ -10,48 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
-from jaxfh._axes import periodic
-from jaxfh._axes.periodic import Circle
+from jaxfh._axes.arrangement import resolution
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import dot, take
 from jaxfh._engine.operation import Kernel, Operation, Workload
 from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, WithTangents, bind
 from jaxfh._engine.pytrees import PyTree
-from jaxfh._engine.workarounds import any_in_batch, materialise
+from jaxfh._engine.workarounds import materialise
 from jaxfh._inputs.options import Scheme
 from jaxfh._rational import choice, weights
 from jaxfh._rational.choice import Best
-from jaxfh._rational.quotient import AnyWeights
-from jaxfh._rational.weights import Line
-
-
-@dataclass(frozen=True)
-class _Argsort(Operation):
-    def results(self, x: Array, **_: object) -> list[ShapeDtypeStruct]:
-        return [ShapeDtypeStruct(x.shape, jnp.int32)]
-
-    def plain(self, work: Workload, **_: object) -> Kernel:
-        def function(x: Array, backwards: Array | None) -> list[Array]:
-            index = jnp.arange(len(x), dtype=jnp.int32)
-
-            def sort() -> Array:
-                if backwards is None:
-                    return lax.sort_key_val(x, index)[1]
-                return jnp.abs(lax.sort((x, jnp.where(backwards, -index, index)), num_keys=2)[1])
-
-            if backwards is None and work.members * len(x) <= sizes.FEW_NODES:
-                return [sort()]
-            return [lax.cond(any_in_batch(x[1:] < x[:-1]), sort, lambda: index)]
-
-        return Kernel(function)
-
-
-def argsort(x: Array, backwards: Array | None = None) -> Array:
-    """The permutation that sorts x, which costs little if x is sorted already.
-
-    Repeats keep their order, or go `backwards`.
-    """
-    return bind(_Argsort(), {}, x=lax.stop_gradient(x), backwards=backwards)[0]
+from jaxfh._rational.weights import AnyWeights, CircleWeights, LineWeights
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -101,7 +70,7 @@ class Build(Operation):
 
 # The state of the loop, in two vectors because XLA compiles a fusion for each array. The first
 # holds whether to go on, the next rung, and the `Best` so far. The second holds the last weights.
-State = tuple[Array, Array]
+_State = tuple[Array, Array]
 
 
 def _probe(w: AnyWeights, rung: Array) -> Array:
@@ -120,7 +89,7 @@ def _probe(w: AnyWeights, rung: Array) -> Array:
     return lax.while_loop(goes_on, look, (jnp.int32(0), jnp.ones((), w.x.dtype)))[1]
 
 
-def _step(work: Workload, scheme: Scheme, x: Array, state: State) -> State:
+def _step(work: Workload, scheme: Scheme, x: Array, state: _State) -> _State:
     """Try one rung. If an earlier one turns out to be the best, a last step builds that again."""
     _, rung, best_rung, constant, final = state[0]
     rung = rung.astype(jnp.int32)
@@ -132,8 +101,8 @@ def _step(work: Workload, scheme: Scheme, x: Array, state: State) -> State:
 
 
 def _while_without_hoisting(
-    goes_on: Callable[[State], Array], body: Callable[[State], State], state: State
-) -> State:
+    goes_on: Callable[[_State], Array], body: Callable[[_State], _State], state: _State
+) -> _State:
     """`lax.while_loop`, for a long body that seldom runs twice.
 
     XLA moves what does not change out of a loop, as dozens of small fusions that each take time
@@ -142,23 +111,25 @@ def _while_without_hoisting(
     return lax.while_loop(goes_on, lambda s: lax.cond(goes_on(s), body, lambda s: s, s), state)
 
 
-def _until_done(step: Callable[[Array, State], State], size: int, x: Array, start: State) -> State:
+def _until_done(
+    step: Callable[[Array, _State], _State], size: int, x: Array, start: _State
+) -> _State:
     """Repeat a step. Under `vmap`, each round takes `size` of the members that are not done.
 
     JAX's own rule would take every member through as many steps as the slowest needs.
     """
 
     @jax.custom_batching.custom_vmap
-    def repeat(x: Array, state: State) -> State:
+    def repeat(x: Array, state: _State) -> _State:
         return _while_without_hoisting(lambda state: state[0][0] > 0, partial(step, x), state)
 
     @repeat.def_vmap
-    def in_rounds(count: int, mapped: list[bool], *args: PyTree) -> tuple[State, PyTree]:
+    def in_rounds(count: int, mapped: list[bool], *args: PyTree) -> tuple[_State, PyTree]:
         x, states = jax.tree.map(
             lambda a, m: a if m else lax.broadcast(a, (count,)), [*args], mapped
         )
 
-        def one_round(states: State) -> State:
+        def one_round(states: _State) -> _State:
             # Spare places go to members that are done, for which a step changes nothing.
             done = states[0][:, 0] == 0
             index = lax.sort_key_val(done, jnp.arange(count, dtype=np.int32))[1][:size]
@@ -221,10 +192,10 @@ class _Choose(WithTangents):
 
 def build_weights(x: Array, scheme: Scheme) -> tuple[AnyWeights, Array | None]:
     """The weights of sorted nodes, and their rung if the choice is automatic."""
-    nodes, kind = x, Line if scheme.period is None else Circle
+    nodes, kind = x, LineWeights if scheme.period is None else CircleWeights
     if scheme.period is not None and x.dtype == jnp.float32:
         # A closing repeat that was rounded down must still be a whole period on in float64.
-        margin = periodic.resolution(x, scheme.period, x.dtype)
+        margin = resolution(x, scheme.period, x.dtype)
         nodes = x.at[-1].add(jnp.where(x[-1] + margin / 2 >= x[0] + scheme.period, margin, 0))
     if scheme.balanced is not None:
         return kind(x, *bind(Build(scheme), {}, x=nodes)), None

@@ -1,27 +1,48 @@
-"""Which pieces a table has, and their Chebyshev coefficients."""
+"""Chebyshev pieces for r: which ones a table needs, their coefficients, and their check."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxfh._api import methods
-from jaxfh._api.node_set import NodeSet, on_the_host
-from jaxfh._axes import periodic
-from jaxfh._axes.periodic import merge_repeat
-from jaxfh._engine.arrays import A, is_traced, on_device, on_host
-from jaxfh._engine.unstable import own_settings
+from jaxfh._axes import search
+from jaxfh._axes.arrangement import Permutation, arrange
+from jaxfh._engine import arrays
+from jaxfh._engine.arrays import (
+    A,
+    HostOrDevice,
+    is_traced,
+    on_device,
+    on_host,
+    take,
+    to_columns,
+    working_dtype,
+)
+from jaxfh._engine.primitive import as_primitive
+from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.sharding import jit_auto
+from jaxfh._engine.unstable import at_source, own_settings
 from jaxfh._inputs.options import Scheme
+from jaxfh._method.node_set import NodeSet, Tabulated
 from jaxfh._pieces import chebyshev
 from jaxfh._rational import choice, quotient, weights
 from jaxfh._rational.kernels.convolution import even_samples
-from jaxfh._rational.quotient import AnyWeights
-from jaxfh._rational.weights import Line
+from jaxfh._rational.kernels.dispatch import Barycentric, interpolant
+from jaxfh._rational.paper_form import Weights, paper_form, unordered
+from jaxfh._rational.weights import AnyWeights, CircleWeights, LineWeights
 
+MOST_NODES = 2**15  # unless they are concrete and equispaced
+TOLERANCE = 450  # in units of eps · Λ · max|y|, which makes 1e-13 in float64
+
+_LONG = 2048  # nodes, beyond which O(n²) work outweighs compilation
+_TERMS_UNREFINED = 36  # where pieces cannot be halved
+_MOST_TERMS = 26
+_HALVINGS = 40
 _BATCH = 128  # pieces sampled in one call, so that one compilation serves all
 _FEW_PAIRS = 2**23  # for which NumPy is done before XLA has compiled
 
@@ -36,33 +57,18 @@ def _sampled(
     w: AnyWeights, y: Array, left: Array, right: Array, terms: int, plain_only: bool
 ) -> Array:
     base, shift = _points(left, right, terms)
-    (samples,) = methods.interpolant(w, y, plain_only=plain_only)(base, range(1), shift=shift)
+    (samples,) = interpolant(w, y, plain_only=plain_only)(base, range(1), shift=shift)
     return chebyshev.from_samples(samples)
 
 
-def directly(w: AnyWeights, y: Array, breaks: Array, terms: int, traced: bool) -> Array:
-    """The coefficients on any pieces, in O(n) for each.
-
-    A `traced` build probably runs at every step of a model, and so repays a faster kernel sooner.
-    """
-    few = (len(breaks) - 1) * terms * len(y) <= (_FEW_PAIRS if traced else 4 * _FEW_PAIRS)
-    return _sampled(w, y, breaks[:-1], breaks[1:], terms, plain_only=few)
-
-
-def even_weights(count: int, d: int, e: int, dtype: np.dtype) -> Line:
+def _even_weights(count: int, d: int, e: int, dtype: np.dtype) -> LineWeights:
     """The weights of the nodes 0, 1, …: those of a short grid, with its middle repeated."""
     short = np.arange(4 * d + 2 + count % 2, dtype=float)
     h = weights.mean_unit(short, d)
     zeta, xi, eta = weights.zeta_xi_eta(weights.omegas(short, d, h, False, d), e, d)
     xi = np.r_[xi[:d], np.tile(xi[d : d + 2], (count - len(short)) // 2), xi[d:]]
     w = weights.scaled(np.arange(count, dtype=float), zeta, xi, eta, h)
-    return Line(*(on_device(np.asarray(leaf, dtype)) for leaf in w))
-
-
-def by_convolution(w: Line, y: Array, terms: int) -> Array:
-    """The coefficients on every interval of the nodes 0, 1, … n."""
-    fractions = jnp.asarray(chebyshev.sample_points(terms), y.dtype)
-    return chebyshev.from_samples(even_samples(w, y, fractions))
+    return LineWeights(*(on_device(np.asarray(leaf, dtype)) for leaf in w))
 
 
 @lru_cache(maxsize=16)
@@ -74,12 +80,12 @@ def _compiled(
     return sampled.lower(*structure.unflatten(shapes)).compile()
 
 
-def at_once(
+def _at_once(
     w: AnyWeights, y: np.ndarray, left: np.ndarray, right: np.ndarray, terms: int
 ) -> np.ndarray:
-    """`directly` for NumPy arrays."""
+    """`_sampled` for NumPy arrays."""
     if len(left) * terms * len(y) <= _FEW_PAIRS:
-        y = merge_repeat(w, y, 0)
+        y = w.axis.merged(y)
         batches = np.array_split(np.stack(_points(left, right, terms)), 1 + len(left) // 16, 1)
         with np.errstate(all="ignore"):
             samples = [quotient.basis(w, quotient.place(w, *points)) @ y for points in batches]
@@ -94,15 +100,6 @@ def at_once(
     return np.concatenate([on_host(a) for a in found])[: len(left)]
 
 
-MOST_NODES = 2**15  # unless they are concrete and equispaced
-TOLERANCE = 450  # in units of eps · Λ · max|y|, which makes 1e-13 in float64
-
-_LONG = 2048  # nodes, beyond which O(n²) work outweighs compilation
-_TERMS_UNREFINED = 36  # where pieces cannot be halved
-_MOST_TERMS = 26
-_HALVINGS = 40
-
-
 class Layout(NamedTuple):
     """The plan of a table."""
 
@@ -112,7 +109,7 @@ class Layout(NamedTuple):
     convolve: bool = False
 
 
-def plan(nodes: NodeSet, dtype: np.dtype) -> Layout:
+def _plan(nodes: NodeSet, dtype: np.dtype) -> Layout:
     """The layout for these nodes. Traced ones cannot be inspected, and get many terms."""
     count, scheme = len(nodes.x), nodes.settled()
     x = None if is_traced(nodes.x) else on_host(nodes.x)
@@ -141,19 +138,20 @@ def _probe(w: AnyWeights, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     probes = 8 if len(w.x) <= _LONG else 3
     signs = np.random.default_rng(0).choice([-1, 1], (len(w.x), probes)).astype(left.dtype)
     signs[0::2, 0], signs[1::2, 0] = 1, -1
-    return np.abs(at_once(w, signs, left, right, _MOST_TERMS)).max(2)
+    return np.abs(_at_once(w, signs, left, right, _MOST_TERMS)).max(2)
 
 
 @lru_cache(maxsize=16)
 def _refined(nodes: bytes, given: np.dtype, dtype: np.dtype, scheme: Scheme) -> Layout:
     """Halve each interval until the series of the probes have converged on all its pieces."""
-    w, eps = on_the_host(np.frombuffer(nodes, given), scheme).weights, float(np.finfo(dtype).eps)
+    x, eps = np.frombuffer(nodes, given).astype(float), float(np.finfo(dtype).eps)
     with np.errstate(all="ignore"):
+        w = choice.build(arrange(x, scheme.period, given, False)[0].x, scheme)
         lebesgue = float(choice.estimate(w))
         w = type(w)(*(np.asarray(leaf, dtype) for leaf in w))
-    x = periodic.edges(w)
+    x = w.axis.edges
     if len(x) == 1:
-        return Layout(3, np.repeat(x, 2), lebesgue)
+        return Layout(3, w.axis.breaks, lebesgue)
     breaks, left, right, terms = [x], x[:-1], x[1:], 3
     peak = lebesgue  # the pieces may find a narrow one that the estimate missed
     for halvings in range(_HALVINGS):
@@ -175,3 +173,74 @@ def _refined(nodes: bytes, given: np.dtype, dtype: np.dtype, scheme: Scheme) -> 
         left, right = np.r_[left[halve], middle[halve]], np.r_[middle[halve], right[halve]]
     refined = np.sort(np.concatenate(breaks)) if len(breaks) > 1 else None
     return Layout(terms if done.all() else _MOST_TERMS, refined, peak)
+
+
+def _verified(
+    strict: bool, series: Array, y: Array, w: AnyWeights, lebesgue: Array | None
+) -> list[Array]:
+    """The series, with NaN in each channel whose last coefficients are too large."""
+    fixed, y = lax.stop_gradient((series, y))
+    lebesgue = choice.estimate(w) if lebesgue is None else lebesgue
+    scale = jnp.abs(y).max(0) if strict else jnp.abs(fixed).sum(1).max(0)
+    tail = jnp.abs(fixed[:, -2:]).sum(1).max(0) / jnp.where(scale == 0, 1, scale)
+    bound = TOLERANCE * float(np.finfo(y.dtype).eps) * lebesgue
+    return [series * arrays.nan_unless(tail <= bound, series.dtype)]
+
+
+class _Parts(NamedTuple):
+    """The arrays that a table is built from, besides y. The last three need concrete nodes."""
+
+    w: AnyWeights
+    order: Permutation
+    paper: Weights | None  # None on a circle
+    even: LineWeights | None
+    breaks: PyTree
+    lebesgue: Array | None
+
+
+@jit_auto("terms", "axis", "strict", "traced")
+def _build(
+    parts: _Parts, y: Array, terms: int, axis: int, strict: bool, traced: bool
+) -> tuple[Tabulated, Array]:
+    """The table, and whether every channel with finite values is accurate."""
+    w, order, paper, even, breaks, lebesgue = parts
+    y = take(y, order, axis).astype(np.result_type(w.x.dtype, y.dtype))
+    columns, breaks = to_columns(y, axis, w.x.dtype), w.axis.breaks if breaks is None else breaks
+    if even is None:
+        # A traced build probably runs at every step of a model, and repays a fast kernel sooner.
+        few = (len(breaks) - 1) * terms * len(columns) <= _FEW_PAIRS * (1 if traced else 4)
+        series = _sampled(w, columns, breaks[:-1], breaks[1:], terms, plain_only=few)
+    else:
+        fractions = jnp.asarray(chebyshev.sample_points(terms), columns.dtype)
+        series = chebyshev.from_samples(even_samples(even, columns, fractions))
+    tables: PyTree = {
+        "series": series,
+        "y": columns,
+        "w": lax.stop_gradient(w),
+        "lebesgue": lebesgue,
+    }
+    (series,) = as_primitive(_verified, strict, linear=("series", "y"), **tables)
+    if isinstance(w, CircleWeights):  # its weights hold only the edges
+        nothing, x = jnp.zeros((0, 0), w.x.dtype), w.axis.edges
+        paper = unordered(x, w.period, nothing, jnp.zeros_like(x), nothing)
+    table = Tabulated(breaks, search.unevenness(breaks), series, paper, w.axis.at_edges(y, axis))
+    return table, (jnp.isfinite(series[0, 0]) | ~jnp.isfinite(columns).all(0)).all()
+
+
+def tabulate(nodes: NodeSet[Barycentric], y: HostOrDevice, axis: int, strict: bool) -> Tabulated:
+    """A table whose accuracy is verified."""
+    dtype, scheme = working_dtype(nodes.x, y), nodes.settled()
+    plan, found = _plan(nodes, dtype), nodes.prepared(dtype)
+    even = _even_weights(len(nodes.x), scheme.d, scheme.e, dtype) if plan.convolve else None
+    known = jax.tree.map(lambda a: on_device(np.asarray(a, dtype)), (plan.breaks, plan.lebesgue))
+    with at_source(nodes.x, y):
+        paper = None if scheme.period else paper_form(nodes, dtype)
+        parts = _Parts(found.w, found.order, paper, even, *known)
+        table, accurate = _build(parts, y, plan.terms, axis, strict, is_traced(nodes.x, y))
+    if not is_traced(accurate) and not on_host(accurate):
+        raise ValueError(
+            f"No table can match the interpolant with d={scheme.d}, e={scheme.e} on these "
+            "nodes x to rounding: it is too ill-conditioned. Use the degrees from "
+            "jaxfh.select_degrees, or evaluate the Interpolator itself."
+        )
+    return table._replace(weights=replace(table.weights, balanced=nodes.scheme.balanced))

@@ -1,0 +1,151 @@
+"""`interp`, with what only it has: a memory of recent nodes, and fill values that are arrays."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfh._api import registry
+from jaxfh._api.interpolator import Interpolator
+from jaxfh._api.registry import Method
+from jaxfh._curves.extrapolation import Outside
+from jaxfh._engine.arrays import is_traced, on_device, on_host, working_dtype
+from jaxfh._engine.sharding import jit_auto, spec_of
+from jaxfh._inputs import conversion as inputs
+from jaxfh._inputs.conversion import Numbers
+from jaxfh._inputs.options import Choices, Extrapolate, Mode
+from jaxfh._method.node_set import NodeSet
+
+MOST_NODES = 2**17  # of all the sets that are kept; a node takes 50 to 350 bytes
+MOST_SETS = 64
+
+ExtrapolateWithArrays = Mode | tuple[Mode | Numbers, Mode | Numbers]
+Fills = tuple[Array | None, Array | None]  # below and above; None where the side is static
+
+_NAMES = "extrapolate[0]", "extrapolate[1]"
+_kept: OrderedDict[Hashable, NodeSet] = OrderedDict()  # the least recently used first
+_lock = threading.Lock()
+
+
+def interp(
+    t: Numbers,
+    x: Numbers,
+    y: Numbers,
+    *,
+    method: Method = "rational",
+    d: int | None = None,
+    e: int | None = None,
+    balanced: bool | None = None,
+    period: float | None = None,
+    nu: int = 0,
+    axis: int = 0,
+    extrapolate: ExtrapolateWithArrays = True,
+) -> Array:
+    """Build an `Interpolator` and call it at t, in one step.
+
+    Unlike an object's, its fill values in `extrapolate=(below, above)` may be traced, and may
+    be arrays with one value for each channel. The result is differentiable in them.
+
+    The weights of recent concrete nodes are kept, so a second call with the same ones is quick.
+
+    Example:
+        >>> print(f"{jaxfh.interp(1.5, [0, 1, 2], [0, 1, 4]):.4f}")
+        2.2500
+    """
+    (static, fills), r = _split(extrapolate), Interpolator._of(_called_once=True)
+    r._complete(nodes := _recent(x, Choices(d, e, balanced, period, method)), y, axis, static)
+    _require_fit(fills, r.y, r.axis)
+    out = r(t := inputs.queries(t), nu)
+    if nu or all(fill is None for fill in fills):
+        return out
+    x = nodes.prepared(working_dtype(out)).x
+    return _with_fills(out, t, x, fills, r.axis, nodes.outside(r.extrapolate))
+
+
+def _recent(x: object, given: Choices) -> NodeSet:
+    """`registry.checked`. The result must not reach the user, who might donate its arrays.
+
+    Nodes are recognised by their values, so writing to an array cannot mislead this.
+    """
+    x = inputs.node_array(x)
+    if is_traced(x) or len(x) > MOST_NODES:
+        return registry.checked(x, given)
+    data = on_host(x).tobytes()
+    key = data, x.dtype, registry.named(given.method).scheme_for(len(x), given, "")
+    with _lock:
+        if (nodes := _kept.get(key)) is not None:
+            _kept.move_to_end(key)
+    if nodes is not None and not cast(Array, nodes.x).is_deleted():
+        nodes.warn_of_nodes()
+        return nodes
+    nodes = registry.checked(np.frombuffer(data, x.dtype), given)
+    nodes.reused = True
+    with _lock:
+        _kept[key] = nodes
+        while len(_kept) > MOST_SETS or sum(a.x.size for a in _kept.values()) > MOST_NODES:
+            _kept.popitem(last=False)
+    return nodes
+
+
+def _is_static(side: object) -> bool:
+    if isinstance(side, Array):  # passed on as an array, so that a new value is not recompiled
+        return not is_traced(side) and side.ndim == 0 and _is_mode(on_host(side))
+    if isinstance(side, np.ndarray | np.generic):
+        return side.ndim == 0 and side.dtype.kind != "c"
+    return not isinstance(side, list | tuple | complex) and not getattr(side, "ndim", 0)
+
+
+def _is_mode(value: np.ndarray) -> bool:
+    """Whether a value stands for a mode: True, False, or NaN, which means False."""
+    return value.dtype == bool or bool(np.isnan(value))
+
+
+def _split(extrapolate: ExtrapolateWithArrays) -> tuple[Extrapolate, Fills]:
+    """A static `extrapolate` that has 0.0 in the place of each array, and those arrays."""
+    if not (isinstance(extrapolate, tuple | list) and len(extrapolate) == 2):
+        return cast(Extrapolate, extrapolate), (None, None)
+    below, above = map(_fill, _NAMES, extrapolate)
+    pairs = zip(extrapolate, (below, above), strict=True)
+    static = tuple(side if fill is None else 0.0 for side, fill in pairs)
+    return cast(Extrapolate, static), (below, above)
+
+
+def _fill(name: str, side: object) -> Array | None:
+    if _is_static(side):
+        return None
+    if isinstance(side, Array | np.ndarray) and side.dtype.kind == "b":
+        raise TypeError(
+            f"{name} is an array of booleans or a traced one, but True and False must be static. "
+            "Close over the mode, or pass numbers to fill with."
+        )
+    return on_device(inputs.floats(name, side, real=False))
+
+
+def _require_fit(fills: Fills, y: Array, axis: int) -> None:
+    """Raise unless each fill value is a scalar or has the channels of y, and y can hold it."""
+    channels = y.shape[:axis] + y.shape[axis + 1 :]
+    for name, fill in zip(_NAMES, fills, strict=True):
+        if fill is not None and fill.shape not in ((), channels):
+            raise ValueError(
+                f"{name} has shape {fill.shape}, but the channels of y have shape {channels}. "
+                "Pass one fill value, or one for each channel."
+            )
+        if fill is not None and fill.dtype.kind == "c" and y.dtype.kind != "c":
+            raise TypeError(
+                f"{name} is complex but y is real. Pass a real fill value, or complex y."
+            )
+
+
+@jit_auto("axis", "outside", spec=lambda out, **_: spec_of(out))
+def _with_fills(out: Array, t: Array, x: Array, fills: Fills, axis: int, outside: Outside) -> Array:
+    masks = outside.for_queries(t).masks(jnp.asarray(t, x.dtype), x)
+    own = range(axis, axis + t.ndim)
+    for fill, mask in zip(fills, masks, strict=True):
+        if fill is not None:
+            fill = (lax.expand_dims(fill, own) if fill.ndim else fill).astype(out.dtype)
+            out = jnp.where(lax.broadcast_in_dim(mask, out.shape, own), fill, out)
+    return out

@@ -1,0 +1,175 @@
+"""A caller's nodes under one method. Each method is a subclass of `NodeSet`."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxfh._axes.arrangement import Permutation, arrange, refuse_repeats
+from jaxfh._axes.axis import Axis
+from jaxfh._curves.curve import Traits
+from jaxfh._curves.extrapolation import Outside
+from jaxfh._engine.arrays import A, HostOrDevice, is_traced, on_device, on_host, widest_dtype
+from jaxfh._engine.pytrees import Public, PyTree, cached
+from jaxfh._engine.sharding import jit_auto
+from jaxfh._inputs import conversion as inputs
+from jaxfh._inputs.options import Choices, Extrapolate, Scheme
+from jaxfh._method.prepared import Prepared
+from jaxfh._pieces.polynomial import Beyond
+
+_P = TypeVar("_P", bound=Prepared)
+
+
+class ConditioningWarning(UserWarning, metaclass=Public):
+    """On these nodes, errors or roughness in the data are amplified by a large factor."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line."""
+    frame: FrameType | None = sys._getframe()
+    folder, count = os.path.dirname(os.path.dirname(__file__)) + os.sep, 0
+    while frame is not None and frame.f_code.co_filename.startswith(folder):
+        frame, count = frame.f_back, count + 1
+    warnings.warn(message, ConditioningWarning, stacklevel=count + 1)
+
+
+class Tabulated(NamedTuple):
+    """The leaves of a `Table`."""
+
+    breaks: Array
+    uneven: Array
+    series: Array
+    weights: PyTree  # what the method needs for `NodeSet.beyond`, with its nodes as `x`; or None
+    y: Array  # sorted along its axis
+
+
+class NodeSet(Generic[_P]):
+    """Nodes in the caller's order, with their scheme. They are prepared once for each precision."""
+
+    traits: ClassVar[Traits]
+
+    def __init__(self, x: HostOrDevice, scheme: Scheme, name: str = "x") -> None:
+        self.x, self.scheme, self.name = x, scheme, name
+        self.reused = False  # whether more values will come, so that it pays to keep more
+        self._cache: dict[object, object] = {}
+
+    # What every method says.
+
+    @classmethod
+    def scheme_for(cls, count: int, given: Choices, where: str) -> Scheme:
+        """The checked options for `count` nodes. Errors say `where` they were given."""
+        raise NotImplementedError
+
+    @classmethod
+    def prepare(cls, axis: Axis, order: Permutation, scheme: Scheme) -> _P:
+        """The prepared axis, in NumPy or in JAX as the nodes are."""
+        raise NotImplementedError
+
+    def tabulate(self, y: HostOrDevice, axis: int, dtype: np.dtype, strict: bool) -> Tabulated:
+        """The pieces, accurate relative to max|y| if `strict`, and else to the curve's maximum."""
+        raise NotImplementedError
+
+    def chosen(self) -> dict[str, object]:
+        """The options in use, as arguments that would give the same curve."""
+        raise NotImplementedError
+
+    # What a method may add.
+
+    def settled(self) -> Scheme:
+        """The scheme, with any automatic choice written out if the nodes are concrete."""
+        return self.scheme
+
+    def are_few(self, queries: float) -> bool:
+        """Whether so many queries cost less without a table of the pieces."""
+        return True
+
+    @classmethod
+    def beyond(cls, weights: PyTree, dtype: np.dtype) -> Beyond | None:
+        """The curve outside a table's pieces, if it is not piecewise."""
+        return None
+
+    def warn_of_nodes(self) -> None:
+        """Warn if concrete nodes do not suit the method."""
+
+    def warn_of_values(self, y: HostOrDevice, axis: int) -> None:
+        """Warn if concrete values do not."""
+
+    # What all methods share.
+
+    @classmethod
+    def checked(cls, x: object, given: Choices, name: str = "x") -> Self:
+        """For the arguments of a public function."""
+        x, where = inputs.nodes(x, name, cls.traits.piecewise), f" on {name}" * (name != "x")
+        scheme = cls.scheme_for(len(x), given, where)
+        if scheme.period is not None and not is_traced(x):
+            refuse_repeats(on_host(x), scheme.period, name, cls.traits.piecewise)
+        return cls(x, scheme, name)
+
+    def require_ordered(self, y: HostOrDevice) -> None:
+        """Raise for complex values if the method needs to compare them."""
+        if self.traits.monotone and y.dtype.kind == "c":
+            raise TypeError(
+                f"y is complex, but method = '{self.scheme.method}' needs values that have an "
+                "order. Pass method='local', or the real and imaginary parts as two channels."
+            )
+
+    def outside(self, extrapolate: Extrapolate = True) -> Outside:
+        """The rules for the ends, from a checked `extrapolate`."""
+        return outside_of(self.traits, extrapolate, self.scheme.period, self.x.dtype == np.float32)
+
+    def host(self) -> _P:
+        """Concrete nodes prepared by NumPy in float64, which needs no compilation."""
+
+        def compute() -> _P:
+            x, period = on_host(self.x), self.scheme.period
+            with np.errstate(all="ignore"):
+                axis, order = arrange(x.astype(float), period, x.dtype, self.traits.piecewise)
+                index = np.asarray(order, np.int32)
+                return self.prepare(
+                    axis, None if (np.diff(index) == 1).all() else index, self.scheme
+                )
+
+        return cached(self._cache, "host", (), compute)
+
+    def by_jax(self, dtype: np.dtype, ascending: bool = False) -> _P:
+        """The nodes prepared afresh by JAX. They may be known to be `ascending`."""
+        return _by_jax(self.x, type(self), self.scheme, dtype, ascending)
+
+    def prepared(self, dtype: np.dtype, basis: bool = False) -> _P:
+        """The nodes for work in `dtype`, which is at least as wide as their own."""
+
+        def compute() -> _P:
+            if is_traced(self.x):
+                return self.prepared(dtype).with_basis() if basis else self.by_jax(dtype)
+            with np.errstate(all="ignore"):
+                found = self.host().with_basis() if basis else self.host()
+                return jax.tree.map(lambda a: on_device(_cast(np.asarray(a), dtype)), found)
+
+        return cached(self._cache, (dtype, basis), self.x, compute)
+
+
+def outside_of(
+    traits: Traits, extrapolate: Extrapolate, period: float | None, narrow: bool
+) -> Outside:
+    """The rules for a method's ends. A circle has none, and pieces go on along their tangents."""
+    if period is not None:
+        return Outside(narrow=narrow)
+    return Outside.of(extrapolate, traits.piecewise, narrow)
+
+
+def _cast(leaf: A, dtype: np.dtype) -> A:
+    return leaf if leaf.dtype.kind == "i" else leaf.astype(dtype)
+
+
+@jit_auto("method", "scheme", "dtype", "ascending")
+def _by_jax(
+    x: Array, method: type[NodeSet[_P]], scheme: Scheme, dtype: np.dtype, ascending: bool
+) -> _P:
+    wide, may_repeat = x.astype(widest_dtype()), method.traits.piecewise
+    found = method.prepare(*arrange(wide, scheme.period, x.dtype, may_repeat, ascending), scheme)
+    return jax.tree.map(lambda leaf: _cast(leaf, dtype), found)

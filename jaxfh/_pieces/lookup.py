@@ -1,0 +1,180 @@
+"""The piecewise polynomial as an operation, with its kernels."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, ShapeDtypeStruct, lax
+from numpy.polynomial.chebyshev import chebvander
+
+from jaxfh._axes import search
+from jaxfh._curves.curve import Curve, Derivatives
+from jaxfh._curves.extrapolation import FREE, LEVEL, Outside, clip, rise, snapped
+from jaxfh._engine import sizes
+from jaxfh._engine.arrays import add, take
+from jaxfh._engine.fallback import fold_marked, patched
+from jaxfh._engine.operation import Kernel, Workload
+from jaxfh._pieces import chebyshev
+from jaxfh._pieces.polynomial import Beyond, Pieces, exactly, flat_below, on_pieces, tidied
+
+
+def _is_beyond(t: Array, p: Pieces) -> Array:
+    return (t < p.breaks[0]) | (t > p.breaks[-1])
+
+
+def _evaluate(
+    orders: range, differentiable: bool, paired: bool, t: Array, p: Pieces
+) -> list[Array]:
+    if not p.traits.piecewise:
+        piece = search.interval(p.breaks, t, p.uneven)
+        # Only a derivative minds an overflow in what the function beyond replaces.
+        inside = clip(t, p.breaks) if differentiable and p.beyond else t
+        out = on_pieces(p, piece, inside, orders, differentiable, paired)
+        return patched(out, _is_beyond(t, p), partial(p.beyond, p, orders), t) if p.beyond else out
+    piece = search.interval(p.breaks, search.key(t, p.breaks), p.uneven)
+    if not differentiable or t.ndim:
+        return exactly(p, p, piece, t, orders, differentiable, paired)
+    # If an array is sliced only once, a loop adds that slice's gradient to its sum in place.
+    series, both = take(p.series, piece), lax.dynamic_slice_in_dim(p.breaks, piece, 2)
+    y = jnp.stack([series[::2].sum(0) - series[1::2].sum(0), series.sum(0)])
+    return exactly(p, p.only(both, series, y), jnp.int32(0), t, orders, True)
+
+
+# One query on a CPU, as in a step of a loop. JAX 0.10.2 compiles a loop into one function only if
+# a step touches under 1 KB, counting the larger branch of a `cond`. So all operations are scalar.
+
+
+def _series(coefficients: list[Array], s: Array) -> Array:
+    """A Chebyshev series with short chains of operations, by T_{m+j} = 2 T_m T_j − T_{m−j}."""
+    if len(coefficients) <= 2:
+        return add([coefficients[0], *(c * s for c in coefficients[1:])])
+    half, t_m = 1, s
+    while 2 * half < len(coefficients):
+        half, t_m = 2 * half, 2 * t_m * t_m - 1
+    low, high = coefficients[:half], coefficients[half:]
+    low = [c - high[half - j] if 0 < half - j < len(high) else c for j, c in enumerate(low)]
+    return _series(low, s) + t_m * _series([high[0], *(2 * c for c in high[1:])], s)
+
+
+def _terms(p: Pieces, piece: Array) -> list[Array]:
+    return [take(p.series[..., 0], (piece, k)) for k in range(p.series.shape[1])]
+
+
+def _along_tangent(t: Array, p: Pieces) -> Array:
+    """`exactly` for a t that is in no piece. At s = ±1, T_k has the slope (±1)^(k+1) k²."""
+    breaks, below = p.breaks, t < p.breaks[0]
+    end = jnp.where(below, jnp.int32(0), len(breaks) - 1)
+    value = take(p.y[:, 0], end) + 0 * breaks[0]
+    if not p.outside.has("linear", "own"):
+        return jnp.where(jnp.isnan(t), t, value)
+    terms = _terms(p, piece := search.bisect(breaks, search.key(t, breaks)))
+    odd, even = (sum(k * k * terms[k] for k in range(i, len(terms), 2)) for i in (1, 2))
+    slope = odd + jnp.where(below, -even, even)
+    slope = jnp.where(jnp.abs(slope) < flat_below(terms[0], terms[1], p.narrow), 0, slope)
+    slope *= chebyshev.extent(breaks, piece)[1]
+    return value + rise(slope, t - take(breaks, end), ~p.outside.mask(t, breaks, *LEVEL))
+
+
+def _one(t: Array, p: Pieces) -> list[Array]:
+    def inside(find: Callable[[Array, Array], Array]) -> Array:
+        left, stretch = chebyshev.extent(p.breaks, piece := find(p.breaks, t))
+        value = _series(_terms(p, piece), (t - left) * stretch - 1)
+        return tidied(p, piece, t, value[None])[0] if p.traits.piecewise else value
+
+    branches = [partial(inside, search.guess), partial(inside, search.bisect)]
+    chosen = (~(p.uneven < search.EVEN)).astype(jnp.int32)
+    if p.traits.piecewise:
+        t = snapped(t, p.breaks, p.outside)
+        branches.append(partial(_along_tangent, t, p))
+        chosen = jnp.where((t >= p.breaks[0]) & (t < p.breaks[-1]), chosen, 2)
+    elif p.beyond:
+        branches.append(partial(p.beyond.at_one, p, t))
+        chosen = jnp.where(_is_beyond(t, p), 2, chosen)
+    return [lax.switch(chosen, branches)[None]]
+
+
+def _gradient_beyond(cotangent: Array, t: Array, p: Pieces, beyond: Beyond) -> Array:
+    """The gradient in y from the queries outside the pieces, at no cost if there are none."""
+
+    def add(sums: Array, indices: Array, real: Array) -> Array:
+        at, own = take(t, indices), jnp.where(real[:, None], take(cotangent, indices), 0)
+        _, pull_back = jax.vjp(lambda y: beyond(replace(p, y=y), range(1), at), p.y)
+        return sums + pull_back([own])[0]
+
+    mask = _is_beyond(t, p)
+    return fold_marked(add, jnp.zeros_like(p.y), mask.any(), lambda: mask, sizes.PATCHED_QUERIES)
+
+
+def _gradients(cotangents: list[Array], t: Array, p: Pieces) -> dict[str, Array]:
+    """The gradients of many values in the series and in y.
+
+    Each query is spread over some points of its piece, and those are then turned into terms.
+    """
+    (cotangent,), (pieces, terms, _), in_y = cotangents, p.series.shape, jnp.zeros_like(p.y)
+    left, stretch = chebyshev.extent(p.breaks, piece := search.interval(p.breaks, t, p.uneven))
+    s = (t - left) * stretch - 1
+    if p.beyond:
+        in_y, mask = _gradient_beyond(cotangent, t, p, p.beyond), _is_beyond(t, p)
+        s, cotangent = jnp.where(mask, 0, s), jnp.where(mask[:, None], 0, cotangent)
+    points = 2 * chebyshev.sample_points(-(-terms // 4) * 4) - 1  # whole vector registers
+    on_points = chebyshev.spread(cotangent, piece, s, points, pieces)
+    in_series = chebyshev.transformed(chebvander(points, terms - 1).T, on_points)
+    return {"p.series": in_series, "p.y": in_y}
+
+
+def _are_many(work: Workload) -> bool:
+    """Whether a CPU has enough queries to repay a kernel with more steps."""
+    return work.cpu and work.queries > sizes.FEW_SEARCHES
+
+
+@dataclass(frozen=True)
+class Lookup(Derivatives):
+    """Derivatives of pieces."""
+
+    def results(self, t: Array, p: Pieces) -> list[ShapeDtypeStruct]:
+        return [ShapeDtypeStruct(p.series.shape[2:], p.series.dtype)] * len(self.orders)
+
+    def is_linear(self, names: set[str]) -> bool:
+        return names <= {"p.series", "p.starts", "p.y"}
+
+    def plain(self, work: Workload, t: Array, p: Pieces) -> Kernel:
+        # Each tile of a gradient adds up a whole table, so it must not be smaller than one.
+        pieces, terms, channels = p.series.shape
+        tile = max(pieces, sizes.COEFFICIENTS // (terms * max(channels, 1)))
+        return Kernel(partial(_evaluate, self.orders, True, False), tile if work.cpu else math.inf)
+
+    def forward(self, work: Workload, t: Array, p: Pieces) -> Kernel:
+        if work.single and self.orders == range(1) and p.starts is None and p.series.shape[2] == 1:
+            return Kernel(_one)
+        tile = sizes.QUERIES if work.cpu and len(self.orders) > 1 else math.inf
+        return Kernel(partial(_evaluate, self.orders, False, _are_many(work)), tile)
+
+    def vjp(self, work: Workload, wrt: frozenset[str], t: Array, p: Pieces) -> Kernel | None:
+        alone = work.devices == work.members == 1 and work.queries < math.inf and _are_many(work)
+        simple = self.orders == range(1) and p.starts is None and not p.traits.piecewise
+        if alone and simple and {"p.series"} <= wrt <= {"p.series", "p.y"}:
+            return Kernel(_gradients, max(p.series.shape[0], 2 * sizes.QUERIES))
+        return None
+
+
+def as_curve(p: Pieces) -> Curve:
+    """The function with these pieces, for t within the turn if they have a period.
+
+    The kernels continue exact pieces themselves, since they have the end slopes at hand.
+    """
+    p, outside = replace(p, uneven=lax.stop_gradient(p.uneven)), FREE
+    if not p.traits.piecewise:
+        p, outside = (
+            replace(p, outside=FREE, y=p.y if p.beyond else lax.stop_gradient(p.y)),
+            p.outside,
+        )
+    return Curve(Lookup(range(1)), {"p": p}, p.breaks, outside)
+
+
+def within_ends(p: Pieces) -> Curve:
+    """The same, for use up to the ends."""
+    outside = Outside.of("clamp", False, False) if p.traits.piecewise else FREE
+    return as_curve(replace(p, beyond=None, outside=outside))

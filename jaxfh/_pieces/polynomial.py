@@ -1,0 +1,181 @@
+"""The piecewise polynomial, and its derivatives at queries whose pieces are known.
+
+The pieces of a piecewise method are its curve itself: they are exact at the nodes, may be empty,
+and go on beyond the ends only as lines. Those of another method approximate it to rounding.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfh._axes import search
+from jaxfh._axes.arrangement import resolution
+from jaxfh._axes.axis import wrap
+from jaxfh._curves.curve import Traits
+from jaxfh._curves.extrapolation import FREE, Outside, continued
+from jaxfh._engine import sizes
+from jaxfh._engine.arrays import take, with_value
+from jaxfh._engine.pytrees import STATIC
+from jaxfh._engine.tiling import static_size
+from jaxfh._engine.workarounds import materialise_pair, take_flat
+from jaxfh._pieces import chebyshev
+
+
+class Beyond(Protocol):
+    """The function that some pieces approximate, for queries outside them. It is a pytree."""
+
+    def __call__(self, p: "Pieces", orders: range, t: Array) -> list[Array]:
+        """Its derivatives."""
+
+    def at_one(self, p: "Pieces", t: Array) -> Array:
+        """Its value for one query and one channel, by scalar operations."""
+
+    def integral(self, p: "Pieces", above: Array, u: Array, v: Array) -> list[Array]:
+        """Its integral between two points that are both below the pieces, or both `above`."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pieces:
+    """A piecewise Chebyshev series, with what it does outside its breaks."""
+
+    breaks: Array  # (pieces + 1,)
+    uneven: Array  # their `unevenness`
+    series: Array  # (pieces, terms, channels)
+    y: Array  # (nodes, channels): for a piecewise method, the nodes are the breaks
+    starts: Array | None = None  # for an antiderivative: start + (t − break) · series
+    beyond: Beyond | None = None  # where a side is of the kind "own"
+    traits: Traits = field(default=Traits(), metadata=STATIC)
+    outside: Outside = field(default=FREE, metadata=STATIC)
+    period: float | None = field(default=None, metadata=STATIC)
+    narrow: bool = field(default=False, metadata=STATIC)  # whether it was stored in float32
+
+    def wrap(self, t: Array) -> Array:
+        """t within the turn, if there is a period."""
+        if self.period is None:
+            return t
+        t, before, last = wrap(t, self.breaks[0], self.period), self.breaks[-2], self.breaks[-1]
+        if self.traits.piecewise:
+            return t
+        # The last piece of a closed table is empty to rounding, and its series of no use.
+        margin = resolution(last, self.period, np.float32 if self.narrow else t.dtype) / 2
+        return jnp.where((last - before <= margin) & (t >= before), t - self.period, t)
+
+    def only(self, breaks: Array, series: Array, y: Array) -> "Pieces":
+        """One piece, under the same rules."""
+        return replace(self, breaks=breaks, series=series[None], y=y)
+
+
+def on_pieces(
+    p: Pieces, piece: Array, t: Array, orders: range, differentiable: bool, paired: bool = False
+) -> list[Array]:
+    """Derivatives of the series of the given piece for each t.
+
+    Two that are `paired` come from one pass. XLA would else store each gather for its two users.
+    """
+    left, stretch = chebyshev.extent(p.breaks, piece)
+    (_, terms, channels), distance = p.series.shape, t - left
+    channel = slice(None) if differentiable or channels > 1 else 0
+    if channel != 0:
+        distance, stretch = distance[..., None], stretch[..., None]
+    coefficients: Array | list[Array]
+    if differentiable:  # a gather of rows transposes to one scatter
+        coefficients = jnp.moveaxis(take(p.series, piece), -2, 0)
+    else:  # but only a gather for each coefficient fuses into the recurrence
+        series = p.series[..., channel]
+        coefficients = [take_flat(series, piece, k) for k in range(terms)]
+    taylor = chebyshev.clenshaw(coefficients, [distance * stretch - 1] * orders.stop)
+    if p.starts is not None:  # by the product rule
+        lower = [take(p.starts[:, channel], piece), *(a / stretch for a in taylor[:-1])]
+        taylor = [a + distance * b for a, b in zip(lower, taylor, strict=True)]
+    out = [math.prod((k * stretch for k in range(1, nu + 1)), start=taylor[nu]) for nu in orders]
+    if paired and len(out) == 2 and channels == 1:
+        out = materialise_pair(out)
+    return [a.reshape(*t.shape, channels) for a in out]
+
+
+def tidied(p: Pieces, piece: Array, t: Array, value: Array) -> Array:
+    """A value less its visible rounding errors: exact at a node, and within its neighbours."""
+    left = take_flat(p.y, piece)
+    if p.traits.monotone:
+        right = take_flat(p.y, piece + 1)
+        value = jnp.clip(value, jnp.minimum(left, right), jnp.maximum(left, right))
+    return jnp.where((t == take(p.breaks, piece))[..., None], left + 0 * value, value)
+
+
+def flat_below(level: Array, rise: Array, narrow: bool) -> Array:
+    """The slope below which an end's tangent is flat, for a piece level + rise · s on [−1, 1].
+
+    Such a slope is a rounding error of the values, and tiny beside the piece's own. If it were
+    followed, the tangent would reach every value in the end.
+    """
+    eps = float(jnp.finfo(jnp.float32 if narrow else rise.dtype).eps)
+    return jnp.clip(64 * eps * jnp.abs(level), eps**0.75 * jnp.abs(rise), eps**0.5 * jnp.abs(rise))
+
+
+def _unless_flat(p: Pieces, piece: Array, t: Array, slope: Array, at: Array) -> Array:
+    """The slope at t, or 0 if t is `at` one of the two ends and that is flat.
+
+    The slope keeps its derivatives. Many queries share one test of each end, which halves their
+    memory and time but takes longer to compile.
+    """
+    p, fixed, at = lax.stop_gradient((p, slope, at))
+    first, last = ((t == end)[..., None] for end in (at[0], at[1]))
+    if shared := static_size(t.size) > sizes.FEW_SEARCHES:
+        piece = search.multisect(p.breaks, search.key(at, p.breaks))
+    least = flat_below(take_flat(p.series, piece, 0), take_flat(p.series, piece, 1), p.narrow)
+    least *= chebyshev.extent(p.breaks, piece)[1][..., None]
+    if shared:
+        below, above = (jnp.broadcast_to(own, slope.shape) for own in least)
+        least = jnp.where(first, below, above)
+    return slope - jnp.where((first | last) & (jnp.abs(fixed) < least), fixed, 0)
+
+
+def with_jumps(
+    value: Array, sides: list[Array], on_last: Array, y: list[Array], reached: Array | None
+) -> Array:
+    """The value, with the first and the last y on the two `sides`, and the last `on_last` node.
+
+    They differ from the outermost pieces' values where an end node is repeated. For derivatives,
+    give the value that each query's piece has `reached` at its right end.
+    """
+    first, last = (jnp.broadcast_to(a, value.shape) for a in y)
+    if reached is not None:  # a query on the last node feels that node move
+        last = jnp.where(sides[1][..., None], last, with_value(last, last + (value - reached)))
+    return jnp.where(sides[0][..., None], first, jnp.where(on_last[..., None], last, value))
+
+
+def exactly(
+    whole: Pieces,
+    own: Pieces,
+    piece: Array,
+    t: Array,
+    orders: range,
+    differentiable: bool,
+    paired: bool = False,
+) -> list[Array]:
+    """`on_pieces` for a piecewise method, from `own` pieces that may be a part of the `whole`."""
+    breaks, y, outside = whole.breaks, whole.y, whole.outside
+    sides, has_ends = outside.masks(t, breaks), not outside.has("own")
+
+    def at(inside: Array, orders: range) -> list[Array]:
+        out = on_pieces(own, piece, inside, orders, differentiable, paired)
+        if 0 in orders and not differentiable:
+            out[0] = tidied(own, piece, inside, out[0])
+        if 0 in orders and has_ends:
+            ends = [y[0], y[-1]]
+            if differentiable and t.ndim == 0:  # a loop adds the gradient of one slice in place
+                ends = [take(y, jnp.where(sides[0], jnp.int32(0), len(y) - 1))] * 2
+            reached = take(own.y, piece + 1) if differentiable else None
+            out[0] = with_jumps(out[0], sides, inside >= breaks[-1], ends, reached)
+        if 1 in orders and has_ends:
+            i, both = orders.index(1), jnp.stack([breaks[0], breaks[-1]])
+            out[i] = _unless_flat(own, piece, inside, out[i], both)
+        return out
+
+    return continued(at, t, breaks, orders, outside, piecewise=True)

@@ -1,0 +1,162 @@
+"""The rational method, and the two public functions that show its weights."""
+
+from dataclasses import replace
+
+import numpy as np
+from jax import Array
+
+from jaxfh._axes.arrangement import Permutation
+from jaxfh._axes.axis import Axis
+from jaxfh._curves.curve import Traits
+from jaxfh._curves.extrapolation import FREE
+from jaxfh._engine.arrays import (
+    HostOrDevice,
+    is_traced,
+    on_device,
+    on_host,
+    take,
+    to_columns,
+    widest_dtype,
+    working_dtype,
+)
+from jaxfh._engine.pytrees import cached
+from jaxfh._engine.sharding import around, jit_auto, spec_of
+from jaxfh._engine.unstable import at_source
+from jaxfh._inputs import conversion as inputs
+from jaxfh._inputs import options
+from jaxfh._inputs.conversion import Numbers
+from jaxfh._inputs.options import Choices, Scheme
+from jaxfh._method.node_set import NodeSet, Tabulated, warn
+from jaxfh._method.prepared import values_at
+from jaxfh._pieces.polynomial import Beyond
+from jaxfh._rational import choice, conditioning, tabulation
+from jaxfh._rational.kernels import ladder
+from jaxfh._rational.kernels.dispatch import Barycentric
+from jaxfh._rational.paper_form import Continuation, Weights, from_paper, paper_form
+
+MAX_DEGREE = 64
+
+
+def _require_degrees(count: int, d: int, e: int, where: str) -> None:
+    if not 0 <= d <= (most := min(count - 1, MAX_DEGREE)):
+        raise ValueError(
+            f"d = {d} is out of range{where}: it is at most {MAX_DEGREE}, and less than the "
+            f"number of nodes, {count}. Choose d between 0 and {most}."
+        )
+    if not 0 <= e <= d:
+        raise ValueError(f"e = {e} is out of range{where}. Choose e between 0 and d = {d}.")
+
+
+class RationalNodes(NodeSet[Barycentric]):
+    """Nodes under the paper's method."""
+
+    traits = Traits()
+
+    def __init__(self, x: HostOrDevice, scheme: Scheme, name: str = "x") -> None:
+        _require_degrees(len(x), scheme.d, scheme.e, "")  # x may be a leaf that was replaced
+        super().__init__(x, scheme, name)
+
+    @classmethod
+    def scheme_for(cls, count: int, given: Choices, where: str) -> Scheme:
+        balanced = options.balancing(given.balanced, where)
+        period = options.period(given.period, where)
+        if balanced is None and (given.d is not None or given.e is not None):
+            balanced = False
+        d = min(12, count - 1) if given.d is None else options.integer("d", given.d)
+        e = 4 * (d >= 8 and period is None) if given.e is None else options.integer("e", given.e)
+        _require_degrees(count, d, e, where)
+        if e and period is not None:
+            raise ValueError(
+                f"e = {e} corrects the ends, but with a period there are none{where}. Leave e out."
+            )
+        return Scheme(d, e, balanced, period, given.method)
+
+    @classmethod
+    def prepare(cls, axis: Axis, order: Permutation, scheme: Scheme) -> Barycentric:
+        if isinstance(axis.x, Array):
+            return Barycentric(axis, order, *ladder.build_weights(axis.x, scheme))
+        if scheme.balanced is None:
+            return Barycentric(axis, order, *choice.choose(axis.x, scheme))
+        return Barycentric(axis, order, choice.build(axis.x, scheme))
+
+    def tabulate(self, y: HostOrDevice, axis: int, dtype: np.dtype, strict: bool) -> Tabulated:
+        return tabulation.tabulate(self, y, axis, strict)
+
+    def chosen(self) -> dict[str, object]:
+        scheme = self.settled()
+        rung = self.prepared(self.x.dtype).rung if scheme.balanced is None else None
+        balanced, d = choice.options(scheme, rung)
+        return {"d": d, "e": scheme.e, "balanced": balanced}
+
+    def settled(self) -> Scheme:
+        if self.scheme.balanced is not None or is_traced(self.x):
+            return self.scheme
+        balanced, d = choice.options(self.scheme, self.host().rung)
+        return self.scheme._replace(d=int(d), balanced=bool(balanced))
+
+    @classmethod
+    def beyond(cls, weights: Weights, dtype: np.dtype) -> Beyond:
+        same = weights.x.dtype == dtype
+        return Continuation(weights if same else paper_form(_of(weights), dtype))
+
+    def _ill_conditioning(self) -> str | None:
+        given = self.host().w, self.scheme, self.host().rung, self.x.dtype, self.name
+        return cached(self._cache, "warning", (), lambda: conditioning.of_weights(*given))
+
+    def warn_of_nodes(self) -> None:
+        if not is_traced(self.x) and (message := self._ill_conditioning()):
+            warn(message)
+
+    def warn_of_values(self, y: HostOrDevice, axis: int) -> None:
+        if is_traced(self.x, y) or self._ill_conditioning():
+            return
+        w, kept = self.host().w, self._cache if self.reused else {}  # the probes are large
+        with np.errstate(all="ignore"):
+            if at := cached(kept, "probes", (), lambda: conditioning.probes(w)):
+                columns = take(to_columns(on_host(y), axis, np.float64), self.host().order)
+                if text := conditioning.of_values(w, at, columns, y.dtype.kind == "c", self.name):
+                    warn(text)
+
+
+def _of(w: Weights) -> RationalNodes:
+    """The nodes of some weights, to build those again in a wider dtype. A cast adds no digits."""
+    return RationalNodes(w.x, Scheme(w.d, w.e, w.balanced))
+
+
+def weights(
+    x: Numbers, *, d: int | None = None, e: int | None = None, balanced: bool | None = None
+) -> Weights:
+    """The weights ζ, ξ and η of the nodes x, for reuse with `evaluate`.
+
+    Example:
+        >>> w = jaxfh.weights(np.arange(20))
+        >>> w.zeta.shape, w.xi.shape, w.eta.shape
+        ((4, 12), (20,), (4, 12))
+    """
+    nodes = RationalNodes.checked(x, Choices(d, e, balanced, None, "rational"))
+    nodes.warn_of_nodes()
+    order = nodes.prepared(widest_dtype()).order
+    order = on_device(np.arange(len(nodes.x), dtype=np.int32) if order is None else order)
+    with at_source(nodes.x):
+        paper = paper_form(nodes, nodes.x.dtype, widest_dtype())
+    return replace(paper, order=order, balanced=nodes.scheme.balanced)
+
+
+def evaluate(t: Numbers, w: Weights, y: Numbers, *, nu: int = 0) -> Array:
+    """The nu-th derivative at t, of shape t.shape + y.shape[1:], from existing weights.
+
+    y has the nodes along its first axis, in the order in which `weights` got them.
+    """
+    if not isinstance(w, Weights):
+        raise TypeError(f"w is a {type(w).__name__}. Pass the result of jaxfh.weights(x).")
+    if w.x.ndim != 1:
+        raise ValueError(f"w is a batch, with nodes of shape {w.x.shape}. Call under jax.vmap.")
+    values, _ = inputs.values(y, len(w.x), 0)
+    return _from_weights(inputs.queries(t), w, values, options.order(nu))
+
+
+@jit_auto("nu", spec=lambda t, y, **_: around(y, 0, spec_of(t)))
+def _from_weights(t: Array, w: Weights, y: Array, nu: int) -> Array:
+    dtype = working_dtype(t, w.x, y)
+    line = from_paper(w) if w.x.dtype == dtype else _of(w).prepared(dtype).w
+    return values_at(t, Barycentric(line.axis, w.order, line), y, nu, 0, FREE)
