@@ -8,15 +8,14 @@ import os as _os
 from jax import config as _config
 
 from jaxfh import reference
-from jaxfh._api.basis import basis, lebesgue_constant, lebesgue_function
 from jaxfh._api.derivative import Derivative
+from jaxfh._api.functions import basis, interp, lebesgue_constant, lebesgue_function
 from jaxfh._api.interpolator import Interpolator
-from jaxfh._api.one_call import interp
 from jaxfh._api.table import Antiderivative, Table
 from jaxfh._calibration.fit import fit, fit_covariance, standard_error
 from jaxfh._grids.rectilinear import GridInterpolator
 from jaxfh._grids.spline_table import GridTable
-from jaxfh._method.node_set import ConditioningWarning
+from jaxfh._method import ConditioningWarning
 from jaxfh._rational.method import evaluate, weights
 from jaxfh._rational.paper_form import Weights
 from jaxfh._rational.selection import DegreeChoice, select_degrees

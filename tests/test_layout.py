@@ -19,7 +19,7 @@ LAYERS = ["engine", "inputs", "axes", "curves", "pieces", "method", "local", "ra
 LAYERS += ["api", "grids", "calibration"]
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(path.read_bytes())
-    for path in ROOT.glob("_*/**/*.py")
+    for path in [ROOT / "_method.py", *ROOT.glob("_*/**/*.py")]
 }
 
 

@@ -13,17 +13,22 @@ from jaxfh._api.registry import Method
 from jaxfh._api.table import Antiderivative, Table, inverse_of, require_invertible
 from jaxfh._axes.arrangement import agreeing
 from jaxfh._curves.extrapolation import Outside
-from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, widest_dtype, working_dtype
+from jaxfh._engine.arrays import (
+    HostOrDevice,
+    is_traced,
+    on_device,
+    static_size,
+    widest_dtype,
+    working_dtype,
+)
 from jaxfh._engine.pytrees import Frozen, cached
 from jaxfh._engine.sharding import is_split
-from jaxfh._engine.tiling import static_size
 from jaxfh._engine.unstable import is_staged_apart
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.options import Choices, Extrapolate, Scheme
-from jaxfh._method.node_set import NodeSet
-from jaxfh._method.prepared import Prepared, in_order, inverse_at, values_at
+from jaxfh._method import NodeSet, Prepared, in_order, inverse_at, values_at
 
 _T = TypeVar("_T")
 _FEW_QUERIES = 64  # of an eager call, which is then probably one of many

@@ -6,7 +6,7 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.options import Choices, Scheme
 from jaxfh._local.method import LocalNodes
 from jaxfh._local.monotone import MonotoneNodes
-from jaxfh._method.node_set import NodeSet
+from jaxfh._method import NodeSet
 from jaxfh._rational.method import RationalNodes
 
 Method = Literal["rational", "local", "monotone"]

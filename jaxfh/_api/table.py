@@ -30,7 +30,7 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import Extrapolate
-from jaxfh._method.node_set import outside_of
+from jaxfh._method import outside_of
 from jaxfh._pieces import integrals, roots
 from jaxfh._pieces.lookup import as_curve, within_ends
 from jaxfh._pieces.polynomial import Pieces

@@ -15,7 +15,7 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.options import Choices, Extrapolate
-from jaxfh._method.node_set import NodeSet, warn
+from jaxfh._method import NodeSet, warn
 
 _EXTRAPOLATED = "Fitting the extrapolation bends the curve between the nodes too, and "
 

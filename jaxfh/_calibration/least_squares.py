@@ -20,7 +20,7 @@ from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine.arrays import dot, power_of_two, take, with_value
 from jaxfh._engine.primitive import fold_rows, linalg
 from jaxfh._engine.pytrees import STATIC
-from jaxfh._method.prepared import Prepared
+from jaxfh._method import Prepared
 
 _ROWS = 4096  # of observations in a tile
 

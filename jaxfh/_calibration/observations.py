@@ -9,7 +9,7 @@ from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_host
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._method.node_set import NodeSet
+from jaxfh._method import NodeSet
 
 _REMEDY = "Add observations, use fewer nodes, or pass smoothing > 0."
 

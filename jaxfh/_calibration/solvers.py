@@ -25,7 +25,7 @@ from jaxfh._engine.arrays import (
 )
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.sharding import jit_auto, spec_of
-from jaxfh._method.prepared import Prepared
+from jaxfh._method import Prepared
 
 _HOLE = 3  # nodes in a row with no observation beside them
 

@@ -205,3 +205,8 @@ def from_columns(columns: Array, y: Shaped, axis: int) -> Array:
         columns = lax.complex(*jnp.unstack(columns.reshape(*lead, *channels, 2), axis=-1))
     out = columns.reshape(lead + channels)
     return jnp.moveaxis(out, range(len(lead)), range(axis, axis + len(lead)))
+
+
+def static_size(count: int) -> float:
+    """A size, which counts as infinite if it is symbolic."""
+    return math.inf if jax.export.is_symbolic_dim(count) else count

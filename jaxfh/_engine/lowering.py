@@ -4,18 +4,149 @@ A batch axis on which some table varies is an axis of members. Any other is an a
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, ShapeDtypeStruct
+from jax import Array, ShapeDtypeStruct, lax
 
+from jaxfh._engine import sizes
+from jaxfh._engine.arrays import static_size, take
 from jaxfh._engine.operation import Kernel, Params, Workload
-from jaxfh._engine.tiling import Tiled, static_size
+from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.unstable import Shaped, Target
 
-TABLE_ENTRIES = 2**17  # in the largest table of a tile of members, so that it stays in the cache
+Numbered = dict[int, Array]  # some of the operands or results, by their places
+
+
+def threaded_scan(
+    body: Callable[..., tuple[PyTree, PyTree]], carry: PyTree, xs: PyTree
+) -> tuple[PyTree, PyTree]:
+    """`lax.scan` whose body keeps the use of every CPU core.
+
+    JAX 0.12 compiles a whole loop into one single-threaded function unless the loop
+    holds an operation that it cannot inline. Sorting two integers is the cheapest one.
+    """
+
+    def threaded(carry: PyTree, step: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
+        index, inputs = step
+        always = lax.sort(jnp.stack([index, index + 1]))[0] == index
+        first, *rest = jax.tree.leaves(inputs)
+        leaves = [jnp.where(always, first, jnp.zeros_like(first)), *rest]
+        return body(carry, jax.tree.unflatten(jax.tree.structure(inputs), leaves))
+
+    count = jax.tree.leaves(xs)[0].shape[0]
+    if count == 1:
+        carry, output = body(carry, jax.tree.map(lambda a: a[0], xs))
+        return carry, jax.tree.map(lambda a: a[None], output)
+    return lax.scan(threaded, carry, (jnp.arange(count, dtype=jnp.int32), xs))
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """A cut of `count` rows into `steps` tiles of equal `size`. The count may be symbolic."""
+
+    count: int
+    steps: int
+    size: int
+
+    @classmethod
+    def plan(cls, count: int, size: int, multiple: int = 1) -> "Tiling":
+        """Tiles of about `size` rows, rounded up to a `multiple`."""
+        if static_size(count) == math.inf:
+            size = -(-min(size, sizes.SYMBOLIC_ROWS) // multiple) * multiple
+            return cls(count, (count + size - 1) // size, size)
+        steps = -(-count // size)
+        # A few more tiles are cheaper than padding, which copies the queries and the results.
+        steps = next((s for s in range(steps, 2 * steps) if count % (s * multiple) == 0), steps)
+        return cls(count, steps, -(-count // (steps * multiple)) * multiple)
+
+    def split(self, array: Array, zeros: bool = False) -> Array:
+        """(count, …) to (steps, size, …), padded with the last row or with zeros."""
+        padded, tail = self.steps * self.size, array.shape[1:]
+        if static_size(padded) == math.inf:  # JAX cannot prove that a padding is not negative
+            rows = jnp.arange(padded)
+            array = take(array, jnp.minimum(rows, self.count - 1))
+            if zeros:
+                real = (rows < self.count).reshape(padded, *[1] * len(tail))
+                array = jnp.where(real, array, jnp.zeros_like(array))
+        elif padded > self.count:
+            widths = [(0, padded - self.count), *[(0, 0)] * len(tail)]
+            array = jnp.pad(array, widths, "constant" if zeros else "edge")
+        return array.reshape(self.steps, self.size, *tail)
+
+    def join(self, tiles: Array) -> Array:
+        """The inverse of `split`."""
+        rows = tiles.reshape(self.steps * self.size, *tiles.shape[2:])
+        symbolic = static_size(self.count) == math.inf
+        return take(rows, jnp.arange(self.count)) if symbolic else rows[: self.count]
+
+
+@dataclass(frozen=True)
+class Tiled:
+    """A function of a list of arrays, applied to a tile of their rows at a time."""
+
+    function: Callable[[list[Array]], Sequence[Array]]
+    has_rows: Sequence[bool]  # for each operand
+    zeros: Container[int]  # the operands that are padded with zeros
+    sums: dict[int, ShapeDtypeStruct]  # the results that are sums over rows
+
+    def __call__(
+        self, shape: Sequence[int], size: float, devices: int, operands: list[Array]
+    ) -> list[Array]:
+        """The results in tiles of about `size`, for rows of any `shape` that may be sharded."""
+        blocks = [1 if static_size(n) == math.inf else math.gcd(n, devices) for n in shape]
+        if size < math.inf:
+            size = max(1, size // max(1, math.prod(blocks) // devices))
+        run: Callable[[list[Array]], Sequence[Array]] = partial(self._in_one_block, size)
+        for _ in (split := range(sum(b > 1 for b in blocks))):
+            run = jax.vmap(run, [[0 if has else None for has in self.has_rows]])
+        out = run(
+            [_to_blocks(a, blocks) if self.has_rows[i] else a for i, a in enumerate(operands)]
+        )
+        return [
+            a.sum(split) if i in self.sums else _from_blocks(a, blocks, shape)
+            for i, a in enumerate(out)
+        ]
+
+    def _in_one_block(self, size: float, operands: list[Array]) -> Sequence[Array]:
+        count = operands[self.has_rows.index(True)].shape[0]
+        if static_size(count) <= size:
+            return self.function(operands)
+        tiling = Tiling.plan(count, int(size))
+
+        def step(sums: Numbered, tile: Numbered) -> tuple[Numbered, Numbered]:
+            out = dict(enumerate(self.function([tile.get(i, a) for i, a in enumerate(operands)])))
+            return {i: total + out.pop(i) for i, total in sums.items()}, out
+
+        tiles = {
+            i: tiling.split(a, i in self.zeros) for i, a in enumerate(operands) if self.has_rows[i]
+        }
+        start = {i: jnp.zeros(s.shape, s.dtype) for i, s in self.sums.items()}
+        sums, rows = threaded_scan(step, start, tiles)
+        return [sums[i] if i in sums else tiling.join(rows[i]) for i in range(len(sums | rows))]
+
+
+def _to_blocks(array: Array, blocks: Sequence[int]) -> Array:
+    """Split the leading axes into blocks, and flatten the inside of each. No data change device.
+
+    Any axis may be sharded, and with Auto axes it is not known which. So each is split
+    into as many blocks as it could have shards, and only the inside of a block is tiled.
+    """
+    rank, tail = len(blocks), array.shape[len(blocks) :]
+    inside = [n // b for n, b in zip(array.shape, blocks, strict=False)]
+    halves = [n for pair in zip(blocks, inside, strict=True) for n in pair]
+    array = jnp.moveaxis(array.reshape((*halves, *tail)), range(0, 2 * rank, 2), range(rank))
+    return array.reshape(*(b for b in blocks if b > 1), math.prod(inside), *tail)
+
+
+def _from_blocks(array: Array, blocks: Sequence[int], shape: Sequence[int]) -> Array:
+    """The inverse of `_to_blocks`."""
+    rank, tail = len(blocks), array.shape[1 + sum(b > 1 for b in blocks) :]
+    array = array.reshape((*blocks, *(n // b for n, b in zip(shape, blocks, strict=True)), *tail))
+    return jnp.moveaxis(array, range(rank), range(0, 2 * rank, 2)).reshape((*shape, *tail))
 
 
 @partial(jax.jit, static_argnums=(0, 2))  # so that a second program need not trace it again
@@ -81,7 +212,7 @@ def _compute(params: Params, operands: Sequence[Array], target: Target) -> list[
         size = math.inf if shared or tile == math.inf else max(1, tile // min(work.queries, tile))
         if target.cpu and size < math.inf:
             widest = max(1, *(math.prod(a.shape[rank:]) for a in tables))
-            size = min(size, max(1, TABLE_ENTRIES // widest))
+            size = min(size, max(1, sizes.TABLE_ENTRIES // widest))
         function = jax.vmap(function, [[0 if varies else None for varies in mapped]])
         function = partial(Tiled(function, mapped, (), {}), members, size, target.devices)
     kinds = zip(operands, mapped, takes, strict=True)

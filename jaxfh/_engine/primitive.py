@@ -15,11 +15,10 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._engine import unstable
-from jaxfh._engine.lowering import lower
+from jaxfh._engine.lowering import Tiling, lower, threaded_scan
 from jaxfh._engine.operation import Kernel, Operation, Params, Recipe, Result, Workload
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.sizes import matrix_tile
-from jaxfh._engine.tiling import Tiling, threaded_scan
 
 Named = dict[str, PyTree]
 

@@ -15,7 +15,7 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Queries
 from jaxfh._inputs.options import Extrapolate, Scheme
-from jaxfh._method.node_set import NodeSet
+from jaxfh._method import NodeSet
 
 
 def value_array(values: object, nodes: Sequence[HostOrDevice]) -> HostOrDevice:

@@ -13,7 +13,7 @@ from jaxfh._curves.extrapolation import Outside, filled
 from jaxfh._engine.arrays import dot, from_columns, nan_unless, take, to_columns, total
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.sharding import Spec, jit_auto, spec_of, without
-from jaxfh._method.prepared import Prepared
+from jaxfh._method import Prepared
 
 # One entry for each axis of the grid.
 Axes = Sequence[Prepared]

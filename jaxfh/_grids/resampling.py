@@ -16,8 +16,7 @@ from jaxfh._engine.sharding import jit_auto
 from jaxfh._grids import bspline
 from jaxfh._grids.contraction import Arrays, Axes, real_table
 from jaxfh._grids.tensor_product import AxisKnots
-from jaxfh._method.node_set import NodeSet
-from jaxfh._method.prepared import Prepared
+from jaxfh._method import NodeSet, Prepared
 
 MOST_BYTES = 2**30  # of coefficients; building takes about four times as much
 _MARGIN = 64  # cells, over which the ends' influence on a periodic spline decays to rounding

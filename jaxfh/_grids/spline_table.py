@@ -11,10 +11,10 @@ from jax import Array
 from jaxfh._axes.axis import wrap
 from jaxfh._curves.extrapolation import FREE
 from jaxfh._engine.arrays import is_traced, on_host, working_dtype
-from jaxfh._engine.fallback import patched
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.pytrees import Frozen
 from jaxfh._engine.sharding import jit_auto
+from jaxfh._engine.workarounds import patched
 from jaxfh._grids import arguments, bspline, contraction
 from jaxfh._grids.arguments import Grid
 from jaxfh._grids.contraction import Arrays, Axes, Orders, Outsides, spec_at_points, spec_on_grid

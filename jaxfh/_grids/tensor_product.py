@@ -15,12 +15,12 @@ from jaxfh._axes import search
 from jaxfh._curves.extrapolation import Outside, clip, continued
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import add, take, total
+from jaxfh._engine.lowering import threaded_scan
 from jaxfh._engine.operation import Kernel, Operation, Workload
 from jaxfh._engine.primitive import as_primitive, bind
 from jaxfh._engine.sizes import matrix_tile
-from jaxfh._engine.tiling import threaded_scan
 from jaxfh._grids import bspline
-from jaxfh._pieces.band import in_band
+from jaxfh._pieces.polynomial import in_band
 
 # The knots of B-splines. A local axis has its breaks, and the `series` and `start` of its band.
 AxisKnots = Array | tuple[Array, Array, Array]

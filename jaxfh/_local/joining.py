@@ -1,28 +1,38 @@
-"""Between two nodes, the polynomial of degree 7 that matches three derivatives at each.
+"""From the Taylor polynomials to the pieces of a whole curve, or to those of its basis functions.
 
-Its eight Bézier points rise from the left value to the right one in seven steps. Each node
-sets the three steps beside it, and the middle step is what remains.
+Between two nodes lies the polynomial of degree 7 that matches three derivatives at each. Its
+eight Bézier points rise from the left value to the right one in seven steps. Each node sets the
+three steps beside it, and the middle step is what remains.
+
+The work is done on an axis's slots. On a circle they run on into the turns before and after, far
+enough that the pieces of the middle turn do not feel where they stop.
 """
 
 import math
+from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial, chebyshev
 
-from jaxfh._engine.arrays import A, dot, namespace
-from jaxfh._local.taylor import Nodes
+from jaxfh._axes.axis import Axis
+from jaxfh._curves.curve import Traits
+from jaxfh._engine.arrays import A, HostOrDevice, constant, dot, namespace, rounded, shifted, take
+from jaxfh._local import taylor
+from jaxfh._local.taylor import Nodes, Runs
+from jaxfh._pieces.polynomial import Band
 
 DEGREE = 7
 
 
-def steps(taylor: list[A], reach: A, side: int) -> list[A]:
+def steps(found: list[A], reach: A, side: int) -> list[A]:
     """The three steps nearest each node, in the interval on its left (−1) or right (1) side.
 
     `reach` is that interval's length in the node's unit.
     """
-    first = taylor[0] * reach / 7
-    bend, twist = taylor[1] * reach * reach * (side / 21), taylor[2] * reach * reach * reach / 35
+    first = found[0] * reach / 7
+    bend, twist = found[1] * reach * reach * (side / 21), found[2] * reach * reach * reach / 35
     return [first, first + bend, first + 2 * bend + twist]
 
 
@@ -35,12 +45,82 @@ def _series_of_parts() -> np.ndarray:
     return np.r_[np.cumsum(series[::-1], 0)[::-1][1:], np.eye(1, DEGREE + 1)]
 
 
-def series(y: A, taylor: list[A], nodes: Nodes[A]) -> A:
+def _between(y: A, found: list[A], nodes: Nodes[A]) -> A:
     """The Chebyshev coefficients of each interval, on a new last axis. An empty one is constant."""
-    xp = namespace(y, *taylor)
-    a, b, c = (step[:-1] for step in steps(taylor, nodes.gaps[1], 1))
-    g, f, e = (step[1:] for step in steps(taylor, nodes.gaps[0], -1))
+    xp = namespace(y, *found)
+    a, b, c = (step[:-1] for step in steps(found, nodes.gaps[1], 1))
+    g, f, e = (step[1:] for step in steps(found, nodes.gaps[0], -1))
     rise = xp.where(nodes.gaps[1][:-1] > 0, y[1:] - y[:-1], 0)
     parts = xp.stack([a, b, c, rise - (a + b + c + e + f + g), e, f, g, y[:-1]], -1)
     matrix: A = xp.asarray(_series_of_parts(), y.dtype)
     return dot(parts.reshape(-1, DEGREE + 1), matrix).reshape(parts.shape)
+
+
+Limiter = Callable[..., list]  # from (y, Taylor coefficients, `Nodes`) to other coefficients
+
+
+class Rule(NamedTuple):
+    """All that is static about how the pieces are built."""
+
+    d: int
+    traits: Traits
+    limiter: Limiter | None = None
+
+    @property
+    def reach(self) -> int:
+        """On how many nodes before its own two, and after them, a piece can depend."""
+        return self.d + 1
+
+
+def joined(x: A, y: A, rule: Rule, expand: Callable[..., list[A]]) -> A:
+    """The Chebyshev coefficients on a new last axis, for a column x that broadcasts with y.
+
+    `expand` is `taylor.coefficients`, or a faster copy.
+    """
+    nodes, y = Nodes.of(x), rounded(y) if rule.limiter else y  # a limiter may look for flats
+    found = expand(nodes, y, min(rule.d, len(x) - 1))
+    return _between(y, rule.limiter(y, found, nodes) if rule.limiter else found, nodes)
+
+
+def series(x: A, y: A, rule: Rule) -> A:
+    """The Chebyshev coefficients (intervals, 8, channels), for y of shape (nodes, channels)."""
+    return joined(x[:, None], y, rule, taylor.coefficients).swapaxes(1, 2)
+
+
+def pieces(axis: Axis, y: A, rule: Rule, build: Callable[..., A] = series) -> A:
+    """The `series` between the axis's breaks."""
+    x, nodes, own = axis.unrolled(rule.reach)
+    return build(x, take(axis.merged(y), nodes), rule)[own]
+
+
+def _first_slots(x: A, d: int, width: int) -> A:
+    """For each interval, the first of the `width` slots that its piece depends on.
+
+    The first piece of a run has a slot to spare before it, and the last one after it.
+    """
+    runs = Runs.of(constant(x)[:, None], d)
+    first = taylor.windows(runs, d).first - (runs.before == 0).astype(np.int32)
+    return namespace(x).clip(first[:-1, 0], 0, len(x) - width)
+
+
+def _with_outermost(x: A, count: int) -> A:
+    """The node of each slot on a line. Those to spare at a repeated end get the outermost."""
+    xp, slot = namespace(x), namespace(x).arange(len(x), dtype=np.int32)
+    nodes = xp.where(shifted(x, -1) == x[-1], count - 1, slot)
+    return xp.where(slot == len(x) - 1, count - 1, xp.where(shifted(x, 1) == x[0], 0, nodes))
+
+
+def band(axis: Axis, rule: Rule, build: Callable[..., HostOrDevice]) -> Band:
+    """The basis of a linear rule.
+
+    A piece depends on `width` consecutive slots. Comb c is the values that are 1 in the slots
+    c, c + width, … and else 0. So on any piece, its curve is the basis function of one slot.
+    """
+    x, nodes, own = axis.unrolled(rule.reach)
+    xp, width = namespace(x), min(rule.d + 2, len(x))
+    slot, start = xp.arange(len(x), dtype=np.int32), _first_slots(x, rule.d, width)[own]
+    of_combs = build(x, (slot[:, None] % width == slot[None, :width]).astype(x.dtype), rule)[own]
+    comb = (start[:, None] + slot[None, :width]) % width  # that has each slot of each piece
+    if nodes is None or not axis.periodic:
+        nodes = _with_outermost(x, len(axis.x))
+    return Band(xp.take_along_axis(of_combs, comb[:, None], 2), start, nodes)

@@ -1,34 +1,140 @@
 """The local method. One that limits its Taylor polynomials is a subclass with a `limiter`."""
 
+import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, ShapeDtypeStruct
 
 from jaxfh._axes import search
 from jaxfh._axes.arrangement import Permutation
 from jaxfh._axes.axis import Axis
-from jaxfh._curves.curve import Curve, Traits
+from jaxfh._curves.curve import Curve, Derivatives, Traits
 from jaxfh._curves.extrapolation import FREE, Outside
-from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, take, to_columns
-from jaxfh._engine.primitive import as_primitive
+from jaxfh._engine import sizes
+from jaxfh._engine.arrays import (
+    A,
+    HostOrDevice,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+    take,
+    to_columns,
+)
+from jaxfh._engine.operation import Kernel, Operation, Workload
+from jaxfh._engine.primitive import as_primitive, bind
 from jaxfh._engine.pytrees import STATIC, PyTree
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._engine.unstable import at_source
 from jaxfh._inputs import options
 from jaxfh._inputs.options import Choices, Scheme
-from jaxfh._local import assembly, building
-from jaxfh._local.assembly import Limiter, Rule
-from jaxfh._method.node_set import NodeSet, Tabulated
-from jaxfh._method.prepared import Prepared
-from jaxfh._pieces import band
-from jaxfh._pieces.band import Band
+from jaxfh._local import joining, lanes
+from jaxfh._local.joining import Limiter, Rule
+from jaxfh._local.lanes import side_by_side
+from jaxfh._method import NodeSet, Prepared, Tabulated
+from jaxfh._pieces.lookup import as_curve
+from jaxfh._pieces.polynomial import Band, Pieces, dense, exactly, sparse
 
 DEGREES = range(2, 13)
 _ON_THE_HOST = 2**19  # values, up to which NumPy builds a table before XLA has compiled
+
+
+@dataclass(frozen=True)
+class _Build(Operation):
+    """The `joining.series` of x and y."""
+
+    rule: Rule
+
+    def results(self, x: Array, y: Array) -> list[ShapeDtypeStruct]:
+        return [ShapeDtypeStruct((x.shape[0] - 1, joining.DEGREE + 1, y.shape[1]), y.dtype)]
+
+    def is_linear(self, names: set[str]) -> bool:
+        return names == {"y"} and self.rule.traits.linear
+
+    def plain(self, work: Workload, x: Array, y: Array) -> Kernel:
+        return Kernel(lambda x, y: [joining.series(x, y, self.rule)], _tile(work, y))
+
+    def _in_lanes(self, x: Array, y: Array) -> Array:
+        found = joining.joined(x[:, None], y, self.rule, lanes.coefficients)
+        return jnp.moveaxis(found, -1, 1)
+
+    def forward(self, work: Workload, x: Array, y: Array) -> Kernel:
+        return Kernel(lambda x, y: [side_by_side(self._in_lanes)(x, y)], _tile(work, y))
+
+    def vjp(self, work: Workload, wrt: frozenset[str], x: Array, y: Array) -> Kernel:
+        def gradients(x: Array, y: Array, out: Array) -> dict[str, Array]:
+            found = zip("xy", jax.vjp(self._in_lanes, x, y)[1](out), strict=True)
+            return {name: gradient for name, gradient in found if name in wrt}
+
+        function = side_by_side(gradients, may_share="x" not in wrt)
+        return Kernel(lambda out, x, y: function(x, y, out[0]), _tile(work, y))
+
+
+def _tile(work: Workload, y: Array) -> float:
+    return max(1, sizes.KNOTS // max(1, math.prod(y.shape))) if work.cpu else math.inf
+
+
+def series(x: A, y: A, rule: Rule) -> A:
+    """`joining.series`, which for JAX is one operation."""
+    if namespace(x, y) is np:
+        return joining.series(x, y, rule)
+    return cast(A, bind(_Build(rule), {}, x=x, y=y)[0])
+
+
+def are_few(queries: float, nodes: int, rule: Rule) -> bool:
+    """Whether the neighbourhoods of so many queries have fewer nodes than the whole curve."""
+    return queries * (2 * rule.reach + 2) < nodes
+
+
+@dataclass(frozen=True)
+class Direct(Derivatives):
+    """The curve through y. It builds all the pieces, or for few queries only their own."""
+
+    rule: Rule
+    outside: Outside
+
+    def results(self, t: Array, axis: Axis, y: Array) -> list[ShapeDtypeStruct]:
+        return [ShapeDtypeStruct(y.shape[1:], y.dtype)] * len(self.orders)
+
+    def is_linear(self, names: set[str]) -> bool:
+        return names == {"y"} and self.rule.traits.linear
+
+    def _pieces(self, axis: Axis, found: Array, y: Array) -> Pieces:
+        arrays = axis.breaks, search.unevenness(axis.breaks), found, axis.at_breaks(y)
+        return Pieces(*arrays, traits=self.rule.traits, outside=self.outside)
+
+    def _near(self, differentiable: bool, t: Array, axis: Axis, y: Array) -> list[Array]:
+        if t.ndim:
+            return jax.vmap(lambda t: self._near(differentiable, t, axis, y))(t)
+        whole, t, reach = self._pieces(axis, y, y), axis.wrap(t), self.rule.reach
+        piece = search.multisect(whole.breaks, search.key(t, whole.breaks))
+        x, nodes = axis.slots(piece + jnp.arange(-reach, reach + 2, dtype=jnp.int32))
+        y, middle = take(whole.y, nodes), slice(reach, reach + 2)
+        own = whole.only(x[middle], joining.series(x, y, self.rule)[reach], y[middle])
+        return exactly(whole, own, jnp.int32(0), t, self.orders, differentiable)
+
+    def _whole(self, t: Array, axis: Axis, y: Array) -> list[Array]:
+        p = self._pieces(axis, joining.pieces(axis, y, self.rule, series), y)
+        return as_curve(p)(axis.wrap(t), self.orders)
+
+    def _kernel(self, differentiable: bool, work: Workload, y: Array) -> Kernel:
+        if not are_few(work.queries, y.shape[0], self.rule):
+            return Kernel(self._whole)
+        # Each query keeps every step of its whole neighbourhood for a gradient.
+        values = (2 * self.rule.reach + 2) * max(y.shape[1], 1)
+        most = sizes.KNOTS if work.cpu else sizes.ACCELERATOR_ENTRIES // (8 * self.rule.d)
+        return Kernel(partial(self._near, differentiable), max(most // values, 1))
+
+    def plain(self, work: Workload, y: Array, **_: object) -> Kernel:
+        return self._kernel(True, work, y)
+
+    def forward(self, work: Workload, y: Array, **_: object) -> Kernel:
+        return self._kernel(False, work, y)
 
 
 @jax.tree_util.register_dataclass
@@ -40,7 +146,7 @@ class Knots(Prepared):
     band: Band | None = None
 
     def curve(self, y: Array, outside: Outside = FREE, seldom: bool = False) -> Curve:
-        operation = building.Direct(range(1), self.rule, outside)
+        operation = Direct(range(1), self.rule, outside)
         return Curve(operation, {"axis": self.axis, "y": y}, self.x)
 
     def with_basis(self) -> Self:
@@ -51,7 +157,7 @@ class Knots(Prepared):
         return cast(Band, self.band)
 
     def basis(self, t: Array, orders: range, outside: Outside = FREE) -> list[Array]:
-        return band.dense(self.axis, self.banded(), t, orders, outside)
+        return dense(self.axis, self.banded(), t, orders, outside)
 
     def lebesgue(self, t: Array, shift: Array, outside: Outside = FREE) -> Array:
         queries, width = {"t": t + shift}, 8 * (self.rule.d + 2)
@@ -59,22 +165,22 @@ class Knots(Prepared):
 
 
 def _band(axis: Axis, rule: Rule) -> Band:
-    return assembly.band(axis, rule, building.series)
+    return joining.band(axis, rule, series)
 
 
 def _amplification(outside: Outside, t: Array, knots: Knots) -> list[Array]:
     if len(knots.x) <= 2 * knots.rule.d:  # a band may meet a node in two turns
         (rows,) = knots.basis(t, range(1), outside)
     else:
-        _, (rows,) = band.sparse(knots.axis, knots.banded(), t, range(1), outside)
+        _, (rows,) = sparse(knots.axis, knots.banded(), t, range(1), outside)
     return [jnp.abs(rows).sum(-1)]
 
 
 def _tabulated(knots: Knots, y: PyTree, axis: int, dtype: np.dtype) -> Tabulated:
     y = take(y, knots.order, axis).astype(np.result_type(dtype, y.dtype))
     columns, breaks = to_columns(y, axis, knots.x.dtype), knots.axis.breaks.astype(dtype)
-    series = assembly.pieces(knots.axis, columns, knots.rule, building.series).astype(dtype)
-    return Tabulated(breaks, search.unevenness(breaks), series, None, knots.axis.at_breaks(y, axis))
+    found = joining.pieces(knots.axis, columns, knots.rule, series).astype(dtype)
+    return Tabulated(breaks, search.unevenness(breaks), found, None, knots.axis.at_breaks(y, axis))
 
 
 _band_by_jax, _tabulated_by_jax = jit_auto("rule")(_band), jit_auto("axis", "dtype")(_tabulated)
@@ -118,4 +224,4 @@ class LocalNodes(NodeSet[Knots]):
         return {"d": self.scheme.d, "e": None, "balanced": None, "method": self.scheme.method}
 
     def are_few(self, queries: float) -> bool:
-        return building.are_few(queries, len(self.x), Rule(self.scheme.d, self.traits))
+        return are_few(queries, len(self.x), Rule(self.scheme.d, self.traits))

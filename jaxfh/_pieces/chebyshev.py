@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import A, namespace, take
-from jaxfh._engine.tiling import Tiling, threaded_scan
+from jaxfh._engine.lowering import Tiling, threaded_scan
 from jaxfh._engine.workarounds import materialise, materialise_pair
 
 _Rows = tuple[list[Array], list[Array]]  # of Clenshaw's recurrence: its last two rows

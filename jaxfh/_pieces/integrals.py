@@ -16,8 +16,8 @@ from jaxfh._curves.curve import Curve
 from jaxfh._curves.extrapolation import Outside, clip, real_columns, snapped
 from jaxfh._curves.inversion import SUMMED, invert
 from jaxfh._engine.arrays import nan_unless, power_of_two, take
-from jaxfh._engine.fallback import patched
 from jaxfh._engine.primitive import as_primitive
+from jaxfh._engine.workarounds import patched
 from jaxfh._pieces import chebyshev
 from jaxfh._pieces.lookup import as_curve, within_ends
 from jaxfh._pieces.polynomial import Pieces

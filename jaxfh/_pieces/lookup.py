@@ -15,8 +15,8 @@ from jaxfh._curves.curve import Curve, Derivatives
 from jaxfh._curves.extrapolation import FREE, LEVEL, Outside, clip, rise, snapped
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import add, take
-from jaxfh._engine.fallback import fold_marked, patched
 from jaxfh._engine.operation import Kernel, Workload
+from jaxfh._engine.workarounds import fold_marked, patched
 from jaxfh._pieces import chebyshev
 from jaxfh._pieces.polynomial import Beyond, Pieces, exactly, flat_below, on_pieces, tidied
 

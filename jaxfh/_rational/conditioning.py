@@ -12,8 +12,8 @@ from numpy.polynomial.chebyshev import chebvander
 from jaxfh._axes.axis import Axis
 from jaxfh._engine.arrays import Flag, Index
 from jaxfh._inputs.options import Scheme
-from jaxfh._local import assembly, taylor
-from jaxfh._local.assembly import Rule
+from jaxfh._local import joining, taylor
+from jaxfh._local.joining import Rule
 from jaxfh._local.method import LocalNodes
 from jaxfh._rational import choice, quotient
 from jaxfh._rational.quotient import Place
@@ -122,7 +122,7 @@ def _beyond(values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarr
 
 def _other_method(axis: Axis, y: np.ndarray, is_complex: bool, name: str) -> str:
     """The remedy for a ruin, which depends on whether the local curve strays too."""
-    series = assembly.pieces(axis, y, Rule(_ORDER, LocalNodes.traits))
+    series = joining.pieces(axis, y, Rule(_ORDER, LocalNodes.traits))
     values, ends = chebvander([-0.5, 0, 0.5], 7) @ series, axis.at_breaks(y)[:, None]
     if not (_beyond(values, ends[:-1], ends[1:]) > RUINOUS * _sizes(y, is_complex)).any():
         return 'Pass method="local", which suits rough tables.'

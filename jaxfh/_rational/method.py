@@ -26,8 +26,7 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import Choices, Scheme
-from jaxfh._method.node_set import NodeSet, Tabulated, warn
-from jaxfh._method.prepared import values_at
+from jaxfh._method import NodeSet, Tabulated, values_at, warn
 from jaxfh._pieces.polynomial import Beyond
 from jaxfh._rational import choice, conditioning, tabulation
 from jaxfh._rational.kernels import ladder

@@ -12,7 +12,7 @@ from jaxfh._engine.arrays import Flag, dot, is_traced, namespace, nan_unless, on
 from jaxfh._engine.pytrees import STATIC, Public, register_for_export, restore_state, stored_state
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._inputs.options import Scheme
-from jaxfh._method.node_set import NodeSet
+from jaxfh._method import NodeSet
 from jaxfh._pieces.integrals import times
 from jaxfh._pieces.polynomial import Pieces
 from jaxfh._rational import choice, weights

@@ -28,7 +28,7 @@ from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._engine.unstable import at_source, own_settings
 from jaxfh._inputs.options import Scheme
-from jaxfh._method.node_set import NodeSet, Tabulated
+from jaxfh._method import NodeSet, Tabulated
 from jaxfh._pieces import chebyshev
 from jaxfh._rational import choice, quotient, weights
 from jaxfh._rational.kernels.convolution import even_samples

@@ -17,7 +17,7 @@ from jaxfh._axes import arrangement
 from jaxfh._axes.axis import axis_of
 from jaxfh._engine import sizes, unstable
 from jaxfh._inputs.options import Scheme
-from jaxfh._local import assembly
+from jaxfh._local import joining
 from jaxfh._rational import choice, quotient, tabulation
 from jaxfh._rational.kernels.fractions import Style
 
@@ -248,7 +248,7 @@ def rational(scheme, x, y):
 def piecewise(scheme, x, y):
     axis = axis_of(x, scheme.period)
     pieces = functools.partial(
-        assembly.pieces, rule=NODES[scheme.method].prepare(axis, None, scheme).rule
+        joining.pieces, rule=NODES[scheme.method].prepare(axis, None, scheme).rule
     )
     parts = (y.real, y.imag) if y.dtype.kind == "c" else (y,)
     series = sum(pieces(axis, a) * unit for a, unit in zip(parts, (1, 1j), strict=False))

@@ -76,7 +76,7 @@ AIMS = {
     ),
     "neighbourhoods": (
         BATCH | {"method": "local", "degree": 3, "queries": 2, "wrt": "txy", "repeats": True},
-        ["_local.building.Direct._near"],
+        ["_local.method.Direct._near"],
     ),
     "pieces": (
         BATCH
@@ -84,7 +84,7 @@ AIMS = {
         [
             "_local.lanes._forward",
             "_local.lanes._through_brackets",
-            "_local.building._Build._in_lanes",
+            "_local.method._Build._in_lanes",
             "_pieces.lookup.exactly",
         ],
     ),
@@ -92,7 +92,7 @@ AIMS = {
         BATCH
         | {"method": "monotone", "queries": 1, "degree": 4, "narrow": "tx", "wrt": "xy"}
         | {"in_branch": True, "mapped": "t"},
-        ["_local.building.Direct._whole"],
+        ["_local.method.Direct._whole"],
     ),
     "one query of pieces": (
         ONE | {"route": "table", "method": "monotone", "wrt": "y", "repeats": True},
@@ -102,7 +102,7 @@ AIMS = {
         BATCH | {"route": "inverse", "method": "local", "wrt": "txy", "FEW_SEARCHES": 8},
         ["_curves.inversion._Inverse.plain", "_curves.inversion._Flat.plain"],
     ),
-    "grid": (BATCH | {"route": "grid", "method": "local", "wrt": "y"}, ["_pieces.band.dense"]),
+    "grid": (BATCH | {"route": "grid", "method": "local", "wrt": "y"}, ["_local.method.dense"]),
     "grid table": (
         MANY | {"route": "grid table", "method": "local", "wrt": "ty", "channels": (2,)},
         ["_grids.tensor_product._Spline.forward", "_grids.tensor_product._Spline.plain"],

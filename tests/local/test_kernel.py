@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 from jaxfh._api.registry import METHODS
 from jaxfh._engine import sizes
-from jaxfh._local import assembly, building
+from jaxfh._local import joining
+from jaxfh._local import method as local
 
 pytestmark = pytest.mark.optimised
 
@@ -25,7 +26,7 @@ def test_tiles_of_members_with_and_without_repeats(kernel, monkeypatch, axes, co
     x, y = (a[0] if axis is None else a for a, axis in zip((x, y), axes, strict=True))
 
     method = METHODS["monotone" if monotone else "local"]
-    rule = assembly.Rule(d, method.traits, method.limiter)
+    rule = joining.Rule(d, method.traits, method.limiter)
 
     def results(series):
         def one(x, y, out):
@@ -34,6 +35,6 @@ def test_tiles_of_members_with_and_without_repeats(kernel, monkeypatch, axes, co
 
         return jax.jit(jax.vmap(one, (*axes, 0)))(x, y, out)
 
-    for got, expected in zip(results(building.series), results(assembly.series), strict=True):
+    for got, expected in zip(results(local.series), results(joining.series), strict=True):
         size = np.abs(expected).max(tuple(range(1, expected.ndim)), keepdims=True)
         assert_allclose(got / size, expected / size, rtol=0, atol=1e-11)

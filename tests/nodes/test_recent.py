@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfh
-from jaxfh._api import one_call as recent
+from jaxfh import _method
+from jaxfh._api import functions as recent
 from jaxfh._inputs.options import Choices
-from jaxfh._method import node_set
 
 pytestmark = pytest.mark.quick
 
@@ -21,8 +21,8 @@ X = np.linspace(1, 2, 42)
 @pytest.fixture(autouse=True)
 def builds(monkeypatch):
     """Nothing is kept at first. The list has the number of nodes of each build."""
-    seen, build = [], node_set.arrange
-    monkeypatch.setattr(node_set, "arrange", lambda x, *a: seen.append(len(x)) or build(x, *a))
+    seen, build = [], _method.arrange
+    monkeypatch.setattr(_method, "arrange", lambda x, *a: seen.append(len(x)) or build(x, *a))
     recent._kept.clear()
     return seen
 

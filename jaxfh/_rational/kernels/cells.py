@@ -24,8 +24,8 @@ from numpy.polynomial.chebyshev import chebvander
 from jaxfh._axes import search
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import power_of_two, take
-from jaxfh._engine.fallback import fold_marked
 from jaxfh._engine.operation import Workload
+from jaxfh._engine.workarounds import fold_marked
 from jaxfh._pieces.chebyshev import spread, transformed
 from jaxfh._rational import quotient
 from jaxfh._rational.kernels.forward import anchor_factor

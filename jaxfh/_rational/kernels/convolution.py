@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfh._engine.arrays import dot
+from jaxfh._engine.lowering import threaded_scan
 from jaxfh._engine.primitive import as_primitive
-from jaxfh._engine.tiling import threaded_scan
 from jaxfh._rational.quotient import end_factors
 from jaxfh._rational.weights import LineWeights
 

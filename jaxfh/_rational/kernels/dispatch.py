@@ -11,13 +11,12 @@ from jax import Array, ShapeDtypeStruct, lax
 from jaxfh._curves.curve import Curve, Derivatives
 from jaxfh._curves.extrapolation import FREE, Outside, continued
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import Index, dot, power_of_two, total
+from jaxfh._engine.arrays import Index, dot, power_of_two, static_size, total
 from jaxfh._engine.operation import Kernel, Operation, Workload
 from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, as_primitive, bind
 from jaxfh._engine.sizes import matrix_tile
-from jaxfh._engine.tiling import static_size
 from jaxfh._engine.workarounds import materialise_pair
-from jaxfh._method.prepared import Prepared
+from jaxfh._method import Prepared
 from jaxfh._rational import quotient
 from jaxfh._rational.kernels import backward, cells, forward, matrix
 from jaxfh._rational.kernels.forward import anchor_factor

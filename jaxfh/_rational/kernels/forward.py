@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._engine.arrays import add, power_of_two, take
-from jaxfh._engine.tiling import threaded_scan
+from jaxfh._engine.lowering import threaded_scan
 from jaxfh._engine.workarounds import materialise_pair
 from jaxfh._rational import quotient
 from jaxfh._rational.kernels.fractions import Fraction, Hints, Style, over_nodes

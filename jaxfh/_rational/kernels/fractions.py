@@ -15,8 +15,8 @@ from jax import Array
 
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import add, total
+from jaxfh._engine.lowering import Tiling, threaded_scan
 from jaxfh._engine.pytrees import PyTree
-from jaxfh._engine.tiling import Tiling, threaded_scan
 from jaxfh._engine.workarounds import materialise, materialise_pair, pack, unpack
 
 Fraction = tuple[list[Array], Array]  # one or two numerators over a common denominator

@@ -1,1 +1,0 @@
-"""What a method offers. Everything after `_local/` and `_rational/` uses only this."""
