@@ -17,7 +17,7 @@ from jaxfh._pieces.integrals import times
 from jaxfh._pieces.polynomial import Pieces
 from jaxfh._rational import choice, weights
 from jaxfh._rational.kernels.dispatch import Barycentric, interpolant
-from jaxfh._rational.weights import LineWeights
+from jaxfh._rational.weights import OnLine
 
 _QUADRATURE_POINTS = 64
 
@@ -70,12 +70,12 @@ def unordered(x: Array, h: Array, zeta: Array, xi: Array, eta: Array) -> Weights
     return Weights(x, cast(Array, None), h, zeta, xi, eta)
 
 
-def from_paper(w: Weights) -> LineWeights:
+def from_paper(w: Weights) -> OnLine:
     """The weights as the kernels take them."""
     return weights.scaled(w.x, w.zeta, w.xi, w.eta, w.h)
 
 
-def to_paper(w: LineWeights, balanced: Flag) -> Weights:
+def to_paper(w: OnLine, balanced: Flag) -> Weights:
     """The inverse of `from_paper`. For balanced weights, h lies between the two ends' units."""
     xp, (lower, upper), d = namespace(w.x), w.units, w.zeta.shape[1]
     h = xp.where(balanced, xp.sqrt(lower) * xp.sqrt(-upper), weights.mean_unit(w.x, d))
@@ -84,7 +84,7 @@ def to_paper(w: LineWeights, balanced: Flag) -> Weights:
 
 
 @jit_auto("scheme", "dtype")
-def _traced_paper(w: LineWeights, rung: Array | None, scheme: Scheme, dtype: np.dtype) -> Weights:
+def _traced_paper(w: OnLine, rung: Array | None, scheme: Scheme, dtype: np.dtype) -> Weights:
     return jax.tree.map(lambda a: a.astype(dtype), to_paper(w, choice.options(scheme, rung)[0]))
 
 
@@ -95,7 +95,7 @@ def paper_form(
     if is_traced(nodes.x):
         found = nodes.prepared(dtype if source is None else source)
         return _traced_paper(found.w, found.rung, nodes.scheme, dtype)
-    w, rung = cast(LineWeights, nodes.host().w), nodes.host().rung
+    w, rung = cast(OnLine, nodes.host().w), nodes.host().rung
     with np.errstate(all="ignore"):
         paper = to_paper(w, choice.options(nodes.scheme, rung)[0])
         return jax.tree.map(lambda a: on_device(np.asarray(a, dtype)), paper)

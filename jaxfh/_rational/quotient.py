@@ -19,7 +19,7 @@ from jax import Array
 from jaxfh._axes import search
 from jaxfh._engine.arrays import A, dot, namespace, power_of_two, rounded, take, total
 from jaxfh._engine.unstable import taylor_mode
-from jaxfh._rational.weights import AnyWeights, CircleWeights, LineWeights
+from jaxfh._rational.weights import AnyWeights, OnCircle, OnLine
 
 
 class Place(NamedTuple, Generic[A]):
@@ -61,7 +61,7 @@ def end_factors(z: A, e: int) -> list[A]:
     return [xp.where(z <= -1, -f, f) for f in factors] if e % 2 else factors
 
 
-def _weight_functions(w: LineWeights[A], anchor: A, delta: A) -> A:
+def _weight_functions(w: OnLine[A], anchor: A, delta: A) -> A:
     """w_j(t) = ζ_j(t) + ξ_j + η_j(t), cleared of its poles."""
     xp, (e, d) = namespace(w.x, delta), w.zeta.shape
     if e == 0:
@@ -82,7 +82,7 @@ def _is_anchor(w: AnyWeights[A], at: Place[A]) -> A:
 def terms(w: AnyWeights[A], at: Place[A]) -> A:
     """T_j = δ w_j(t)/(t − x_j), with j on a new last axis."""
     xp, own, delta = namespace(w.x, at.delta), _is_anchor(w, at), at.delta[..., None]
-    if isinstance(w, CircleWeights):
+    if isinstance(w, OnCircle):
         return _periodic_terms(w, at, own)
     anchor = take(w.x, at.k)[..., None]
     distance = ((anchor - w.x) + delta) * w.per_unit
@@ -91,7 +91,7 @@ def terms(w: AnyWeights[A], at: Place[A]) -> A:
     return _weight_functions(w, anchor[..., 0], at.delta) * ratio
 
 
-def _periodic_terms(w: CircleWeights[A], at: Place[A], own: A) -> A:
+def _periodic_terms(w: OnCircle[A], at: Place[A], own: A) -> A:
     """With sin(π (t − x_j)/P) in place of t − x_j for an odd number of nodes, else tan."""
     xp, angle = namespace(w.x, at.delta), at.delta[..., None] * (np.pi / w.period)
     sin, cos = xp.sin(angle), xp.cos(angle)

@@ -34,7 +34,7 @@ from jaxfh._rational import choice, quotient, weights
 from jaxfh._rational.kernels.convolution import even_samples
 from jaxfh._rational.kernels.dispatch import Barycentric, interpolant
 from jaxfh._rational.paper_form import Weights, paper_form, unordered
-from jaxfh._rational.weights import AnyWeights, CircleWeights, LineWeights
+from jaxfh._rational.weights import AnyWeights, OnCircle, OnLine
 
 MOST_NODES = 2**15  # unless they are concrete and equispaced
 TOLERANCE = 450  # in units of eps · Λ · max|y|, which makes 1e-13 in float64
@@ -61,14 +61,14 @@ def _sampled(
     return chebyshev.from_samples(samples)
 
 
-def _even_weights(count: int, d: int, e: int, dtype: np.dtype) -> LineWeights:
+def _even_weights(count: int, d: int, e: int, dtype: np.dtype) -> OnLine:
     """The weights of the nodes 0, 1, …: those of a short grid, with its middle repeated."""
     short = np.arange(4 * d + 2 + count % 2, dtype=float)
     h = weights.mean_unit(short, d)
     zeta, xi, eta = weights.zeta_xi_eta(weights.omegas(short, d, h, False, d), e, d)
     xi = np.r_[xi[:d], np.tile(xi[d : d + 2], (count - len(short)) // 2), xi[d:]]
     w = weights.scaled(np.arange(count, dtype=float), zeta, xi, eta, h)
-    return LineWeights(*(on_device(np.asarray(leaf, dtype)) for leaf in w))
+    return OnLine(*(on_device(np.asarray(leaf, dtype)) for leaf in w))
 
 
 @lru_cache(maxsize=16)
@@ -193,7 +193,7 @@ class _Parts(NamedTuple):
     w: AnyWeights
     order: Permutation
     paper: Weights | None  # None on a circle
-    even: LineWeights | None
+    even: OnLine | None
     breaks: PyTree
     lebesgue: Array | None
 
@@ -220,7 +220,7 @@ def _build(
         "lebesgue": lebesgue,
     }
     (series,) = as_primitive(_verified, strict, linear=("series", "y"), **tables)
-    if isinstance(w, CircleWeights):  # its weights hold only the edges
+    if isinstance(w, OnCircle):  # its weights hold only the edges
         nothing, x = jnp.zeros((0, 0), w.x.dtype), w.axis.edges
         paper = unordered(x, w.period, nothing, jnp.zeros_like(x), nothing)
     table = Tabulated(breaks, search.unevenness(breaks), series, paper, w.axis.at_edges(y, axis))

@@ -17,7 +17,7 @@ from jaxfh._axes.axis import Axis, Circle
 from jaxfh._engine.arrays import A, Flag, Index, constant, namespace, power_of_two, take, take_runs
 
 
-class LineWeights(NamedTuple, Generic[A]):
+class OnLine(NamedTuple, Generic[A]):
     """The weights of nodes on a line, scaled so that they stay within the range of float32."""
 
     x: A
@@ -34,7 +34,7 @@ class LineWeights(NamedTuple, Generic[A]):
         return Axis(self.x)
 
 
-class CircleWeights(NamedTuple, Generic[A]):
+class OnCircle(NamedTuple, Generic[A]):
     """The weights of nodes on a circle. The repeat that closes a table has the weight 0."""
 
     x: A
@@ -50,7 +50,7 @@ class CircleWeights(NamedTuple, Generic[A]):
         return Circle(self.x, self.period, self.closed)
 
 
-AnyWeights: TypeAlias = LineWeights[A] | CircleWeights[A]
+AnyWeights: TypeAlias = OnLine[A] | OnCircle[A]
 
 
 def _indices(like: A, start: int, stop: int) -> A:
@@ -160,19 +160,19 @@ def in_unit(rows: A, ratio: A) -> A:
     return rows * namespace(rows).stack(powers, -2)[..., 1:, :]
 
 
-def scaled(x: A, zeta: A, xi: A, eta: A, h: A) -> LineWeights[A]:
+def scaled(x: A, zeta: A, xi: A, eta: A, h: A) -> OnLine[A]:
     """The scaled form of weights that go with the unit h, which may differ between the ends."""
     xp, units = namespace(x), constant(end_units(x, zeta.shape[1]))
     size, ratios = power_of_two(xp.abs(xi).max()), h / units
     closest, span = (xp.diff(x).min(), x[-1] - x[0]) if len(x) > 1 else (units[0], units[0])
     per_unit = 1 / power_of_two(xp.sqrt(closest) * xp.sqrt(span))
     zeta, eta = in_unit(zeta, ratios[0]), in_unit(eta, ratios[1])
-    return LineWeights(x, zeta / size, xi / size, eta / size, units, size, per_unit)
+    return OnLine(x, zeta / size, xi / size, eta / size, units, size, per_unit)
 
 
 def line(
     x: A, d: int, e: int, balanced: Flag, k: Index, omega: Callable[..., A] = omega
-) -> LineWeights[A]:
+) -> OnLine[A]:
     """All the steps together. Balanced, ζ and η go with the gap at their own end, and not h."""
     h = mean_unit(x, d)
     found = zeta_xi_eta(omegas(x, d, h, balanced, k, omega), e, k)
@@ -181,11 +181,11 @@ def line(
 
 def circle(
     axis: Circle[A], d: int, balanced: Flag, k: Index, omega: Callable[..., A]
-) -> CircleWeights[A]:
+) -> OnCircle[A]:
     """The weights on a circle: those of the middle of many turns."""
     xp, x = namespace(axis.x), axis.x
     turns, _ = axis.slots(_indices(x, -d - 1, len(x) + d + 1))
     xi = zeta_xi_eta(omegas(turns, d, mean_unit(turns, d), balanced, k, omega), 0, k)[1]
     xi = xp.concatenate([xi[d + 1 : -d - 2], xi[-d - 2 : -d - 1] * (1 - axis.closed)])
     xi, angle = xi / power_of_two(xp.abs(xi).max()), (x - x[0]) * (np.pi / axis.period)
-    return CircleWeights(x, xi, xp.sin(angle), xp.cos(angle), axis.period, axis.closed)
+    return OnCircle(x, xi, xp.sin(angle), xp.cos(angle), axis.period, axis.closed)

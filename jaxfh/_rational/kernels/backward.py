@@ -17,7 +17,7 @@ from jaxfh._engine.workarounds import materialise_pair
 from jaxfh._rational.kernels.forward import Anchored, Zone, end_distances, place, two_sums, zones_of
 from jaxfh._rational.kernels.fractions import Fraction, Hints, Style, over_queries
 from jaxfh._rational.quotient import end_factors
-from jaxfh._rational.weights import LineWeights
+from jaxfh._rational.weights import OnLine
 
 
 class _Points(NamedTuple):
@@ -42,7 +42,7 @@ class _Points(NamedTuple):
 class _Stack:
     """Zones of equal length on a first axis, to be summed together: the interior, or both ends."""
 
-    def __init__(self, q: Anchored, w: LineWeights, zones: list[Zone]) -> None:
+    def __init__(self, q: Anchored, w: OnLine, zones: list[Zone]) -> None:
         self.zones, self.rank = zones, len(zones[0].table)
         self.x = self.entries([q.x[None, zone.nodes] for zone in zones])[0]
         self.table = self.entries([jnp.stack(zone.table) for zone in zones])
@@ -78,14 +78,14 @@ def gradients(
     wrt: frozenset[str],
     style: Style,
     cotangents: list[Array],
-    w: LineWeights,
+    w: OnLine,
     y: Array,
     **queries: Array,
 ) -> dict[str, Array]:
     """The gradients of Σ cotangent · r(t + shift), by the names of the leaves."""
     cotangent = cotangents[0]
     in_nodes, reciprocal, out = wrt != {"y"}, queries.get("reciprocal"), {}
-    q = place(w, queries["t"], queries.get("shift"), style, squares=in_nodes)
+    q = place(w, queries["t"], queries.get("shift"), style, 1, in_nodes)
     scale = power_of_two(jnp.abs(cotangent).max(0))  # merged fractions need numerators near 1
     columns, points = list(jnp.unstack(cotangent / scale, axis=-1)), _Points(q.anchor, q.offset)
     store = materialise_pair if style is Style.UNROLLED else list
@@ -110,7 +110,7 @@ def gradients(
     return out
 
 
-def _stacks(q: Anchored, w: LineWeights) -> list[_Stack]:
+def _stacks(q: Anchored, w: OnLine) -> list[_Stack]:
     zones = zones_of(w)
     groups = [r for r in zones if r.end is None], [r for r in zones if r.end is not None]
     return [_Stack(q, w, group) for group in groups if group]
@@ -167,7 +167,7 @@ def _node_sums(
 
 
 def _in_nodes(
-    q: Anchored, w: LineWeights, points: _Points, weight: Array, y: Array, style: Style
+    q: Anchored, w: OnLine, points: _Points, weight: Array, y: Array, style: Style
 ) -> dict[str, Array]:
     """The gradients in the leaves of the weights, for y of shape (channels, n+1)."""
     (e, d), by_x, by_xi = w.zeta.shape, jnp.zeros_like(q.x), jnp.zeros_like(q.x)

@@ -29,7 +29,7 @@ from jaxfh._engine.workarounds import fold_marked
 from jaxfh._pieces.chebyshev import spread, transformed
 from jaxfh._rational import quotient
 from jaxfh._rational.kernels.forward import anchor_factor
-from jaxfh._rational.weights import AnyWeights, CircleWeights
+from jaxfh._rational.weights import AnyWeights, OnCircle
 
 Leaves = dict[str, Array]  # of the weights and y, by name
 # Of (leaves to replace, t, shift or None): the results by sums over the nodes. With a shift, the
@@ -95,7 +95,7 @@ class _Cells(NamedTuple):
     @classmethod
     def of(cls, w: AnyWeights, queries: int) -> "_Cells":
         x = w.axis.edges
-        if isinstance(w, CircleWeights):  # a closed table's empty last interval would look uneven
+        if isinstance(w, OnCircle):  # a closed table's empty last interval would look uneven
             x = jnp.append(x[:-1], x[-1] + w.closed * (x[-2] - x[-3]))
         if queries >= sizes.MANY_QUERIES // 2 * len(x) ** 2:  # cheap, and fewer cells will fail
             x = _with_middles(x)

@@ -7,10 +7,10 @@ from jaxfh._engine.arrays import dot
 from jaxfh._engine.lowering import threaded_scan
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._rational.quotient import end_factors
-from jaxfh._rational.weights import LineWeights
+from jaxfh._rational.weights import OnLine
 
 
-def _samples(w: LineWeights, y: Array, fractions: Array) -> list[Array]:
+def _samples(w: OnLine, y: Array, fractions: Array) -> list[Array]:
     """At the fraction f of interval i, the sum Σ_j v_j/(i + f − j) is a convolution."""
     n, (e, d) = len(w.x) - 1, w.zeta.shape
     length = 1 << (2 * n - 1).bit_length()
@@ -34,6 +34,6 @@ def _samples(w: LineWeights, y: Array, fractions: Array) -> list[Array]:
     return [threaded_scan(at, None, fractions)[1].transpose(2, 0, 1)]
 
 
-def even_samples(w: LineWeights, y: Array, fractions: Array) -> Array:
+def even_samples(w: OnLine, y: Array, fractions: Array) -> Array:
     """Of shape (n, fractions, channels), for the weights of the nodes 0, 1, … n."""
     return as_primitive(_samples, linear=("y",), w=w, y=y, fractions=fractions)[0]

@@ -22,14 +22,14 @@ from jaxfh._rational.kernels import backward, cells, forward, matrix
 from jaxfh._rational.kernels.forward import anchor_factor
 from jaxfh._rational.kernels.fractions import Style
 from jaxfh._rational.quotient import Place
-from jaxfh._rational.weights import AnyWeights, LineWeights
+from jaxfh._rational.weights import AnyWeights, OnLine
 
 _HIGHEST_E = 8  # for which the ends' products are written out
 
 
 def _has_kernels(work: Workload, w: AnyWeights, channels: int) -> bool:
     """Whether anything but the plain formula serves these weights and channels."""
-    if not isinstance(w, LineWeights) or w.zeta.shape[0] > _HIGHEST_E or w.x.shape[0] < 2:
+    if not isinstance(w, OnLine) or w.zeta.shape[0] > _HIGHEST_E or w.x.shape[0] < 2:
         return False
     maybe_sharded = math.gcd(channels, work.devices) > 2  # the channels would be gathered
     columns = channels * (work.members if work.shared else 1)
@@ -59,7 +59,7 @@ def _style(work: Workload, w: AnyWeights, channels: int, values: bool = False) -
 
 def _with_constant_scales(w: AnyWeights) -> AnyWeights:
     """The same weights, with no derivatives in the scales that no result depends on."""
-    names = ("units", "size", "per_unit") if isinstance(w, LineWeights) else ("period", "closed")
+    names = ("units", "size", "per_unit") if isinstance(w, OnLine) else ("period", "closed")
     return w._replace(**{name: lax.stop_gradient(getattr(w, name)) for name in names})
 
 
@@ -148,7 +148,7 @@ class _Interpolant(Derivatives):
             return self.plain(work, w, y)
 
         def function(
-            t: Array, w: LineWeights, y: Array, shift: Array | None = None, **_: Array
+            t: Array, w: OnLine, y: Array, shift: Array | None = None, **_: Array
         ) -> list[Array]:
             out, reciprocal = forward.derivatives(w, y, t, shift, self.orders, style, not values)
             out = out + [reciprocal] * self.with_reciprocal
@@ -186,7 +186,7 @@ class _Interpolant(Derivatives):
         likely = Workload(jax.default_backend() == "cpu", queries, 1)  # if wrong, it is only slower
         return (
             call.tangents.keys() - call.queries.keys() == {"y"}
-            and (self.orders, self.plain_only, type(w)) == (range(1), False, LineWeights)
+            and (self.orders, self.plain_only, type(w)) == (range(1), False, OnLine)
             and "reciprocal" not in call.queries
             and channels <= sizes.FEW_CHANNELS
             and queries >= sizes.FEW_QUERIES
@@ -224,7 +224,7 @@ class _Amplification(Operation):
 
     def forward(self, work: Workload, w: AnyWeights, **_: object) -> Kernel:
         style = _style(work, w, 1)
-        if style is None or not isinstance(w, LineWeights) or w.x.shape[0] < 2 * w.zeta.shape[1]:
+        if style is None or not isinstance(w, OnLine) or w.x.shape[0] < 2 * w.zeta.shape[1]:
             return self.plain(work, w)
         tile = sizes.QUERIES if work.cpu else math.inf
         return Kernel(lambda w, **at: [forward.amplification(w, Place(**at), style)], tile)

@@ -1,7 +1,7 @@
 """The quotient for many queries and few channels, as sums of fractions over the nodes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,11 +9,12 @@ from jax import Array, lax
 
 from jaxfh._engine.arrays import add, power_of_two, take
 from jaxfh._engine.lowering import threaded_scan
+from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.workarounds import materialise_pair
 from jaxfh._rational import quotient
 from jaxfh._rational.kernels.fractions import Fraction, Hints, Style, over_nodes
 from jaxfh._rational.quotient import Place
-from jaxfh._rational.weights import AnyWeights, LineWeights
+from jaxfh._rational.weights import AnyWeights, OnLine
 
 
 class Anchored(NamedTuple):
@@ -25,10 +26,11 @@ class Anchored(NamedTuple):
     hit: Array  # whether r(t) is that node's y, to far below rounding
     x: Array  # all nodes
     t: Array | None = None  # if given, sums use t − x_j, and not (anchor − x_j) + offset
-    unit: Array | float = 1.0  # of the variable in which Taylor series are taken
+    terms: int = 1  # of the Taylor series that are wanted
+    unit: Array | float = 1.0  # of their variable
 
 
-def scaled(w: LineWeights, at: Place, least: Array | float | None = None) -> Anchored:
+def scaled(w: OnLine, at: Place, least: Array | float | None = None) -> Anchored:
     """A query within `least` of a node steps off it, which spares the sums a test for 0/0."""
     # If x and t are constants, JAX 0.10.2 would add up (anchor − x_j) + offset in another order.
     x, offset = lax.optimization_barrier(w.x * w.per_unit), at.delta * w.per_unit
@@ -40,18 +42,13 @@ def scaled(w: LineWeights, at: Place, least: Array | float | None = None) -> Anc
 
 def anchor_factor(w: AnyWeights, at: Place) -> Array:
     """The δ by which `quotient.terms` multiplies the sums, in the kernels' unit, and never 0."""
-    if isinstance(w, LineWeights):
+    if isinstance(w, OnLine):
         return scaled(w, at).offset
     return jnp.where(at.delta == 0, 1, jnp.sin(at.delta * math.pi / w.period))
 
 
 def place(
-    w: LineWeights,
-    t: Array,
-    shift: Array | None,
-    style: Style,
-    terms: int = 1,
-    squares: bool = False,
+    w: OnLine, t: Array, shift: Array | None, style: Style, terms: int = 1, squares: bool = False
 ) -> Anchored:
     """Queries anchored at their nearest nodes, for Taylor series with this many `terms`.
 
@@ -60,7 +57,7 @@ def place(
     at = quotient.place(w, t, shift, many=style is not Style.GROUPED)
     unit = quotient.local_unit(w, at) * w.per_unit if terms > 2 or squares else 1.0
     least = unit * float(jnp.finfo(t.dtype).eps) if squares else None
-    return scaled(w, at, least)._replace(unit=unit if terms > 2 else 1.0)
+    return scaled(w, at, least)._replace(terms=terms, unit=unit if terms > 2 else 1.0)
 
 
 class Zone(NamedTuple):
@@ -71,7 +68,7 @@ class Zone(NamedTuple):
     end: int | None = None  # 0 or 1, or None for the interior
 
 
-def zones_of(w: LineWeights) -> list[Zone]:
+def zones_of(w: OnLine) -> list[Zone]:
     """The interior, if there is one, and then each end."""
     (e, d), count = w.zeta.shape, len(w.x)
     if e == 0:
@@ -85,7 +82,7 @@ def zones_of(w: LineWeights) -> list[Zone]:
     ]
 
 
-def end_distances(w: LineWeights, q: Anchored) -> list[Array]:
+def end_distances(w: OnLine, q: Anchored) -> list[Array]:
     """z for the lower and the upper end: the distance from it, in its unit."""
     ends = q.x[0], q.x[-1]
     distances = [(q.anchor - a) + q.offset if q.t is None else q.t - a for a in ends]
@@ -109,7 +106,7 @@ def end_series(z: Array, step: Array, e: int, order: int) -> list[Array]:
 
 
 Series = list[Array]  # Taylor coefficients in the scaled t
-Numerators = Callable[..., list[Array]]  # of (a node's weight, t − x_j, its entries of columns)
+Numerators = Callable[..., list[Array]]  # of (a term's numerator, its denominator, the node's v)
 
 
 def _multiply(a: Series, b: Series) -> Series:
@@ -123,84 +120,75 @@ def _divide(a: Series, b: Series) -> Series:
     return out
 
 
-def two_sums(
-    q: Anchored,
-    w: LineWeights,
-    numerators: Numerators,
-    columns: Sequence[Array] | Array,
-    style: Style,
-    terms: int = 1,
-    magnitude: bool = False,
-) -> list[Series]:
-    """The first `terms` Taylor coefficients of two sums Σ_j v_j w_j(t) δ/(t − x_j).
+def _term(q: Anchored, x: Array, weight: Series, order: int, terms: int) -> tuple[Array, Array]:
+    """A Taylor coefficient of w_j(t) δ/(t − x_j) as a fraction, from the series `weight` of w_j.
 
-    `numerators` gives the two v_j w_j of a node, from its entries of the `columns`. With
-    u = t − x_j and g = x_k − x_j, δ/u is 1 − g/u. So its coefficient of order i ≥ 1 is
-    −(g/u)(−1/u)^i, and 0 at the anchor. Sums that use `q.t` lack the factor δ, and are NaN at the
-    nodes. With `magnitude`, the first sum is one of absolute values.
+    With u = t − x_j and g = x_k − x_j, δ/u is 1 − g/u. So its coefficient of order i ≥ 1 is
+    −(g/u)(−1/u)^i, and 0 at the anchor.
     """
-    e, zs = len(w.zeta), end_distances(w, q)
-    steps = [q.unit * (1 / (unit * w.per_unit)) for unit in w.units]
-    ends = [[end_series(zs[i], steps[i], e, k) for k in range(terms)] for i in (0, 1)]
+    gap = q.anchor - x
+    if order == 0:  # without δ, which is left for the whole sum
+        return weight[0], gap + q.offset if q.t is None else q.t - x
+    if terms == 2:  # over u², so that fractions can be merged
+        u = gap + (delta := jnp.where(gap == 0, 1, q.offset))
+        return add([a * b for a, b in zip(weight, (gap, delta * u), strict=False)]), u * u
+    # Leibniz's rule, in ratios that stay in range where a power of u would not.
+    per_u = 1 / jnp.where(gap == 0, q.unit, gap + q.offset)
+    series = [jnp.where(gap == 0, 1, q.offset * per_u)]
+    series += [-(gap * per_u) * (-q.unit * per_u) ** i for i in range(1, order + 1)]
+    return add([a * series[order - i] for i, a in enumerate(weight)]), jnp.ones_like(per_u)
 
-    def zone_sums(zone: Zone, order: int) -> list[Array]:
+
+def zone_sums(
+    q: Anchored, w: OnLine, numerators: Numerators, columns: Sequence[Array], style: Style
+) -> Iterator[list[Series]]:
+    """For each zone, the Taylor series of its share of two sums Σ_j v_j w_j(t) δ/(t − x_j).
+
+    `numerators` gives a node's two v_j w_j. Sums that use `q.t` lack δ, and are NaN at the nodes.
+    """
+    e, zs, orders = len(w.zeta), end_distances(w, q), range(q.terms)
+    steps = [q.unit * (1 / (unit * w.per_unit)) for unit in w.units]
+    ends = [[end_series(zs[i], steps[i], e, order) for order in orders] for i in (0, 1)]
+
+    def coefficients(zone: Zone, order: int) -> list[Array]:
         rank, factors = len(zone.table), [] if zone.end is None else ends[zone.end][: order + 1]
 
         def fraction(x: Array, *entries: Array) -> Fraction:
-            table, values = entries[:rank], entries[rank:]
-            weights = [add([f * a for f, a in zip(row, table, strict=True)]) for row in factors]
-            weights = weights or [table[0]]
-            if order == 0:
-                u = (q.anchor - x) + q.offset if q.t is None else q.t - x
-                return numerators(weights[0], u, *values), u
-            gap = q.anchor - x
-            if terms == 2:  # over the denominator u², so that fractions can be merged
-                delta = jnp.where(gap == 0, 1, q.offset)
-                u = gap + delta
-                weight = add([a * b for a, b in zip(weights, (gap, delta * u), strict=False)])
-                return numerators(weight, u, *values), u * u
-            # Leibniz's rule, in ratios that stay in range where a power of u would not.
-            per_u = 1 / jnp.where(gap == 0, q.unit, gap + q.offset)
-            series = [jnp.where(gap == 0, 1, q.offset * per_u)]
-            series += [-(gap * per_u) * (-q.unit * per_u) ** i for i in range(1, order + 1)]
-            weight = add([a * series[order - i] for i, a in enumerate(weights)])
-            return numerators(weight, None, *values), jnp.ones_like(per_u)
+            weight = [add([f * a for f, a in zip(row, entries, strict=False)]) for row in factors]
+            above, below = _term(q, x, weight or [entries[0]], order, q.terms)
+            return numerators(above, below, *entries[rank:]), below
 
-        rows = [a[zone.nodes] for a in columns]
-        lazy = rank > 1 and terms == 1  # an end's sum of values fuses into the quotient
-        hints = Hints(style, rank, power=terms if order else 1)
-        sums = over_nodes(fraction, [q.x[zone.nodes], *zone.table, *rows], q.offset, hints, lazy)
+        arrays = [q.x[zone.nodes], *zone.table, *(a[zone.nodes] for a in columns)]
+        lazy = rank > 1 and q.terms == 1  # an end's sum of values fuses into the quotient
+        hints = Hints(style, rank, power=q.terms if order else 1)
+        sums = over_nodes(fraction, arrays, q.offset, hints, lazy)
         return [s * q.offset for s in sums] if q.t is None and order == 0 else sums
 
-    shares = []
     for zone in zones_of(w):
-        by_order = [zone_sums(zone, order) for order in range(terms)]
-        both = [list(series) for series in zip(*by_order, strict=True)]
-        for side in (0, 1) if e else ():
-            if side != zone.end:
-                both = [_multiply([factors[0] for factors in ends[side]], s) for s in both]
-        shares.append([[jnp.abs(both[0][0])], both[1]] if magnitude else both)
-    return [[add(a) for a in zip(*side, strict=True)] for side in zip(*shares, strict=True)]
+        both = [list(a) for a in zip(*(coefficients(zone, k) for k in orders), strict=True)]
+        for end in {0, 1} - {zone.end} if e else ():  # the factor that clears another end's pole
+            both = [_multiply([factors[0] for factors in ends[end]], series) for series in both]
+        yield both
+
+
+def two_sums(*arguments: PyTree) -> list[Series]:
+    """`zone_sums`, added up."""
+    shares = zip(*zone_sums(*arguments), strict=True)
+    return [[add(a) for a in zip(*series, strict=True)] for series in shares]
 
 
 def derivatives(
-    w: LineWeights,
-    y: Array,
-    t: Array,
-    shift: Array | None,
-    orders: range,
-    style: Style,
-    anchored: bool,
+    w: OnLine, y: Array, t: Array, shift: Array | None, orders: range, style: Style, anchored: bool
 ) -> tuple[list[Array], Array]:
     """Consecutive derivatives, each (m, channels), and if `anchored` 1/Σ w_j/(t − x_j)."""
     terms, channels = orders.stop, y.shape[1]
-    q = place(w, t, shift, style, terms)._replace(t=None if anchored else t * w.per_unit)
+    q = place(w, t, shift, style, terms, False)._replace(t=None if anchored else t * w.per_unit)
     largest = jnp.abs(y).max(0)
     y, scale = y + 0 * largest, power_of_two(largest)  # a NaN spreads, and y/δ cannot overflow
     columns = list(jnp.unstack(y / scale, axis=1))
 
     def sums(numerators: Numerators, *columns: Array, x: Array = q.x) -> list[Series]:
-        return two_sums(q._replace(x=x), w, numerators, columns, style, terms)
+        return two_sums(q._replace(x=x), w, numerators, columns, style)
 
     def pair(_: None, step: tuple[Array, Array]) -> tuple[None, list[list[Array]]]:
         both = sums(lambda a, _, b, c: [a * b, a * c], *step[0], x=step[1])
@@ -236,12 +224,13 @@ def derivatives(
     return out, q.offset / denominator[0]
 
 
-def amplification(w: LineWeights, at: Place, style: Style) -> Array:
+def amplification(w: OnLine, at: Place, style: Style) -> Array:
     """`quotient.amplification`, if no node belongs to both ends."""
     q = scaled(w, at)
 
     def numerators(weight: Array, u: Array) -> list[Array]:
         return [jnp.where(u < 0, -jnp.abs(weight), jnp.abs(weight)), weight]
 
-    (magnitude,), (signed,) = two_sums(q, w, numerators, [], style, magnitude=True)
-    return magnitude / (signed * jnp.sign(take(w.xi, q.nearest)))
+    sizes, sums = zip(*zone_sums(q, w, numerators, [], style), strict=True)
+    signed = add([a for (a,) in sums]) * jnp.sign(take(w.xi, q.nearest))
+    return add([jnp.abs(a) for (a,) in sizes]) / signed

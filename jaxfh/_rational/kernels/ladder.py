@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from jaxfh._engine.workarounds import materialise
 from jaxfh._inputs.options import Scheme
 from jaxfh._rational import choice, weights
 from jaxfh._rational.choice import Best
-from jaxfh._rational.weights import AnyWeights, CircleWeights, LineWeights
+from jaxfh._rational.weights import AnyWeights, OnCircle, OnLine
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -30,7 +31,7 @@ def _omega(store: bool, distances: Array, k: Array, per_unit: Array) -> Array:
 
 
 @_omega.defjvp
-def _omega_jvp(store: bool, primals: list[Array], tangents: list[Array]) -> tuple[Array, Array]:
+def _omega_jvp(store: bool, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     # dω/ω is minus the sum of d(distance)/distance over a window, whose rows are a band. As a
     # product with that band it transposes to one operation, where autodiff would give hundreds.
     (distances, k, _), omega = primals, _omega(store, *primals)
@@ -68,9 +69,11 @@ class Build(Operation):
         return Kernel(lambda **named: on_rung(work, self.scheme, **named)[1:], tile)
 
 
-# The state of the loop, in two vectors because XLA compiles a fusion for each array. The first
-# holds whether to go on, the next rung, and the `Best` so far. The second holds the last weights.
-_State = tuple[Array, Array]
+class _State(NamedTuple):
+    """The state of the loop, in two vectors because XLA compiles a fusion for each array."""
+
+    search: Array  # whether to go on, the rung to build next, and the `Best` so far
+    leaves: Array  # of the weights that were built last, end to end
 
 
 def _probe(w: AnyWeights, rung: Array) -> Array:
@@ -90,19 +93,17 @@ def _probe(w: AnyWeights, rung: Array) -> Array:
 
 
 def _step(work: Workload, scheme: Scheme, x: Array, state: _State) -> _State:
-    """Try one rung. If an earlier one turns out to be the best, a last step builds that again."""
-    _, rung, best_rung, constant, final = state[0]
-    rung = rung.astype(jnp.int32)
-    w, best = on_rung(work, scheme, x, rung), Best(best_rung, constant, final > 0)
-    best = choice.consider(best, rung, _probe(w, rung), scheme, len(x))
+    """Build one rung and weigh it. The loop ends when the last that was built is the best."""
+    _, rung, best_rung, constant, final = state.search
+    w = on_rung(work, scheme, x, rung := rung.astype(jnp.int32))
+    so_far = Best(best_rung, constant, final > 0)
+    best = choice.consider(so_far, rung, _probe(w, rung), scheme, len(x))
     following = jnp.where(best.final, best.rung, rung + 1)
-    progress = jnp.array([following != rung, following, *best], x.dtype)
-    return progress, jnp.concatenate([leaf.ravel() for leaf in w[1:]])
+    search = jnp.array([following != rung, following, *best], x.dtype)
+    return _State(search, jnp.concatenate([leaf.ravel() for leaf in w[1:]]))
 
 
-def _while_without_hoisting(
-    goes_on: Callable[[_State], Array], body: Callable[[_State], _State], state: _State
-) -> _State:
+def _while(goes_on: Callable[..., Array], body: Callable[..., _State], state: _State) -> _State:
     """`lax.while_loop`, for a long body that seldom runs twice.
 
     XLA moves what does not change out of a loop, as dozens of small fusions that each take time
@@ -111,9 +112,7 @@ def _while_without_hoisting(
     return lax.while_loop(goes_on, lambda s: lax.cond(goes_on(s), body, lambda s: s, s), state)
 
 
-def _until_done(
-    step: Callable[[Array, _State], _State], size: int, x: Array, start: _State
-) -> _State:
+def _until_done(step: Callable[..., _State], size: int, x: Array, start: _State) -> _State:
     """Repeat a step. Under `vmap`, each round takes `size` of the members that are not done.
 
     JAX's own rule would take every member through as many steps as the slowest needs.
@@ -121,22 +120,21 @@ def _until_done(
 
     @jax.custom_batching.custom_vmap
     def repeat(x: Array, state: _State) -> _State:
-        return _while_without_hoisting(lambda state: state[0][0] > 0, partial(step, x), state)
+        return _while(lambda state: state.search[0] > 0, partial(step, x), state)
 
     @repeat.def_vmap
-    def in_rounds(count: int, mapped: list[bool], *args: PyTree) -> tuple[_State, PyTree]:
-        x, states = jax.tree.map(
-            lambda a, m: a if m else lax.broadcast(a, (count,)), [*args], mapped
-        )
+    def in_rounds(n: int, mapped: list[bool], *args: PyTree) -> tuple[_State, PyTree]:
+        x, states = jax.tree.map(lambda a, m: a if m else lax.broadcast(a, [n]), [*args], mapped)
 
         def one_round(states: _State) -> _State:
             # Spare places go to members that are done, for which a step changes nothing.
-            done = states[0][:, 0] == 0
-            index = lax.sort_key_val(done, jnp.arange(count, dtype=np.int32))[1][:size]
+            done = states.search[:, 0] == 0
+            index = lax.sort_key_val(done, jnp.arange(n, dtype=np.int32))[1][:size]
             new = jax.vmap(step)(*jax.tree.map(lambda a: take(a, index), (x, states)))
             return jax.tree.map(lambda a, b: a.at[index].set(b), states, new)
 
-        return _while_without_hoisting(lambda s: s[0][:, 0].any(), one_round, states), (True, True)
+        out = _while(lambda s: s.search[:, 0].any(), one_round, states)
+        return out, jax.tree.map(lambda _: True, out)
 
     return repeat(x, start)
 
@@ -145,7 +143,7 @@ def _in_a_loop(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
     """For the CPU, where most nodes need one step."""
     shapes, first = Build(scheme).results(x), choice.first_rung(x, scheme)
     ends = np.cumsum([s.size for s in shapes])
-    start = jnp.array([1, first, first, np.inf, 0], x.dtype), jnp.zeros(ends[-1], x.dtype)
+    start = _State(jnp.array([1, first, first, np.inf, 0], x.dtype), jnp.zeros(ends[-1], x.dtype))
     size = int(members_per_tile(work, x))
     progress, flat = _until_done(jax.jit(partial(_step, work, scheme)), size, x, start)
     leaves = [a.reshape(s.shape) for a, s in zip(jnp.split(flat, ends[:-1]), shapes, strict=True)]
@@ -192,7 +190,7 @@ class _Choose(WithTangents):
 
 def build_weights(x: Array, scheme: Scheme) -> tuple[AnyWeights, Array | None]:
     """The weights of sorted nodes, and their rung if the choice is automatic."""
-    nodes, kind = x, LineWeights if scheme.period is None else CircleWeights
+    nodes, kind = x, OnLine if scheme.period is None else OnCircle
     if scheme.period is not None and x.dtype == jnp.float32:
         # A closing repeat that was rounded down must still be a whole period on in float64.
         margin = resolution(x, scheme.period, x.dtype)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxfh._axes import search
 from jaxfh._engine.arrays import add, dot, power_of_two, take
 from jaxfh._rational.quotient import end_factors
-from jaxfh._rational.weights import LineWeights
+from jaxfh._rational.weights import OnLine
 
 
 def _tiny(t: Array) -> float:
@@ -17,7 +17,7 @@ def _tiny(t: Array) -> float:
     return float(jnp.finfo(t.dtype).tiny) ** 0.7
 
 
-def _terms(w: LineWeights, t: Array) -> Array:
+def _terms(w: OnLine, t: Array) -> Array:
     """w_j(t)/(t − x_j), with j on a new first axis. At a node, its term outweighs all others."""
     (e, d), count, column = w.zeta.shape, len(w.x), (..., *[None] * t.ndim)
     factors = end_factors((t - w.x[:: count - 1][column]) / w.units[column], e)
@@ -30,7 +30,7 @@ def _terms(w: LineWeights, t: Array) -> Array:
     return weights / jnp.where(jnp.abs(u) < _tiny(t), _tiny(t), u)
 
 
-def value(w: LineWeights, y: Array, t: Array) -> Array:
+def value(w: OnLine, y: Array, t: Array) -> Array:
     """r at one t, by one product.
 
     JAX 0.10.2 runs a step of more than eight operations through a slower scheduler. So no search
@@ -44,7 +44,7 @@ def value(w: LineWeights, y: Array, t: Array) -> Array:
     return jnp.where(hit, take(y, k), sums[:-2] / sums[-2] * scale) + 0 * sums[:-2]
 
 
-def gradient_in_y(w: LineWeights, t: Array, cotangent: Array) -> Array:
+def gradient_in_y(w: OnLine, t: Array, cotangent: Array) -> Array:
     """The gradient of Σ cotangent · r(t)."""
     terms = _terms(w, t)
     basis = terms / dot(jnp.ones(len(terms), t.dtype), terms)
