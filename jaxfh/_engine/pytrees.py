@@ -37,47 +37,6 @@ class _Exactly:
         return hash(repr(self))
 
 
-def _static_data(values: Any) -> tuple[Any, ...]:
-    return tuple(_Exactly(v) if isinstance(v, tuple | list) else v for v in values)
-
-
-def register_for_export(
-    cls: type, unflatten: Callable[..., Any], completed: Callable[..., tuple[Any, ...]] = tuple
-) -> None:
-    """Let `jax.export` serialise a pytree whose static data are Python literals.
-
-    Those of an earlier release are `completed` with the options that it lacked.
-    """
-    jax.export.register_pytree_node_serialization(
-        cls,
-        serialized_name=f"jaxfh.{cls.__name__}",
-        serialize_auxdata=lambda static: re.sub(r"\binf\b", "1e999", repr(static)).encode(),
-        deserialize_auxdata=lambda text: _static_data(
-            completed(ast.literal_eval(bytes(text).decode()))
-        ),
-        from_children=unflatten,
-    )
-
-
-def stored_state(attributes: dict[str, Any]) -> dict[str, Any]:
-    """What a pickle holds: the attributes, and their precision, which JAX forgets on loading."""
-    return {**attributes, "precision": working_dtype(*jax.tree.leaves(attributes)).name}
-
-
-def restore_state(instance: Any, state: dict[str, Any]) -> None:
-    """The inverse of `stored_state`. Pickles of release 0.1.0 do not state their precision."""
-    attributes = dict(state)
-    precision = attributes.pop("precision", None)
-    if precision != "float32" and widest_dtype() != np.float64:
-        warnings.warn(
-            f"This {type(instance).__name__} {'was' if precision else 'may have been'} stored in "
-            "float64, but JAX's float64 is off, so its arrays are rounded to float32. "
-            "Set JAX_ENABLE_X64=1 to load it with its full precision.",
-            stacklevel=3,
-        )
-    vars(instance).update(attributes)
-
-
 class Public(type(Protocol)):  # type: ignore[misc]
     """The type of the classes that pickles name as `jaxfh.Name`, wherever they are defined.
 
@@ -108,24 +67,30 @@ class Frozen(metaclass=Public):
     _static: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("jaxfh."):
-            register_for_export(cls, cls._unflatten, cls._completed)
+        def from_text(text: bytes) -> tuple[Any, ...]:  # with the options that a release lacked
+            static = ast.literal_eval(bytes(text).decode())
+            return cls._unflatten(static, [None] * len(cls._leaves))._flatten()[1]
+
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        if cls.__module__.startswith("jaxfh."):  # whose static data are Python literals
+            jax.export.register_pytree_node_serialization(
+                cls,
+                serialized_name=f"jaxfh.{cls.__name__}",
+                serialize_auxdata=lambda a: re.sub(r"\binf\b", "1e999", repr(a)).encode(),
+                deserialize_auxdata=from_text,
+                from_children=cls._unflatten,
+            )
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaves]
-        return leaves, _static_data(getattr(self, name) for name in self._static)
+        static = (getattr(self, name) for name in self._static)
+        return leaves, tuple(_Exactly(v) if isinstance(v, tuple | list) else v for v in static)
 
     @classmethod
     def _unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
         values = (v.value if isinstance(v, _Exactly) else v for v in static)
         options = dict(zip(cls._static, values, strict=False))  # later ones have defaults
         return cls._of(**options, **dict(zip(cls._leaves, leaves, strict=True)))
-
-    @classmethod
-    def _completed(cls, static: tuple[Any, ...]) -> tuple[Any, ...]:
-        empty = cls._unflatten(static, [None] * len(cls._leaves))
-        return tuple(getattr(empty, name) for name in cls._static)
 
     @classmethod
     def _of(cls, **attributes: Any) -> Self:
@@ -140,10 +105,19 @@ class Frozen(metaclass=Public):
         return {name: getattr(self, name) for name in self._leaves + self._static}
 
     def __getstate__(self) -> dict[str, Any]:
-        return stored_state(self._attributes())
+        """The attributes, and their precision, which JAX forgets on loading."""
+        return {**self._attributes(), "precision": working_dtype(*jax.tree.leaves(self)).name}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        restore_state(self, state)
+        precision = (state := dict(state)).pop("precision", None)  # release 0.1.0 did not state it
+        if precision != "float32" and widest_dtype() != np.float64:
+            warnings.warn(
+                f"This {type(self).__name__} {'was' if precision else 'may have been'} stored in "
+                "float64, but JAX's float64 is off, so its arrays are rounded to float32. "
+                "Set JAX_ENABLE_X64=1 to load it with its full precision.",
+                stacklevel=2,
+            )
+        self._set(**state)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(

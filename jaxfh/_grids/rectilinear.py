@@ -136,10 +136,8 @@ class GridInterpolator(Grid, Frozen):
         )
 
     def _set(self, **attributes: Any) -> None:
-        super()._set(**_as_in_first_release(attributes) | attributes)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(_as_in_first_release(state) | state)
+        lacking = {"balanced": False, "period": None, "method": "rational"}  # in earlier releases
+        super()._set(**{k: (v,) * len(attributes["d"]) for k, v in lacking.items()} | attributes)
 
     def _prepared(self, *queries: Queries) -> tuple[contraction.Axes, HostOrDevice]:
         """The axes for these queries, and the values."""
@@ -151,9 +149,3 @@ class GridInterpolator(Grid, Frozen):
 
 def _by_field(schemes: Sequence[Scheme]) -> dict[str, tuple[Any, ...]]:
     return dict(zip(Scheme._fields, zip(*schemes, strict=True), strict=True))
-
-
-def _as_in_first_release(attributes: dict[str, Any]) -> dict[str, Any]:
-    """The options that objects stored by earlier releases may lack."""
-    defaults = {"balanced": False, "period": None, "method": "rational"}
-    return {name: (value,) * len(attributes["d"]) for name, value in defaults.items()}

@@ -1,7 +1,7 @@
 """The public `Weights`, which hold the paper's form, and the curve of a table beyond its ends."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfh._engine.arrays import Flag, dot, is_traced, namespace, nan_unless, on_device, take
-from jaxfh._engine.pytrees import STATIC, Public, register_for_export, restore_state, stored_state
+from jaxfh._engine.pytrees import Frozen
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._inputs.options import Scheme
 from jaxfh._method import NodeSet
@@ -22,9 +22,8 @@ from jaxfh._rational.weights import OnLine
 _QUADRATURE_POINTS = 64
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Weights(metaclass=Public):
+class Weights(Frozen):
     """What `jaxfh.weights` returns: a pytree, with everything in ascending order of x.
 
     Attributes:
@@ -37,13 +36,16 @@ class Weights(metaclass=Public):
         balanced: True, False, or None if the nodes decided. It is static.
     """
 
+    _leaves = ("x", "order", "h", "zeta", "xi", "eta")
+    _static = ("balanced",)
+
     x: Array
     order: Array
     h: Array
     zeta: Array
     xi: Array
     eta: Array
-    balanced: bool | None = field(default=False, metadata=STATIC)
+    balanced: bool | None = False
 
     @property
     def d(self) -> int:
@@ -54,15 +56,6 @@ class Weights(metaclass=Public):
     def e(self) -> int:
         """The number of extra polynomials at each end."""
         return self.zeta.shape[-2]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return stored_state({f.name: getattr(self, f.name) for f in fields(self)})
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        restore_state(self, state)
-
-
-register_for_export(Weights, lambda static, leaves: Weights(*leaves, *static))
 
 
 def unordered(x: Array, h: Array, zeta: Array, xi: Array, eta: Array) -> Weights:
