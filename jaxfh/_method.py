@@ -7,9 +7,9 @@ axis, which gives the curve through any values and, if that is linear in them, i
 import os
 import sys
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import FrameType
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar, cast
+from typing import ClassVar, Generic, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,6 @@ from jaxfh._curves.curve import Curve, Traits
 from jaxfh._curves.extrapolation import FREE, Outside, filled
 from jaxfh._curves.inversion import invert
 from jaxfh._engine.arrays import (
-    A,
     HostOrDevice,
     from_columns,
     is_traced,
@@ -39,6 +38,9 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.options import Choices, Extrapolate, Scheme
 from jaxfh._pieces.polynomial import Band, Beyond
 
+Tabulated = tuple[Array, Array, Array, PyTree, Array]  # the leaves of a `Table`
+_P = TypeVar("_P", bound="Prepared")
+
 
 @dataclass(frozen=True)
 class Prepared:
@@ -49,6 +51,7 @@ class Prepared:
 
     axis: Axis
     order: Permutation
+    band: Band | None = field(default=None, kw_only=True)  # a piecewise basis, once it is built
 
     @property
     def x(self) -> Array:
@@ -70,10 +73,6 @@ class Prepared:
     def lebesgue(self, t: Array, shift: Array, outside: Outside = FREE) -> Array:
         """The Lebesgue function at t + shift."""
         raise NotImplementedError
-
-    def banded(self) -> Band | None:
-        """The basis as pieces, if it is piecewise."""
-        return None
 
 
 @jit_auto("axis", spec=lambda y, axis, **_: around(y, axis, (None,)))
@@ -110,9 +109,6 @@ def inverse_at(v: Array, nodes: Prepared, y: Array, outside: Outside, traits: Tr
     return invert(nodes.curve(y[:, None]), v, nodes.x, y, outside, traits)
 
 
-_P = TypeVar("_P", bound=Prepared)
-
-
 class ConditioningWarning(UserWarning, metaclass=Public):
     """On these nodes, errors or roughness in the data are amplified by a large factor."""
 
@@ -124,16 +120,6 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(folder):
         frame, count = frame.f_back, count + 1
     warnings.warn(message, ConditioningWarning, stacklevel=count + 1)
-
-
-class Tabulated(NamedTuple):
-    """The leaves of a `Table`."""
-
-    breaks: Array
-    uneven: Array
-    series: Array
-    weights: PyTree  # what the method needs for `NodeSet.beyond`, with its nodes as `x`; or None
-    y: Array  # sorted along its axis
 
 
 class NodeSet(Generic[_P]):
@@ -172,10 +158,6 @@ class NodeSet(Generic[_P]):
         """The scheme, with any automatic choice written out if the nodes are concrete."""
         return self.scheme
 
-    def are_few(self, queries: float) -> bool:
-        """Whether so many queries cost less without a table of the pieces."""
-        return True
-
     @classmethod
     def beyond(cls, weights: PyTree, dtype: np.dtype) -> Beyond | None:
         """The curve outside a table's pieces, if it is not piecewise."""
@@ -208,7 +190,8 @@ class NodeSet(Generic[_P]):
 
     def outside(self, extrapolate: Extrapolate = True) -> Outside:
         """The rules for the ends, from a checked `extrapolate`."""
-        return outside_of(self.traits, extrapolate, self.scheme.period, self.x.dtype == np.float32)
+        periodic, narrow = bool(self.scheme.period), self.x.dtype == np.float32
+        return Outside.of(extrapolate, self.traits.piecewise, periodic, narrow)
 
     def host(self) -> _P:
         """Concrete nodes prepared by NumPy in float64, which needs no compilation."""
@@ -217,10 +200,8 @@ class NodeSet(Generic[_P]):
             x, period = on_host(self.x), self.scheme.period
             with np.errstate(all="ignore"):
                 axis, order = arrange(x.astype(float), period, x.dtype, self.traits.piecewise)
-                index = np.asarray(order, np.int32)
-                return self.prepare(
-                    axis, None if (np.diff(index) == 1).all() else index, self.scheme
-                )
+                needed = (np.diff(index := np.asarray(order, np.int32)) != 1).any()
+                return self.prepare(axis, index if needed else None, self.scheme)
 
         return cached(self._cache, "host", (), compute)
 
@@ -236,28 +217,22 @@ class NodeSet(Generic[_P]):
                 return self.prepared(dtype).with_basis() if basis else self.by_jax(dtype)
             with np.errstate(all="ignore"):
                 found = self.host().with_basis() if basis else self.host()
-                return jax.tree.map(lambda a: on_device(_cast(np.asarray(a), dtype)), found)
+                return jax.tree.map(on_device, _cast(jax.tree.map(np.asarray, found), dtype))
 
         return cached(self._cache, (dtype, basis), self.x, compute)
 
 
-def outside_of(
-    traits: Traits, extrapolate: Extrapolate, period: float | None, narrow: bool
-) -> Outside:
-    """The rules for a method's ends. A circle has none, and pieces go on along their tangents."""
-    if period is not None:
-        return Outside(narrow=narrow)
-    return Outside.of(extrapolate, traits.piecewise, narrow)
+def _cast(nodes: _P, dtype: np.dtype) -> _P:
+    return jax.tree.map(lambda a: a if a.dtype.kind == "i" else a.astype(dtype), nodes)
 
 
-def _cast(leaf: A, dtype: np.dtype) -> A:
-    return leaf if leaf.dtype.kind == "i" else leaf.astype(dtype)
+@jit_auto("kind", "scheme", "dtype", "known")
+def _by_jax(x: Array, kind: type[NodeSet], scheme: Scheme, dtype: np.dtype, known: bool) -> PyTree:
+    wide, may_repeat = x.astype(widest_dtype()), kind.traits.piecewise
+    axis, order = arrange(wide, scheme.period, x.dtype, may_repeat, ascending=known)
+    return _cast(kind.prepare(axis, order, scheme), dtype)
 
 
-@jit_auto("method", "scheme", "dtype", "ascending")
-def _by_jax(
-    x: Array, method: type[NodeSet[_P]], scheme: Scheme, dtype: np.dtype, ascending: bool
-) -> _P:
-    wide, may_repeat = x.astype(widest_dtype()), method.traits.piecewise
-    found = method.prepare(*arrange(wide, scheme.period, x.dtype, may_repeat, ascending), scheme)
-    return jax.tree.map(lambda leaf: _cast(leaf, dtype), found)
+def are_few(queries: float, nodes: int, d: int) -> bool:
+    """Whether the neighbourhoods of so many queries have fewer nodes than all the pieces need."""
+    return queries * (2 * d + 4) < nodes

@@ -28,7 +28,7 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.options import Choices, Extrapolate, Scheme
-from jaxfh._method import NodeSet, Prepared, in_order, inverse_at, values_at
+from jaxfh._method import NodeSet, Prepared, are_few, in_order, inverse_at, values_at
 
 _T = TypeVar("_T")
 _FEW_QUERIES = 64  # of an eager call, which is then probably one of many
@@ -188,7 +188,7 @@ class Interpolator(Solvable, Frozen):
         count, traced = static_size(np.size(t)), is_traced(nodes.x, y)
         if not (traced or self._called_once):
             return True  # the table is kept for later calls
-        few = nodes.are_few(count) or (not traced and count <= _FEW_QUERIES)
+        few = are_few(count, len(nodes.x), self.d) or (not traced and count <= _FEW_QUERIES)
         return not few or is_staged_apart(nodes.x, y)  # then it is built once, outside any loop
 
     def _new_table(self, t: Queries, strict: bool = False) -> Table:

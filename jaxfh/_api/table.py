@@ -30,7 +30,6 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import Extrapolate
-from jaxfh._method import outside_of
 from jaxfh._pieces import integrals, roots
 from jaxfh._pieces.lookup import as_curve, within_ends
 from jaxfh._pieces.polynomial import Pieces
@@ -83,14 +82,14 @@ class Table(Solvable, Frozen):
     Its methods are those of the `Interpolator`.
     """
 
-    _leaves = ("_breaks", "_uneven", "_coefficients", "_weights", "_y")  # as in `Tabulated`
+    _leaves = ("_breaks", "_uneven", "_coefficients", "_weights", "_y")
     _static = ("axis", "extrapolate", "period", "_narrow", "method")
 
     _breaks: Array
     _uneven: Array
     _coefficients: Array
-    _weights: PyTree
-    _y: Array
+    _weights: PyTree  # what `NodeSet.beyond` needs, with the nodes as `x`; or None
+    _y: Array  # sorted along its axis
     axis: int
     extrapolate: Extrapolate
     period: float | None = None
@@ -205,7 +204,7 @@ def _pieces(table: Table, ts: list[Array]) -> tuple[Pieces, list[Array]]:
     if table._breaks.ndim != 1:
         raise ValueError("This Table is a batch, with leading axes. Use it under jax.vmap.")
     dtype, period, stored = working_dtype(*ts, table._y), table.period, table._coefficients
-    outside = outside_of(table._traits, table.extrapolate, period, table._narrow)
+    outside = Outside.of(table.extrapolate, table._traits.piecewise, bool(period), table._narrow)
     outside = reduce(Outside.for_queries, ts, outside)
     needed = period is None and outside.has("own")
     beyond = METHODS[table.method].beyond(table._weights, dtype) if needed else None

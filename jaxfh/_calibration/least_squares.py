@@ -18,7 +18,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxfh._axes.axis import Circle
 from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine.arrays import dot, power_of_two, take, with_value
-from jaxfh._engine.primitive import fold_rows, linalg
+from jaxfh._engine.lowering import Tiling, threaded_scan
+from jaxfh._engine.primitive import linalg
 from jaxfh._engine.pytrees import STATIC
 from jaxfh._method import Prepared
 
@@ -106,15 +107,16 @@ def _by_qr(design: Design, observed: Array) -> tuple[Array, Array, Array]:
     design, observed = lax.stop_gradient((design, observed))
     t, count, channels = design.t, len(design.nodes.x), observed.shape[1]
 
-    def absorb(top: Array, weight: Array, observed: Array, t: Array) -> Array:
+    def absorb(top: Array, tile: list[Array]) -> tuple[Array, None]:
+        weight, observed, t = tile
         (basis,) = design.nodes.basis(t, range(1), design.outside)
         rows = jnp.concatenate([basis, observed], 1) * weight[:, None]
-        return linalg(_r_factor, jnp.concatenate([top, rows]))[:count]
+        return linalg(_r_factor, jnp.concatenate([top, rows]))[:count], None
 
     # NaN is kept out of QR. It comes back through the residual, in its own channel only.
-    top = jnp.zeros((count, count + channels), t.dtype)
-    size = max(_ROWS, 2 * count)
-    top = fold_rows(absorb, top, 1 / design.sigma, jnp.nan_to_num(observed), t, size=size)
+    split = Tiling.plan(t.shape[0], max(_ROWS, 2 * count)).split
+    tiles = [split(1 / design.sigma, zeros=True), split(jnp.nan_to_num(observed)), split(t)]
+    top, _ = threaded_scan(absorb, jnp.zeros((count, count + channels), t.dtype), tiles)
     unit = jnp.eye(count, dtype=t.dtype)
     rough = jnp.sqrt(design.smoothing) * _roughness(design, unit)
     penalty = jnp.concatenate([rough, _idle(design, unit)])
@@ -126,15 +128,11 @@ def _by_qr(design: Design, observed: Array) -> tuple[Array, Array, Array]:
     r, sizes = top[:, :count], jnp.abs(top[:, :count]).max(0)
     solved = linalg(solve_triangular, r, jnp.concatenate([unit, top[:, count:]], 1))
     solved = jnp.roll(solved, 1, 0)
-    full_rank = _has_full_rank(design, solved[:, :count], jnp.roll(sizes, 1))
+    # The columns of R must be independent beyond rounding, whatever their sizes.
+    growth = jnp.abs(solved[:, :count] * jnp.roll(sizes, 1)[:, None]).max(0)
+    unseen = _is_unseen(design, take(solved, growth.argmax(), 1)[:, None])
+    full_rank = (growth.max() < 0.01 / np.finfo(t.dtype).eps) & ~unseen
     return solved[:, count:], solved[:, :count], full_rank
-
-
-def _has_full_rank(design: Design, inverse: Array, sizes: Array) -> Array:
-    """Whether the columns of R, which have these sizes, are independent beyond rounding."""
-    growth = jnp.abs(inverse * sizes[:, None]).max(0)
-    unseen = _is_unseen(design, take(inverse, growth.argmax(), 1)[:, None])
-    return (growth.max() < 0.01 / np.finfo(inverse.dtype).eps) & ~unseen
 
 
 def _is_unseen(design: Design, p: Array) -> Array:

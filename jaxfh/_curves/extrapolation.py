@@ -35,16 +35,16 @@ class Outside(NamedTuple):
     narrow: bool = False  # whether the nodes or the queries were given in float32
 
     @classmethod
-    def of(cls, extrapolate: Extrapolate, tangent: bool, narrow: bool) -> "Outside":
-        """The rules of a checked `extrapolate`, in which True may stand for the `tangent`."""
+    def of(cls, given: Extrapolate, piecewise: bool, periodic: bool, narrow: bool) -> "Outside":
+        """The rules of a checked `extrapolate`. Pieces have no continuation but their tangents."""
 
         def side(setting: Mode | float) -> Side:
             if isinstance(setting, bool):
-                return Side(("linear" if tangent else "own") if setting else "nan")
+                return Side(("linear" if piecewise else "own") if setting else "nan")
             return Side("fill", setting) if isinstance(setting, float) else Side(setting)
 
-        below, above = extrapolate if isinstance(extrapolate, tuple) else (extrapolate,) * 2
-        return cls((side(below), side(above)), narrow)
+        below, above = given if isinstance(given, tuple) else (given, given)
+        return cls(narrow=narrow) if periodic else cls((side(below), side(above)), narrow)
 
     def has(self, *kinds: str) -> bool:
         """Whether either side is of one of these kinds."""

@@ -18,12 +18,8 @@ from jaxfh._engine.operation import Kernel, Params, Workload
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.unstable import Shaped, Target
 
-Numbered = dict[int, Array]  # some of the operands or results, by their places
 
-
-def threaded_scan(
-    body: Callable[..., tuple[PyTree, PyTree]], carry: PyTree, xs: PyTree
-) -> tuple[PyTree, PyTree]:
+def threaded_scan(body: Callable[..., PyTree], carry: PyTree, xs: PyTree) -> tuple[PyTree, PyTree]:
     """`lax.scan` whose body keeps the use of every CPU core.
 
     JAX 0.12 compiles a whole loop into one single-threaded function unless the loop
@@ -103,13 +99,9 @@ class Tiled:
         run: Callable[[list[Array]], Sequence[Array]] = partial(self._in_one_block, size)
         for _ in (split := range(sum(b > 1 for b in blocks))):
             run = jax.vmap(run, [[0 if has else None for has in self.has_rows]])
-        out = run(
-            [_to_blocks(a, blocks) if self.has_rows[i] else a for i, a in enumerate(operands)]
-        )
-        return [
-            a.sum(split) if i in self.sums else _from_blocks(a, blocks, shape)
-            for i, a in enumerate(out)
-        ]
+        pairs = zip(operands, self.has_rows, strict=True)
+        out = enumerate(run([_to_blocks(a, blocks) if has else a for a, has in pairs]))
+        return [a.sum(split) if i in self.sums else _from_blocks(a, blocks, shape) for i, a in out]
 
     def _in_one_block(self, size: float, operands: list[Array]) -> Sequence[Array]:
         count = operands[self.has_rows.index(True)].shape[0]
@@ -117,13 +109,12 @@ class Tiled:
             return self.function(operands)
         tiling = Tiling.plan(count, int(size))
 
-        def step(sums: Numbered, tile: Numbered) -> tuple[Numbered, Numbered]:
+        def step(sums: dict[int, Array], tile: dict[int, Array]) -> tuple[PyTree, PyTree]:
             out = dict(enumerate(self.function([tile.get(i, a) for i, a in enumerate(operands)])))
             return {i: total + out.pop(i) for i, total in sums.items()}, out
 
-        tiles = {
-            i: tiling.split(a, i in self.zeros) for i, a in enumerate(operands) if self.has_rows[i]
-        }
+        cut = (i for i, has in enumerate(self.has_rows) if has)
+        tiles = {i: tiling.split(operands[i], i in self.zeros) for i in cut}
         start = {i: jnp.zeros(s.shape, s.dtype) for i, s in self.sums.items()}
         sums, rows = threaded_scan(step, start, tiles)
         return [sums[i] if i in sums else tiling.join(rows[i]) for i in range(len(sums | rows))]

@@ -16,6 +16,9 @@ from jax import Array, ShapeDtypeStruct
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.unstable import Shaped, own_settings
 
+Named = dict[str, PyTree]  # operands, or their gradients
+Names = frozenset[str]  # of some of their leaves
+
 
 class Workload(NamedTuple):
     """The size of a call after every `vmap`, by which a kernel is chosen."""
@@ -48,7 +51,7 @@ class Operation:
     shapes and dtypes of the operands, for a single query.
     """
 
-    linear: ClassVar[frozenset[str]] = frozenset()  # tables that a tangent can simply replace
+    linear: ClassVar[Names] = frozenset()  # tables that a tangent can simply replace
     in_float64: ClassVar[bool] = False  # whether to compute in it, even if JAX's float64 is off
 
     def results(self, *_: Any, **operands: Any) -> list[ShapeDtypeStruct]:
@@ -69,7 +72,7 @@ class Operation:
         """The fastest kernel. It is never differentiated."""
         return self.plain(work, **operands)
 
-    def vjp(self, work: Workload, wrt: frozenset[str], *_: Any, **operands: Any) -> Kernel | None:
+    def vjp(self, work: Workload, wrt: Names, *_: Any, **operands: Any) -> Kernel | None:
         """A kernel from (cotangents, operands) to the gradients by name, or None for autodiff."""
         return None
 
@@ -96,9 +99,8 @@ class Recipe:
         """From these operands, and cotangents of these results, to cotangents of the `argnums`."""
         operands = self.query_operands + self.query_results
         results = tuple(self.query_operands[i] for i in argnums)
-        return replace(
-            self.jvp(argnums), query_operands=operands, query_results=results, mode="vjp"
-        )
+        same = self.operation, self.treedef, self.names
+        return Recipe(*same, operands, results, "vjp", self, argnums)
 
     def is_linear(self, operands: set[int]) -> bool:
         """Whether the results are linear in these operands together."""

@@ -15,12 +15,10 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._engine import unstable
-from jaxfh._engine.lowering import Tiling, lower, threaded_scan
-from jaxfh._engine.operation import Kernel, Operation, Params, Recipe, Result, Workload
+from jaxfh._engine.lowering import lower
+from jaxfh._engine.operation import Kernel, Named, Operation, Params, Recipe, Result, Workload
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.sizes import matrix_tile
-
-Named = dict[str, PyTree]
 
 
 def _flatten(op: Operation, queries: Named, tables: Named, rank: int) -> tuple[list[Array], Params]:
@@ -183,12 +181,3 @@ def linalg(function: Callable[..., Array], *arrays: Array) -> Array:
     As many such calls at once as there are cores would wait for each other for ever.
     """
     return bind(_Unbatched(function), {}, arrays=arrays)[0]
-
-
-def fold_rows(
-    absorb: Callable[..., Array], state: Array, weight: Array, *rest: Array | None, size: int
-) -> Array:
-    """`state = absorb(state, weight, *rest)` for tiles of about `size` rows; padding weighs 0."""
-    tiling = Tiling.plan(weight.shape[0], size)
-    tiles = [tiling.split(weight, zeros=True), *jax.tree.map(tiling.split, rest)]
-    return threaded_scan(lambda state, tile: (absorb(state, *tile), None), state, tiles)[0]

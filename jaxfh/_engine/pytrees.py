@@ -7,6 +7,7 @@ import re
 import warnings
 from abc import ABCMeta
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, ClassVar, Protocol, Self, TypeAlias, TypeVar
 
 import jax
@@ -78,7 +79,7 @@ class Frozen(metaclass=Public):
                 serialized_name=f"jaxfh.{cls.__name__}",
                 serialize_auxdata=lambda a: re.sub(r"\binf\b", "1e999", repr(a)).encode(),
                 deserialize_auxdata=from_text,
-                from_children=cls._unflatten,
+                from_children=partial(cls._unflatten),
             )
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:

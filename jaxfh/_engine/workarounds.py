@@ -13,7 +13,9 @@ from jax import Array, lax
 
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import static_size, take
+from jaxfh._engine.pytrees import PyTree
 
+_TILES = 64  # at most, of the queries that are `patched`
 _Tree = TypeVar("_Tree")
 
 
@@ -62,9 +64,7 @@ def take_flat(array: Array, index: Array, column: int | None = None) -> Array:
     def plainly(array: Array, index: Array) -> Array:
         return take(array, index if column is None else (index, column))
 
-    def from_members(
-        size: int, batched: list[bool], array: Array, index: Array
-    ) -> tuple[Array, bool]:
+    def of_members(size: int, batched: list[bool], array: Array, index: Array) -> PyTree:
         if not batched[0]:
             return take_flat(array, index, column), True
         if static_size(array.size) >= 2**31:  # a single index might overflow
@@ -76,12 +76,8 @@ def take_flat(array: Array, index: Array, column: int | None = None) -> Array:
         return take(lax.collapse(array, 0, 3), rows * array.shape[2] + column), True
 
     gather = jax.custom_batching.custom_vmap(plainly)
-    gather.def_vmap(from_members)
+    gather.def_vmap(of_members)
     return gather(array, index)
-
-
-_TILES = 64
-_State = TypeVar("_State")
 
 
 def _to_front(mask: Array, size: int) -> tuple[Array, Array]:
@@ -122,22 +118,18 @@ def patched(
 
 
 def fold_marked(
-    step: Callable[[_State, Array, Array], _State],
-    state: _State,
-    some: Array,
-    marked: Callable[[], Array],
-    size: int,
-) -> _State:
+    step: Callable[..., _Tree], state: _Tree, some: Array, marked: Callable[[], Array], size: int
+) -> _Tree:
     """`state = step(state, indices, real)` for tiles of the indices that are `marked()`.
 
     Unless there may be `some`, not even the marks are computed. The last tile is filled with
     repeats that are not `real`. Unlike `patched`, this works in place, and has no derivatives.
     """
 
-    def once(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+    def once(carry: tuple[Array, _Tree]) -> tuple[Array, _Tree]:
         front, places = _to_front(marked() & carry[0], size)  # tied to the loop, to stay inside it
 
-        def tile(i: Array, state: _State) -> _State:
+        def tile(i: Array, state: _Tree) -> _Tree:
             real = i * size + jnp.arange(size, dtype=jnp.int32) <= places[-1]
             indices = lax.dynamic_slice_in_dim(front, i * size, size)
             return step(state, jnp.where(real, indices, indices[0]), real)

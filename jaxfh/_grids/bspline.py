@@ -5,13 +5,13 @@ k − 1 more beyond each end, so cell i lies between knots[i + k − 1] and knot
 """
 
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxfh._engine.arrays import A, Index, dot, namespace, take
+from jaxfh._engine.primitive import linalg
 
 Pair = tuple[Array, Array]
 _BLOCK = 16  # rows of the banded system that are eliminated together; at least the order
@@ -29,11 +29,6 @@ def knots_of(edges: Array, order: int) -> Array:
     below = edges[0] - (edges[1] - edges[0]) * steps
     above = edges[-1] + (edges[-1] - edges[-2]) * steps
     return jnp.concatenate([below[::-1], edges, above])
-
-
-def edges_of(knots: Array, order: int) -> Array:
-    """The inverse of `knots_of`."""
-    return knots[order - 1 : len(knots) - order + 1]
 
 
 def values(knots: A, cell: Index, t: A, order: int, nu: int) -> A:
@@ -87,9 +82,7 @@ def probes(edges: Array, order: int) -> Array:
     return edges[:-1] + jnp.diff(edges) * fraction.astype(edges.dtype)
 
 
-def solve(
-    order: int, invert: Callable[[Array], Array], edges: Array, samples: Array
-) -> list[Array]:
+def solve(order: int, edges: Array, samples: Array) -> list[Array]:
     """The coefficients of the splines through columns of samples at the `sites`.
 
     The matrix is banded and totally positive, so its blocks need no pivoting between them.
@@ -107,7 +100,7 @@ def solve(
     def eliminate(last: Pair, block: Pair) -> tuple[Pair, Pair]:
         before, own, after = jnp.unstack(block[0], axis=1)
         pivot, rest = own - dot(before, last[0]), block[1] - dot(before, last[1])
-        inverse = invert(pivot)
+        inverse = linalg(jnp.linalg.inv, pivot)
 
         def divided(right: Array) -> Array:
             rough = dot(inverse, right)  # one correction makes it as accurate as a solve

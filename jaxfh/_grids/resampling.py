@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_host, take
-from jaxfh._engine.primitive import as_primitive, linalg
+from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._grids import bspline
 from jaxfh._grids.contraction import Arrays, Axes, real_table
@@ -20,7 +18,6 @@ from jaxfh._method import NodeSet, Prepared
 
 MOST_BYTES = 2**30  # of coefficients; building takes about four times as much
 _MARGIN = 64  # cells, over which the ends' influence on a periodic spline decays to rounding
-_inverse = partial(linalg, jnp.linalg.inv)
 
 
 class AxisPlan(NamedTuple):
@@ -48,7 +45,7 @@ def plan(
     order, plans = 8 if len(axes) <= 2 else 6, []
     for nodes in axes:
         intervals = len(nodes.x) - (nodes.scheme.period is None)
-        if band := nodes.prepared(dtype, basis=True).banded():  # its coefficients are the values
+        if band := nodes.prepared(dtype, basis=True).band:  # its coefficients are the values
             plans.append(AxisPlan(band.series.shape[2], 1, len(band.nodes), False))
         elif intervals == 0:
             plans.append(AxisPlan(1, 1, 1, True))
@@ -70,7 +67,7 @@ def plan(
 
 def _along_first_axis(nodes: Prepared, plan: AxisPlan, columns: Array) -> tuple[AxisKnots, Array]:
     """The knots, and the coefficients for each column of sorted values."""
-    if band := nodes.banded():
+    if band := nodes.band:
         pieces = nodes.axis.breaks, band.series, band.start.astype(nodes.x.dtype)
         return pieces, take(nodes.axis.merged(columns), band.nodes) + 0 * nodes.x[0]
     if plan.order == 1:
@@ -78,7 +75,7 @@ def _along_first_axis(nodes: Prepared, plan: AxisPlan, columns: Array) -> tuple[
     x, _, own = nodes.axis.unrolled(-(-_MARGIN // plan.parts))
     edges, margin = bspline.refine(x, plan.parts), own.start * plan.parts
     (samples,) = nodes.curve(columns, seldom=True)(bspline.sites(edges, plan.order), range(1))
-    solve = bspline.solve, plan.order, _inverse
+    solve = bspline.solve, plan.order
     (coefficients,) = as_primitive(*solve, linear=("samples",), edges=edges, samples=samples)
     knots, stop = bspline.knots_of(edges, plan.order), margin + plan.length
     return knots[margin : stop + plan.order], coefficients[margin:stop]
@@ -104,18 +101,12 @@ def build(
     return ascending, values, tuple(knots[i] for i in range(len(axes))), table
 
 
-@jax.jit
-def _went_wrong(coefficients: Array, values: Array) -> Array:
-    return jnp.isfinite(values).all() & ~jnp.isfinite(coefficients).all()
-
-
 def require_finite(coefficients: Array, values: HostOrDevice, oversample: int) -> None:
     """Raise if concrete, finite values gave coefficients that are not."""
-    if not is_traced(coefficients):
-        with jax.ensure_compile_time_eval():
-            wrong = on_host(_went_wrong(coefficients, values))
-        if wrong:
-            raise ValueError(
-                f"The axes cannot be cut {oversample} times finer in {coefficients.dtype}, or the "
-                "interpolant is not finite on them. Subtract an origin, or use float64."
-            )
+    if is_traced(coefficients) or np.isfinite(on_host(coefficients)).all():
+        return
+    if np.isfinite(on_host(values)).all():
+        raise ValueError(
+            f"The axes cannot be cut {oversample} times finer in {coefficients.dtype}, or the "
+            "interpolant is not finite on them. Subtract an origin, or use float64."
+        )

@@ -1,7 +1,7 @@
 """The public table of a grid. It hands queries beyond its ends to the grid itself."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -99,12 +99,11 @@ def _axes(grid: Grid, dtype: np.dtype) -> Axes:
     return [nodes.by_jax(dtype, ascending=True).with_basis() for nodes in grid._nodes()]
 
 
-def _from_grid(
-    nu: Orders, rules: Outsides, columns: int, ts: Arrays, mask: Array, grid: Grid
-) -> list[Array]:
+def _from_grid(nu: Orders, rules: Outsides, ts: Arrays, mask: Array, grid: Grid) -> list[Array]:
     def exactly(*ts: Array) -> list[Array]:
         return [contraction.columns_at(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)]
 
+    columns = contraction.real_table(grid.values, len(ts), ts[0].dtype).shape[-1]
     return patched([jnp.zeros((*mask.shape, columns), ts[0].dtype)], mask, exactly, *ts)
 
 
@@ -113,11 +112,8 @@ def _at_points(table: GridTable, points: Array, nu: Orders) -> Array:
     call, grid = _Call(table, jnp.unstack(points, axis=-1), nu), table._grid
     out = spline(call.axes, call.knots, call.coefficients, call.ts)
     if call.open_axes:
-        mask, static = call.beyond(call.ts), (nu, call.rules, out.shape[-1])
-        queries = {"ts": call.ts, "mask": mask}
-        (others,) = as_primitive(
-            _from_grid, *static, queries=queries, linear=("grid.values",), grid=grid
-        )
+        mask, run = call.beyond(call.ts), partial(as_primitive, _from_grid, nu, call.rules)
+        (others,) = run(queries={"ts": call.ts, "mask": mask}, linear=("grid.values",), grid=grid)
         out = jnp.where(mask[..., None], others, out)
     return contraction.finished(out, call.ts, call.ends, call.rules, nu, grid.values)
 

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,10 +21,12 @@ from jaxfh._engine.operation import Kernel, Operation, Workload
 from jaxfh._engine.primitive import as_primitive, bind
 from jaxfh._engine.sizes import matrix_tile
 from jaxfh._grids import bspline
+from jaxfh._grids.contraction import Arrays
 from jaxfh._pieces.polynomial import in_band
 
 # The knots of B-splines. A local axis has its breaks, and the `series` and `start` of its band.
 AxisKnots = Array | tuple[Array, Array, Array]
+_Knots = Sequence[AxisKnots]
 _UNROLLED = 64  # runs of coefficients that one fusion can hold
 
 
@@ -38,7 +41,7 @@ class SplineAxis(NamedTuple):
 
 def axis_edges(knots: AxisKnots, order: int) -> Array:
     """The edges of an axis's cells."""
-    return knots[0] if isinstance(knots, tuple) else bspline.edges_of(knots, order)
+    return knots[0] if isinstance(knots, tuple) else knots[order - 1 : len(knots) - order + 1]
 
 
 def _rows(axis: SplineAxis, knots: AxisKnots, t: Array) -> tuple[Array, Array]:
@@ -82,17 +85,15 @@ class _Spline(Operation):
     def is_linear(self, names: set[str]) -> bool:
         return names == {"coefficients"}
 
-    def _rows(self, knots: Sequence[AxisKnots], ts: Sequence[Array]) -> list[Sequence[Array]]:
+    def _rows(self, knots: _Knots, ts: Arrays) -> list[Arrays]:
         return [*zip(*map(_rows, self.axes, knots, ts), strict=True)]
 
     def plain(self, work: Workload, coefficients: Array, **_: object) -> Kernel:
         shape = coefficients.shape
         window = (*(axis.order for axis in self.axes), shape[-1])
 
-        def function(
-            ts: Sequence[Array], knots: Sequence[AxisKnots], coefficients: Array
-        ) -> list[Array]:
-            def one(cells: Sequence[Array], rows: Sequence[Array]) -> Array:
+        def function(ts: Arrays, knots: _Knots, coefficients: Array) -> list[Array]:
+            def one(cells: Arrays, rows: Arrays) -> Array:
                 corner = (*cells, jnp.int32(0))
                 out = lax.dynamic_slice(coefficients, corner, window, allow_negative_indices=False)
                 for factors in rows:
@@ -114,9 +115,7 @@ class _Spline(Operation):
         unrolled = 2 if math.prod(orders[-2:]) <= _UNROLLED else 1
         looped = max(len(orders) - unrolled, 0)
 
-        def function(
-            ts: Sequence[Array], knots: Sequence[AxisKnots], coefficients: Array
-        ) -> list[Array]:
+        def function(ts: Arrays, knots: _Knots, coefficients: Array) -> list[Array]:
             cells, rows = self._rows(knots, ts)
             corner = add([cell * stride for cell, stride in zip(cells, strides, strict=True)])
 
@@ -148,9 +147,7 @@ class _Spline(Operation):
         return Kernel(function, max(sizes.FEW_POINTS, sizes.POINTS // channels))
 
 
-def spline(
-    axes: Sequence[SplineAxis], knots: Sequence[AxisKnots], coefficients: Array, ts: Sequence[Array]
-) -> Array:
+def spline(axes: Sequence[SplineAxis], knots: _Knots, coefficients: Array, ts: Arrays) -> Array:
     """The spline at points whose coordinates are `ts`."""
     formula = _Spline(tuple(axes))
     return bind(formula, {"ts": tuple(ts)}, knots=tuple(knots), coefficients=coefficients)[0]
@@ -162,13 +159,10 @@ def _along(axis: SplineAxis, index: int, t: Array, knots: AxisKnots, table: Arra
     return [add([rows[k] * take(first, cell + k) for k in range(axis.order)])]
 
 
-def spline_on_grid(
-    axes: Sequence[SplineAxis], knots: Sequence[AxisKnots], out: Array, ts: Sequence[Array]
-) -> Array:
+def spline_on_grid(axes: Sequence[SplineAxis], knots: _Knots, out: Array, ts: Arrays) -> Array:
     """The same at all combinations of the coordinates, from the coefficients `out`."""
     for i, t in reversed(list(enumerate(ts))):
-        (out,) = as_primitive(
-            _along, axes[i], i, queries={"t": t}, linear=("table",), knots=knots[i], table=out
-        )
+        run = partial(as_primitive, _along, axes[i], i, linear=("table",))
+        (out,) = run(queries={"t": t}, knots=knots[i], table=out)
         out = jnp.moveaxis(out, range(t.ndim), range(i, i + t.ndim))
     return out

@@ -3,7 +3,7 @@
 import datetime
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jaxfh._engine.unstable import at_source
 from jaxfh._inputs.options import node_axis
 
 
-def first_entry(name: str, bad: np.ndarray) -> str:
+def _first_entry(name: str, bad: np.ndarray) -> str:
     """The first offending entry, as in `y[3, 0]`."""
     index = np.unravel_index(np.argmax(bad), bad.shape)
     return f"{name}[{', '.join(map(str, index))}]" if index else name
@@ -41,12 +41,12 @@ def _unit(value: object) -> object:
     return None
 
 
-def refuse_units_and_masks(name: str, value: object) -> None:
+def _refuse_units_and_masks(name: str, value: object) -> None:
     """Raise for whatever `np.asarray` would drop in silence."""
     if isinstance(value, list | tuple):
         for i, item in enumerate(value):
             if type(item) not in (float, int):
-                refuse_units_and_masks(f"{name}[{i}]", item)
+                _refuse_units_and_masks(f"{name}[{i}]", item)
     elif type(value) is not np.ndarray and not isinstance(value, Array | np.generic):
         if (unit := _unit(value)) is not None:
             raise TypeError(
@@ -57,19 +57,12 @@ def refuse_units_and_masks(name: str, value: object) -> None:
         mask = getattr(value, "mask", None)
         if isinstance(mask, np.ndarray | np.bool_) and mask.dtype == bool and mask.any():
             raise ValueError(
-                f"{first_entry(name, np.asarray(mask))} is masked, and masks are not supported. "
+                f"{_first_entry(name, np.asarray(mask))} is masked, and masks are not supported. "
                 "Remove the masked entries, together with their partners, or fill them."
             )
 
 
-def holds_times(array: HostOrDevice) -> bool:
-    """Whether an array holds dates or durations."""
-    if array.dtype == object and array.size:  # as of a DatetimeIndex with a time zone
-        return isinstance(array.item(0), datetime.date | datetime.timedelta)
-    return array.dtype.kind in "mM"
-
-
-def too_large(place: str, integer: object, dtype: np.dtype) -> ValueError:
+def _too_large(place: str, integer: object, dtype: np.dtype) -> ValueError:
     """The error for an integer that the conversion would move."""
     return ValueError(
         f"{place} = {integer} is too large to be exact in {dtype}. "
@@ -77,16 +70,16 @@ def too_large(place: str, integer: object, dtype: np.dtype) -> ValueError:
     )
 
 
-def refuse_rounded(name: str, value: object) -> None:
+def _refuse_rounded(name: str, value: object) -> None:
     """Raise for a Python integer, alone or among floats, that no float equals."""
     if isinstance(value, list | tuple):
         for i, item in enumerate(value):
             if type(item) is not float:
-                refuse_rounded(f"{name}[{i}]", item)
+                _refuse_rounded(f"{name}[{i}]", item)
     elif type(value) is int and abs(value) > 2**24:
         dtype = widest_dtype()
         if abs(value) > float(np.finfo(dtype).max) or int(dtype.type(float(value))) != value:
-            raise too_large(name, value, dtype)
+            raise _too_large(name, value, dtype)
 
 
 Numbers = ArrayLike | Sequence[Any]
@@ -98,7 +91,7 @@ _READY = frozenset(map(np.dtype, (np.float32, np.float64)))
 def _as_array(name: str, value: object) -> HostOrDevice:
     if isinstance(value, Array):
         return value
-    refuse_units_and_masks(name, value)
+    _refuse_units_and_masks(name, value)
     try:
         if is_traced(value):
             with at_source(value), jax.numpy_dtype_promotion("standard"):
@@ -113,9 +106,11 @@ def _as_array(name: str, value: object) -> HostOrDevice:
 def floats(name: str, value: object, *, real: bool = True) -> HostOrDevice:
     """`value` as a NumPy or JAX array of floats, or of complex numbers unless `real`."""
     array = _as_array(name, value)
-    dtype = array.dtype
-    target: type
-    if holds_times(array):
+    dtype, target = array.dtype, cast(type, np.float64)
+    item = (
+        array.item(0) if dtype.kind == "O" and array.size else 0
+    )  # as of an index with a time zone
+    if dtype.kind in "mM" or isinstance(item, datetime.date | datetime.timedelta):
         raise TypeError(
             f"{name} has dtype {dtype} and holds datetimes, which have no numeric unit. Convert "
             f"it to numbers, as in ({name} - start) / np.timedelta64(1, 's')."
@@ -126,11 +121,9 @@ def floats(name: str, value: object, *, real: bool = True) -> HostOrDevice:
                 f"{name} is complex but must be real. Pass {name}.real if that is meant."
             )
         target = np.complex64 if dtype.itemsize == 8 else np.complex128
-    elif dtype.kind in "iub":
-        target = np.float64
     elif jnp.issubdtype(dtype, jnp.floating):
         target = np.float32 if dtype.itemsize <= 4 else np.float64
-    else:
+    elif dtype.kind not in "iub":
         raise TypeError(
             f"{name} has dtype {dtype} but must hold numbers. "
             f"Convert it with np.asarray({name}, dtype=float)."
@@ -144,7 +137,7 @@ def floats(name: str, value: object, *, real: bool = True) -> HostOrDevice:
 
 def positions(name: str, value: object) -> HostOrDevice:
     """Real `floats`, refusing integers such as timestamps that the conversion would move."""
-    refuse_rounded(name, value)
+    _refuse_rounded(name, value)
     original = _as_array(name, value)
     array = floats(name, original)
     if original.dtype.kind not in "iu":
@@ -156,7 +149,7 @@ def positions(name: str, value: object) -> HostOrDevice:
     with np.errstate(invalid="ignore"):
         moved = on_host(array).astype(whole.dtype) != whole
     if moved.any():
-        raise too_large(first_entry(name, moved), whole[moved][0], array.dtype)
+        raise _too_large(_first_entry(name, moved), whole[moved][0], array.dtype)
     return array
 
 
@@ -168,7 +161,7 @@ def queries(t: object, name: str = "t") -> Queries:
         if getattr(t, "weak_type", False) and t.dtype.kind == "i":
             return _weak_float(t)
     elif type(t) is float or type(t) is int:
-        refuse_rounded(name, t)
+        _refuse_rounded(name, t)
         return float(t)
     return positions(name, t)
 
@@ -180,15 +173,13 @@ def _weak_float(integer: Array) -> Array:
         return t * jnp.sqrt(jnp.where(t.astype(integer.dtype) == integer, 1.0, -1.0))
 
 
-def require(
-    name: str, array: Queries, test: Callable[[np.ndarray], np.ndarray], problem: str
-) -> None:
+def require(name: str, array: Queries, test: Callable[..., np.ndarray], problem: str) -> None:
     """Raise `problem` for the first entry of a concrete array that fails the `test`."""
     if not is_traced(array):
         array = on_host(array)
         bad = ~test(array)
         if bad.any():
-            raise ValueError(f"{first_entry(name, bad)} is {array[bad][0]}, but {problem}")
+            raise ValueError(f"{_first_entry(name, bad)} is {array[bad][0]}, but {problem}")
 
 
 def require_finite(name: str, array: Queries) -> None:

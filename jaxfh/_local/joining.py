@@ -19,6 +19,7 @@ from numpy.polynomial import Polynomial, chebyshev
 from jaxfh._axes.axis import Axis
 from jaxfh._curves.curve import Traits
 from jaxfh._engine.arrays import A, HostOrDevice, constant, dot, namespace, rounded, shifted, take
+from jaxfh._engine.pytrees import PyTree
 from jaxfh._local import taylor
 from jaxfh._local.taylor import Nodes, Runs
 from jaxfh._pieces.polynomial import Band
@@ -56,7 +57,7 @@ def _between(y: A, found: list[A], nodes: Nodes[A]) -> A:
     return dot(parts.reshape(-1, DEGREE + 1), matrix).reshape(parts.shape)
 
 
-Limiter = Callable[..., list]  # from (y, Taylor coefficients, `Nodes`) to other coefficients
+Limiter = Callable[..., PyTree]  # new coefficients, from (y, old ones, `Nodes`)
 
 
 class Rule(NamedTuple):

@@ -26,7 +26,7 @@ from jaxfh._engine.arrays import (
     take,
     to_columns,
 )
-from jaxfh._engine.operation import Kernel, Operation, Workload
+from jaxfh._engine.operation import Kernel, Names, Operation, Workload
 from jaxfh._engine.primitive import as_primitive, bind
 from jaxfh._engine.pytrees import STATIC, PyTree
 from jaxfh._engine.sharding import jit_auto
@@ -36,7 +36,7 @@ from jaxfh._inputs.options import Choices, Scheme
 from jaxfh._local import joining, lanes
 from jaxfh._local.joining import Limiter, Rule
 from jaxfh._local.lanes import side_by_side
-from jaxfh._method import NodeSet, Prepared, Tabulated
+from jaxfh._method import NodeSet, Prepared, Tabulated, are_few
 from jaxfh._pieces.lookup import as_curve
 from jaxfh._pieces.polynomial import Band, Pieces, dense, exactly, sparse
 
@@ -66,7 +66,7 @@ class _Build(Operation):
     def forward(self, work: Workload, x: Array, y: Array) -> Kernel:
         return Kernel(lambda x, y: [side_by_side(self._in_lanes)(x, y)], _tile(work, y))
 
-    def vjp(self, work: Workload, wrt: frozenset[str], x: Array, y: Array) -> Kernel:
+    def vjp(self, work: Workload, wrt: Names, x: Array, y: Array) -> Kernel:
         def gradients(x: Array, y: Array, out: Array) -> dict[str, Array]:
             found = zip("xy", jax.vjp(self._in_lanes, x, y)[1](out), strict=True)
             return {name: gradient for name, gradient in found if name in wrt}
@@ -84,11 +84,6 @@ def series(x: A, y: A, rule: Rule) -> A:
     if namespace(x, y) is np:
         return joining.series(x, y, rule)
     return cast(A, bind(_Build(rule), {}, x=x, y=y)[0])
-
-
-def are_few(queries: float, nodes: int, rule: Rule) -> bool:
-    """Whether the neighbourhoods of so many queries have fewer nodes than the whole curve."""
-    return queries * (2 * rule.reach + 2) < nodes
 
 
 @dataclass(frozen=True)
@@ -123,7 +118,7 @@ class Direct(Derivatives):
         return as_curve(p)(axis.wrap(t), self.orders)
 
     def _kernel(self, differentiable: bool, work: Workload, y: Array) -> Kernel:
-        if not are_few(work.queries, y.shape[0], self.rule):
+        if not are_few(work.queries, y.shape[0], self.rule.d):
             return Kernel(self._whole)
         # Each query keeps every step of its whole neighbourhood for a gradient.
         values = (2 * self.rule.reach + 2) * max(y.shape[1], 1)
@@ -143,7 +138,6 @@ class Knots(Prepared):
     """An axis with its rule. Nothing else can be worked out without y, but for the basis."""
 
     rule: Rule = field(metadata=STATIC)
-    band: Band | None = None
 
     def curve(self, y: Array, outside: Outside = FREE, seldom: bool = False) -> Curve:
         operation = Direct(range(1), self.rule, outside)
@@ -153,11 +147,8 @@ class Knots(Prepared):
         build = _band if isinstance(self.x, np.ndarray) else _band_by_jax
         return replace(self, band=build(self.axis, self.rule))
 
-    def banded(self) -> Band:
-        return cast(Band, self.band)
-
     def basis(self, t: Array, orders: range, outside: Outside = FREE) -> list[Array]:
-        return dense(self.axis, self.banded(), t, orders, outside)
+        return dense(self.axis, cast(Band, self.band), t, orders, outside)
 
     def lebesgue(self, t: Array, shift: Array, outside: Outside = FREE) -> Array:
         queries, width = {"t": t + shift}, 8 * (self.rule.d + 2)
@@ -172,7 +163,7 @@ def _amplification(outside: Outside, t: Array, knots: Knots) -> list[Array]:
     if len(knots.x) <= 2 * knots.rule.d:  # a band may meet a node in two turns
         (rows,) = knots.basis(t, range(1), outside)
     else:
-        _, (rows,) = sparse(knots.axis, knots.banded(), t, range(1), outside)
+        _, (rows,) = sparse(knots.axis, cast(Band, knots.band), t, range(1), outside)
     return [jnp.abs(rows).sum(-1)]
 
 
@@ -180,7 +171,7 @@ def _tabulated(knots: Knots, y: PyTree, axis: int, dtype: np.dtype) -> Tabulated
     y = take(y, knots.order, axis).astype(np.result_type(dtype, y.dtype))
     columns, breaks = to_columns(y, axis, knots.x.dtype), knots.axis.breaks.astype(dtype)
     found = joining.pieces(knots.axis, columns, knots.rule, series).astype(dtype)
-    return Tabulated(breaks, search.unevenness(breaks), found, None, knots.axis.at_breaks(y, axis))
+    return breaks, search.unevenness(breaks), found, None, knots.axis.at_breaks(y, axis)
 
 
 _band_by_jax, _tabulated_by_jax = jit_auto("rule")(_band), jit_auto("axis", "dtype")(_tabulated)
@@ -222,6 +213,3 @@ class LocalNodes(NodeSet[Knots]):
 
     def chosen(self) -> dict[str, object]:
         return {"d": self.scheme.d, "e": None, "balanced": None, "method": self.scheme.method}
-
-    def are_few(self, queries: float) -> bool:
-        return are_few(queries, len(self.x), Rule(self.scheme.d, self.traits))

@@ -12,10 +12,10 @@ from numpy.polynomial.chebyshev import chebvander
 
 from jaxfh._axes import search
 from jaxfh._curves.curve import Curve, Derivatives
-from jaxfh._curves.extrapolation import FREE, LEVEL, Outside, clip, rise, snapped
+from jaxfh._curves.extrapolation import FREE, LEVEL, Outside, Side, clip, rise, snapped
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import add, take
-from jaxfh._engine.operation import Kernel, Workload
+from jaxfh._engine.operation import Kernel, Names, Workload
 from jaxfh._engine.workarounds import fold_marked, patched
 from jaxfh._pieces import chebyshev
 from jaxfh._pieces.polynomial import Beyond, Pieces, exactly, flat_below, on_pieces, tidied
@@ -152,7 +152,7 @@ class Lookup(Derivatives):
         tile = sizes.QUERIES if work.cpu and len(self.orders) > 1 else math.inf
         return Kernel(partial(_evaluate, self.orders, False, _are_many(work)), tile)
 
-    def vjp(self, work: Workload, wrt: frozenset[str], t: Array, p: Pieces) -> Kernel | None:
+    def vjp(self, work: Workload, wrt: Names, t: Array, p: Pieces) -> Kernel | None:
         alone = work.devices == work.members == 1 and work.queries < math.inf and _are_many(work)
         simple = self.orders == range(1) and p.starts is None and not p.traits.piecewise
         if alone and simple and {"p.series"} <= wrt <= {"p.series", "p.y"}:
@@ -176,5 +176,5 @@ def as_curve(p: Pieces) -> Curve:
 
 def within_ends(p: Pieces) -> Curve:
     """The same, for use up to the ends."""
-    outside = Outside.of("clamp", False, False) if p.traits.piecewise else FREE
+    outside = Outside((Side("clamp"),) * 2) if p.traits.piecewise else FREE
     return as_curve(replace(p, beyond=None, outside=outside))

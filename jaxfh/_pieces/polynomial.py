@@ -188,6 +188,9 @@ class Band(NamedTuple):
     nodes: Array  # (slots,): the node whose value each slot holds
 
 
+_Rows = tuple[Array, list[Array]]  # where some basis functions belong, and their derivatives
+
+
 def _slots(start: Array, series: Array) -> Array:
     offsets = jnp.arange(series.shape[2], dtype=jnp.int32)
     return start[..., None] + lax.expand_dims(offsets, range(start.ndim))
@@ -195,7 +198,7 @@ def _slots(start: Array, series: Array) -> Array:
 
 def in_band(
     breaks: Array, series: Array, starts: Array, t: Array, orders: range, outside: Outside
-) -> tuple[Array, list[Array]]:
+) -> _Rows:
     """The first slot that each t needs, and derivatives of the basis functions from there on."""
     piece = search.multisect(breaks, search.key(t, breaks))
     start, p = take(starts, piece).astype(jnp.int32), Pieces(breaks, breaks[0], series, breaks)
@@ -215,9 +218,7 @@ def in_band(
     return start, continued(at, t, breaks, orders, outside, piecewise=True)
 
 
-def sparse(
-    axis: Axis, band: Band, t: Array, orders: range, outside: Outside
-) -> tuple[Array, list[Array]]:
+def sparse(axis: Axis, band: Band, t: Array, orders: range, outside: Outside) -> _Rows:
     """The nodes that each t needs, and derivatives of their basis functions."""
     start, rows = in_band(axis.breaks, band.series, band.start, axis.wrap(t), orders, outside)
     return take(band.nodes, _slots(start, band.series)), rows

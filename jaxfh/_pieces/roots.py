@@ -133,7 +133,7 @@ def _once_at_seam(found: ndarray, x: ndarray, eps: float) -> ndarray:
     return np.where(seam, x[0], found)
 
 
-def _resolve(value: ndarray, is_node: ndarray, unsure: ndarray, seam: bool) -> tuple[list, list]:
+def _resolve(value: ndarray, is_node: ndarray, unsure: ndarray, seam: bool) -> list[ndarray]:
     """The roots among marks with these values: between some and the next, and right on others."""
     sign, nodes = np.sign(value), np.flatnonzero(is_node)
     crosses = np.r_[sign[:-1] * sign[1:] < 0, False]
@@ -160,7 +160,7 @@ def _resolve(value: ndarray, is_node: ndarray, unsure: ndarray, seam: bool) -> t
             points.append(run[np.argmin(np.abs(value[run]))])
         elif not len(nodes):  # there are no data to say that it is not 0
             points.append(0 if start == 0 else stop - 1)
-    return brackets, points
+    return [np.array(brackets, int), np.array(points, int)]
 
 
 def _find(
@@ -181,7 +181,7 @@ def _find(
     if seam and (unsure[[0, -1]].any() or np.sign(value[0]) != np.sign(value[-1])):
         unsure[[0, -1]] = True
 
-    i, j = (np.array(marks, int) for marks in _resolve(value, is_node, unsure, seam))
+    i, j = _resolve(value, is_node, unsure, seam)
     high, where = np.where(piece[i + 1] == piece[i], s[i + 1], 1), np.r_[piece[i], piece[j]]
     fraction = (np.r_[_bisect(series[piece[i]], s[i], high, np.sign(value[i])), s[j]] + 1) / 2
     left, right = breaks[where], breaks[where + 1]

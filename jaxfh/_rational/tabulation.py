@@ -1,9 +1,8 @@
 """Chebyshev pieces for r: which ones a table needs, their coefficients, and their check."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,12 +52,10 @@ def _points(left: A, right: A, terms: int) -> tuple[A, A]:
     return left[:, None] + 0 * shift, shift
 
 
-def _sampled(
-    w: AnyWeights, y: Array, left: Array, right: Array, terms: int, plain_only: bool
-) -> Array:
+@partial(jax.jit, static_argnums=(4, 5))
+def _sampled(w: AnyWeights, y: Array, left: Array, right: Array, terms: int, few: bool) -> Array:
     base, shift = _points(left, right, terms)
-    (samples,) = interpolant(w, y, plain_only=plain_only)(base, range(1), shift=shift)
-    return chebyshev.from_samples(samples)
+    return chebyshev.from_samples(interpolant(w, y, plain_only=few)(base, range(1), shift=shift)[0])
 
 
 def _even_weights(count: int, d: int, e: int, dtype: np.dtype) -> OnLine:
@@ -71,33 +68,24 @@ def _even_weights(count: int, d: int, e: int, dtype: np.dtype) -> OnLine:
     return OnLine(*(on_device(np.asarray(leaf, dtype)) for leaf in w))
 
 
-@lru_cache(maxsize=16)
-def _compiled(
-    structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...], terms: int
-) -> Callable[..., Array]:
-    """`_sampled`, compiled ahead of time so that it runs even while a caller is being traced."""
-    sampled = jax.jit(partial(_sampled, terms=terms, plain_only=False))
-    return sampled.lower(*structure.unflatten(shapes)).compile()
-
-
-def _at_once(
-    w: AnyWeights, y: np.ndarray, left: np.ndarray, right: np.ndarray, terms: int
-) -> np.ndarray:
-    """`_sampled` for NumPy arrays."""
-    if len(left) * terms * len(y) <= _FEW_PAIRS:
+def _at_once(w: AnyWeights, y: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`_sampled` for NumPy arrays, with the most terms."""
+    if len(left) * (terms := _MOST_TERMS) * len(y) <= _FEW_PAIRS:
         y = w.axis.merged(y)
         batches = np.array_split(np.stack(_points(left, right, terms)), 1 + len(left) // 16, 1)
         with np.errstate(all="ignore"):
             samples = [quotient.basis(w, quotient.place(w, *points)) @ y for points in batches]
             return chebyshev.from_samples(np.concatenate(samples))
     ends = np.pad([left, right], ((0, 0), (0, -len(left) % _BATCH)), "edge").reshape(2, -1, _BATCH)
-    leaves, structure = jax.tree.flatten((w, y, *ends[:, 0]))
-    with own_settings(leaves):
-        shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
-        run = _compiled(structure, shapes, terms)
+    with own_settings((w, y)), at_source():  # so that it runs even while a caller is being traced
         fixed = jax.tree.map(on_device, (w, y))
-        found = [run(*fixed, on_device(a), on_device(b)) for a, b in zip(*ends, strict=True)]
+        found = [_sampled(*fixed, *map(on_device, a), terms, False) for a in ends.swapaxes(0, 1)]
     return np.concatenate([on_host(a) for a in found])[: len(left)]
+
+
+_Known = Array | None  # only for concrete nodes
+_Parts = tuple[AnyWeights, Permutation, Weights | None, OnLine | None, _Known, _Known]
+_Built = tuple[Tabulated, Array]
 
 
 class Layout(NamedTuple):
@@ -138,7 +126,7 @@ def _probe(w: AnyWeights, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     probes = 8 if len(w.x) <= _LONG else 3
     signs = np.random.default_rng(0).choice([-1, 1], (len(w.x), probes)).astype(left.dtype)
     signs[0::2, 0], signs[1::2, 0] = 1, -1
-    return np.abs(_at_once(w, signs, left, right, _MOST_TERMS)).max(2)
+    return np.abs(_at_once(w, signs, left, right)).max(2)
 
 
 @lru_cache(maxsize=16)
@@ -175,55 +163,35 @@ def _refined(nodes: bytes, given: np.dtype, dtype: np.dtype, scheme: Scheme) -> 
     return Layout(terms if done.all() else _MOST_TERMS, refined, peak)
 
 
-def _verified(
-    strict: bool, series: Array, y: Array, w: AnyWeights, lebesgue: Array | None
-) -> list[Array]:
+def _verified(strict: bool, series: Array, y: Array, w: AnyWeights, known: _Known) -> list[Array]:
     """The series, with NaN in each channel whose last coefficients are too large."""
     fixed, y = lax.stop_gradient((series, y))
-    lebesgue = choice.estimate(w) if lebesgue is None else lebesgue
+    lebesgue = choice.estimate(w) if known is None else known
     scale = jnp.abs(y).max(0) if strict else jnp.abs(fixed).sum(1).max(0)
     tail = jnp.abs(fixed[:, -2:]).sum(1).max(0) / jnp.where(scale == 0, 1, scale)
     bound = TOLERANCE * float(np.finfo(y.dtype).eps) * lebesgue
     return [series * arrays.nan_unless(tail <= bound, series.dtype)]
 
 
-class _Parts(NamedTuple):
-    """The arrays that a table is built from, besides y. The last three need concrete nodes."""
-
-    w: AnyWeights
-    order: Permutation
-    paper: Weights | None  # None on a circle
-    even: OnLine | None
-    breaks: PyTree
-    lebesgue: Array | None
-
-
 @jit_auto("terms", "axis", "strict", "traced")
-def _build(
-    parts: _Parts, y: Array, terms: int, axis: int, strict: bool, traced: bool
-) -> tuple[Tabulated, Array]:
-    """The table, and whether every channel with finite values is accurate."""
-    w, order, paper, even, breaks, lebesgue = parts
+def _build(parts: _Parts, y: Array, terms: int, axis: int, strict: bool, traced: bool) -> _Built:
+    """The table's leaves, and whether every channel with finite values is accurate."""
+    w, order, paper, even, refined, lebesgue = parts
     y = take(y, order, axis).astype(np.result_type(w.x.dtype, y.dtype))
-    columns, breaks = to_columns(y, axis, w.x.dtype), w.axis.breaks if breaks is None else breaks
+    columns, breaks = to_columns(y, axis, w.x.dtype), w.axis.breaks if refined is None else refined
     if even is None:
         # A traced build probably runs at every step of a model, and repays a fast kernel sooner.
         few = (len(breaks) - 1) * terms * len(columns) <= _FEW_PAIRS * (1 if traced else 4)
-        series = _sampled(w, columns, breaks[:-1], breaks[1:], terms, plain_only=few)
+        series = _sampled(w, columns, breaks[:-1], breaks[1:], terms, few)
     else:
         fractions = jnp.asarray(chebyshev.sample_points(terms), columns.dtype)
         series = chebyshev.from_samples(even_samples(even, columns, fractions))
-    tables: PyTree = {
-        "series": series,
-        "y": columns,
-        "w": lax.stop_gradient(w),
-        "lebesgue": lebesgue,
-    }
+    tables: PyTree = {"series": series, "y": columns, "w": lax.stop_gradient(w), "known": lebesgue}
     (series,) = as_primitive(_verified, strict, linear=("series", "y"), **tables)
     if isinstance(w, OnCircle):  # its weights hold only the edges
         nothing, x = jnp.zeros((0, 0), w.x.dtype), w.axis.edges
         paper = unordered(x, w.period, nothing, jnp.zeros_like(x), nothing)
-    table = Tabulated(breaks, search.unevenness(breaks), series, paper, w.axis.at_edges(y, axis))
+    table = breaks, search.unevenness(breaks), series, paper, w.axis.at_edges(y, axis)
     return table, (jnp.isfinite(series[0, 0]) | ~jnp.isfinite(columns).all(0)).all()
 
 
@@ -235,7 +203,7 @@ def tabulate(nodes: NodeSet[Barycentric], y: HostOrDevice, axis: int, strict: bo
     known = jax.tree.map(lambda a: on_device(np.asarray(a, dtype)), (plan.breaks, plan.lebesgue))
     with at_source(nodes.x, y):
         paper = None if scheme.period else paper_form(nodes, dtype)
-        parts = _Parts(found.w, found.order, paper, even, *known)
+        parts = found.w, found.order, paper, even, *known
         table, accurate = _build(parts, y, plan.terms, axis, strict, is_traced(nodes.x, y))
     if not is_traced(accurate) and not on_host(accurate):
         raise ValueError(
@@ -243,4 +211,4 @@ def tabulate(nodes: NodeSet[Barycentric], y: HostOrDevice, axis: int, strict: bo
             "nodes x to rounding: it is too ill-conditioned. Use the degrees from "
             "jaxfh.select_degrees, or evaluate the Interpolator itself."
         )
-    return table._replace(weights=replace(table.weights, balanced=nodes.scheme.balanced))
+    return *table[:3], replace(table[3], balanced=nodes.scheme.balanced), table[4]

@@ -55,7 +55,7 @@ AIMS = {
         [
             "_rational.kernels.cells.values",
             "_rational.kernels.cells.gradients",
-            "_rational.kernels.dispatch._reciprocal",
+            "_rational.kernels.dispatch.anchor_factor",
         ],
     ),
     "lebesgue": (

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._engine.arrays import add, power_of_two, take
+from jaxfh._engine.operation import Names
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.workarounds import materialise_pair
 from jaxfh._rational.kernels.forward import Anchored, Zone, end_distances, place, two_sums, zones_of
@@ -75,12 +76,7 @@ def _from_pairs(halves: Sequence[Array], count: int) -> Array:
 
 
 def gradients(
-    wrt: frozenset[str],
-    style: Style,
-    cotangents: list[Array],
-    w: OnLine,
-    y: Array,
-    **queries: Array,
+    wrt: Names, style: Style, cotangents: list[Array], w: OnLine, y: Array, **queries: Array
 ) -> dict[str, Array]:
     """The gradients of Σ cotangent · r(t + shift), by the names of the leaves."""
     cotangent = cotangents[0]

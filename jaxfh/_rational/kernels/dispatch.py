@@ -12,7 +12,7 @@ from jaxfh._curves.curve import Curve, Derivatives
 from jaxfh._curves.extrapolation import FREE, Outside, continued
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import Index, dot, power_of_two, static_size, total
-from jaxfh._engine.operation import Kernel, Operation, Workload
+from jaxfh._engine.operation import Kernel, Named, Names, Operation, Workload
 from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, as_primitive, bind
 from jaxfh._engine.sizes import matrix_tile
 from jaxfh._engine.workarounds import materialise_pair
@@ -36,13 +36,9 @@ def _has_kernels(work: Workload, w: AnyWeights, channels: int) -> bool:
     return 0 < columns <= sizes.FEW_CHANNELS and not maybe_sharded
 
 
-def _pairs(work: Workload, w: AnyWeights) -> float:
-    return work.queries * work.members * w.x.shape[0]
-
-
 def _is_large(work: Workload, w: AnyWeights) -> bool:
     """Whether the call repays kernels that take long to compile."""
-    return not work.cpu or _pairs(work, w) > sizes.MANY_PAIRS
+    return not work.cpu or work.queries * work.members * w.x.shape[0] > sizes.MANY_PAIRS
 
 
 def _style(work: Workload, w: AnyWeights, channels: int, values: bool = False) -> Style | None:
@@ -52,7 +48,7 @@ def _style(work: Workload, w: AnyWeights, channels: int, values: bool = False) -
     if not work.cpu:
         return Style.REDUCED if work.queries > 1 else None
     few = sizes.FEW_PAIRS // (8 if values and channels == 1 else 1)  # that kernel is the shortest
-    if work.queries < sizes.FEW_QUERIES or _pairs(work, w) <= few:
+    if work.queries < sizes.FEW_QUERIES or work.queries * work.members * w.x.shape[0] <= few:
         return None
     return Style.UNROLLED if _is_large(work, w) else Style.GROUPED
 
@@ -68,11 +64,6 @@ def _basis_at(w: AnyWeights, at: Place, orders: range) -> list[Array]:
         w.axis.merged(a, -1)
         for a in quotient.by_autodiff(partial(quotient.basis, w), w, at, orders)
     ]
-
-
-def _reciprocal(w: AnyWeights, at: Place) -> Array:
-    """Of the quotient's denominator, without the anchor's factor."""
-    return anchor_factor(w, at) / total(quotient.terms(w, at))
 
 
 @dataclass(frozen=True)
@@ -105,14 +96,14 @@ class _Interpolant(Derivatives):
                 value = partial(quotient.value, w, w.axis.merged(y / scale, 0))
                 out = quotient.by_autodiff(value, w, at, self.orders)
             out = [a * scale + 0 * largest for a in out]  # a NaN spoils its channel, at nodes too
-            return out + ([_reciprocal(w, at)] if self.with_reciprocal else [])
+            if self.with_reciprocal:
+                out.append(anchor_factor(w, at) / total(quotient.terms(w, at)))
+            return out
 
         return Kernel(function, matrix_tile(y.shape[0], work.cpu))
 
-    def _in_cells(
-        self, work: Workload, w: AnyWeights, channels: int, queries: dict[str, Array]
-    ) -> bool:
-        if self.with_reciprocal or self.plain_only or self.for_cells or queries.keys() != {"t"}:
+    def _in_cells(self, work: Workload, w: AnyWeights, channels: int, named: Named) -> bool:
+        if self.with_reciprocal or self.plain_only or self.for_cells or named.keys() != {"t"}:
             return False
         passes = channels if _has_kernels(work, w, channels) else sizes.FEW_CHANNELS + 1
         suit = channels > 0 and cells.suit(work, w.x.shape[0], passes)
@@ -128,12 +119,10 @@ class _Interpolant(Derivatives):
 
         return sums
 
-    def _values_in_cells(self, t: Array, w: AnyWeights, y: Array) -> list[Array]:
+    def _from_cells(self, t: Array, w: AnyWeights, y: Array) -> list[Array]:
         return jnp.split(cells.values(self._sums(w, y), t, w), len(self.orders), -1)
 
-    def _gradients_in_cells(
-        self, wrt: frozenset[str], out: list[Array], t: Array, w: AnyWeights, y: Array
-    ) -> cells.Leaves:
+    def _to_cells(self, wrt: Names, out: list[Array], t: Array, w: AnyWeights, y: Array) -> Named:
         leaves = {a: y if a == "y" else getattr(w, a.removeprefix("w.")) for a in sorted(wrt)}
         return cells.gradients(self._sums(w, y), leaves, out[0], t, w)
 
@@ -143,13 +132,12 @@ class _Interpolant(Derivatives):
         if values and work.single and _has_kernels(work, w, channels):
             return Kernel(lambda t, w, y, **_: [matrix.value(w, y, t)])
         if self._in_cells(work, w, channels, queries):
-            return Kernel(self._values_in_cells, cells.tile(y.shape[0], gradient=False))
+            return Kernel(self._from_cells, cells.tile(y.shape[0], gradient=False))
         if self.plain_only or style is None:
             return self.plain(work, w, y)
 
-        def function(
-            t: Array, w: OnLine, y: Array, shift: Array | None = None, **_: Array
-        ) -> list[Array]:
+        def function(t: Array, w: OnLine, y: Array, **queries: Array) -> list[Array]:
+            shift = queries.get("shift")
             out, reciprocal = forward.derivatives(w, y, t, shift, self.orders, style, not values)
             out = out + [reciprocal] * self.with_reciprocal
             if style is Style.UNROLLED and channels == 1 and len(out) == 2:
@@ -161,12 +149,12 @@ class _Interpolant(Derivatives):
         return Kernel(function, tile if work.cpu else math.inf)
 
     def vjp(
-        self, work: Workload, wrt: frozenset[str], w: AnyWeights, y: Array, **queries: Array
+        self, work: Workload, wrt: Names, w: AnyWeights, y: Array, **queries: Array
     ) -> Kernel | None:
         channels, style = y.shape[1], _style(work, w, y.shape[1])
         if self._in_cells(work, w, channels, queries) and len(self.orders) == 1 and "t" not in wrt:
             tile = cells.tile(y.shape[0], gradient=True)
-            return Kernel(partial(self._gradients_in_cells, wrt), tile)
+            return Kernel(partial(self._to_cells, wrt), tile)
         if self.orders != range(1) or not wrt <= {"y", "w.x", "w.zeta", "w.xi", "w.eta"}:
             return None
         small = work.single or not _is_large(work, w)
