@@ -73,7 +73,6 @@ class Outside(NamedTuple):
 
 
 FREE = Outside()
-LEVEL = "clamp", "nan", "fill"  # the kinds on which `continued` keeps the end's value
 
 
 def clip(t: Array, x: Array) -> Array:
@@ -100,12 +99,6 @@ def held(t: Array, x: Array, outside: Outside, piecewise: bool) -> Array:
     return moved
 
 
-def rise(slope: Array, distance: Array, follows: Array) -> Array:
-    """slope · distance where a curve `follows` its tangent. A flat one stays 0 at infinity."""
-    follows &= ~((slope == 0) & jnp.isinf(distance))
-    return jnp.where(follows, slope, 0) * jnp.where(follows, distance, 0)
-
-
 def continued(
     at: Function, t: Array, x: Array, orders: range, outside: Outside, piecewise: bool = False
 ) -> list[Array]:
@@ -124,9 +117,11 @@ def continued(
         needed = range(orders.start, max(orders.stop, 2 * tangent))
         out = dict(zip(needed, at(inside, needed), strict=True))
     if tangent:
-        out[0] += rise(out[1], (t - inside)[..., None], outside.mask(t, x, "linear")[..., None])
+        distance, follows = (t - inside)[..., None], outside.mask(t, x, "linear")[..., None]
+        follows &= ~((out[1] == 0) & jnp.isinf(distance))  # a flat tangent stays flat at infinity
+        out[0] += jnp.where(follows, out[1], 0) * jnp.where(follows, distance, 0)
     for nu in orders:
-        if nu and outside.has(*(flat := LEVEL if nu == 1 else (*LEVEL, "linear"))):
+        if nu and outside.has(*(flat := ["clamp", "nan", "fill"] + ["linear"] * (nu > 1))):
             out[nu] *= (~outside.mask(t, x, *flat))[..., None].astype(t.dtype)
     return [out[nu] for nu in orders]
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfh._engine.arrays import add, shifted
+from jaxfh._engine.arrays import add
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.workarounds import any_in_batch
 from jaxfh._local import taylor
@@ -52,19 +52,6 @@ def _preceding(a: Array, by: int | Array = 1, most: int = 1) -> Array:
     return padded[: len(a)] if most == 1 else lax.dynamic_slice_in_dim(padded, most - by, len(a))
 
 
-def _runs(x: Array, d: int) -> tuple[Runs, Array]:
-    """`Runs.of` each member, and whether any has a repeat. If none has, this costs nothing."""
-    k, stops = lax.broadcasted_iota(jnp.int32, x.shape, 0), shifted(x, 1) == x
-    differ = any_in_batch(stops[:-1])
-
-    def spread(_: Array, runs: Runs) -> Runs:
-        before = _preceding(jnp.where(stops, 0, jnp.minimum(runs.before + 1, d)))
-        return Runs(before, jnp.where(stops, 0, jnp.minimum(shifted(runs.after, 1) + 1, d)))
-
-    unbroken = Runs(jnp.minimum(k, d), jnp.minimum(len(x) - 1 - k, d))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(d) * differ, spread, unbroken), differ
-
-
 def _at_windows(differ: Array, runs: Runs, j: Array, move: Callable[..., PyTree]) -> PyTree:
     """`move(windows)`, which moves whole rows unless the members' runs may `differ`."""
     if runs.after.shape[2] == 1:
@@ -86,7 +73,7 @@ class _Kept(NamedTuple):
 
 
 def _forward(nodes: Nodes, y: Array, d: int) -> tuple[list[Array], _Kept]:
-    runs, differ = _runs(nodes.x, d)
+    runs, differ = Runs.of(nodes.x, d), any_in_batch(nodes.x[1:] == nodes.x[:-1])
     steps = taylor.steps(nodes, runs, y, d, partial(_at_windows, differ))
     out, brackets = taylor.multiplied(steps)
     return out, _Kept(nodes, runs, differ, steps, brackets)

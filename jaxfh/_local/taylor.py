@@ -20,8 +20,10 @@ The nodes are on the first axis of every array. x is a column, and y has one for
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Generic, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -37,6 +39,7 @@ from jaxfh._engine.arrays import (
     take,
 )
 from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.workarounds import any_in_batch
 
 LOW_DEGREE = 4  # up to which a step may have the larger gain
 LOW_GAIN, HIGH_GAIN = 16.0, 2.0  # the limits, in units of a parabola's gain
@@ -80,12 +83,19 @@ class Runs(NamedTuple, Generic[A]):
 
     @classmethod
     def of(cls, x: A, d: int) -> "Runs[A]":
-        """The runs of a column of nodes."""
-        xp, last = namespace(x), len(x) - 1
-        k, j = xp.arange(last + 1, dtype=np.int32)[None], xp.arange(d, dtype=np.int32)[:, None]
-        starts = take(x[:, 0] - shifted(x[:, 0], -1), xp.maximum(k - j, 0)) == 0
-        stops = take(shifted(x[:, 0], 1) - x[:, 0], xp.minimum(k + j, last)) == 0
-        return cls(*(xp.where(found, j, d).min(0)[:, None] for found in (starts, stops)))
+        """Count as if there were no repeats. If there are some, pass the news on for d steps."""
+        xp, ends = namespace(x), [x == shifted(x, -1), x == shifted(x, 1)]
+        k = xp.arange(len(x), dtype=np.int32).reshape(-1, *[1] * (x.ndim - 1))
+        counts = [xp.broadcast_to(xp.minimum(a, d), x.shape) for a in (k, len(x) - 1 - k)]
+
+        def spread(_: Index, counts: list[A]) -> list[A]:
+            more = (xp.minimum(shifted(counts[i], 2 * i - 1) + 1, d) for i in (0, 1))
+            return [xp.where(end, 0, a) for end, a in zip(ends, more, strict=True)]
+
+        if xp is np:
+            return cls(*reduce(lambda a, j: spread(j, a), range(d * ends[0][1:].any()), counts))
+        steps = jnp.int32(d) * any_in_batch(ends[0][1:])
+        return cls(*lax.fori_loop(np.int32(0), steps, spread, counts))
 
 
 class Steps(NamedTuple, Generic[A]):

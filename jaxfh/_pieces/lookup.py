@@ -12,13 +12,13 @@ from numpy.polynomial.chebyshev import chebvander
 
 from jaxfh._axes import search
 from jaxfh._curves.curve import Curve, Derivatives
-from jaxfh._curves.extrapolation import FREE, LEVEL, Outside, Side, clip, rise, snapped
+from jaxfh._curves.extrapolation import FREE, Outside, Side, clip
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import add, take
 from jaxfh._engine.operation import Kernel, Names, Workload
 from jaxfh._engine.workarounds import fold_marked, patched
 from jaxfh._pieces import chebyshev
-from jaxfh._pieces.polynomial import Beyond, Pieces, exactly, flat_below, on_pieces, tidied
+from jaxfh._pieces.polynomial import Pieces, exactly, on_pieces, tidied
 
 
 def _is_beyond(t: Array, p: Pieces) -> Array:
@@ -44,7 +44,7 @@ def _evaluate(
 
 
 # One query on a CPU, as in a step of a loop. JAX 0.10.2 compiles a loop into one function only if
-# a step touches under 1 KB, counting the larger branch of a `cond`. So all operations are scalar.
+# a step touches under 1 KB, counting the larger branch of a `cond`. So this has no vectors.
 
 
 def _series(coefficients: list[Array], s: Array) -> Array:
@@ -59,53 +59,26 @@ def _series(coefficients: list[Array], s: Array) -> Array:
     return _series(low, s) + t_m * _series([high[0], *(2 * c for c in high[1:])], s)
 
 
-def _terms(p: Pieces, piece: Array) -> list[Array]:
-    return [take(p.series[..., 0], (piece, k)) for k in range(p.series.shape[1])]
-
-
-def _along_tangent(t: Array, p: Pieces) -> Array:
-    """`exactly` for a t that is in no piece. At s = ±1, T_k has the slope (±1)^(k+1) k²."""
-    breaks, below = p.breaks, t < p.breaks[0]
-    end = jnp.where(below, jnp.int32(0), len(breaks) - 1)
-    value = take(p.y[:, 0], end) + 0 * breaks[0]
-    if not p.outside.has("linear", "own"):
-        return jnp.where(jnp.isnan(t), t, value)
-    terms = _terms(p, piece := search.bisect(breaks, search.key(t, breaks)))
-    odd, even = (sum(k * k * terms[k] for k in range(i, len(terms), 2)) for i in (1, 2))
-    slope = odd + jnp.where(below, -even, even)
-    slope = jnp.where(jnp.abs(slope) < flat_below(terms[0], terms[1], p.narrow), 0, slope)
-    slope *= chebyshev.extent(breaks, piece)[1]
-    return value + rise(slope, t - take(breaks, end), ~p.outside.mask(t, breaks, *LEVEL))
-
-
 def _one(t: Array, p: Pieces) -> list[Array]:
     def inside(find: Callable[[Array, Array], Array]) -> Array:
         left, stretch = chebyshev.extent(p.breaks, piece := find(p.breaks, t))
-        value = _series(_terms(p, piece), (t - left) * stretch - 1)
+        terms = [take(p.series[..., 0], (piece, k)) for k in range(p.series.shape[1])]
+        value = _series(terms, (t - left) * stretch - 1)
         return tidied(p, piece, t, value[None])[0] if p.traits.piecewise else value
 
-    branches = [partial(inside, search.guess), partial(inside, search.bisect)]
+    def at_an_end() -> Array:
+        piece = search.bisect(p.breaks, search.key(t, p.breaks))
+        return exactly(p, p, piece, t, range(1), False)[0][0]
+
+    branches = [lambda: inside(search.guess), lambda: inside(search.bisect)]
     chosen = (~(p.uneven < search.EVEN)).astype(jnp.int32)
     if p.traits.piecewise:
-        t = snapped(t, p.breaks, p.outside)
-        branches.append(partial(_along_tangent, t, p))
+        branches.append(at_an_end)
         chosen = jnp.where((t >= p.breaks[0]) & (t < p.breaks[-1]), chosen, 2)
     elif p.beyond:
         branches.append(partial(p.beyond.at_one, p, t))
         chosen = jnp.where(_is_beyond(t, p), 2, chosen)
     return [lax.switch(chosen, branches)[None]]
-
-
-def _gradient_beyond(cotangent: Array, t: Array, p: Pieces, beyond: Beyond) -> Array:
-    """The gradient in y from the queries outside the pieces, at no cost if there are none."""
-
-    def add(sums: Array, indices: Array, real: Array) -> Array:
-        at, own = take(t, indices), jnp.where(real[:, None], take(cotangent, indices), 0)
-        _, pull_back = jax.vjp(lambda y: beyond(replace(p, y=y), range(1), at), p.y)
-        return sums + pull_back([own])[0]
-
-    mask = _is_beyond(t, p)
-    return fold_marked(add, jnp.zeros_like(p.y), mask.any(), lambda: mask, sizes.PATCHED_QUERIES)
 
 
 def _gradients(cotangents: list[Array], t: Array, p: Pieces) -> dict[str, Array]:
@@ -117,7 +90,13 @@ def _gradients(cotangents: list[Array], t: Array, p: Pieces) -> dict[str, Array]
     left, stretch = chebyshev.extent(p.breaks, piece := search.interval(p.breaks, t, p.uneven))
     s = (t - left) * stretch - 1
     if p.beyond:
-        in_y, mask = _gradient_beyond(cotangent, t, p, p.beyond), _is_beyond(t, p)
+        mask, beyond = _is_beyond(t, p), p.beyond
+
+        def add(sums: Array, indices: Array, real: Array) -> Array:
+            at, own = take(t, indices), jnp.where(real[:, None], take(cotangents[0], indices), 0)
+            return sums + jax.vjp(lambda y: beyond(replace(p, y=y), range(1), at), p.y)[1]([own])[0]
+
+        in_y = fold_marked(add, in_y, mask.any(), lambda: mask, sizes.PATCHED_QUERIES)
         s, cotangent = jnp.where(mask, 0, s), jnp.where(mask[:, None], 0, cotangent)
     points = 2 * chebyshev.sample_points(-(-terms // 4) * 4) - 1  # whole vector registers
     on_points = chebyshev.spread(cotangent, piece, s, points, pieces)

@@ -107,7 +107,7 @@ def tidied(p: Pieces, piece: Array, t: Array, value: Array) -> Array:
     return jnp.where((t == take(p.breaks, piece))[..., None], left + 0 * value, value)
 
 
-def flat_below(level: Array, rise: Array, narrow: bool) -> Array:
+def _flat_below(level: Array, rise: Array, narrow: bool) -> Array:
     """The slope below which an end's tangent is flat, for a piece level + rise · s on [−1, 1].
 
     Such a slope is a rounding error of the values, and tiny beside the piece's own. If it were
@@ -127,7 +127,7 @@ def _unless_flat(p: Pieces, piece: Array, t: Array, slope: Array, at: Array) -> 
     first, last = ((t == end)[..., None] for end in (at[0], at[1]))
     if shared := static_size(t.size) > sizes.FEW_SEARCHES:
         piece = search.multisect(p.breaks, search.key(at, p.breaks))
-    least = flat_below(take_flat(p.series, piece, 0), take_flat(p.series, piece, 1), p.narrow)
+    least = _flat_below(take_flat(p.series, piece, 0), take_flat(p.series, piece, 1), p.narrow)
     least *= chebyshev.extent(p.breaks, piece)[1][..., None]
     if shared:
         below, above = (jnp.broadcast_to(own, slope.shape) for own in least)

@@ -96,7 +96,7 @@ AIMS = {
     ),
     "one query of pieces": (
         ONE | {"route": "table", "method": "monotone", "wrt": "y", "repeats": True},
-        ["_pieces.lookup._along_tangent"],
+        ["_pieces.lookup._one"],
     ),
     "inverse": (
         BATCH | {"route": "inverse", "method": "local", "wrt": "txy", "FEW_SEARCHES": 8},
