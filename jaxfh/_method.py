@@ -21,16 +21,8 @@ from jaxfh._axes.axis import Axis
 from jaxfh._curves.curve import Curve, Traits
 from jaxfh._curves.extrapolation import FREE, Outside, filled
 from jaxfh._curves.inversion import invert
-from jaxfh._engine.arrays import (
-    HostOrDevice,
-    from_columns,
-    is_traced,
-    on_device,
-    on_host,
-    take,
-    to_columns,
-    widest_dtype,
-)
+from jaxfh._engine import arrays
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, take, to_columns
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.pytrees import Public, PyTree, cached
 from jaxfh._engine.sharding import around, jit_auto, spec_of
@@ -87,7 +79,7 @@ def values_at(t: Array, nodes: Prepared, y: Array, nu: int, axis: int, outside: 
     columns = take(to_columns(y, axis, nodes.x.dtype), nodes.order)
     outside, t = outside.for_queries(t), jnp.asarray(t, nodes.x.dtype)
     (out,) = nodes.curve(columns, outside)(t, range(nu, nu + 1))
-    return from_columns(filled(out, None if nu else y, (t, nodes.x, outside)), y, axis)
+    return arrays.from_columns(filled(out, None if nu else y, (t, nodes.x, outside)), y, axis)
 
 
 def _rows(nu: int, outside: Outside, t: Array, nodes: Prepared) -> list[Array]:
@@ -106,7 +98,7 @@ def basis_at(t: Array, nodes: Prepared, nu: int, outside: Outside) -> Array:
 def inverse_at(v: Array, nodes: Prepared, y: Array, outside: Outside, traits: Traits) -> Array:
     """The t at which the curve through real y of shape (n+1,) is v."""
     y = take(y, nodes.order).astype(nodes.x.dtype)
-    return invert(nodes.curve(y[:, None]), v, nodes.x, y, outside, traits)
+    return invert(nodes.curve(y[:, None]), v, nodes.x, y, outside, traits, summed=False)
 
 
 class ConditioningWarning(UserWarning, metaclass=Public):
@@ -228,7 +220,7 @@ def _cast(nodes: _P, dtype: np.dtype) -> _P:
 
 @jit_auto("kind", "scheme", "dtype", "known")
 def _by_jax(x: Array, kind: type[NodeSet], scheme: Scheme, dtype: np.dtype, known: bool) -> PyTree:
-    wide, may_repeat = x.astype(widest_dtype()), kind.traits.piecewise
+    wide, may_repeat = x.astype(arrays.widest_dtype()), kind.traits.piecewise
     axis, order = arrange(wide, scheme.period, x.dtype, may_repeat, ascending=known)
     return _cast(kind.prepare(axis, order, scheme), dtype)
 

@@ -13,14 +13,8 @@ from jaxfh._api.registry import Method
 from jaxfh._api.table import Antiderivative, Table, inverse_of, require_invertible
 from jaxfh._axes.arrangement import agreeing
 from jaxfh._curves.extrapolation import Outside
-from jaxfh._engine.arrays import (
-    HostOrDevice,
-    is_traced,
-    on_device,
-    static_size,
-    widest_dtype,
-    working_dtype,
-)
+from jaxfh._engine import arrays
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, static_size, working_dtype
 from jaxfh._engine.pytrees import Frozen, cached
 from jaxfh._engine.sharding import is_split
 from jaxfh._engine.unstable import is_staged_apart
@@ -236,5 +230,5 @@ class Interpolator(Solvable, Frozen):
         """`compute()`, once for each dtype unless a leaf is NumPy's and so could be written to."""
         if not (isinstance(self.x, Array) and isinstance(self.y, Array)):
             return compute()
-        key = f"_{name}_{dtype.itemsize}_{widest_dtype().itemsize}"
+        key = f"_{name}_{dtype.itemsize}_{arrays.widest_dtype().itemsize}"
         return cached(vars(self), key, (self.x, self.y), compute)

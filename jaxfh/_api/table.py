@@ -13,15 +13,8 @@ from jaxfh._axes.arrangement import argsort, descends
 from jaxfh._curves.curve import Traits
 from jaxfh._curves.extrapolation import Outside, filled
 from jaxfh._curves.inversion import invert, obstacles
-from jaxfh._engine.arrays import (
-    HostOrDevice,
-    from_columns,
-    is_traced,
-    on_device,
-    on_host,
-    to_columns,
-    working_dtype,
-)
+from jaxfh._engine import arrays
+from jaxfh._engine.arrays import HostOrDevice, from_columns, is_traced, on_device, on_host
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.pytrees import Frozen, PyTree
 from jaxfh._engine.sharding import Spec, around, jit_auto, spec_of
@@ -48,9 +41,7 @@ def require_one_channel(y: HostOrDevice, method: str) -> None:
         )
 
 
-def require_invertible(
-    x: HostOrDevice, y: HostOrDevice, period: float | None, traits: Traits
-) -> None:
+def require_invertible(x: HostOrDevice, y: HostOrDevice, period: object, traits: Traits) -> None:
     """Raise unless y rises or falls along x as the method needs, as far as can be seen."""
     require_one_channel(y, "inverse")
     if period is not None:
@@ -203,14 +194,14 @@ def _pieces(table: Table, ts: list[Array]) -> tuple[Pieces, list[Array]]:
     """The table's pieces, and the queries broadcast together, in one real dtype."""
     if table._breaks.ndim != 1:
         raise ValueError("This Table is a batch, with leading axes. Use it under jax.vmap.")
-    dtype, period, stored = working_dtype(*ts, table._y), table.period, table._coefficients
+    dtype, period, stored = arrays.working_dtype(*ts, table._y), table.period, table._coefficients
     outside = Outside.of(table.extrapolate, table._traits.piecewise, bool(period), table._narrow)
     outside = reduce(Outside.for_queries, ts, outside)
     needed = period is None and outside.has("own")
     beyond = METHODS[table.method].beyond(table._weights, dtype) if needed else None
-    arrays = table._breaks, table._uneven, stored, *ts
-    breaks, uneven, series, *ts = (jnp.asarray(a, dtype) for a in arrays)
-    y, narrow = to_columns(table._y, table.axis, dtype), stored.dtype == jnp.float32
+    given = table._breaks, table._uneven, stored, *ts
+    breaks, uneven, series, *ts = (jnp.asarray(a, dtype) for a in given)
+    y, narrow = arrays.to_columns(table._y, table.axis, dtype), stored.dtype == jnp.float32
     p = Pieces(breaks, uneven, series, y, None, beyond, table._traits, outside, period, narrow)
     return p, [*jnp.broadcast_arrays(*ts)]
 
@@ -253,7 +244,7 @@ def inverse_of(table: Table, ts: list[Array], narrow: bool) -> Array:
     """The t at which the table is [v]. Its values are `narrow` if they were given in float32."""
     p, (v,) = _pieces(table, ts)
     outside = p.outside._replace(narrow=p.outside.narrow or narrow)
-    return invert(within_ends(p), v, table._x.astype(v.dtype), p.y[:, 0], outside, p.traits)
+    return invert(within_ends(p), v, table._x.astype(v.dtype), p.y[:, 0], outside, p.traits, False)
 
 
 @jit_auto(spec=_spec)

@@ -8,19 +8,8 @@ from jax import Array, ShapeDtypeStruct, lax
 from jax.typing import DTypeLike
 
 from jaxfh._axes.axis import Axis, axis_of, wrap
-from jaxfh._engine import sizes
-from jaxfh._engine.arrays import (
-    A,
-    HostOrDevice,
-    argmin,
-    constant,
-    is_traced,
-    namespace,
-    nan_unless,
-    on_host,
-    rounded,
-    take,
-)
+from jaxfh._engine import arrays, sizes
+from jaxfh._engine.arrays import A, HostOrDevice, argmin, constant, namespace, nan_unless, take
 from jaxfh._engine.operation import Kernel, Operation, Workload
 from jaxfh._engine.primitive import as_primitive, bind
 from jaxfh._engine.sharding import jit_auto, spec_of
@@ -109,7 +98,7 @@ def arrange(
     It is all NaN if a node is not finite, or if two are the same point and no exact repeat that
     is allowed. Nodes that have been on an axis before are `ascending`.
     """
-    xp, x = namespace(x), rounded(x)
+    xp, x = namespace(x), arrays.rounded(x)
     places, valid, least = x, True, 0.0 if period is None else resolution(x, period, given)
     if period is not None:
         # Nodes that were wrapped before close exactly or not at all.
@@ -157,10 +146,10 @@ def agreeing(
     """y, if both ends of a closed table have the same value. Traced, a channel is else NaN."""
     if period is None or y.size == 0:
         return y
-    if is_traced(x, y):
+    if arrays.is_traced(x, y):
         with at_source(x, y):
             return _nan_unless_agreeing(x, y, period, axis)
-    x, values = on_host(x), on_host(y)
+    x, values = arrays.on_host(x), arrays.on_host(y)
     if not _agreement(x, values, period, axis).all():
         i, j = _ends(x)
         apart = np.abs(take(values, i, axis) - take(values, j, axis)).max()

@@ -64,7 +64,7 @@ def fit(
         )
     extrapolate = options.extrapolation(extrapolate, nodes.scheme.period)
     outside, sigma = nodes.outside(extrapolate), 1.0 if sigma is None else sigma
-    given = checked(nodes, outside, t, sigma, smoothing, observed)
+    given = checked(nodes, outside, t, [sigma, smoothing], observed)
     operands = _operands(nodes, t, given, observed)
     with at_source(operands):
         y = solvers.fitted(outside, *operands)
@@ -97,7 +97,7 @@ def fit_covariance(
     registry.require_linear(method, "a covariance")
     nodes, t = registry.checked(x, Choices(d, e, balanced, period, method)), inputs.queries(t)
     outside = nodes.outside(options.extrapolation(extrapolate, nodes.scheme.period))
-    given = checked(nodes, outside, t, sigma, smoothing)
+    given = checked(nodes, outside, t, [sigma, smoothing])
     out, matrix, unit = solvers.covariance(outside, *_operands(nodes, t, given))
     require_determined(matrix, given.beyond)
     if given.beyond and extrapolate is True:

@@ -68,16 +68,11 @@ def _beyond(x: np.ndarray, t: np.ndarray, outside: Outside) -> str:
 
 
 def checked(
-    nodes: NodeSet,
-    outside: Outside,
-    t: Queries,
-    sigma: Numbers,
-    smoothing: Numbers,
-    *observed: HostOrDevice,
+    nodes: NodeSet, outside: Outside, t: Queries, amounts: list[Numbers], *observed: HostOrDevice
 ) -> Checked:
     """Raise if the concrete ones of these arguments are bad, or cannot determine y."""
     shapes = list(dict.fromkeys([(), np.shape(t), *(o.shape for o in observed)]))
-    found = _amounts(sigma, smoothing, shapes)
+    found = _amounts(amounts[0], amounts[1], shapes)
     if np.size(t) == 0:
         raise ValueError("t is empty, so nothing determines y. Pass some observations.")
     if is_traced(found.sigma):  # any row may be left out

@@ -12,17 +12,8 @@ from jaxfh._axes.axis import Axis
 from jaxfh._calibration import least_squares
 from jaxfh._calibration.least_squares import Design
 from jaxfh._curves.extrapolation import Outside, filled
-from jaxfh._engine.arrays import (
-    A,
-    Index,
-    dot,
-    from_columns,
-    namespace,
-    nan_unless,
-    power_of_two,
-    take,
-    to_columns,
-)
+from jaxfh._engine import arrays
+from jaxfh._engine.arrays import A, Index, dot, nan_unless, power_of_two, take, to_columns
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.sharding import jit_auto, spec_of
 from jaxfh._method import Prepared
@@ -32,7 +23,7 @@ _HOLE = 3  # nodes in a row with no observation beside them
 
 def coverage(axis: Axis, t: A) -> tuple[A, Index, A]:
     """The numbers of distinct t and of unknowns, and for each node whether a hole starts at it."""
-    xp, t = namespace(t), axis.wrap(t.ravel())
+    xp, t = arrays.namespace(t), axis.wrap(t.ravel())
     edges = xp.pad(axis.x, 1, constant_values=(-np.inf, np.inf))
 
     def count_before(side: str) -> A:
@@ -95,7 +86,7 @@ def fitted(
     design = _design(outside, nodes, t, sigma, smoothing)
     columns = jnp.where(design.sigma[:, None] == jnp.inf, 0, to_columns(flat, 0, nodes.x.dtype))
     (y,) = as_primitive(_fitted, linear=("observed",), design=design, observed=columns)
-    return from_columns(take(y, _inverted(nodes.order)), flat, 0)
+    return arrays.from_columns(take(y, _inverted(nodes.order)), flat, 0)
 
 
 def _covariance(design: Design) -> list[Array]:

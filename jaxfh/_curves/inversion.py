@@ -18,8 +18,7 @@ from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.workarounds import any_in_batch, materialise_pair
 
 MOST_STEPS = 128  # every second one at least halves the bracket
-# Rounding errors, in units of eps, of values that were given and of those that are integrals.
-GIVEN, SUMMED = 4, 32
+GIVEN, SUMMED = 4, 32  # the rounding errors of given values and of integrals, in eps
 
 
 class Search(NamedTuple):
@@ -177,28 +176,19 @@ def obstacles(x: A, y: A, traits: Traits) -> A:
 
 
 def invert(
-    curve: Curve,
-    v: Array,
-    x: Array,
-    y: Array,
-    outside: Outside,
-    traits: Traits,
-    monotone: Array | None = None,
-    ulps: int = GIVEN,
+    curve: Curve, v: Array, x: Array, y: Array, outside: Outside, traits: Traits, summed: bool
 ) -> Array:
-    """The t with curve(t) = v, for sorted nodes x with the values y. NaN unless `monotone`.
+    """The t with curve(t) = v, for sorted nodes x with the values y.
 
-    A v within `ulps` rounding errors of the range of y is inside it. The piecewise methods
-    give the smallest t at which the curve has reached v.
+    The piecewise methods give the smallest t at which the curve has reached v. It is NaN if y has
+    `obstacles`, unless y is an integral that was `summed`, which its caller checks.
     """
     eps = float(jnp.finfo(jnp.float32 if outside.for_queries(v).narrow else x.dtype).eps)
     v, y = rounded(jnp.asarray(v, x.dtype)), rounded(y)
     fixed = lax.stop_gradient(y)
     rising = jnp.sign(fixed[-1] - fixed[0])
-    masks = [
-        (v - fixed[end]) * rising * outwards > ulps * _rounding(fixed, end, eps)
-        for end, outwards in ((0, -1), (-1, 1))
-    ]
+    slack = [(SUMMED if summed else GIVEN) * _rounding(fixed, end, eps) for end in (0, -1)]
+    masks = [(fixed[0] - v) * rising > slack[0], (v - fixed[-1]) * rising > slack[1]]
     # Queries outside the range are solved on the steepest interval, and the result is dropped.
     # A slope of 0 would make their gradient NaN.
     steepest = jnp.abs(jnp.diff(fixed)).argmax()
@@ -216,5 +206,5 @@ def invert(
             other += jnp.where(mask, v - y[end], 0) / jnp.where(mask, slope, 1)
         t = jnp.where(mask, other, t)
     t = jnp.where(jnp.isnan(v), v, t)
-    monotone = ~obstacles(x, fixed, traits).any() if monotone is None else monotone
-    return t * nan_unless(monotone & jnp.isfinite(x[0]), t.dtype)
+    valid = jnp.isfinite(x[0]) & (summed or ~obstacles(x, fixed, traits).any())
+    return t * nan_unless(valid, t.dtype)

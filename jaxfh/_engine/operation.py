@@ -34,6 +34,11 @@ class Workload(NamedTuple):
         """Whether this is one query on a CPU, probably in a loop."""
         return self.cpu and self.queries * self.members == 1
 
+    @property
+    def alone(self) -> bool:
+        """Whether this is one member on one CPU, with a known number of queries."""
+        return self.cpu and self.devices == self.members == 1 and self.queries < math.inf
+
 
 class Kernel(NamedTuple):
     """A function of one member's operands, and the most queries to give it at once."""

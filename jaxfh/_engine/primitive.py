@@ -152,7 +152,7 @@ class _Function(Operation):
 def as_primitive(
     function: Callable[..., Sequence[Array]],
     *static: Hashable,
-    queries: dict[str, PyTree] | None = None,
+    queries: Named | None = None,
     width: int | None = None,
     linear: tuple[str, ...] = (),
     **tables: PyTree,

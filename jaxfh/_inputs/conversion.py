@@ -11,14 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfh._engine.arrays import (
-    HostOrDevice,
-    is_traced,
-    nan_unless,
-    on_device,
-    on_host,
-    widest_dtype,
-)
+from jaxfh._engine import arrays
+from jaxfh._engine.arrays import HostOrDevice, is_traced, nan_unless, on_device, on_host
 from jaxfh._engine.unstable import at_source
 from jaxfh._inputs.options import node_axis
 
@@ -77,7 +71,7 @@ def _refuse_rounded(name: str, value: object) -> None:
             if type(item) is not float:
                 _refuse_rounded(f"{name}[{i}]", item)
     elif type(value) is int and abs(value) > 2**24:
-        dtype = widest_dtype()
+        dtype = arrays.widest_dtype()
         if abs(value) > float(np.finfo(dtype).max) or int(dtype.type(float(value))) != value:
             raise _too_large(name, value, dtype)
 

@@ -15,17 +15,8 @@ from jaxfh._axes.arrangement import Permutation
 from jaxfh._axes.axis import Axis
 from jaxfh._curves.curve import Curve, Derivatives, Traits
 from jaxfh._curves.extrapolation import FREE, Outside
-from jaxfh._engine import sizes
-from jaxfh._engine.arrays import (
-    A,
-    HostOrDevice,
-    is_traced,
-    namespace,
-    on_device,
-    on_host,
-    take,
-    to_columns,
-)
+from jaxfh._engine import arrays, sizes
+from jaxfh._engine.arrays import A, HostOrDevice, is_traced, namespace, on_device, on_host, take
 from jaxfh._engine.operation import Kernel, Names, Operation, Workload
 from jaxfh._engine.primitive import as_primitive, bind
 from jaxfh._engine.pytrees import STATIC, PyTree
@@ -38,7 +29,7 @@ from jaxfh._local.joining import Limiter, Rule
 from jaxfh._local.lanes import side_by_side
 from jaxfh._method import NodeSet, Prepared, Tabulated, are_few
 from jaxfh._pieces.lookup import as_curve
-from jaxfh._pieces.polynomial import Band, Pieces, dense, exactly, sparse
+from jaxfh._pieces.polynomial import Band, Pieces, Reading, dense, exactly, sparse
 
 DEGREES = range(2, 13)
 _ON_THE_HOST = 2**19  # values, up to which NumPy builds a table before XLA has compiled
@@ -103,33 +94,33 @@ class Direct(Derivatives):
         arrays = axis.breaks, search.unevenness(axis.breaks), found, axis.at_breaks(y)
         return Pieces(*arrays, traits=self.rule.traits, outside=self.outside)
 
-    def _near(self, differentiable: bool, t: Array, axis: Axis, y: Array) -> list[Array]:
+    def _near(self, style: Reading, t: Array, axis: Axis, y: Array) -> list[Array]:
         if t.ndim:
-            return jax.vmap(lambda t: self._near(differentiable, t, axis, y))(t)
+            return jax.vmap(lambda t: self._near(style, t, axis, y))(t)
         whole, t, reach = self._pieces(axis, y, y), axis.wrap(t), self.rule.reach
         piece = search.multisect(whole.breaks, search.key(t, whole.breaks))
         x, nodes = axis.slots(piece + jnp.arange(-reach, reach + 2, dtype=jnp.int32))
         y, middle = take(whole.y, nodes), slice(reach, reach + 2)
         own = whole.only(x[middle], joining.series(x, y, self.rule)[reach], y[middle])
-        return exactly(whole, own, jnp.int32(0), t, self.orders, differentiable)
+        return exactly(whole, own, jnp.int32(0), t, self.orders, style)
 
     def _whole(self, t: Array, axis: Axis, y: Array) -> list[Array]:
         p = self._pieces(axis, joining.pieces(axis, y, self.rule, series), y)
         return as_curve(p)(axis.wrap(t), self.orders)
 
-    def _kernel(self, differentiable: bool, work: Workload, y: Array) -> Kernel:
+    def _kernel(self, style: Reading, work: Workload, y: Array) -> Kernel:
         if not are_few(work.queries, y.shape[0], self.rule.d):
             return Kernel(self._whole)
         # Each query keeps every step of its whole neighbourhood for a gradient.
         values = (2 * self.rule.reach + 2) * max(y.shape[1], 1)
         most = sizes.KNOTS if work.cpu else sizes.ACCELERATOR_ENTRIES // (8 * self.rule.d)
-        return Kernel(partial(self._near, differentiable), max(most // values, 1))
+        return Kernel(partial(self._near, style), max(most // values, 1))
 
     def plain(self, work: Workload, y: Array, **_: object) -> Kernel:
-        return self._kernel(True, work, y)
+        return self._kernel("plain", work, y)
 
     def forward(self, work: Workload, y: Array, **_: object) -> Kernel:
-        return self._kernel(False, work, y)
+        return self._kernel("fused", work, y)
 
 
 @jax.tree_util.register_dataclass
@@ -160,7 +151,9 @@ def _band(axis: Axis, rule: Rule) -> Band:
 
 
 def _amplification(outside: Outside, t: Array, knots: Knots) -> list[Array]:
-    if len(knots.x) <= 2 * knots.rule.d:  # a band may meet a node in two turns
+    if (
+        knots.axis.periodic and len(knots.x) <= 2 * knots.rule.d
+    ):  # a band may meet a node in two turns
         (rows,) = knots.basis(t, range(1), outside)
     else:
         _, (rows,) = sparse(knots.axis, cast(Band, knots.band), t, range(1), outside)
@@ -169,7 +162,7 @@ def _amplification(outside: Outside, t: Array, knots: Knots) -> list[Array]:
 
 def _tabulated(knots: Knots, y: PyTree, axis: int, dtype: np.dtype) -> Tabulated:
     y = take(y, knots.order, axis).astype(np.result_type(dtype, y.dtype))
-    columns, breaks = to_columns(y, axis, knots.x.dtype), knots.axis.breaks.astype(dtype)
+    columns, breaks = arrays.to_columns(y, axis, knots.x.dtype), knots.axis.breaks.astype(dtype)
     found = joining.pieces(knots.axis, columns, knots.rule, series).astype(dtype)
     return breaks, search.unevenness(breaks), found, None, knots.axis.at_breaks(y, axis)
 

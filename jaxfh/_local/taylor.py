@@ -27,17 +27,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxfh._engine.arrays import (
-    A,
-    HostOrDevice,
-    Index,
-    constant,
-    namespace,
-    ratio,
-    scan,
-    shifted,
-    take,
-)
+from jaxfh._engine import arrays
+from jaxfh._engine.arrays import A, HostOrDevice, Index, namespace, ratio, scan, shifted, take
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.workarounds import any_in_batch
 
@@ -59,7 +50,7 @@ class Nodes(NamedTuple, Generic[A]):
     def of(cls, x: A) -> "Nodes[A]":
         """The limits follow a parabola's gain there or at a neighbour, which is a spline's."""
         xp, left, right = namespace(x), x - shifted(x, -1), shifted(x, 1) - x
-        unit = constant(xp.where(left + right > 0, left + right, 1))
+        unit = arrays.constant(xp.where(left + right > 0, left + right, 1))
         short, long = xp.minimum(left, right), xp.maximum(left, right)
         uneven = ratio(xp.where(short > 0, long, 1), xp.where(short > 0, short, 1))
         parabola = 1 + xp.maximum(uneven, xp.maximum(shifted(uneven, -1), shifted(uneven, 1))) / 2

@@ -14,7 +14,7 @@ from jaxfh._axes import search
 from jaxfh._axes.axis import wrap
 from jaxfh._curves.curve import Curve
 from jaxfh._curves.extrapolation import Outside, clip, real_columns, snapped
-from jaxfh._curves.inversion import SUMMED, invert
+from jaxfh._curves.inversion import invert
 from jaxfh._engine.arrays import nan_unless, power_of_two, take
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.workarounds import patched
@@ -157,4 +157,5 @@ def quantile(v: Array, p: Pieces, x: Array, means: Array, starts: Array) -> Arra
     if p.traits.monotone:  # nor may it make the integral grow between two zeros
         heights = heights.at[1:].set(jnp.where((y[1:] == 0) & (y[:-1] == 0), 0, heights[1:]))
     one_sign, outside = (y * sign >= 0).all() & (sign != 0), Outside(narrow=p.outside.narrow)
-    return invert(curve, v, x, sign * lax.cummax(heights), outside, p.traits, one_sign, SUMMED)
+    t = invert(curve, v, x, sign * lax.cummax(heights), outside, p.traits, summed=True)
+    return t * nan_unless(one_sign, t.dtype)

@@ -18,29 +18,27 @@ from jaxfh._engine.arrays import add, take
 from jaxfh._engine.operation import Kernel, Names, Workload
 from jaxfh._engine.workarounds import fold_marked, patched
 from jaxfh._pieces import chebyshev
-from jaxfh._pieces.polynomial import Pieces, exactly, on_pieces, tidied
+from jaxfh._pieces.polynomial import Pieces, Reading, exactly, on_pieces, tidied
 
 
 def _is_beyond(t: Array, p: Pieces) -> Array:
     return (t < p.breaks[0]) | (t > p.breaks[-1])
 
 
-def _evaluate(
-    orders: range, differentiable: bool, paired: bool, t: Array, p: Pieces
-) -> list[Array]:
+def _evaluate(orders: range, style: Reading, t: Array, p: Pieces) -> list[Array]:
     if not p.traits.piecewise:
         piece = search.interval(p.breaks, t, p.uneven)
         # Only a derivative minds an overflow in what the function beyond replaces.
-        inside = clip(t, p.breaks) if differentiable and p.beyond else t
-        out = on_pieces(p, piece, inside, orders, differentiable, paired)
+        inside = clip(t, p.breaks) if style == "plain" and p.beyond else t
+        out = on_pieces(p, piece, inside, orders, style)
         return patched(out, _is_beyond(t, p), partial(p.beyond, p, orders), t) if p.beyond else out
     piece = search.interval(p.breaks, search.key(t, p.breaks), p.uneven)
-    if not differentiable or t.ndim:
-        return exactly(p, p, piece, t, orders, differentiable, paired)
+    if style != "plain" or t.ndim:
+        return exactly(p, p, piece, t, orders, style)
     # If an array is sliced only once, a loop adds that slice's gradient to its sum in place.
     series, both = take(p.series, piece), lax.dynamic_slice_in_dim(p.breaks, piece, 2)
     y = jnp.stack([series[::2].sum(0) - series[1::2].sum(0), series.sum(0)])
-    return exactly(p, p.only(both, series, y), jnp.int32(0), t, orders, True)
+    return exactly(p, p.only(both, series, y), jnp.int32(0), t, orders, style)
 
 
 # One query on a CPU, as in a step of a loop. JAX 0.10.2 compiles a loop into one function only if
@@ -68,7 +66,7 @@ def _one(t: Array, p: Pieces) -> list[Array]:
 
     def at_an_end() -> Array:
         piece = search.bisect(p.breaks, search.key(t, p.breaks))
-        return exactly(p, p, piece, t, range(1), False)[0][0]
+        return exactly(p, p, piece, t, range(1), "fused")[0][0]
 
     branches = [lambda: inside(search.guess), lambda: inside(search.bisect)]
     chosen = (~(p.uneven < search.EVEN)).astype(jnp.int32)
@@ -104,11 +102,6 @@ def _gradients(cotangents: list[Array], t: Array, p: Pieces) -> dict[str, Array]
     return {"p.series": in_series, "p.y": in_y}
 
 
-def _are_many(work: Workload) -> bool:
-    """Whether a CPU has enough queries to repay a kernel with more steps."""
-    return work.cpu and work.queries > sizes.FEW_SEARCHES
-
-
 @dataclass(frozen=True)
 class Lookup(Derivatives):
     """Derivatives of pieces."""
@@ -123,16 +116,17 @@ class Lookup(Derivatives):
         # Each tile of a gradient adds up a whole table, so it must not be smaller than one.
         pieces, terms, channels = p.series.shape
         tile = max(pieces, sizes.COEFFICIENTS // (terms * max(channels, 1)))
-        return Kernel(partial(_evaluate, self.orders, True, False), tile if work.cpu else math.inf)
+        return Kernel(partial(_evaluate, self.orders, "plain"), tile if work.cpu else math.inf)
 
     def forward(self, work: Workload, t: Array, p: Pieces) -> Kernel:
         if work.single and self.orders == range(1) and p.starts is None and p.series.shape[2] == 1:
             return Kernel(_one)
+        many = work.cpu and work.queries > sizes.FEW_SEARCHES
         tile = sizes.QUERIES if work.cpu and len(self.orders) > 1 else math.inf
-        return Kernel(partial(_evaluate, self.orders, False, _are_many(work)), tile)
+        return Kernel(partial(_evaluate, self.orders, "paired" if many else "fused"), tile)
 
     def vjp(self, work: Workload, wrt: Names, t: Array, p: Pieces) -> Kernel | None:
-        alone = work.devices == work.members == 1 and work.queries < math.inf and _are_many(work)
+        alone = work.alone and work.queries > sizes.FEW_SEARCHES
         simple = self.orders == range(1) and p.starts is None and not p.traits.piecewise
         if alone and simple and {"p.series"} <= wrt <= {"p.series", "p.y"}:
             return Kernel(_gradients, max(p.series.shape[0], 2 * sizes.QUERIES))

@@ -6,7 +6,7 @@ and go on beyond the ends only as lines. Those of another method approximate it 
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,10 @@ from jaxfh._engine.arrays import static_size, take, with_value
 from jaxfh._engine.pytrees import STATIC
 from jaxfh._engine.workarounds import materialise_pair, take_flat
 from jaxfh._pieces import chebyshev
+
+# How pieces are read. Only "plain" can be differentiated. "paired" gets two derivatives from one
+# pass, where XLA would else store each gather for its two users.
+Reading = Literal["plain", "fused", "paired"]
 
 
 class Beyond(Protocol):
@@ -70,21 +74,15 @@ class Pieces:
         return replace(self, breaks=breaks, series=series[None], y=y)
 
 
-def on_pieces(
-    p: Pieces, piece: Array, t: Array, orders: range, differentiable: bool, paired: bool = False
-) -> list[Array]:
-    """Derivatives of the series of the given piece for each t.
-
-    Two that are `paired` come from one pass. XLA would else store each gather for its two users.
-    """
+def on_pieces(p: Pieces, piece: Array, t: Array, orders: range, style: Reading) -> list[Array]:
+    """Derivatives of the series of the given piece for each t."""
     left, stretch = chebyshev.extent(p.breaks, piece)
     (_, terms, channels), distance = p.series.shape, t - left
-    channel = slice(None) if differentiable or channels > 1 else 0
+    channel = slice(None) if style == "plain" or channels > 1 else 0
     if channel != 0:
         distance, stretch = distance[..., None], stretch[..., None]
-    coefficients: Array | list[Array]
-    if differentiable:  # a gather of rows transposes to one scatter
-        coefficients = jnp.moveaxis(take(p.series, piece), -2, 0)
+    if style == "plain":  # a gather of rows transposes to one scatter
+        coefficients: Array | list[Array] = jnp.moveaxis(take(p.series, piece), -2, 0)
     else:  # but only a gather for each coefficient fuses into the recurrence
         series = p.series[..., channel]
         coefficients = [take_flat(series, piece, k) for k in range(terms)]
@@ -93,7 +91,7 @@ def on_pieces(
         lower = [take(p.starts[:, channel], piece), *(a / stretch for a in taylor[:-1])]
         taylor = [a + distance * b for a, b in zip(lower, taylor, strict=True)]
     out = [math.prod((k * stretch for k in range(1, nu + 1)), start=taylor[nu]) for nu in orders]
-    if paired and len(out) == 2 and channels == 1:
+    if style == "paired" and len(out) == 2 and channels == 1:
         out = materialise_pair(out)
     return [a.reshape(*t.shape, channels) for a in out]
 
@@ -150,20 +148,14 @@ def with_jumps(
 
 
 def exactly(
-    whole: Pieces,
-    own: Pieces,
-    piece: Array,
-    t: Array,
-    orders: range,
-    differentiable: bool,
-    paired: bool = False,
+    whole: Pieces, own: Pieces, piece: Array, t: Array, orders: range, style: Reading
 ) -> list[Array]:
     """`on_pieces` for a piecewise method, from `own` pieces that may be a part of the `whole`."""
-    breaks, y, outside = whole.breaks, whole.y, whole.outside
+    breaks, y, outside, differentiable = whole.breaks, whole.y, whole.outside, style == "plain"
     sides, has_ends = outside.masks(t, breaks), not outside.has("own")
 
     def at(inside: Array, orders: range) -> list[Array]:
-        out = on_pieces(own, piece, inside, orders, differentiable, paired)
+        out = on_pieces(own, piece, inside, orders, style)
         if 0 in orders and not differentiable:
             out[0] = tidied(own, piece, inside, out[0])
         if 0 in orders and has_ends:
@@ -209,7 +201,7 @@ def in_band(
         return (_slots(start, series).astype(t.dtype) == slot.astype(t.dtype)).astype(t.dtype)
 
     def at(inside: Array, orders: range) -> list[Array]:
-        out = on_pieces(p, piece, inside, orders, True)
+        out = on_pieces(p, piece, inside, orders, "plain")
         if 0 in orders and not outside.has("own"):
             sides, on_last = outside.masks(t, breaks), inside >= breaks[-1]
             out[0] = with_jumps(out[0], sides, on_last, [only(-1), only(2)], only(1))

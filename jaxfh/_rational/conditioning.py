@@ -7,6 +7,7 @@ and how far the roughness could have moved it. A smooth peak that hides in a gap
 from typing import NamedTuple
 
 import numpy as np
+from numpy import ndarray
 from numpy.polynomial.chebyshev import chebvander
 
 from jaxfh._axes.axis import Axis
@@ -34,7 +35,7 @@ def _constant(w: AnyWeights, balanced: Flag) -> float:
         return choice.survey(w) if balanced else float(choice.estimate(w))
 
 
-def _remedy(x: np.ndarray, scheme: Scheme) -> str:
+def _remedy(x: ndarray, scheme: Scheme) -> str:
     """The highest degrees that are well-conditioned, or failing that the least bad."""
     tried = []
     for d, e in (pair for pair in _FALLBACKS if pair[0] <= scheme.d):
@@ -75,12 +76,12 @@ def of_weights(
 class Probes(NamedTuple):
     """The points at which errors are amplified most."""
 
-    intervals: np.ndarray
-    shifts: np.ndarray  # from their left ends
-    rows: np.ndarray  # of the basis there
+    intervals: ndarray
+    shifts: ndarray  # from their left ends
+    rows: ndarray  # of the basis there
 
 
-def _beside_narrow_gaps(gaps: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _beside_narrow_gaps(gaps: ndarray, most: int) -> tuple[ndarray, ndarray]:
     """Intervals and shifts that close in on nodes that almost coincide, where a spike is thin."""
     real = np.flatnonzero(gaps)
     ratios = np.concatenate([gaps[real] / np.roll(gaps[real], by) for by in (1, -1)])
@@ -92,7 +93,7 @@ def _beside_narrow_gaps(gaps: np.ndarray, most: int) -> tuple[np.ndarray, np.nda
     return intervals.ravel(), shifts.ravel()
 
 
-def probes(w: AnyWeights[np.ndarray]) -> Probes | None:
+def probes(w: AnyWeights[ndarray]) -> Probes | None:
     """Where to look, if anywhere."""
     gaps = np.diff(w.axis.edges)
     if len(w.x) < 3 or gaps.max() <= (1 + _EVEN) * gaps[gaps > 0].min():
@@ -110,17 +111,17 @@ def probes(w: AnyWeights[np.ndarray]) -> Probes | None:
     return Probes(*(a[large] for a in found)) if large.any() else None
 
 
-def _sizes(y: np.ndarray, is_complex: bool) -> np.ndarray:
+def _sizes(y: ndarray, is_complex: bool) -> ndarray:
     """The range of each column. The two parts of a complex channel share the larger one."""
     size = np.maximum(np.ptp(y, axis=0), 1e-6 * np.abs(y).max(0))
     return size.reshape(-1, 2).max(1).repeat(2) if is_complex else size
 
 
-def _beyond(values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _beyond(values: ndarray, left: ndarray, right: ndarray) -> ndarray:
     return np.abs(values - left / 2 - right / 2) - np.abs(right - left) / 2
 
 
-def _other_method(axis: Axis, y: np.ndarray, is_complex: bool, name: str) -> str:
+def _other_method(axis: Axis, y: ndarray, is_complex: bool, name: str) -> str:
     """The remedy for a ruin, which depends on whether the local curve strays too."""
     series = joining.pieces(axis, y, Rule(_ORDER, LocalNodes.traits))
     values, ends = chebvander([-0.5, 0, 0.5], 7) @ series, axis.at_breaks(y)[:, None]
@@ -132,7 +133,7 @@ def _other_method(axis: Axis, y: np.ndarray, is_complex: bool, name: str) -> str
     return f'Pass method="monotone", which stays between neighbouring values{parts}.'
 
 
-def of_values(w: AnyWeights, at: Probes, y: np.ndarray, is_complex: bool, name: str) -> str | None:
+def of_values(w: AnyWeights, at: Probes, y: ndarray, is_complex: bool, name: str) -> str | None:
     """The message about the worst place for sorted columns y, if it is bad enough."""
     left, right, values = y[at.intervals], y[(at.intervals + 1) % len(y)], at.rows @ y
     size = _sizes(y, is_complex)

@@ -9,16 +9,8 @@ from jaxfh._axes.arrangement import Permutation
 from jaxfh._axes.axis import Axis
 from jaxfh._curves.curve import Traits
 from jaxfh._curves.extrapolation import FREE
-from jaxfh._engine.arrays import (
-    HostOrDevice,
-    is_traced,
-    on_device,
-    on_host,
-    take,
-    to_columns,
-    widest_dtype,
-    working_dtype,
-)
+from jaxfh._engine import arrays
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, take, widest_dtype
 from jaxfh._engine.pytrees import cached
 from jaxfh._engine.sharding import around, jit_auto, spec_of
 from jaxfh._engine.unstable import at_source
@@ -112,7 +104,7 @@ class RationalNodes(NodeSet[Barycentric]):
         w, kept = self.host().w, self._cache if self.reused else {}  # the probes are large
         with np.errstate(all="ignore"):
             if at := cached(kept, "probes", (), lambda: conditioning.probes(w)):
-                columns = take(to_columns(on_host(y), axis, np.float64), self.host().order)
+                columns = take(arrays.to_columns(on_host(y), axis, np.float64), self.host().order)
                 if text := conditioning.of_values(w, at, columns, y.dtype.kind == "c", self.name):
                     warn(text)
 
@@ -137,7 +129,7 @@ def weights(
     order = nodes.prepared(widest_dtype()).order
     order = on_device(np.arange(len(nodes.x), dtype=np.int32) if order is None else order)
     with at_source(nodes.x):
-        paper = paper_form(nodes, nodes.x.dtype, widest_dtype())
+        paper = paper_form(nodes, nodes.x.dtype, wide=True)
     return replace(paper, order=order, balanced=nodes.scheme.balanced)
 
 
@@ -156,6 +148,6 @@ def evaluate(t: Numbers, w: Weights, y: Numbers, *, nu: int = 0) -> Array:
 
 @jit_auto("nu", spec=lambda t, y, **_: around(y, 0, spec_of(t)))
 def _from_weights(t: Array, w: Weights, y: Array, nu: int) -> Array:
-    dtype = working_dtype(t, w.x, y)
+    dtype = arrays.working_dtype(t, w.x, y)
     line = from_paper(w) if w.x.dtype == dtype else _of(w).prepared(dtype).w
     return values_at(t, Barycentric(line.axis, w.order, line), y, nu, 0, FREE)

@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh._engine.arrays import Flag, dot, is_traced, namespace, nan_unless, on_device, take
+from jaxfh._engine.arrays import (
+    Flag,
+    dot,
+    is_traced,
+    namespace,
+    nan_unless,
+    on_device,
+    take,
+    widest_dtype,
+)
 from jaxfh._engine.pytrees import Frozen
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._inputs.options import Scheme
@@ -81,12 +90,10 @@ def _traced_paper(w: OnLine, rung: Array | None, scheme: Scheme, dtype: np.dtype
     return jax.tree.map(lambda a: a.astype(dtype), to_paper(w, choice.options(scheme, rung)[0]))
 
 
-def paper_form(
-    nodes: NodeSet[Barycentric], dtype: np.dtype, source: np.dtype | None = None
-) -> Weights:
-    """The weights of nodes on a line. If traced, they come from those in the dtype `source`."""
+def paper_form(nodes: NodeSet[Barycentric], dtype: np.dtype, wide: bool = False) -> Weights:
+    """The weights of nodes on a line. If traced, they may come from those in a `wide` dtype."""
     if is_traced(nodes.x):
-        found = nodes.prepared(dtype if source is None else source)
+        found = nodes.prepared(widest_dtype() if wide else dtype)
         return _traced_paper(found.w, found.rung, nodes.scheme, dtype)
     w, rung = cast(OnLine, nodes.host().w), nodes.host().rung
     with np.errstate(all="ignore"):
@@ -113,12 +120,9 @@ class Continuation(NamedTuple):
             weight, cleared = take(w.xi, j), jnp.ones_like(t)
             sides = (w.zeta, j, 0, 1), (w.eta, j - (n + 1 - d), n, n - 1)
             for table, column, end, beside in sides if e else ():
-                # Horner's rule in h/u, times (u/reach)^e, which removes the pole at the end node.
+                # Horner's rule in h/u, times (u · per)^e, which removes the pole at the end node.
                 u, inside = at - w.x[end], jnp.clip(column, 0, d - 1)
-                per, share = (
-                    1 / jnp.maximum(jnp.abs(u), jnp.abs(at - w.x[beside])),
-                    jnp.zeros_like(t),
-                )
+                per, share = 1 / jnp.maximum(abs(u), abs(at - w.x[beside])), jnp.zeros_like(t)
                 for i in reversed(range(e)):
                     share += take(table, (i, inside)) * (u * per) ** (e - 1 - i)
                     share *= w.h * per
@@ -154,6 +158,5 @@ class Continuation(NamedTuple):
 
         value, farther, gap = lax.stop_gradient((values[:, -2], values[:, -1], gap[:, None]))
         limit = times(jnp.sign(value) * jnp.sign(gap), jnp.full_like(value, jnp.inf))
-        known = jnp.sign(value) * jnp.sign(farther - value) >= 0
-        known |= endless[:, None] == 0
+        known = (jnp.sign(value) * jnp.sign(farther - value) >= 0) | (endless[:, None] == 0)
         return [out + times(endless[:, None], limit) * nan_unless(known, u.dtype)]

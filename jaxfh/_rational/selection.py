@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy import ndarray
 
 from jaxfh._engine.arrays import is_traced, on_host
 from jaxfh._engine.pytrees import Public
@@ -69,7 +70,7 @@ def select_degrees(
     return DegreeChoice(d, e, error, constant)
 
 
-def _highest_order(x: np.ndarray, balanced: bool) -> tuple[int, int]:
+def _highest_order(x: ndarray, balanced: bool) -> tuple[int, int]:
     full = [line(x, d, d, balanced, d) for d in range(min(_HIGHEST, len(x) - 1) + 1)]
     for order in reversed(range(len(full))):
         constant, d = min(
@@ -81,7 +82,7 @@ def _highest_order(x: np.ndarray, balanced: bool) -> tuple[int, int]:
     return d, d - order
 
 
-def _by_cross_validation(x: np.ndarray, y: np.ndarray, balanced: bool) -> tuple[int, int, float]:
+def _by_cross_validation(x: ndarray, y: ndarray, balanced: bool) -> tuple[int, int, float]:
     if y.size == 0:
         raise ValueError("y has no channels, so nothing to validate on. Leave y out.")
     y, rounding = y.reshape(len(x), -1), float(np.finfo(y.dtype).eps)
@@ -102,7 +103,7 @@ PROBES = np.array([0.25, 0.5, 0.75])
 _NEIGHBOURS = 4  # held-out nodes on each side of a probe that judge a pair there
 
 
-def _held_out_nodes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _held_out_nodes(x: ndarray, y: ndarray) -> ndarray:
     """The inner nodes. Of a long table, only those near the ends and two in each stretch."""
     inner = np.arange(1, len(x) - 1)
     if len(inner) <= _ALL_NODES:
@@ -119,7 +120,7 @@ def _held_out_nodes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate(picks))
 
 
-def _all_rows(x: np.ndarray, d: int, h: np.ndarray, balanced: bool) -> tuple[np.ndarray, ...]:
+def _all_rows(x: ndarray, d: int, h: ndarray, balanced: bool) -> tuple[ndarray, ...]:
     """ζ, ξ and η for e = d, in the unit h, of each row of nodes."""
     zeta, xi, eta = zeta_xi_eta(omegas(x, d, h, balanced, d), d, d)
     ratios = np.where(balanced, np.abs(end_units(x, d)) / h, 1)
@@ -127,8 +128,8 @@ def _all_rows(x: np.ndarray, d: int, h: np.ndarray, balanced: bool) -> tuple[np.
 
 
 def _for_every_e(
-    distance: np.ndarray, xi: np.ndarray, ends: list[tuple[np.ndarray, np.ndarray]], y: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    distance: ndarray, xi: ndarray, ends: list[tuple[ndarray, ndarray]], y: ndarray
+) -> tuple[ndarray, ndarray]:
     """r and the Lebesgue function for e = 0 … d, at points with these distances to the nodes.
 
     `ends` holds ζ and η for e = d, each with its nodes' indices. Each step of e adds one of
@@ -148,16 +149,14 @@ def _for_every_e(
     return (total[..., :-1] / total[..., -1:]).swapaxes(0, 1), (magnitude / abs(total[..., -1])).T
 
 
-def leave_one_out(
-    x: np.ndarray, y: np.ndarray, held: np.ndarray, d: int, balanced: bool
-) -> np.ndarray:
+def leave_one_out(x: ndarray, y: ndarray, held: ndarray, d: int, balanced: bool) -> ndarray:
     """The largest error over channels at each held node, for e = 0 … d: shape (d+1, held).
 
     Removing a node changes ξ only within d + 1 places of it, and the sign of all that follow.
     """
     n, h, k = len(x) - 1, mean_unit(x, d), held[:, None]
 
-    def remaining(places: np.ndarray) -> np.ndarray:
+    def remaining(places: ndarray) -> ndarray:
         return places + (places >= k)
 
     xi = zeta_xi_eta(omegas(x, d, h, balanced, d), 0, d)[1] * np.sign(k - np.arange(n + 1))
@@ -179,8 +178,8 @@ def leave_one_out(
 
 
 def at_probes(
-    x: np.ndarray, y: np.ndarray, intervals: np.ndarray, d: int, balanced: bool
-) -> tuple[np.ndarray, np.ndarray]:
+    x: ndarray, y: ndarray, intervals: ndarray, d: int, balanced: bool
+) -> tuple[ndarray, ndarray]:
     """r and the Lebesgue function for e = 0 … d, at a few points in each of some intervals."""
     nodes, h = np.arange(len(x))[None], mean_unit(x, d)
     zeta, xi, eta = _all_rows(x, d, h, balanced)
@@ -189,14 +188,14 @@ def at_probes(
     return _for_every_e(distance, xi, [(zeta, nodes[:, :d]), (eta, nodes[:, len(x) - d :])], y)
 
 
-def _weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _weighted_median(values: ndarray, weights: ndarray) -> ndarray:
     order = np.argsort(values, 0)
     running = np.cumsum(np.take_along_axis(weights[..., None], order, 0), 0)
     middle = (running < running[-1] / 2).sum(0, keepdims=True)
     return np.take_along_axis(values, np.take_along_axis(order, middle, 0), 0)
 
 
-def best_pair(x: np.ndarray, y: np.ndarray, highest: int, balanced: bool) -> tuple[int, int, float]:
+def best_pair(x: ndarray, y: ndarray, highest: int, balanced: bool) -> tuple[int, int, float]:
     """d ≤ highest < n, e, and the estimate of their error, for y of largest magnitude 1.
 
     Leaving a node out doubles a gap and never tests the outermost intervals. So a pair is

@@ -12,16 +12,7 @@ from jax import Array, lax
 from jaxfh._axes import search
 from jaxfh._axes.arrangement import Permutation, arrange
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import (
-    A,
-    HostOrDevice,
-    is_traced,
-    on_device,
-    on_host,
-    take,
-    to_columns,
-    working_dtype,
-)
+from jaxfh._engine.arrays import A, HostOrDevice, is_traced, on_device, on_host, take, to_columns
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.sharding import jit_auto
@@ -197,7 +188,7 @@ def _build(parts: _Parts, y: Array, terms: int, axis: int, strict: bool, traced:
 
 def tabulate(nodes: NodeSet[Barycentric], y: HostOrDevice, axis: int, strict: bool) -> Tabulated:
     """A table whose accuracy is verified."""
-    dtype, scheme = working_dtype(nodes.x, y), nodes.settled()
+    dtype, scheme = arrays.working_dtype(nodes.x, y), nodes.settled()
     plan, found = _plan(nodes, dtype), nodes.prepared(dtype)
     even = _even_weights(len(nodes.x), scheme.d, scheme.e, dtype) if plan.convolve else None
     known = jax.tree.map(lambda a: on_device(np.asarray(a, dtype)), (plan.breaks, plan.lebesgue))

@@ -23,11 +23,8 @@ def _checked(name: str, value: ArrayLike) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype.kind not in ("biufc" if name == "y" else "biuf"):
         raise TypeError(f"{name} must hold real numbers, though y may be complex. Convert it.")
-    if (
-        name != "y"
-        and array.dtype.kind in "iu"
-        and any(int(float(k)) != int(k) for k in array.flat)
-    ):
+    whole = array.flat if name != "y" and array.dtype.kind in "iu" else ()
+    if any(int(float(k)) != int(k) for k in whole):
         raise ValueError(f"{name} has integers too large for a float. Subtract an origin.")
     return array * np.float64(1)
 
@@ -49,12 +46,7 @@ def _one_turn(x: np.ndarray, y: np.ndarray, period: float) -> tuple[np.ndarray, 
 
 
 def _degrees(
-    count: int,
-    method: str,
-    d: int | None,
-    e: int | None,
-    balanced: bool | None,
-    period: float | None,
+    count: int, method: str, d: int | None, e: int | None, balanced: object, period: float | None
 ) -> tuple[int, int]:
     """d and e, checked and with their defaults."""
     if method not in ("rational", "local", "monotone"):
@@ -119,7 +111,7 @@ def interp(
 
     if method == "rational":
         balanced = None if automatic else bool(balanced)
-        out = _rational.interp(flat, x, columns, (d, e), balanced, period)
+        out = _rational.interp(flat, x, columns, d, e, balanced, period)
     elif period is None:
         out = _local.on_line(flat, x, columns, d, method == "monotone")
     else:

@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
+from numpy import ndarray
 from numpy.polynomial import Polynomial
 
 
-def _taylor(x: np.ndarray, y: np.ndarray, k: int, d: int) -> np.ndarray:
+def _taylor(x: ndarray, y: ndarray, k: int, d: int) -> ndarray:
     """The coefficients of (t − x_k)^1, 2 and 3 at a node of a run, for each channel."""
     n, gaps = len(x) - 1, np.diff(x)
     beside = [gaps[i - 1 : i + 1] for i in (k - 1, k, k + 1) if 0 < i < n]
@@ -30,7 +31,7 @@ def _taylor(x: np.ndarray, y: np.ndarray, k: int, d: int) -> np.ndarray:
     return found[1:] / unit ** np.arange(1, 4)[:, None]
 
 
-def _bezier_steps(c: np.ndarray, h: float) -> np.ndarray:
+def _bezier_steps(c: ndarray, h: float) -> ndarray:
     """The first three steps between Bézier points, from a node over a signed distance h."""
     points = [
         sum(math.comb(i, p) / math.comb(7, p) * c[p - 1] * h**p for p in range(1, i + 1))
@@ -39,7 +40,7 @@ def _bezier_steps(c: np.ndarray, h: float) -> np.ndarray:
     return np.diff(points)
 
 
-def _limited(x: np.ndarray, y: np.ndarray, own: np.ndarray) -> np.ndarray:
+def _limited(x: ndarray, y: ndarray, own: ndarray) -> ndarray:
     """The coefficients (nodes, 3) of one channel, moved towards a safe straight line."""
     n, secants = len(x) - 1, np.diff(y) / np.diff(x)
     safe, excess, theta = np.zeros_like(own), own.copy(), np.ones(n + 1)
@@ -59,7 +60,7 @@ def _limited(x: np.ndarray, y: np.ndarray, own: np.ndarray) -> np.ndarray:
         limits = sorted(10 / 3 * bend / (x[k] - x[other]) for other in (k - 1, k + 1))
         excess[k, 1:] = bend, np.clip(own[k, 2], *limits)
 
-    def forwards(c: np.ndarray, k: int, other: int) -> np.ndarray:
+    def forwards(c: ndarray, k: int, other: int) -> ndarray:
         """The steps from node k, counted as positive towards the other node's value."""
         return _bezier_steps(c[k], x[other] - x[k]) * np.sign(y[other] - y[k])
 
@@ -80,7 +81,7 @@ def _limited(x: np.ndarray, y: np.ndarray, own: np.ndarray) -> np.ndarray:
     return safe + (theta * np.minimum(factors[:-1], factors[1:]))[:, None] * excess
 
 
-def _run(t: np.ndarray, x: np.ndarray, y: np.ndarray, d: int, monotone: bool) -> list[np.ndarray]:
+def _run(t: ndarray, x: ndarray, y: ndarray, d: int, monotone: bool) -> list[ndarray]:
     """The values at t on nodes without a repeat, and the slopes at the two ends."""
     c = np.array([_taylor(x, y, k, d) for k in range(len(x))])
     for channel in range(y.shape[1]) if monotone else ():
@@ -101,7 +102,7 @@ def _run(t: np.ndarray, x: np.ndarray, y: np.ndarray, d: int, monotone: bool) ->
     return [out, c[0, 0], c[-1, 0]]
 
 
-def on_line(t: np.ndarray, x: np.ndarray, y: np.ndarray, d: int, monotone: bool) -> np.ndarray:
+def on_line(t: ndarray, x: ndarray, y: ndarray, d: int, monotone: bool) -> ndarray:
     """The curve through sorted nodes, which follows its tangents beyond them."""
     out, slopes = np.full((len(t), y.shape[1]), np.nan, y.dtype), []
     for run in np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) == 0) + 1):
@@ -114,9 +115,7 @@ def on_line(t: np.ndarray, x: np.ndarray, y: np.ndarray, d: int, monotone: bool)
     return out
 
 
-def on_circle(
-    t: np.ndarray, x: np.ndarray, y: np.ndarray, d: int, monotone: bool, period: float
-) -> np.ndarray:
+def on_circle(t: ndarray, x: ndarray, y: ndarray, d: int, monotone: bool, period: float) -> ndarray:
     """The middle of a table that is written out for many turns."""
     turns, closes = range(-(d + 2) // len(x) - 1, (d + 2) // len(x) + 3), x >= x[0] + period
     nodes = np.concatenate([np.where(closes, x[0], x) + (i + closes) * period for i in turns])

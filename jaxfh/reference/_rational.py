@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+from numpy import ndarray
 
 
-def _lagrange(t: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _lagrange(t: ndarray, x: ndarray, y: ndarray) -> ndarray:
     """The polynomial through the points (x, y), at t."""
     cardinals = []
     for j in range(len(x)):
@@ -14,21 +15,19 @@ def _lagrange(t: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.stack(cardinals, axis=1) @ y
 
 
-def _barycentric(x: np.ndarray) -> np.ndarray:
+def _barycentric(x: ndarray) -> ndarray:
     """The logarithms of the sizes of a polynomial's barycentric weights."""
     return -np.log(np.abs(x[:, None] - x + np.eye(len(x)))).sum(axis=1)
 
 
-def _log_balance(x: np.ndarray, spacing: np.ndarray) -> float:
+def _log_balance(x: ndarray, spacing: ndarray) -> float:
     """The logarithm of the factor that balances the window of nodes x."""
     k = len(x) - 1
     norm = np.logaddexp.reduce(_barycentric(x) - np.log(spacing) / 2)
     return k * np.log(2) - math.lgamma(k + 1) - norm
 
 
-def _blend(
-    t: np.ndarray, x: np.ndarray, y: np.ndarray, d: int, e: int, balanced: bool
-) -> np.ndarray:
+def _blend(t: ndarray, x: ndarray, y: ndarray, d: int, e: int, balanced: bool) -> ndarray:
     """Floater and Hormann's blend, with each end node counted e more times; t is no node."""
     n = len(x) - 1
     windows = [np.clip(np.arange(i, i + d + 1), 0, n) for i in range(-e, n - d + e + 1)]
@@ -51,9 +50,7 @@ def _blend(
     return total / blending.sum(axis=0)[:, None]
 
 
-def _periodic(
-    t: np.ndarray, x: np.ndarray, y: np.ndarray, d: int, period: float, balanced: bool
-) -> np.ndarray:
+def _periodic(t: ndarray, x: ndarray, y: ndarray, d: int, period: float, balanced: bool) -> ndarray:
     """Berrut's trigonometric quotient, with the weights of windows that go round; t is no node."""
     count = len(x)
     turn, place = np.divmod(np.arange(-1, count + d + 1), count)
@@ -75,17 +72,11 @@ def _periodic(
 
 
 def interp(
-    t: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    degrees: tuple[int, int],
-    balanced: bool | None,
-    period: float | None,
-) -> np.ndarray:
+    t: ndarray, x: ndarray, y: ndarray, d: int, e: int, balanced: bool | None, period: float | None
+) -> ndarray:
     """The interpolant on sorted nodes. With `balanced` None it must be the automatic choice."""
-    d, e = degrees
 
-    def between(t: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def between(t: ndarray, y: ndarray) -> ndarray:
         with np.errstate(under="ignore"):
             if period is None:
                 return _blend(t, x, y, d, e, bool(balanced))

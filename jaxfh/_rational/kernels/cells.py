@@ -10,8 +10,8 @@ node, which would hide a pole close beside it. Anchored in a cell that fails the
 beyond the ends, are strays: they get the sums themselves.
 """
 
-import math
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -24,17 +24,16 @@ from numpy.polynomial.chebyshev import chebvander
 from jaxfh._axes import search
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import power_of_two, take
-from jaxfh._engine.operation import Workload
+from jaxfh._engine.operation import Named, Workload
 from jaxfh._engine.workarounds import fold_marked
 from jaxfh._pieces.chebyshev import spread, transformed
 from jaxfh._rational import quotient
 from jaxfh._rational.kernels.forward import anchor_factor
 from jaxfh._rational.weights import AnyWeights, OnCircle
 
-Leaves = dict[str, Array]  # of the weights and y, by name
 # Of (leaves to replace, t, shift or None): the results by sums over the nodes. With a shift, the
 # denominator's reciprocal follows them.
-Sums = Callable[[Leaves, Array, Array | None], list[Array]]
+Sums = Callable[[Named, Array, Array | None], list[Array]]
 
 HIGHEST_ORDER = 2  # of a derivative, since each converges more slowly than the last
 _TOLERANCE = 64  # for the last two terms, in eps. The first that is left out is far smaller.
@@ -48,9 +47,8 @@ def suit(work: Workload, nodes: int, passes: int) -> bool:
 
     Several members or devices would all wait for the strays of any one.
     """
-    alone = work.cpu and work.devices == work.members == 1
-    many = sizes.MANY_QUERIES * nodes <= work.queries < math.inf
-    return alone and many and nodes > 2 and work.queries * nodes * passes > sizes.CELL_PAIRS
+    many = work.alone and sizes.MANY_QUERIES * nodes <= work.queries
+    return many and nodes > 2 and work.queries * nodes * passes > sizes.CELL_PAIRS
 
 
 def tile(nodes: int, gradient: bool) -> int:
@@ -103,7 +101,7 @@ class _Cells(NamedTuple):
         base, width = jnp.stack([x[:-1], x[1:]], 1), jnp.stack([half, -half], 1)
         return cls(x, jnp.append(base, x[:1]), jnp.append(width, half[:1]))
 
-    def sampled(self, w: AnyWeights, sums: Sums, leaves: Leaves) -> tuple[Array, Array]:
+    def sampled(self, w: AnyWeights, sums: Sums, leaves: Named) -> tuple[Array, Array]:
         """The results side by side, of shape (cells, terms, columns), and which cells fail."""
         shift = self.width[:, None] * _points(self.x.dtype).astype(self.x.dtype)
         base = jnp.broadcast_to(self.base[:, None], shift.shape)
@@ -133,17 +131,10 @@ class _Cells(NamedTuple):
         return cell, (t - take(self.base, cell)) * take(per_width, cell)
 
 
-def _strays(w: AnyWeights, cell: Array, failed: Array) -> tuple[Array, Callable[[], Array], int]:
+def _strays(cell: Array, failed: Array) -> tuple[Array, Callable[[], Array], int]:
     """The last arguments of `fold_marked`."""
     spare, size = len(failed) - 1, max(len(cell) // _STRAY_TILES, sizes.FEW_QUERIES)
     return failed.any() | (cell.max() == spare), lambda: take(failed, cell) | (cell == spare), size
-
-
-def _horner(coefficients: list[Array], s: Array) -> Array:
-    out = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        out = out * s + coefficient
-    return out
 
 
 def _polynomials(samples: Array, cell: Array, s: Array) -> Array:
@@ -158,8 +149,9 @@ def _polynomials(samples: Array, cell: Array, s: Array) -> Array:
     else:
         s = s[:, None]
     at_node, *rest = (take(table, (cell, k)) for k in range(terms))
-    rise = _horner(rest[0::2], s * s) + s * _horner(rest[1::2], s * s)  # two chains run at once
-    return (at_node + rise * s * size).reshape(len(cell), columns)
+    # Horner's rule in s², as two chains that run at once.
+    odd, even = (reduce(lambda a, b: a * (s * s) + b, rest[i::2][::-1]) for i in (0, 1))
+    return (at_node + (odd + s * even) * s * size).reshape(len(cell), columns)
 
 
 def values(sums: Sums, t: Array, w: AnyWeights) -> Array:
@@ -171,10 +163,10 @@ def values(sums: Sums, t: Array, w: AnyWeights) -> Array:
         own = jnp.concatenate(sums({}, take(t, strays), None), -1)
         return out.at[strays].set(own, mode="promise_in_bounds")
 
-    return fold_marked(mend, _polynomials(samples, cell, s), *_strays(w, cell, failed))
+    return fold_marked(mend, _polynomials(samples, cell, s), *_strays(cell, failed))
 
 
-def gradients(sums: Sums, leaves: Leaves, cotangent: Array, t: Array, w: AnyWeights) -> Leaves:
+def gradients(sums: Sums, leaves: Named, cotangent: Array, t: Array, w: AnyWeights) -> Named:
     """The gradients in these leaves of Σ cotangent · `values`: the same steps, transposed."""
     cells = _Cells.of(w, len(t))
     _, pull_back, failed = jax.vjp(lambda a: cells.sampled(w, sums, a), leaves, has_aux=True)
@@ -182,9 +174,9 @@ def gradients(sums: Sums, leaves: Leaves, cotangent: Array, t: Array, w: AnyWeig
     on_samples = spread(cotangent, cell, 2 * s - 1, 2 * _points(s.dtype) - 1, len(failed))
     (found,) = pull_back(jnp.where(failed.at[-1].set(True)[:, None, None], 0, on_samples))
 
-    def add(found: Leaves, strays: Array, real: Array) -> Leaves:
+    def add(found: Named, strays: Array, real: Array) -> Named:
         _, pull_back = jax.vjp(lambda a: sums(a, take(t, strays), None), leaves)
         (more,) = pull_back([jnp.where(real[:, None], take(cotangent, strays), 0)])
         return jax.tree.map(jnp.add, found, more)
 
-    return fold_marked(add, found, *_strays(w, cell, failed))
+    return fold_marked(add, found, *_strays(cell, failed))

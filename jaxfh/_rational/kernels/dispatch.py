@@ -60,10 +60,8 @@ def _with_constant_scales(w: AnyWeights) -> AnyWeights:
 
 
 def _basis_at(w: AnyWeights, at: Place, orders: range) -> list[Array]:
-    return [
-        w.axis.merged(a, -1)
-        for a in quotient.by_autodiff(partial(quotient.basis, w), w, at, orders)
-    ]
+    rows = quotient.by_autodiff(partial(quotient.basis, w), w, at, orders)
+    return [w.axis.merged(a, -1) for a in rows]
 
 
 @dataclass(frozen=True)
@@ -110,7 +108,7 @@ class _Interpolant(Derivatives):
         return suit and self.orders[-1] <= cells.HIGHEST_ORDER
 
     def _sums(self, w: AnyWeights, y: Array) -> cells.Sums:
-        def sums(leaves: cells.Leaves, t: Array, shift: Array | None) -> list[Array]:
+        def sums(leaves: Named, t: Array, shift: Array | None) -> list[Array]:
             moved = {name.removeprefix("w."): a for name, a in leaves.items() if name != "y"}
             plain_only = shift is not None and len(w.x) <= sizes.FEW_CELLS
             operation = _Interpolant(self.orders, shift is not None, plain_only, for_cells=True)
@@ -148,24 +146,19 @@ class _Interpolant(Derivatives):
         tile = sizes.QUERIES * (8 if values and channels == 1 else 1)  # by their temporaries
         return Kernel(function, tile if work.cpu else math.inf)
 
-    def vjp(
-        self, work: Workload, wrt: Names, w: AnyWeights, y: Array, **queries: Array
-    ) -> Kernel | None:
+    def vjp(self, work: Workload, wrt: Names, w: AnyWeights, y: Array, **q: Array) -> Kernel | None:
         channels, style = y.shape[1], _style(work, w, y.shape[1])
-        if self._in_cells(work, w, channels, queries) and len(self.orders) == 1 and "t" not in wrt:
-            tile = cells.tile(y.shape[0], gradient=True)
-            return Kernel(partial(self._to_cells, wrt), tile)
+        if self._in_cells(work, w, channels, q) and len(self.orders) == 1 and "t" not in wrt:
+            return Kernel(partial(self._to_cells, wrt), cells.tile(y.shape[0], gradient=True))
         if self.orders != range(1) or not wrt <= {"y", "w.x", "w.zeta", "w.xi", "w.eta"}:
             return None
         small = work.single or not _is_large(work, w)
-        if wrt == {"y"} and "shift" not in queries and small and _has_kernels(work, w, channels):
+        if wrt == {"y"} and "shift" not in q and small and _has_kernels(work, w, channels):
             return Kernel(lambda out, t, w, **_: {"y": matrix.gradient_in_y(w, t, out[0])})
         if self.plain_only or style is None:
             return None
-
-        function = partial(backward.gradients, wrt, style)
         tile = max(1, sizes.QUERIES // (channels if work.members == 1 else 8 * channels))
-        return Kernel(function, tile if work.cpu else math.inf)
+        return Kernel(partial(backward.gradients, wrt, style), tile if work.cpu else math.inf)
 
     def _keeps_reciprocal(self, call: JVPCall) -> bool:
         """Whether the tangents are those of y alone, for so many values that it saves time."""
@@ -193,12 +186,10 @@ class _Interpolant(Derivatives):
         return values, tangents
 
 
-def interpolant(
-    w: AnyWeights, y: Array, outside: Outside = FREE, plain_only: bool = False
-) -> Curve:
+def interpolant(w: AnyWeights, y: Array, plain_only: bool = False) -> Curve:
     """r, for sorted real y of shape (n+1, channels)."""
     operation = _Interpolant(range(1), plain_only=plain_only)
-    return Curve(operation, {"w": _with_constant_scales(w), "y": y}, w.x, outside)
+    return Curve(operation, {"w": _with_constant_scales(w), "y": y}, w.x)
 
 
 @dataclass(frozen=True)
@@ -232,7 +223,7 @@ class Barycentric(Prepared):
     rung: Index | None = None  # of the automatic choice; None where the caller chose
 
     def curve(self, y: Array, outside: Outside = FREE, seldom: bool = False) -> Curve:
-        return interpolant(self.w, y, outside, plain_only=seldom)
+        return replace(interpolant(self.w, y, plain_only=seldom), outside=outside)
 
     def basis(self, t: Array, orders: range, outside: Outside = FREE) -> list[Array]:
         def at(t: Array, orders: range) -> list[Array]:

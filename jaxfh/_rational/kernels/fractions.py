@@ -20,6 +20,8 @@ from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.workarounds import materialise, materialise_pair, pack, unpack
 
 Fraction = tuple[list[Array], Array]  # one or two numerators over a common denominator
+_Terms = Callable[..., list[Fraction]]
+_Expand = Callable[..., Sequence[PyTree]]
 
 _GROUP = 4  # fractions for each division
 _UNROLLED = 16  # queries for each accumulator in a step of a sum over queries
@@ -95,11 +97,7 @@ def over_nodes(
 
 
 def over_queries(
-    fractions: Callable[..., list[Fraction]],
-    expand: Callable[..., Sequence[PyTree]],
-    queries: PyTree,
-    weights: Sequence[Array],
-    hints: Hints,
+    fractions: _Terms, expand: _Expand, queries: PyTree, weights: Sequence[Array], hints: Hints
 ) -> list[list[Array]]:
     """Add up each of several `fractions` over the queries, for each node.
 
