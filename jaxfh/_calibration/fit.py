@@ -7,7 +7,7 @@ from jax import Array
 from jaxfh._api import registry
 from jaxfh._api.interpolator import Interpolator
 from jaxfh._api.registry import Method
-from jaxfh._calibration import solvers
+from jaxfh._calibration import least_squares
 from jaxfh._calibration.observations import Checked, checked, require_determined
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
 from jaxfh._engine.unstable import at_source
@@ -67,7 +67,7 @@ def fit(
     given = checked(nodes, outside, t, [sigma, smoothing], observed)
     operands = _operands(nodes, t, given, observed)
     with at_source(operands):
-        y = solvers.fitted(outside, *operands)
+        y = least_squares.fitted(outside, *operands)
     require_determined(y, given.beyond)
     r = Interpolator._of(x=nodes.x, y=y, axis=0, extrapolate=extrapolate, **nodes.scheme._asdict())
     if given.beyond and (extrapolate is True or _bend_the_fit(r, t, given, observed)):
@@ -98,7 +98,7 @@ def fit_covariance(
     nodes, t = registry.checked(x, Choices(d, e, balanced, period, method)), inputs.queries(t)
     outside = nodes.outside(options.extrapolation(extrapolate, nodes.scheme.period))
     given = checked(nodes, outside, t, [sigma, smoothing])
-    out, matrix, unit = solvers.covariance(outside, *_operands(nodes, t, given))
+    out, matrix, unit = least_squares.covariance(outside, *_operands(nodes, t, given))
     require_determined(matrix, given.beyond)
     if given.beyond and extrapolate is True:
         warn(_EXTRAPOLATED + given.beyond)
@@ -134,7 +134,9 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
         )
     inputs.require_finite("covariance", matrix)
     found = nodes.prepared(working_dtype(t, nodes.x, matrix), basis=True)
-    return solvers.standard_error(t, found, matrix, options.order(nu), nodes.outside(r.extrapolate))
+    return least_squares.standard_error(
+        t, found, matrix, options.order(nu), nodes.outside(r.extrapolate)
+    )
 
 
 def _operands(nodes: NodeSet, t: Queries, given: Checked, *observed: HostOrDevice) -> list[object]:
@@ -154,7 +156,7 @@ def _bend_the_fit(r: Interpolator, t: Queries, given: Checked, observed: HostOrD
     nodes, x, points = r._nodes(), on_host(r.x), on_host(t)
     inside = (points >= x.min()) & (points <= x.max())
     with jax.ensure_compile_time_eval():
-        y = solvers.fitted(nodes.outside((0.0, 0.0)), *_operands(nodes, t, given, observed))
+        y = least_squares.fitted(nodes.outside((0.0, 0.0)), *_operands(nodes, t, given, observed))
         ours, theirs = (on_host(curve(points[inside])) for curve in (r, r.with_values(y)))
     noise = np.ma.masked_invalid(np.abs(on_host(observed)[inside] - theirs))
     limit = 4 * np.ma.median(noise, 0) + 1e-3 * np.abs(theirs).max(0, initial=0)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfh._calibration.solvers import coverage
+from jaxfh._calibration.least_squares import coverage
 from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_host
 from jaxfh._inputs import conversion as inputs

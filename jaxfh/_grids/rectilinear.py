@@ -12,7 +12,7 @@ from jaxfh._axes.arrangement import agreeing
 from jaxfh._engine.arrays import HostOrDevice, on_device, working_dtype
 from jaxfh._engine.pytrees import Frozen
 from jaxfh._engine.unstable import at_source
-from jaxfh._grids import arguments, contraction, resampling
+from jaxfh._grids import arguments, contraction, spline_table
 from jaxfh._grids.arguments import Grid
 from jaxfh._grids.spline_table import GridTable
 from jaxfh._inputs import conversion as inputs
@@ -120,11 +120,11 @@ class GridInterpolator(Grid, Frozen):
         if oversample < 1:
             raise ValueError(f"oversample = {oversample} is out of range. Pass 1 or more.")
         nodes, (axes, values) = self._nodes(), self._prepared()
-        plans = resampling.plan(nodes, values, oversample, axes[0].x.dtype)
+        plans = spline_table.plan(nodes, values, oversample, axes[0].x.dtype)
         given = tuple(axis.x.dtype for axis in nodes)
         with at_source(self):
-            ascending, values, knots, coefficients = resampling.build(axes, values, plans, given)
-        resampling.require_finite(coefficients, values, oversample)
+            ascending, values, knots, coefficients = spline_table.build(axes, values, plans, given)
+        spline_table.require_finite(coefficients, values, oversample)
         settled = _by_field([axis.settled() for axis in nodes])
         return GridTable._of(
             _grid=self._of(axes=ascending, values=values, extrapolate=self.extrapolate, **settled),

@@ -8,16 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh._engine.arrays import (
-    Flag,
-    dot,
-    is_traced,
-    namespace,
-    nan_unless,
-    on_device,
-    take,
-    widest_dtype,
-)
+from jaxfh._engine import arrays
+from jaxfh._engine.arrays import Flag, dot, is_traced, namespace, nan_unless, on_device, take
 from jaxfh._engine.pytrees import Frozen
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._inputs.options import Scheme
@@ -93,7 +85,7 @@ def _traced_paper(w: OnLine, rung: Array | None, scheme: Scheme, dtype: np.dtype
 def paper_form(nodes: NodeSet[Barycentric], dtype: np.dtype, wide: bool = False) -> Weights:
     """The weights of nodes on a line. If traced, they may come from those in a `wide` dtype."""
     if is_traced(nodes.x):
-        found = nodes.prepared(widest_dtype() if wide else dtype)
+        found = nodes.prepared(arrays.widest_dtype() if wide else dtype)
         return _traced_paper(found.w, found.rung, nodes.scheme, dtype)
     w, rung = cast(OnLine, nodes.host().w), nodes.host().rung
     with np.errstate(all="ignore"):

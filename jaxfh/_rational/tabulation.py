@@ -21,8 +21,8 @@ from jaxfh._inputs.options import Scheme
 from jaxfh._method import NodeSet, Tabulated
 from jaxfh._pieces import chebyshev
 from jaxfh._rational import choice, quotient, weights
-from jaxfh._rational.kernels.convolution import even_samples
 from jaxfh._rational.kernels.dispatch import Barycentric, interpolant
+from jaxfh._rational.kernels.matrix import even_samples
 from jaxfh._rational.paper_form import Weights, paper_form, unordered
 from jaxfh._rational.weights import AnyWeights, OnCircle, OnLine
 

@@ -68,7 +68,7 @@ AIMS = {
     ),
     "even table": (
         ONE | {"route": "even table", "wrt": "ty", "count": None},
-        ["_rational.kernels.convolution._samples"],
+        ["_rational.kernels.matrix._samples"],
     ),
     "one query of a table": (
         ONE | {"route": "table", "wrt": "", "automatic": False},
