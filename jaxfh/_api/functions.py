@@ -97,16 +97,12 @@ def _recent(x: object, given: Choices) -> NodeSet:
 
 
 def _is_static(side: object) -> bool:
-    if isinstance(side, Array):  # passed on as an array, so that a new value is not recompiled
-        return not is_traced(side) and side.ndim == 0 and _is_mode(on_host(side))
+    if isinstance(side, Array):  # only if it stands for a mode, so that a number is not recompiled
+        known = not is_traced(side) and side.ndim == 0
+        return known and (side.dtype == bool or bool(np.isnan(on_host(side))))
     if isinstance(side, np.ndarray | np.generic):
         return side.ndim == 0 and side.dtype.kind != "c"
     return not isinstance(side, list | tuple | complex) and not getattr(side, "ndim", 0)
-
-
-def _is_mode(value: np.ndarray) -> bool:
-    """Whether a value stands for a mode: True, False, or NaN, which means False."""
-    return value.dtype == bool or bool(np.isnan(value))
 
 
 def _split(extrapolate: ExtrapolateWithArrays) -> tuple[Extrapolate, Fills]:

@@ -140,9 +140,7 @@ def refuse_repeats(x: np.ndarray, period: float, name: str, may_repeat: bool) ->
         )
 
 
-def agreeing(
-    x: HostOrDevice, y: HostOrDevice, period: float | None, axis: int, name: str
-) -> HostOrDevice:
+def agreeing(x: HostOrDevice, y: A, period: float | None, axis: int, name: str) -> A:
     """y, if both ends of a closed table have the same value. Traced, a channel is else NaN."""
     if period is None or y.size == 0:
         return y

@@ -34,11 +34,9 @@ class Derivatives(WithTangents):
         more = any(name in call.tangents for name in call.queries)
         return replace(self, orders=range(self.orders.start, self.orders.stop + more))
 
-    def tangents(
-        self, call: JVPCall, out: list[Array], in_tables: list[Array]
-    ) -> list[Array | None]:
-        """The tangents at fixed queries, plus each slope times the tangent of each query."""
-        terms = [in_tables] if in_tables else []
+    def tangents(self, call: JVPCall, out: list[Array], fixed: list[Array]) -> list[Array | None]:
+        """The tangents at `fixed` queries, plus each slope times the tangent of each query."""
+        terms = [fixed] if fixed else []
         for name in sorted(call.queries.keys() & call.tangents.keys()):
             step = lax.expand_dims(call.tangents[name], [call.rank])
             terms.append([lax.mul(slope, step) for slope in out[1 : len(self.orders) + 1]])

@@ -23,15 +23,13 @@ _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _WIDE = frozenset([_DOUBLE, np.dtype(np.complex128)])
 
 
-def _is_hidden(leaf: object) -> bool:
-    if isinstance(leaf, Tracer):
-        return True
-    return isinstance(leaf, Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated)
+def _is_hidden(a: Array) -> bool:
+    return isinstance(a, Tracer) or not (a.is_fully_addressable or a.is_fully_replicated)
 
 
 def is_traced(*trees: object) -> bool:
     """Whether any value is hidden, by a JAX transformation or on another process."""
-    return any(map(_is_hidden, jax.tree.leaves(trees)))
+    return any(_is_hidden(a) for a in jax.tree.leaves(trees) if isinstance(a, Tracer | Array))
 
 
 def on_host(array: object) -> np.ndarray:

@@ -105,20 +105,16 @@ def _transpose(params: Params, operands: list[Any], cotangents: list[Array]) -> 
             "jax.vjp for the transpose of its derivative."
         )
     point = [lax.full(a.shape, 0, a.dtype) if i in linear else a for i, a in enumerate(operands)]
-    results = tuple(
-        Result(tuple(n == 1 for n in a.shape[:rank]), a.shape[rank:], a.dtype)
-        for a in (operands[i] for i in linear)
-    )
+    shapes = ((operands[i].shape, operands[i].dtype) for i in linear)
+    results = tuple(Result(tuple(n == 1 for n in s[:rank]), s[rank:], kind) for s, kind in shapes)
     out = _bind([*point[:count], *cotangents], Params(transposed, rank, results))
     found = dict(zip(linear, out, strict=True))
     return [found.get(i) for i in range(len(operands))]
 
 
 def _batch(params: Params, operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
-    operands = [
-        lax.expand_dims(a, [0]) if axis is None else jnp.moveaxis(a, axis, 0)
-        for a, axis in zip(operands, axes, strict=True)
-    ]
+    pairs = zip(operands, axes, strict=True)
+    operands = [lax.expand_dims(a, [0]) if i is None else jnp.moveaxis(a, i, 0) for a, i in pairs]
     results = tuple(r._replace(summed=(False, *r.summed)) for r in params.results)
     return _bind(operands, Params(params.recipe, params.rank + 1, results))
 

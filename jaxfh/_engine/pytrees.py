@@ -7,6 +7,7 @@ import re
 import warnings
 from abc import ABCMeta
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, Protocol, Self, TypeAlias, TypeVar
 
@@ -22,20 +23,15 @@ _K = TypeVar("_K", bound=Hashable)
 _T = TypeVar("_T")
 
 
+@dataclass(frozen=True, repr=False)
 class _Exactly:
     """A static value that is compared by its `repr`, since `(0.0, 0.0) == (False, False)`."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    value: object = field(compare=False)
+    text: str
 
     def __repr__(self) -> str:
-        return repr(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Exactly) and repr(self) == repr(other)
-
-    def __hash__(self) -> int:
-        return hash(repr(self))
+        return self.text
 
 
 class Public(type(Protocol)):  # type: ignore[misc]
@@ -85,7 +81,9 @@ class Frozen(metaclass=Public):
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaves]
         static = (getattr(self, name) for name in self._static)
-        return leaves, tuple(_Exactly(v) if isinstance(v, tuple | list) else v for v in static)
+        return leaves, tuple(
+            _Exactly(v, repr(v)) if isinstance(v, tuple | list) else v for v in static
+        )
 
     @classmethod
     def _unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import TypeVar
 
 import jax
@@ -15,6 +15,7 @@ from jaxfh._engine.pytrees import PyTree
 
 Spec = tuple[str | tuple[str, ...] | None, ...]  # the mesh axes of each array axis
 _T = TypeVar("_T")
+_Decorator = Callable[[Callable[..., _T]], Callable[..., _T]]
 
 
 def spec_of(array: Array) -> Spec:
@@ -41,37 +42,28 @@ def around(y: Array, axis: int, queries: Spec) -> Spec:
     return kept[:axis] + queries + kept[axis + 1 :]
 
 
-def with_auto_axes(function: Callable[..., _T], spec: Spec, *arguments: PyTree) -> _T:
-    """Call `function` with the compiler choosing its shardings, except the result's `spec`."""
-    # Under `disable_jit` or `debug_nans`, no `jit` has turned Python numbers into arrays.
-    arguments = jax.tree.map(jnp.asarray, arguments)
-    meshes = [jax.sharding.get_abstract_mesh()]
-    meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
-    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-    if mesh is None:
-        return function(*arguments)
-    sharding = NamedSharding(mesh, PartitionSpec(*spec))
-    with jax.sharding.use_abstract_mesh(mesh):
-        auto = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=sharding)
-        return auto(*arguments)
+def jit_auto(*static: str, spec: Callable[..., Spec] = lambda **_: ()) -> _Decorator[_T]:
+    """`jit` for a function that is called by position, in which the compiler chooses shardings.
 
-
-def jit_auto(
-    *static: str, spec: Callable[..., Spec] = lambda **_: ()
-) -> Callable[[Callable[..., _T]], Callable[..., _T]]:
-    """A decorator: `jit` around `with_auto_axes`, for a function that is called by position.
-
-    `static` names the static arguments. `spec` gets all arguments by name.
+    `static` names the static arguments. `spec` gets all by name, and gives that of the result.
     """
 
     def decorate(function: Callable[..., _T]) -> Callable[..., _T]:
         names = list(inspect.signature(function).parameters)
 
         @wraps(function)
-        def call(*arguments: PyTree) -> _T:
+        def call(*arguments: PyTree) -> PyTree:
             named = dict(zip(names, arguments, strict=True))
-            traced = {name: a for name, a in named.items() if name not in static}
-            return with_auto_axes(lambda traced: function(**named | traced), spec(**named), traced)
+            # Under `disable_jit` or `debug_nans`, no `jit` has turned Python numbers into arrays.
+            traced = jax.tree.map(jnp.asarray, {k: a for k, a in named.items() if k not in static})
+            meshes = [jax.sharding.get_abstract_mesh()]
+            meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(traced)]
+            if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
+                return function(**named | traced)
+            out = NamedSharding(mesh, PartitionSpec(*spec(**named)))
+            with jax.sharding.use_abstract_mesh(mesh):
+                auto = partial(jax.sharding.auto_axes, axes=mesh.explicit_axes, out_sharding=out)
+                return auto(lambda traced: function(**named | traced))(traced)
 
         return jax.jit(call, static_argnames=static)
 

@@ -150,21 +150,15 @@ def define(
 
     def jvp_rule(primals: Sequence[Array], tangents: Sequence[Any], *, params: Hashable) -> Any:
         out, moved = jvp(params, primals, [None if isinstance(t, ad.Zero) else t for t in tangents])
-        return out, [
-            ad.Zero(jax.typeof(o).to_tangent_aval()) if t is None else t
-            for o, t in zip(out, moved, strict=True)
-        ]
+        zeros = (ad.Zero(jax.typeof(a).to_tangent_aval()) for a in out)
+        return out, [zero if t is None else t for zero, t in zip(zeros, moved, strict=True)]
 
     def transpose_rule(cotangents: Sequence[Any], *operands: Any, params: Hashable) -> Any:
-        known = [
-            jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) if ad.is_undefined_primal(a) else a
-            for a in operands
-        ]
+        shaped, unknown = jax.ShapeDtypeStruct, ad.is_undefined_primal
+        known = [shaped(a.aval.shape, a.aval.dtype) if unknown(a) else a for a in operands]
         return transpose(params, known, [ad.instantiate_zeros(c) for c in cotangents])
 
-    def batch_rule(
-        _: Any, operands: Sequence[Array], axes: Sequence[Any], *, params: Hashable
-    ) -> Any:
+    def batch_rule(_: Any, operands: list[Array], axes: Sequence[Any], *, params: Hashable) -> Any:
         mapped = any(axis is not None for axis in axes)
         out = batch(params, operands, axes) if mapped else bind(operands, params)
         return out, [0 if mapped else None] * len(out)

@@ -17,6 +17,8 @@ from jaxfh._inputs.conversion import Queries
 from jaxfh._inputs.options import Extrapolate, Scheme
 from jaxfh._method import NodeSet
 
+Settings = Extrapolate | list[Extrapolate]
+
 
 def value_array(values: object, nodes: Sequence[HostOrDevice]) -> HostOrDevice:
     """Values of the right shape, unchecked for finiteness."""
@@ -76,9 +78,7 @@ def orders(nu: Sequence[int] | None, ndim: int) -> tuple[int, ...]:
     return tuple(map(options.order, options.per_axis("nu", nu, ndim)))
 
 
-def extrapolation(
-    extrapolate: Extrapolate | list[Extrapolate], periods: Sequence[float | None]
-) -> Extrapolate | list[Extrapolate]:
+def extrapolation(extrapolate: Settings, periods: Sequence[float | None]) -> Settings:
     """A list with a setting for each axis, or one setting for all the axes that have ends."""
     if isinstance(extrapolate, list):
         settings = options.per_axis("extrapolate", extrapolate, len(periods))
@@ -93,7 +93,7 @@ class Grid:
     values: Array
     d: tuple[int, ...]
     e: tuple[int, ...]
-    extrapolate: Extrapolate | list[Extrapolate]
+    extrapolate: Settings
     balanced: tuple[bool | None, ...]
     period: tuple[float | None, ...]
     method: tuple[Method, ...]

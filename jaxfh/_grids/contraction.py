@@ -28,20 +28,17 @@ def real_table(values: Array, ndim: int, dtype: np.dtype) -> Array:
     return columns.reshape(*values.shape[:ndim], columns.shape[1])
 
 
-def finished(
-    out: Array, ts: Arrays, ends: Arrays, rules: Outsides, nu: Orders, values: Array
-) -> Array:
-    """Real columns with their fill values, in the shape of the values' channels."""
-    out = filled(out, None if any(nu) else values, *zip(ts, ends, rules, strict=True))
-    return from_columns(out, jax.ShapeDtypeStruct((1, *values.shape[len(ts) :]), values.dtype), 0)
+def finished(out: Array, ts: Arrays, ends: Arrays, rules: Outsides, nu: Orders, y: Array) -> Array:
+    """Real columns with their fill values, in the shape of the channels of the values y."""
+    out = filled(out, None if any(nu) else y, *zip(ts, ends, rules, strict=True))
+    return from_columns(out, jax.ShapeDtypeStruct((1, *y.shape[len(ts) :]), y.dtype), 0)
 
 
 def spread_out(ts: Arrays) -> list[Array]:
     """The coordinates of `on_grid`, shaped to broadcast to all their combinations."""
-    ranks = [t.ndim for t in ts]
-    return [
-        t[(*[None] * sum(ranks[:i]), ..., *[None] * sum(ranks[i + 1 :]))] for i, t in enumerate(ts)
-    ]
+    stops = np.cumsum([t.ndim for t in ts])
+    pairs = zip(ts, stops, strict=True)
+    return [t[(*[None] * (k - t.ndim), ..., *[None] * (stops[-1] - k))] for t, k in pairs]
 
 
 def _contract(nu: Orders, rules: Outsides, ts: Arrays, axes: Axes, table: Array) -> Arrays:

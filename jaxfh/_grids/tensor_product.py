@@ -63,10 +63,8 @@ def _rows(axis: SplineAxis, knots: AxisKnots, t: Array) -> tuple[Array, Array]:
         if axis.even:
             fraction = search.position(t, edges) - cell.astype(t.dtype)
             stretch = (len(edges) - 1) / (edges[-1] - edges[0])
-            rows = [
-                math.prod([stretch] * nu, start=bspline.even_values(fraction, axis.order, nu))
-                for nu in orders
-            ]
+            values = partial(bspline.even_values, fraction, axis.order)
+            rows = [math.prod([stretch] * nu, start=values(nu)) for nu in orders]
         else:
             rows = [bspline.values(knots, cell, t, axis.order, nu) for nu in orders]
         return [jnp.moveaxis(a, 0, -1) for a in rows]

@@ -26,10 +26,8 @@ def side_by_side(function: Callable[..., PyTree], may_share: bool = True) -> Cal
     """
 
     def together(size: int, batched: list[bool], *arrays: Array) -> tuple[PyTree, PyTree]:
-        x, *rest = (
-            jnp.moveaxis(a, 0, -1) if own else jnp.broadcast_to(a[..., None], (*a.shape, size))
-            for a, own in zip(arrays, batched, strict=True)
-        )
+        pairs = zip(arrays, batched, strict=True)
+        x, *rest = (jnp.moveaxis(a if own else lax.broadcast(a, [size]), 0, -1) for a, own in pairs)
         if may_share and not batched[0]:
             out = alone(arrays[0], *(lax.collapse(a, a.ndim - 2) for a in rest))
             out = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], *rest[0].shape[-2:]), out)
@@ -91,11 +89,8 @@ def _through_brackets(kept: _Kept, in_out: list[Array]) -> list[Array]:
         slope = 6 / taylor.FADE * z * jnp.abs(s.excess) / ((1 - z) * (1 + 2 * z))
         in_gain = jnp.where(z < 1, -slope, 0) * in_log_factor  # through the fading
         in_inner = [s.offset * outer[0] + outer[1], s.offset * outer[1] + outer[2]]
-        return [*in_inner, s.offset * outer[2]], [
-            outer[0],
-            in_offset.sum(1, keepdims=True),
-            in_gain,
-        ]
+        found = [outer[0], in_offset.sum(1, keepdims=True), in_gain]
+        return [*in_inner, s.offset * outer[2]], found
 
     return lax.scan(step, list(in_out), (kept.steps, kept.brackets))[1]
 
@@ -131,9 +126,7 @@ def _backward(d: int, kept: _Kept, in_out: list[Array]) -> tuple[Nodes, Array]:
     def step(sums: _Carried, known: tuple[Array, Steps, list[Array]]) -> tuple[_Carried, None]:
         j, s, (in_difference, in_offset, in_gain) = known
         # The gains of all later steps have the factor o + middle. This step's is on one side.
-        shares = [
-            _over(a, s.offset + u) for a, u in zip(sums.in_log_products, middles, strict=True)
-        ]
+        shares = [_over(sums.in_log_products[i], s.offset + middles[i]) for i in (0, 1)]
         in_middles = [a + b for a, b in zip(sums.in_middles, shares, strict=True)]
         own = jnp.where(s.excess < 0, in_gain, 0), jnp.where(s.excess < 0, 0, in_gain)
         in_products = [a + b for a, b in zip(sums.in_log_products, own, strict=True)]

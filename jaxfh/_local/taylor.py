@@ -142,9 +142,7 @@ def steps(
         lower, goes_on = ratio(xp.ones_like(x), 1 + balance), runs.after > j
         scaled = xp.where(runs.after >= j, balance * lower * shifted(scaled, 1) - lower * scaled, 0)
         shrinking = lower * widths(x, runs, j, d)  # S_lower/S
-        own, following = (
-            xp.where(goes_on, a, 1) for a in (balance * shrinking, shifted(shrinking, 1))
-        )
+        own, upper = (xp.where(goes_on, a, 1) for a in (balance * shrinking, shifted(shrinking, 1)))
 
         def pick(w: Windows[A]) -> list[A]:
             a, b, difference = (take(a, entries(w.first, a)) for a in (shrinking, balance, scaled))
@@ -163,7 +161,7 @@ def steps(
         pairs = zip(products, middles, strict=True)
         products = [xp.where(faded == 0, 0, a * factor * (offset + u)) for a, u in pairs]
         found = [faded, offset, difference, excess, scaled, balance]
-        return [ratio(own, following), scaled, *products], found
+        return [ratio(own, upper), scaled, *products], found
 
     degrees = xp.arange(1, d + 1, dtype=np.int32)
     return Steps(*scan(step, [xp.ones_like(x), y, middles[0], middles[1]], [degrees])[1])

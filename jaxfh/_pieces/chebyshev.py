@@ -16,13 +16,9 @@ from jaxfh._engine.workarounds import materialise, materialise_pair
 _Rows = tuple[list[Array], list[Array]]  # of Clenshaw's recurrence: its last two rows
 
 
-def _angles(terms: int) -> np.ndarray:
-    return np.pi * (np.arange(terms) + 0.5) / terms
-
-
 def sample_points(terms: int) -> np.ndarray:
     """The Chebyshev points of the first kind, as fractions of a piece."""
-    return np.cos(_angles(terms) / 2) ** 2
+    return np.cos(np.pi * (np.arange(terms) + 0.5) / terms / 2) ** 2
 
 
 def transformed(matrix: np.ndarray, pieces: A) -> A:

@@ -44,9 +44,8 @@ def _end_slack(x: ndarray, y: ndarray, level: float, eps: float) -> ndarray:
     """By how much rounding may keep each end from the level. If y decays to it, that is little."""
     ends, beside = [0, -1], [1, -2]
     moved = 2 * np.abs(x[ends] / (x[beside] - x[ends]) * (eps * y[beside] - eps * y[ends]))
-    rounded = np.minimum(
-        4 * eps * max(np.abs(y).max(), abs(level)), eps**0.5 * abs(y - level)[beside]
-    )
+    size = max(np.abs(y).max(), abs(level))
+    rounded = np.minimum(4 * eps * size, eps**0.5 * abs(y - level)[beside])
     return np.maximum(np.maximum(moved, rounded), eps * abs(level))
 
 
@@ -188,15 +187,13 @@ def _find(
     return np.unique(np.where(fraction == 1, right, left + fraction * (right - left)))
 
 
-def _snapped(
-    x: ndarray, y: ndarray, stretches: list[slice], level: float, periodic: bool
-) -> ndarray:
+def _snapped(x: ndarray, y: ndarray, parts: list[slice], level: float, periodic: bool) -> ndarray:
     """y, with the level where it misses that by rounding at the end of a stretch.
 
     Stretches that meet share their slack, or each could leave a root there to the other.
     """
     slack, miss = np.zeros(len(x)), np.abs(y.astype(float) - level)
-    for own in stretches:
+    for own in parts:
         arrays = x[own].astype(float), y[own].astype(float)
         slack[[own.start, own.stop - 1]] = _end_slack(*arrays, level, np.finfo(y.dtype).eps)
     place, shared = np.searchsorted(x, np.where(periodic & (x == x[-1]), x[0], x)), 0 * slack

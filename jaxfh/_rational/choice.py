@@ -1,6 +1,5 @@
 """The default weights: a ladder of candidates, and the rule that picks one from the nodes."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from jaxfh._engine.arrays import A, Flag, HostOrDevice, Index, argmin, namespace
 from jaxfh._inputs.options import Scheme
 from jaxfh._rational import quotient, weights
 from jaxfh._rational.quotient import Place
-from jaxfh._rational.weights import AnyWeights
+from jaxfh._rational.weights import AnyWeights, Omega
 
 _ALL_INTERVALS = 128
 _STRETCHES = 16
@@ -115,7 +114,7 @@ def options(scheme: Scheme, rung: Index | None) -> tuple[Flag, Index]:
 
 
 def build(
-    x: A, scheme: Scheme, rung: Index | None = None, omega: Callable[..., A] = weights.omega
+    x: A, scheme: Scheme, rung: Index | None = None, omega: Omega[A] = weights.omega
 ) -> AnyWeights[A]:
     """The weights of sorted nodes. A kernel may bring a faster copy of `omega`."""
     balanced, k = options(scheme, rung)

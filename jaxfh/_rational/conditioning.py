@@ -11,12 +11,14 @@ from numpy import ndarray
 from numpy.polynomial.chebyshev import chebvander
 
 from jaxfh._axes.axis import Axis
-from jaxfh._engine.arrays import Flag, Index
+from jaxfh._engine.arrays import Flag
 from jaxfh._inputs.options import Scheme
 from jaxfh._local import joining, taylor
 from jaxfh._local.joining import Rule
 from jaxfh._local.method import LocalNodes
+from jaxfh._method import NodeSet
 from jaxfh._rational import choice, quotient
+from jaxfh._rational.kernels.dispatch import Barycentric
 from jaxfh._rational.quotient import Place
 from jaxfh._rational.weights import AnyWeights
 
@@ -49,14 +51,13 @@ def _remedy(x: ndarray, scheme: Scheme) -> str:
     return f"Use d={best.d}, e={best.e}, balanced={best.balanced}, which has about {constant:.2g}"
 
 
-def of_weights(
-    w: AnyWeights, scheme: Scheme, rung: Index | None, dtype: np.dtype, name: str
-) -> str | None:
-    """The message about NumPy weights, if they are ill-conditioned."""
+def of_nodes(nodes: NodeSet[Barycentric]) -> str | None:
+    """The message about the weights of concrete nodes, if they are ill-conditioned."""
+    w, rung, scheme = nodes.host().w, nodes.host().rung, nodes.scheme
     balanced, d = choice.options(scheme, rung)
     limit = choice.HOPELESS
     if balanced:
-        limit = min(limit, 0.1 / float(np.finfo(dtype).eps))
+        limit = min(limit, 0.1 / float(np.finfo(nodes.x.dtype).eps))
     elif rung is not None:
         limit = choice.PAPER_LIMIT  # should the choice's few probes have missed a peak
     constant = _constant(w, balanced)
@@ -66,8 +67,8 @@ def of_weights(
     if balanced and constant == np.inf:
         size = "unbounded, as the denominator changes sign and the interpolant has poles"
     return (
-        f"d={d}, e={scheme.e}, balanced={balanced} is ill-conditioned on the nodes {name}: the "
-        f"Lebesgue constant, by which errors in the values are amplified, is {size}. "
+        f"d={d}, e={scheme.e}, balanced={balanced} is ill-conditioned on the nodes {nodes.name}: "
+        f"the Lebesgue constant, by which errors in the values are amplified, is {size}. "
         f"{_remedy(w.x, scheme)}; or thin out nodes that almost coincide, or let "
         'jaxfh.select_degrees choose, or pass method="local" unless y steps between such nodes.'
     )

@@ -91,8 +91,7 @@ class RationalNodes(NodeSet[Barycentric]):
         return Continuation(weights if same else paper_form(_of(weights), dtype))
 
     def _ill_conditioning(self) -> str | None:
-        given = self.host().w, self.scheme, self.host().rung, self.x.dtype, self.name
-        return cached(self._cache, "warning", (), lambda: conditioning.of_weights(*given))
+        return cached(self._cache, "warning", (), lambda: conditioning.of_nodes(self))
 
     def warn_of_nodes(self) -> None:
         if not is_traced(self.x) and (message := self._ill_conditioning()):

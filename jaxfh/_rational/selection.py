@@ -73,10 +73,8 @@ def select_degrees(
 def _highest_order(x: ndarray, balanced: bool) -> tuple[int, int]:
     full = [line(x, d, d, balanced, d) for d in range(min(_HIGHEST, len(x) - 1) + 1)]
     for order in reversed(range(len(full))):
-        constant, d = min(
-            (choice.estimate(w._replace(zeta=w.zeta[:e], eta=w.eta[:e])), order + e)
-            for e, w in enumerate(full[order:])
-        )
+        cut = (w._replace(zeta=w.zeta[:e], eta=w.eta[:e]) for e, w in enumerate(full[order:]))
+        constant, d = min((choice.estimate(w), order + len(w.zeta)) for w in cut)
         if constant <= WELL_CONDITIONED:
             break
     return d, d - order

@@ -51,6 +51,7 @@ class OnCircle(NamedTuple, Generic[A]):
 
 
 AnyWeights: TypeAlias = OnLine[A] | OnCircle[A]
+Omega: TypeAlias = Callable[..., A]  # `omega`, or a faster copy
 
 
 def _indices(like: A, start: int, stop: int) -> A:
@@ -122,7 +123,7 @@ def _balancing_factors(x: A, omegas: A, k: Index, h: A) -> A:
     return take(sizes, xp.maximum(degree, 0)) / xp.where(degree < 0, 1, norm)
 
 
-def omegas(x: A, d: int, h: A, balanced: Flag, k: Index, omega: Callable[..., A] = omega) -> A:
+def omegas(x: A, d: int, h: A, balanced: Flag, k: Index, omega: Omega[A] = omega) -> A:
     """The ω of the nodes on the last axis of x: the paper's in the unit h, or balanced."""
     if balanced is False or x.shape[-1] == 1:
         return omega(distances(x, d), k, 1 / h)
@@ -170,18 +171,14 @@ def scaled(x: A, zeta: A, xi: A, eta: A, h: A) -> OnLine[A]:
     return OnLine(x, zeta / size, xi / size, eta / size, units, size, per_unit)
 
 
-def line(
-    x: A, d: int, e: int, balanced: Flag, k: Index, omega: Callable[..., A] = omega
-) -> OnLine[A]:
+def line(x: A, d: int, e: int, balanced: Flag, k: Index, omega: Omega[A] = omega) -> OnLine[A]:
     """All the steps together. Balanced, ζ and η go with the gap at their own end, and not h."""
     h = mean_unit(x, d)
     found = zeta_xi_eta(omegas(x, d, h, balanced, k, omega), e, k)
     return scaled(x, *found, namespace(x).where(balanced, abs(end_units(x, d)), h))
 
 
-def circle(
-    axis: Circle[A], d: int, balanced: Flag, k: Index, omega: Callable[..., A]
-) -> OnCircle[A]:
+def circle(axis: Circle[A], d: int, balanced: Flag, k: Index, omega: Omega[A]) -> OnCircle[A]:
     """The weights on a circle: those of the middle of many turns."""
     xp, x = namespace(axis.x), axis.x
     turns, _ = axis.slots(_indices(x, -d - 1, len(x) + d + 1))

@@ -214,10 +214,8 @@ def derivatives(
     for nu in orders:
         # One factor at a time, with y's scale second, since a power of the unit may overflow.
         units = [k * w.per_unit / q.unit for k in range(1, nu + 1)]
-        each = [
-            math.prod([*units[:1], scale[c], *units[1:]], start=series[nu])
-            for c, series in enumerate(quotients)
-        ]
+        factors = ([*units[:1], scale[c], *units[1:]] for c in range(channels))
+        each = [math.prod(f, start=a[nu]) for f, a in zip(factors, quotients, strict=True)]
         if nu == 0:
             each = [jnp.where(q.hit, take(y[:, c], q.nearest), a) for c, a in enumerate(each)]
         out.append(jnp.stack(each, -1))
