@@ -50,6 +50,11 @@ class Prepared:
         """The sorted nodes, in the dtype of the work."""
         return cast(Array, self.axis.x)
 
+    @property
+    def unsorting(self) -> Permutation:
+        """The inverse of `order`."""
+        return None if self.order is None else jnp.argsort(self.order)
+
     def curve(self, y: Array, outside: Outside = FREE, seldom: bool = False) -> Curve:
         """The curve through y, `continued`. It may run too `seldom` to repay a long compilation."""
         raise NotImplementedError
@@ -65,12 +70,6 @@ class Prepared:
     def lebesgue(self, t: Array, shift: Array, outside: Outside = FREE) -> Array:
         """The Lebesgue function at t + shift."""
         raise NotImplementedError
-
-
-@jit_auto("axis", spec=lambda y, axis, **_: around(y, axis, (None,)))
-def in_order(y: Array, order: Array, axis: int) -> Array:
-    """The values of the sorted nodes."""
-    return take(y, order, axis)
 
 
 @jit_auto("nu", "axis", "outside", spec=lambda t, y, axis, **_: around(y, axis, spec_of(t)))
@@ -91,7 +90,7 @@ def basis_at(t: Array, nodes: Prepared, nu: int, outside: Outside) -> Array:
     """The nu-th derivative of the basis, with columns in the caller's order."""
     queries = {"t": jnp.asarray(t, nodes.x.dtype)}
     (rows,) = as_primitive(_rows, nu, outside, queries=queries, nodes=nodes)
-    return rows if nodes.order is None else take(rows, jnp.argsort(nodes.order), t.ndim)
+    return take(rows, nodes.unsorting, t.ndim)
 
 
 @jit_auto("outside", "traits", spec=lambda v, **_: spec_of(v))

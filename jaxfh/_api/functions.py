@@ -19,7 +19,7 @@ from jaxfh._engine.sharding import jit_auto, spec_of
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
-from jaxfh._inputs.options import Choices, Extrapolate, Mode
+from jaxfh._inputs.options import Choices, Mode
 from jaxfh._method import NodeSet, Prepared, basis_at
 
 MOST_NODES = 2**17  # of all the sets that are kept; a node takes 50 to 350 bytes
@@ -29,7 +29,7 @@ _ZOOM_POINTS = 17
 _ZOOMS = 5
 
 ExtrapolateWithArrays = Mode | tuple[Mode | Numbers, Mode | Numbers]
-Fills = tuple[Array | None, Array | None]  # below and above; None where the side is static
+Fills = list[Array | None]  # below and above; None where the side is static
 
 _NAMES = "extrapolate[0]", "extrapolate[1]"
 _kept: OrderedDict[Hashable, NodeSet] = OrderedDict()  # the least recently used first
@@ -61,7 +61,10 @@ def interp(
         >>> print(f"{jaxfh.interp(1.5, [0, 1, 2], [0, 1, 4]):.4f}")
         2.2500
     """
-    (static, fills), r = _split(extrapolate), Interpolator._of(_called_once=True)
+    static, fills, r = cast(object, extrapolate), [], Interpolator._of(_called_once=True)
+    if isinstance(extrapolate, tuple | list) and len(extrapolate) == 2:  # 0.0 stands for an array
+        fills = [*map(_fill, _NAMES, extrapolate)]
+        static = tuple(extrapolate[i] if fills[i] is None else 0.0 for i in (0, 1))
     r._complete(nodes := _recent(x, Choices(d, e, balanced, period, method)), y, axis, static)
     _require_fit(fills, r.y, r.axis)
     out = r(t := inputs.queries(t), nu)
@@ -105,16 +108,6 @@ def _is_static(side: object) -> bool:
     return not isinstance(side, list | tuple | complex) and not getattr(side, "ndim", 0)
 
 
-def _split(extrapolate: ExtrapolateWithArrays) -> tuple[Extrapolate, Fills]:
-    """A static `extrapolate` that has 0.0 in the place of each array, and those arrays."""
-    if not (isinstance(extrapolate, tuple | list) and len(extrapolate) == 2):
-        return cast(Extrapolate, extrapolate), (None, None)
-    below, above = map(_fill, _NAMES, extrapolate)
-    pairs = zip(extrapolate, (below, above), strict=True)
-    static = tuple(side if fill is None else 0.0 for side, fill in pairs)
-    return cast(Extrapolate, static), (below, above)
-
-
 def _fill(name: str, side: object) -> Array | None:
     if _is_static(side):
         return None
@@ -129,7 +122,7 @@ def _fill(name: str, side: object) -> Array | None:
 def _require_fit(fills: Fills, y: Array, axis: int) -> None:
     """Raise unless each fill value is a scalar or has the channels of y, and y can hold it."""
     channels = y.shape[:axis] + y.shape[axis + 1 :]
-    for name, fill in zip(_NAMES, fills, strict=True):
+    for name, fill in zip(_NAMES, fills, strict=False):
         if fill is not None and fill.shape not in ((), channels):
             raise ValueError(
                 f"{name} has shape {fill.shape}, but the channels of y have shape {channels}. "

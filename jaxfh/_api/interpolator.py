@@ -14,17 +14,18 @@ from jaxfh._api.table import Antiderivative, Table, inverse_of, require_invertib
 from jaxfh._axes.arrangement import agreeing
 from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, static_size, working_dtype
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, take, working_dtype
 from jaxfh._engine.pytrees import Frozen, cached
-from jaxfh._engine.sharding import is_split
+from jaxfh._engine.sharding import around, is_split, jit_auto
 from jaxfh._engine.unstable import is_staged_apart
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.options import Choices, Extrapolate, Scheme
-from jaxfh._method import NodeSet, Prepared, are_few, in_order, inverse_at, values_at
+from jaxfh._method import NodeSet, Prepared, are_few, inverse_at, values_at
 
 _T = TypeVar("_T")
+_in_order = jit_auto("axis", spec=lambda array, axis, **_: around(array, axis, (None,)))(take)
 _FEW_QUERIES = 64  # of an eager call, which is then probably one of many
 
 
@@ -90,7 +91,7 @@ class Interpolator(Solvable, Frozen):
         nodes = registry.checked(x, Choices(d, e, balanced, period, method))
         self._complete(nodes, y, axis, extrapolate)
 
-    def _complete(self, nodes: NodeSet, y: Numbers, axis: int, extrapolate: Extrapolate) -> None:
+    def _complete(self, nodes: NodeSet, y: Numbers, axis: int, extrapolate: object) -> None:
         values, axis = inputs.values(y, len(nodes.x), axis)
         nodes.require_ordered(values)
         self._set(
@@ -140,7 +141,7 @@ class Interpolator(Solvable, Frozen):
             >>> print(f"{jaxfh.Interpolator(x, np.exp(x)).inverse(2.0):.9f}")
             0.693147181
         """
-        v, y, traits = inputs.queries(v, "v"), self._values(), self._nodes().traits
+        v, y, traits = inputs.queries(v, "v"), self._checked(self.y), self._nodes().traits
         require_invertible(self._nodes().x, y, self.period, traits)
         narrow = y.dtype == np.float32
         if traits.piecewise:
@@ -177,16 +178,16 @@ class Interpolator(Solvable, Frozen):
     def _wants_table(self, t: Queries) -> bool:
         """Whether to look t up in a table of all the pieces, which must be the curve itself."""
         nodes = self._nodes()
-        if not nodes.traits.piecewise or is_split(y := self._values()):
+        if not nodes.traits.piecewise or is_split(y := self._checked(self.y)):
             return False  # a table would gather split channels on every device
-        count, traced = static_size(np.size(t)), is_traced(nodes.x, y)
+        count, traced = arrays.static_size(np.size(t)), is_traced(nodes.x, y)
         if not (traced or self._called_once):
             return True  # the table is kept for later calls
         few = are_few(count, len(nodes.x), self.d) or (not traced and count <= _FEW_QUERIES)
         return not few or is_staged_apart(nodes.x, y)  # then it is built once, outside any loop
 
     def _new_table(self, t: Queries, strict: bool = False) -> Table:
-        nodes, y = self._nodes(), self._values()
+        nodes, y = self._nodes(), self._checked(self.y)
         leaves = nodes.tabulate(y, self.axis, working_dtype(t, nodes.x, y), strict)
         static = self.axis, self.extrapolate, self.period, nodes.x.dtype == np.float32, self.method
         return Table._unflatten(static, leaves)
@@ -211,17 +212,14 @@ class Interpolator(Solvable, Frozen):
         self._nodes().require_ordered(values)
         return values
 
-    def _values(self) -> HostOrDevice:
-        return self._checked(self.y)
-
     def _prepared(self, t: Queries) -> tuple[Prepared, HostOrDevice, Outside]:
         """The nodes for these queries, y, and the rules for the ends. Traced, y is sorted once."""
 
         def prepare() -> tuple[Prepared, HostOrDevice, Outside]:
-            nodes, y = self._nodes(), self._values()
+            nodes, y = self._nodes(), self._checked(self.y)
             found = nodes.prepared(working_dtype(t, nodes.x, y))
             if found.order is not None and is_traced(nodes.x, y):
-                found, y = replace(found, order=None), in_order(y, found.order, self.axis)
+                found, y = replace(found, order=None), _in_order(y, found.order, self.axis)
             return found, y, nodes.outside(self.extrapolate)
 
         return self._kept("prepared", working_dtype(t), prepare)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct, lax
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxfh._axes.axis import Axis, axis_of, wrap
@@ -28,9 +28,6 @@ def descends(x: A) -> A:
 
 @dataclass(frozen=True)
 class _Argsort(Operation):
-    def results(self, x: Array, **_: object) -> list[ShapeDtypeStruct]:
-        return [ShapeDtypeStruct(x.shape, jnp.int32)]
-
     def plain(self, work: Workload, **_: object) -> Kernel:
         def function(x: Array, backwards: Array | None) -> list[Array]:
             index = jnp.arange(len(x), dtype=jnp.int32)
@@ -140,7 +137,9 @@ def refuse_repeats(x: np.ndarray, period: float, name: str, may_repeat: bool) ->
         )
 
 
-def agreeing(x: HostOrDevice, y: A, period: float | None, axis: int, name: str) -> A:
+def agreeing(
+    x: HostOrDevice, y: HostOrDevice, period: float | None, axis: int, name: str
+) -> HostOrDevice:
     """y, if both ends of a closed table have the same value. Traced, a channel is else NaN."""
     if period is None or y.size == 0:
         return y
@@ -176,9 +175,8 @@ def _agreement(x: A, y: A, period: float, axis: int) -> A:
 
 @jit_auto("period", "axis", spec=lambda y, **_: spec_of(y))
 def _nan_unless_agreeing(x: Array, y: Array, period: float, axis: int) -> Array:
-    return as_primitive(_mark, period, axis, linear=("y",), x=lax.stop_gradient(x), y=y)[0]
+    def mark(x: Array, y: Array) -> list[Array]:
+        agrees = _agreement(x, lax.stop_gradient(y), period, axis)
+        return [y * nan_unless(agrees, jnp.finfo(y.dtype).dtype)]
 
-
-def _mark(period: float, axis: int, x: Array, y: Array) -> list[Array]:
-    agrees = _agreement(x, lax.stop_gradient(y), period, axis)
-    return [y * nan_unless(agrees, jnp.finfo(y.dtype).dtype)]
+    return as_primitive(mark, linear=("y",), x=lax.stop_gradient(x), y=y)[0]

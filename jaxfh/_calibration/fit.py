@@ -1,4 +1,6 @@
-"""Calibration: the values that best explain observations, and their uncertainty."""
+"""Calibration: the values that best explain observations, their uncertainty, and the checks."""
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,7 +10,7 @@ from jaxfh._api import registry
 from jaxfh._api.interpolator import Interpolator
 from jaxfh._api.registry import Method
 from jaxfh._calibration import least_squares
-from jaxfh._calibration.observations import Checked, checked, require_determined
+from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
 from jaxfh._engine.unstable import at_source
 from jaxfh._inputs import conversion as inputs
@@ -17,7 +19,16 @@ from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.options import Choices, Extrapolate
 from jaxfh._method import NodeSet, warn
 
+_REMEDY = "Add observations, use fewer nodes, or pass smoothing > 0."
 _EXTRAPOLATED = "Fitting the extrapolation bends the curve between the nodes too, and "
+
+
+class _Checked(NamedTuple):
+    """sigma and the smoothing as numbers, and a sentence if some t is far beyond the nodes."""
+
+    sigma: Queries
+    smoothing: Queries
+    beyond: str = ""
 
 
 def fit(
@@ -64,11 +75,11 @@ def fit(
         )
     extrapolate = options.extrapolation(extrapolate, nodes.scheme.period)
     outside, sigma = nodes.outside(extrapolate), 1.0 if sigma is None else sigma
-    given = checked(nodes, outside, t, [sigma, smoothing], observed)
+    given = _checked(nodes, outside, t, [sigma, smoothing], observed)
     operands = _operands(nodes, t, given, observed)
     with at_source(operands):
         y = least_squares.fitted(outside, *operands)
-    require_determined(y, given.beyond)
+    _require_determined(y, given.beyond)
     r = Interpolator._of(x=nodes.x, y=y, axis=0, extrapolate=extrapolate, **nodes.scheme._asdict())
     if given.beyond and (extrapolate is True or _bend_the_fit(r, t, given, observed)):
         warn(_EXTRAPOLATED + given.beyond)
@@ -97,9 +108,9 @@ def fit_covariance(
     registry.require_linear(method, "a covariance")
     nodes, t = registry.checked(x, Choices(d, e, balanced, period, method)), inputs.queries(t)
     outside = nodes.outside(options.extrapolation(extrapolate, nodes.scheme.period))
-    given = checked(nodes, outside, t, [sigma, smoothing])
+    given = _checked(nodes, outside, t, [sigma, smoothing])
     out, matrix, unit = least_squares.covariance(outside, *_operands(nodes, t, given))
-    require_determined(matrix, given.beyond)
+    _require_determined(matrix, given.beyond)
     if given.beyond and extrapolate is True:
         warn(_EXTRAPOLATED + given.beyond)
     if is_traced(out) or np.isfinite(on_host(out)).all():
@@ -139,7 +150,7 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
     )
 
 
-def _operands(nodes: NodeSet, t: Queries, given: Checked, *observed: HostOrDevice) -> list[object]:
+def _operands(nodes: NodeSet, t: Queries, given: _Checked, *observed: HostOrDevice) -> list[object]:
     """The arrays for a solver."""
     sigma, smoothing, _ = given
     dtype = working_dtype(nodes.x, t, sigma, smoothing, *observed)
@@ -149,7 +160,7 @@ def _operands(nodes: NodeSet, t: Queries, given: Checked, *observed: HostOrDevic
     return [nodes.prepared(dtype, basis=True), t, *amounts, *observed]
 
 
-def _bend_the_fit(r: Interpolator, t: Queries, given: Checked, observed: HostOrDevice) -> bool:
+def _bend_the_fit(r: Interpolator, t: Queries, given: _Checked, observed: HostOrDevice) -> bool:
     """Whether the observations beyond the nodes move r by far more than the others' noise."""
     if is_traced(r, observed):
         return False
@@ -161,3 +172,94 @@ def _bend_the_fit(r: Interpolator, t: Queries, given: Checked, observed: HostOrD
     noise = np.ma.masked_invalid(np.abs(on_host(observed)[inside] - theirs))
     limit = 4 * np.ma.median(noise, 0) + 1e-3 * np.abs(theirs).max(0, initial=0)
     return bool(np.ma.filled(np.abs(ours - theirs) > limit, False).any())
+
+
+def _amounts(sigma: Numbers, smoothing: Numbers, shapes: list[tuple[int, ...]]) -> _Checked:
+    given = (float(a) if type(a) is int else a for a in (sigma, smoothing))  # 10**30 may be rounded
+    sigma, smoothing = map(inputs.queries, given, ("sigma", "smoothing"))
+    if np.shape(sigma) not in shapes:
+        raise ValueError(
+            f"sigma has shape {np.shape(sigma)}. Broadcast it to one of the shapes {shapes}."
+        )
+    if np.ndim(smoothing) != 0:
+        raise ValueError(f"smoothing has shape {np.shape(smoothing)}. Pass one number.")
+    problem = "it must be positive. To leave an observation out, pass inf."
+    inputs.require("sigma", sigma, lambda s: s > 0, problem)
+    problem = "it must be finite and not negative. Pass 0 for none."
+    inputs.require("smoothing", smoothing, lambda s: np.isfinite(s) & (s >= 0), problem)
+    return _Checked(sigma, smoothing)
+
+
+def _used(sigma: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """For each entry of t or of the observations, whether any sigma of it is finite."""
+    finite = np.isfinite(sigma).any(tuple(range(len(shape), sigma.ndim)))
+    return np.broadcast_to(finite.reshape(finite.shape + (1,) * (len(shape) - finite.ndim)), shape)
+
+
+def _beyond(x: np.ndarray, t: np.ndarray, outside: Outside) -> str:
+    """A sentence if t passes an end by more than its gap. It raises where r would be NaN."""
+    sentence = (
+        f"t lies beyond the nodes: it spans {t.min():.6g} to {t.max():.6g}, and x only "
+        f"{x[0]:.6g} to {x[-1]:.6g}. Extend x, or leave those observations out with sigma=inf."
+    )
+    outside = outside._replace(narrow=outside.narrow or t.dtype == np.float32)
+    with np.errstate(over="ignore"):
+        masks = outside.masks(t.astype(float), x)
+    distances, far = (x[0] - t.min(), t.max() - x[-1]), False
+    for (kind, _), mask, distance, beside in zip(
+        outside.sides, masks, distances, (x[:2], x[-2:]), strict=True
+    ):
+        if kind == "nan" and mask.any():
+            raise ValueError(f"extrapolate makes the curve NaN outside x, but {sentence}")
+        far |= kind != "fill" and 0 < np.ptp(beside) < distance
+    return sentence if far else ""
+
+
+def _checked(
+    nodes: NodeSet, outside: Outside, t: Queries, amounts: list[Numbers], *observed: HostOrDevice
+) -> _Checked:
+    """Raise if the concrete ones of these arguments are bad, or cannot determine y."""
+    shapes = list(dict.fromkeys([(), np.shape(t), *(o.shape for o in observed)]))
+    found = _amounts(amounts[0], amounts[1], shapes)
+    if np.size(t) == 0:
+        raise ValueError("t is empty, so nothing determines y. Pass some observations.")
+    if is_traced(found.sigma):  # any row may be left out
+        return found
+    deviations = on_host(found.sigma)
+    if deviations.size and not np.isfinite(deviations).any():
+        raise ValueError("sigma is inf throughout, so nothing determines y. Keep some finite.")
+    problem = "it must be finite. Remove that observation, or leave it out with sigma=inf."
+    for name, array in zip(("t", "observed"), (t, *observed), strict=False):
+        inputs.require(name, array, lambda a: np.isfinite(a) | ~_used(deviations, a.shape), problem)
+    if is_traced(nodes.x, t) or not deviations.size:
+        return found
+
+    axis, points = nodes.host().axis, on_host(t)[_used(deviations, np.shape(t))]
+    if not axis.periodic:
+        found = found._replace(beyond=_beyond(np.unique(axis.x), points, outside))
+    if not is_traced(found.smoothing, observed) and on_host(found.smoothing) == 0:
+        distinct, unknowns, holes = least_squares.coverage(axis, points)
+        cause = ""
+        if distinct < unknowns:
+            cause = f"t has {distinct} distinct values, too few for {unknowns:.0f} nodes"
+        elif holes.any():
+            start = axis.x[holes.argmax()]
+            cause = f"t has no value beside a stretch of nodes that starts at x = {start}"
+        if cause:
+            remedy = found.beyond or _REMEDY
+            raise ValueError(f"The observations do not determine y: {cause}. {remedy}")
+    return found
+
+
+def _require_determined(result: HostOrDevice, beyond: str) -> None:
+    """Raise if a solver has given NaN."""
+    if not is_traced(result) and np.isnan(on_host(result)).any():
+        remedy = beyond or (
+            "Values of t that differ only by rounding, or by whole periods, count as one. Add "
+            "observations where there are few, or use fewer nodes or lower degrees; smoothing > 0 "
+            "needs only two distinct t."
+        )
+        raise ValueError(
+            "The observations do not determine y: at these t the problem is singular to working "
+            f"precision. {remedy}"
+        )

@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxfh._axes.arrangement import Permutation
 from jaxfh._axes.axis import Axis, Circle
 from jaxfh._curves.extrapolation import Outside, filled
 from jaxfh._engine import arrays
@@ -163,22 +162,25 @@ def _solve_normal(design: Design, inverse: Array, right_side: Array) -> Array:
     )
 
 
-def _solve(design: Design, observed: Array) -> tuple[Array, Array]:
-    """The best y for real columns of observations, and whether rounding leaves it determined."""
+def _fitted(design: Design, observed: Array) -> list[Array]:
+    """The best y for real columns of observations, or NaN if they do not determine it."""
+    sound = _is_sound(design)
     design, unit = design.in_own_unit()[0], power_of_two(jnp.nan_to_num(jnp.abs(observed)).max(0))
     p, inverse, full_rank = _by_qr(design, observed / unit)
     # One Newton step solves a quadratic problem from anywhere, so it has every derivative of
     # the solution. Its value is about 0, and is dropped because QR's is more accurate.
     step = _solve_normal(design, inverse, _descent(design, observed / unit, p))
-    return _values(design, arrays.with_value(p, step)) * unit, full_rank
+    y = _values(design, arrays.with_value(p, step)) * unit
+    return [y * nan_unless(sound & full_rank, y.dtype)]
 
 
-def _unscaled_covariance(design: Design) -> tuple[Array, Array, Array]:
-    """The covariance of y as a matrix times the square of a unit, and whether it is determined."""
-    design, unit = design.in_own_unit()
+def _covariance(design: Design) -> list[Array]:
+    """The covariance of y as a matrix, NaN if it is not determined, times the square of a unit."""
+    sound, (design, unit) = _is_sound(design), design.in_own_unit()
     _, inverse, full_rank = _by_qr(design, jnp.zeros((design.t.shape[0], 0), design.t.dtype))
     matrix = _solve_normal(design, inverse, jnp.eye(len(inverse), dtype=inverse.dtype))
-    return _values(design, _values(design, matrix).T), unit, full_rank
+    matrix = _values(design, _values(design, matrix).T)
+    return [(matrix + matrix.T) / 2 * nan_unless(sound & full_rank, unit.dtype), unit]
 
 
 def coverage(axis: Axis, t: A) -> tuple[A, Index, A]:
@@ -222,15 +224,6 @@ def _design(outside: Outside, nodes: Prepared, t: Array, sigma: Array, smoothing
     return Design(nodes, t, sigma, smoothing, eps, outside)
 
 
-def _inverted(order: Permutation) -> Permutation:
-    return None if order is None else jnp.argsort(order)
-
-
-def _fitted(design: Design, observed: Array) -> list[Array]:
-    y, full_rank = _solve(design, observed)
-    return [y * nan_unless(_is_sound(design) & full_rank, y.dtype)]
-
-
 @jit_auto("outside")
 def fitted(
     outside: Outside, nodes: Prepared, t: Array, sigma: Array, smoothing: Array, observed: Array
@@ -246,12 +239,7 @@ def fitted(
     design = _design(outside, nodes, t, sigma, smoothing)
     columns = jnp.where(design.sigma[:, None] == jnp.inf, 0, to_columns(flat, 0, nodes.x.dtype))
     (y,) = as_primitive(_fitted, linear=("observed",), design=design, observed=columns)
-    return arrays.from_columns(take(y, _inverted(nodes.order)), flat, 0)
-
-
-def _covariance(design: Design) -> list[Array]:
-    matrix, unit, full_rank = _unscaled_covariance(design)
-    return [(matrix + matrix.T) / 2 * nan_unless(_is_sound(design) & full_rank, unit.dtype), unit]
+    return arrays.from_columns(take(y, nodes.unsorting), flat, 0)
 
 
 @jit_auto("outside")
@@ -264,7 +252,7 @@ def covariance(
     """
     design = _design(outside, nodes, t, sigma, smoothing)
     matrix, unit = as_primitive(_covariance, design=design)
-    matrix = take(take(matrix, back := _inverted(nodes.order)), back, 1)
+    matrix = take(take(matrix, back := nodes.unsorting), back, 1)
     product, info = lax.optimization_barrier(matrix * unit) * unit, np.finfo(unit.dtype)
     variances = jnp.diagonal(product)
     # Entries that are flushed to 0 must be negligible beside the variances.

@@ -82,16 +82,13 @@ def _is_flat(v: Array, slope: Array, x: Array, y: Array, interval: Array) -> Arr
     return flat | (at_end & (jnp.abs(slope) <= eps**0.5 * mean_slope))
 
 
-def _bracket(v: Array, y: Array, earliest: bool) -> Array:
-    """The interval whose monotone values y hold v; at the start of their range, the first."""
+def _bracket(v: Array, y: Array, earliest: bool) -> tuple[Array, Array]:
+    """v, and the interval whose monotone values y hold it; at their start, the first."""
     rising = jnp.sign(y[-1] - y[0])
     if earliest:  # the last one, seen from the other end
-        return len(y) - 2 - search.multisect(-y[::-1] * rising, -v * rising)
-    return jnp.where((v - y[0]) * rising > 0, search.multisect(y * rising, v * rising), 0)
-
-
-def _in_range(v: Array, y: Array) -> Array:
-    return jnp.clip(v, jnp.minimum(y[0], y[-1]), jnp.maximum(y[0], y[-1]))
+        v = jnp.clip(v, jnp.minimum(y[0], y[-1]), jnp.maximum(y[0], y[-1]))
+        return v, len(y) - 2 - search.multisect(-y[::-1] * rising, -v * rising)
+    return v, jnp.where((v - y[0]) * rising > 0, search.multisect(y * rising, v * rising), 0)
 
 
 @dataclass(frozen=True)
@@ -113,11 +110,11 @@ class _Inverse(WithTangents):
                 return materialise_pair(both) if store else both
 
             rising = jnp.sign(heights[-1] - heights[0])
-            v = _in_range(v, heights) if self.earliest else v
+            v, interval = _bracket(v, heights, self.earliest)
             found = lax.while_loop(
                 lambda state: any_in_batch(~state.done) & (state.steps < MOST_STEPS),
                 lambda state: _step(state, v, rising, *value_and_slope(state.t)),
-                _start(v, nodes, heights, _bracket(v, heights, self.earliest)),
+                _start(v, nodes, heights, interval),
             )
             return [found.t]
 
@@ -151,14 +148,11 @@ class _Flat(Operation):
 
     earliest: bool
 
-    def results(self, t: Array, **_: object) -> list[ShapeDtypeStruct]:
-        return [ShapeDtypeStruct((), t.dtype)] * 2
-
     def plain(self, work: Workload, **_: object) -> Kernel:
         def function(v: Array, t: Array, slope: Array, nodes: Array, heights: Array) -> list[Array]:
-            v = _in_range(v, heights) if self.earliest else v
+            v, interval = _bracket(v, heights, self.earliest)
             padding = ((nodes[1:-1] == nodes[0]) & (heights[1:-1] == heights[0])).sum()
-            interval = jnp.maximum(_bracket(v, heights, self.earliest), padding.astype(jnp.int32))
+            interval = jnp.maximum(interval, padding.astype(jnp.int32))
             flat = _is_flat(v, slope, nodes, heights, interval).astype(v.dtype)
             low, high = take(nodes, interval), take(nodes, interval + 1)
             fraction = lax.stop_gradient((t - low) / jnp.where(high == low, 1, high - low))

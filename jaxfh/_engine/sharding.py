@@ -15,7 +15,6 @@ from jaxfh._engine.pytrees import PyTree
 
 Spec = tuple[str | tuple[str, ...] | None, ...]  # the mesh axes of each array axis
 _T = TypeVar("_T")
-_Decorator = Callable[[Callable[..., _T]], Callable[..., _T]]
 
 
 def spec_of(array: Array) -> Spec:
@@ -42,7 +41,9 @@ def around(y: Array, axis: int, queries: Spec) -> Spec:
     return kept[:axis] + queries + kept[axis + 1 :]
 
 
-def jit_auto(*static: str, spec: Callable[..., Spec] = lambda **_: ()) -> _Decorator[_T]:
+def jit_auto(
+    *static: str, spec: Callable[..., Spec] = lambda **_: ()
+) -> Callable[[Callable[..., _T]], Callable[..., _T]]:
     """`jit` for a function that is called by position, in which the compiler chooses shardings.
 
     `static` names the static arguments. `spec` gets all by name, and gives that of the result.

@@ -50,9 +50,7 @@ def any_in_batch(mask: Array) -> Array:
     return mask.any()
 
 
-@any_in_batch.def_vmap
-def _any_over_members(_size: int, _batched: list[bool], mask: Array) -> tuple[Array, bool]:
-    return any_in_batch(mask), False
+any_in_batch.def_vmap(lambda _size, _batched, mask: (any_in_batch(mask), False))
 
 
 def take_flat(array: Array, index: Array, column: int | None = None) -> Array:

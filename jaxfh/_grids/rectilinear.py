@@ -9,7 +9,7 @@ from jax import Array
 from jaxfh._api import registry
 from jaxfh._api.registry import Method
 from jaxfh._axes.arrangement import agreeing
-from jaxfh._engine.arrays import HostOrDevice, on_device, working_dtype
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
 from jaxfh._engine.pytrees import Frozen
 from jaxfh._engine.unstable import at_source
 from jaxfh._grids import arguments, contraction, spline_table
@@ -124,7 +124,12 @@ class GridInterpolator(Grid, Frozen):
         given = tuple(axis.x.dtype for axis in nodes)
         with at_source(self):
             ascending, values, knots, coefficients = spline_table.build(axes, values, plans, given)
-        spline_table.require_finite(coefficients, values, oversample)
+        failed = not (is_traced(coefficients) or np.isfinite(on_host(coefficients)).all())
+        if failed and np.isfinite(on_host(values)).all():
+            raise ValueError(
+                f"The axes cannot be cut {oversample} times finer in {coefficients.dtype}, or the "
+                "interpolant is not finite on them. Subtract an origin, or use float64."
+            )
         settled = _by_field([axis.settled() for axis in nodes])
         return GridTable._of(
             _grid=self._of(axes=ascending, values=values, extrapolate=self.extrapolate, **settled),

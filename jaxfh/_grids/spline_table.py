@@ -16,22 +16,14 @@ from jax import Array, lax
 from jaxfh._axes.axis import wrap
 from jaxfh._curves.extrapolation import FREE
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_host, take, working_dtype
-from jaxfh._engine.primitive import as_primitive
+from jaxfh._engine.primitive import as_primitive, bind
 from jaxfh._engine.pytrees import Frozen
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._engine.workarounds import patched
 from jaxfh._grids import arguments, bspline, contraction
 from jaxfh._grids.arguments import Grid
-from jaxfh._grids.contraction import (
-    Arrays,
-    Axes,
-    Orders,
-    Outsides,
-    real_table,
-    spec_at_points,
-    spec_on_grid,
-)
-from jaxfh._grids.tensor_product import AxisKnots, SplineAxis, axis_edges, spline, spline_on_grid
+from jaxfh._grids.contraction import Arrays, Axes, Orders, Outsides, spec_at_points, spec_on_grid
+from jaxfh._grids.tensor_product import AxisKnots, Spline, SplineAxis, axis_edges, spline_on_grid
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._method import NodeSet, Prepared
 
@@ -110,7 +102,7 @@ def build(
     """
     for i, nodes in enumerate(axes):
         values = take(values, nodes.order, i)
-    table, knots = real_table(values, len(axes), axes[0].x.dtype), {}
+    table, knots = contraction.real_table(values, len(axes), axes[0].x.dtype), {}
     # Periodic axes go first, so that their margins are added while the others are still coarse.
     for i in sorted(range(len(axes)), key=lambda i: not axes[i].axis.periodic):
         table = jnp.moveaxis(table, i, 0)
@@ -118,17 +110,6 @@ def build(
         table = jnp.moveaxis(columns.reshape(len(columns), *table.shape[1:]), 0, i)
     ascending = tuple(nodes.x.astype(dtype) for nodes, dtype in zip(axes, given, strict=True))
     return ascending, values, tuple(knots[i] for i in range(len(axes))), table
-
-
-def require_finite(coefficients: Array, values: HostOrDevice, oversample: int) -> None:
-    """Raise if concrete, finite values gave coefficients that are not."""
-    if is_traced(coefficients) or np.isfinite(on_host(coefficients)).all():
-        return
-    if np.isfinite(on_host(values)).all():
-        raise ValueError(
-            f"The axes cannot be cut {oversample} times finer in {coefficients.dtype}, or the "
-            "interpolant is not finite on them. Subtract an origin, or use float64."
-        )
 
 
 class GridTable(Frozen):
@@ -219,7 +200,8 @@ def _from_grid(nu: Orders, rules: Outsides, ts: Arrays, mask: Array, grid: Grid)
 @jit_auto("nu", spec=lambda table, points, nu: spec_at_points(points, table._grid.values))
 def _at_points(table: GridTable, points: Array, nu: Orders) -> Array:
     call, grid = _Call(table, jnp.unstack(points, axis=-1), nu), table._grid
-    out = spline(call.axes, call.knots, call.coefficients, call.ts)
+    tables = {"knots": call.knots, "coefficients": call.coefficients}
+    (out,) = bind(Spline(tuple(call.axes)), {"ts": call.ts}, **tables)
     if call.open_axes:
         mask, run = call.beyond(call.ts), partial(as_primitive, _from_grid, nu, call.rules)
         (others,) = run(queries={"ts": call.ts, "mask": mask}, linear=("grid.values",), grid=grid)

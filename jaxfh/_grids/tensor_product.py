@@ -18,7 +18,7 @@ from jaxfh._engine import sizes
 from jaxfh._engine.arrays import add, take, total
 from jaxfh._engine.lowering import threaded_scan
 from jaxfh._engine.operation import Kernel, Operation, Workload
-from jaxfh._engine.primitive import as_primitive, bind
+from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.sizes import matrix_tile
 from jaxfh._grids import bspline
 from jaxfh._grids.contraction import Arrays
@@ -74,7 +74,9 @@ def _rows(axis: SplineAxis, knots: AxisKnots, t: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class _Spline(Operation):
+class Spline(Operation):
+    """The spline at points whose coordinates are `ts`."""
+
     axes: tuple[SplineAxis, ...]
 
     def results(self, coefficients: Array, **_: object) -> list[jax.ShapeDtypeStruct]:
@@ -143,12 +145,6 @@ class _Spline(Operation):
             return [total(runs * rows[-1].T[:, None])]
 
         return Kernel(function, max(sizes.FEW_POINTS, sizes.POINTS // channels))
-
-
-def spline(axes: Sequence[SplineAxis], knots: _Knots, coefficients: Array, ts: Arrays) -> Array:
-    """The spline at points whose coordinates are `ts`."""
-    formula = _Spline(tuple(axes))
-    return bind(formula, {"ts": tuple(ts)}, knots=tuple(knots), coefficients=coefficients)[0]
 
 
 def _along(axis: SplineAxis, index: int, t: Array, knots: AxisKnots, table: Array) -> list[Array]:

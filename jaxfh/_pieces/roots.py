@@ -28,14 +28,10 @@ def _turning_points(series: ndarray, noise: ndarray) -> tuple[ndarray, ndarray]:
     return np.concatenate(pieces), np.concatenate(arguments)
 
 
-def _at(series: ndarray, s: ndarray) -> ndarray:
-    return chebyshev.chebval(s, series.T, tensor=False)
-
-
 def _bisect(series: ndarray, low: ndarray, high: ndarray, sign: ndarray) -> ndarray:
     for _ in range(60):
         middle = (low + high) / 2
-        same = np.sign(_at(series, middle)) == sign
+        same = np.sign(chebyshev.chebval(middle, series.T, tensor=False)) == sign
         low, high = np.where(same, middle, low), np.where(same, high, middle)
     return high
 
@@ -173,7 +169,8 @@ def _find(
     count, (turning_pieces, turning_s) = len(series), _turning_points(series, noise)
     piece = np.r_[np.arange(count), count - 1, turning_pieces]
     s = np.r_[np.full(count, -1.0), 1.0, turning_s]
-    value, is_node, nodes = _at(series[piece], s), np.zeros(len(s), bool), breaks.searchsorted(x)
+    value = chebyshev.chebval(s, series[piece].T, tensor=False)
+    is_node, nodes = np.zeros(len(s), bool), breaks.searchsorted(x)
     value[nodes], is_node[nodes], order = y, True, np.lexsort((s, piece))
     piece, s, value, is_node = (a[order] for a in (piece, s, value, is_node))
     unsure = np.abs(value) <= noise[piece]

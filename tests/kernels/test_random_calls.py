@@ -105,7 +105,7 @@ AIMS = {
     "grid": (BATCH | {"route": "grid", "method": "local", "wrt": "y"}, ["_local.method.dense"]),
     "grid table": (
         MANY | {"route": "grid table", "method": "local", "wrt": "ty", "channels": (2,)},
-        ["_grids.tensor_product._Spline.forward", "_grids.tensor_product._Spline.plain"],
+        ["_grids.tensor_product.Spline.forward", "_grids.tensor_product.Spline.plain"],
     ),
     "table on a grid": (
         MANY | {"route": "table on_grid", "method": "local", "wrt": "y"},

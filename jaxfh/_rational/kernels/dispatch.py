@@ -194,9 +194,6 @@ def interpolant(w: AnyWeights, y: Array, plain_only: bool = False) -> Curve:
 
 @dataclass(frozen=True)
 class _Amplification(Operation):
-    def results(self, delta: Array, **_: object) -> list[ShapeDtypeStruct]:
-        return [ShapeDtypeStruct((), delta.dtype)]
-
     def plain(self, work: Workload, w: AnyWeights, **_: object) -> Kernel:
         tile = matrix_tile(w.x.shape[0], work.cpu)
         return Kernel(lambda w, **at: [quotient.amplification(w, Place(**at))], tile)
