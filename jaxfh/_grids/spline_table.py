@@ -229,7 +229,7 @@ def _deviation(table: GridTable) -> Array:
         edges = axis_edges(knots, order)
         ts.append(bspline.probes(edges, order) if order > 1 else edges)
     nu, rules = (0,) * len(ts), (FREE,) * len(ts)
-    exact = contraction.columns_on_grid(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)
     call = _Call(table, ts, nu)
+    exact = contraction.columns_on_grid(ts, _axes(grid, ts[0].dtype), grid.values, nu, call.rules)
     apart = spline_on_grid(call.axes, call.knots, call.coefficients, call.ts) - exact
     return jnp.abs(contraction.finished(apart, ts, ts, rules, nu, grid.values)).max(range(len(ts)))
