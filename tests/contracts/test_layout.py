@@ -89,7 +89,7 @@ def test_files_and_folders_are_small_and_no_module_is_named_like_another():
 def test_every_comparison_states_both_tolerances():
     """The default rtol of 1e-7 would otherwise hide behind an atol of 1e-12."""
     absolute, relative = {"atol", "abs"}, {"rtol", "rel"}
-    for path in Path(__file__).parent.rglob("*.py"):
+    for path in Path(__file__).parents[1].rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
             if name.endswith(("allclose", "isclose", "approx", "check_grads")):
