@@ -118,7 +118,8 @@ def continued(
         out = dict(zip(needed, at(inside, needed), strict=True))
     if tangent:
         distance, follows = (t - inside)[..., None], outside.mask(t, x, "linear")[..., None]
-        follows &= ~((out[1] == 0) & jnp.isinf(distance))  # a flat tangent stays flat at infinity
+        if piecewise:  # its tangent may be exactly flat, and then stays so at infinity
+            follows &= ~((out[1] == 0) & jnp.isinf(distance))
         out[0] += jnp.where(follows, out[1], 0) * jnp.where(follows, distance, 0)
     for nu in orders:
         if nu and outside.has(*(flat := ["clamp", "nan", "fill"] + ["linear"] * (nu > 1))):

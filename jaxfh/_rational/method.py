@@ -29,7 +29,7 @@ MAX_DEGREE = 64
 
 
 def _require_degrees(count: int, d: int, e: int, where: str) -> None:
-    if not 0 <= d <= (most := min(count - 1, MAX_DEGREE)):
+    if d not in range((most := min(count - 1, MAX_DEGREE)) + 1):
         raise ValueError(
             f"d = {d} is out of range{where}: it is at most {MAX_DEGREE}, and less than the "
             f"number of nodes, {count}. Choose d between 0 and {most}."
