@@ -109,15 +109,15 @@ def continued(
     if outside.sides == FREE.sides:
         return at(t, orders)
     inside, tangent = held(t, x, outside, piecewise), 0 in orders and outside.has("linear")
-    if tangent and orders.stop == 1 and t.ndim and not piecewise:
-        (ends,) = at(jnp.stack([x[0], x[-1]]), range(1, 2))  # cheaper than a slope for each t
-        below, above = ends[(slice(None), *[None] * t.ndim)]
-        out = {0: at(inside, orders)[0], 1: jnp.where((t < x[0])[..., None], below, above)}
-    else:
-        needed = range(orders.start, max(orders.stop, 2 * tangent))
-        out = dict(zip(needed, at(inside, needed), strict=True))
-    if tangent:
-        distance, follows = (t - inside)[..., None], outside.mask(t, x, "linear")[..., None]
+    shared = tangent and orders.stop == 1 and t.ndim > 0 and not piecewise
+    needed = range(orders.start, max(orders.stop, 2 * (tangent and not shared)))
+    out, distance = dict(zip(needed, at(inside, needed), strict=True)), (t - inside)[..., None]
+    follows = outside.mask(t, x, "linear")[..., None]
+    if shared:  # two slopes are cheaper than one for each t
+        (ends,) = at(jnp.stack([x[0], x[-1]]), range(1, 2))
+        for i, own in enumerate([t < x[0], t > x[-1]]):
+            out[0] += ends[i][(None,) * t.ndim] * jnp.where(follows & own[..., None], distance, 0)
+    elif tangent:
         if piecewise:  # its tangent may be exactly flat, and then stays so at infinity
             follows &= ~((out[1] == 0) & jnp.isinf(distance))
         out[0] += jnp.where(follows, out[1], 0) * jnp.where(follows, distance, 0)

@@ -140,10 +140,7 @@ def as_curve(p: Pieces) -> Curve:
     """
     p, outside = replace(p, uneven=lax.stop_gradient(p.uneven)), FREE
     if not p.traits.piecewise:
-        p, outside = (
-            replace(p, outside=FREE, y=p.y if p.beyond else jnp.zeros(0)),
-            p.outside,
-        )
+        p, outside = (replace(p, outside=FREE, y=p.y if p.beyond else jnp.zeros(0)), p.outside)
     return Curve(Lookup(range(1)), {"p": p}, p.breaks, outside)
 
 
