@@ -1,4 +1,5 @@
 import gc
+import os
 
 import jax
 import pytest
@@ -7,11 +8,12 @@ from jaxfh._engine import unstable
 
 
 def pytest_configure(config):
-    """Nearly all the time goes into compiling, so later runs reuse the programs of this one."""
+    """Nearly all the time goes into compiling, so workers and later runs share their programs."""
     gc.set_threshold(50_000)  # tracing makes millions of small objects
     if hasattr(config, "cache"):
-        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.cache.mkdir("jax"))  # for children too
+    jax.config.update("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -19,6 +21,8 @@ def _compilation(request):
     """LLVM's optimisations take a quarter of the time. A module marked `optimised` keeps them."""
     optimised = request.node.get_closest_marker("optimised") is not None
     jax.config.update("jax_disable_most_optimizations", not optimised)
+    gc.collect()
+    gc.freeze()  # or each check for leaks would search all that has been imported
     yield
     jax.clear_caches()  # or the compiled code of all modules would fill the memory
 

@@ -34,14 +34,20 @@ def test_an_infinite_sigma_leaves_a_row_out(options):
     masked = [np.where(KEPT, *pair) for pair in ((T, np.nan), (OBSERVED, np.nan), (SIGMA, np.inf))]
     masked[0][0], masked[1][3] = 1e300, np.inf
     y, covariance = solution(basis(T[KEPT], options), OBSERVED[KEPT], SIGMA[KEPT])
-    for got in both(*masked), jax.jit(both)(*masked):
+
+    @jax.jit
+    @functools.partial(jax.grad, argnums=(0, 1, 2), has_aux=True)
+    def gradient(*arrays):
+        found = both(*arrays)
+        return sum(a.sum() for a in found), found
+
+    for got in both(*masked), gradient(*masked)[1]:
         assert_allclose(got[0], y, rtol=0, atol=1e-12)
         assert_allclose(got[1], covariance, rtol=0, atol=1e-12)
 
-    gradient = jax.jit(jax.grad(lambda *a: sum(b.sum() for b in both(*a)), (0, 1, 2)))
-    got, spare = np.array(gradient(*masked)), np.where(KEPT, SIGMA, 1e12)
+    got, spare = np.array(gradient(*masked)[0]), np.where(KEPT, SIGMA, 1e12)
     assert_array_equal(got[:, ~KEPT], 0)
-    assert_allclose(got, gradient(T, OBSERVED, spare), rtol=0, atol=1e-11)
+    assert_allclose(got, gradient(T, OBSERVED, spare)[0], rtol=0, atol=1e-11)
 
 
 def test_each_channel_leaves_out_its_own_rows():
@@ -90,7 +96,8 @@ def test_a_fit_extrapolates_as_its_curve_does(method, extrapolate):
     assert_allclose(got, covariance, rtol=0, atol=1e-12)
 
     step = exact.noise(60, seed=3)
-    tangent = jax.jvp(lambda t: jaxfh.fit(X, t, observed, sigma=SIGMA, **options).y, (t,), (step,))
+    fitted = functools.partial(jaxfh.fit, X, observed=observed, sigma=SIGMA, **options)
+    tangent = jax.jit(lambda t: jax.jvp(lambda t: fitted(t).y, (t,), (step,)))(t)
     above, below = (solution(truth(t + h * step), observed, SIGMA)[0] for h in (1e-6, -1e-6))
     assert_allclose(tangent[1], (above - below) / 2e-6, rtol=0, atol=1e-7)
 

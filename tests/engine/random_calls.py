@@ -35,6 +35,7 @@ TINY = {
 }
 CELLS = {"MANY_QUERIES": 1, "CELL_PAIRS": 0}
 NAMES = "txy"
+unoptimised = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 FACTOR = 1.1  # by which the program itself multiplies computed nodes and queries
 
 
@@ -275,7 +276,6 @@ def formula(scheme, x, y):
     return (rational if scheme.method == "rational" else piecewise)(scheme, x, y[order])
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def lebesgue_function(scheme, t, x):
     return jnp.abs(formula(scheme, x, jnp.eye(len(x)))(t)).sum(1)
 
@@ -350,7 +350,7 @@ def by_formula(call, inputs, cotangent, tangents):
 
     @functools.cache
     def compiled(scheme):
-        return jax.jit(differentiated(call, functools.partial(plain, call, scheme)))
+        return unoptimised(differentiated(call, functools.partial(plain, call, scheme)))
 
     members, lebesgue, factor = [], 1, FACTOR**call.computed
     scaled = [
@@ -366,9 +366,10 @@ def by_formula(call, inputs, cotangent, tangents):
         scheme = Scheme(**chosen, period=call.options.get("period"))
         own = [a.astype(np.result_type(a, float)) for a in own]
         members.append(compiled(scheme)(*own))
-        linear = scheme._replace(method=scheme.method.replace("monotone", "local"))
+        linear = chosen | {"method": scheme.method.replace("monotone", "local")}
         t = factor * np.linspace(-0.5, call.count - 0.5, 4 * call.count)
-        lebesgue = max(lebesgue, lebesgue_function(linear, t, own[1]).max())
+        rows = jaxfh.reference.interp(t, own[1], np.eye(call.count), **linear, period=scheme.period)
+        lebesgue = max(lebesgue, np.abs(rows).sum(1).max())
     return members, float(lebesgue)
 
 

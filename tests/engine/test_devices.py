@@ -27,6 +27,7 @@ def test_two_processes():
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)  # only the first host would write to it
     environment |= {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(HERE.parent.parent)}
     hosts = [
         subprocess.Popen([sys.executable, HERE / "one_host.py", address, str(i)], env=environment)

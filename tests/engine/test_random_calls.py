@@ -126,8 +126,10 @@ def test_each_kernel_against_the_plain_formula(aim):
 def test_no_file_of_kernels_is_left_out():
     aimed = " ".join(kernel for _, kernels in AIMS.values() for kernel in kernels)
     root = Path(jaxfh.__file__).parent
-    for path in root.glob("*/kernels/[a-z]*.py"):
-        assert ".".join(path.relative_to(root).with_suffix("").parts) in aimed
+    for path in root.glob("_*/**/[a-z]*.py"):
+        text, home = path.read_text("utf-8"), path.relative_to(root).with_suffix("").parts
+        if "kernels" in home or ("def forward(" in text and home[0] != "_engine"):
+            assert ".".join(home) in aimed
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("JAXFH_DRAWS", 2))))

@@ -28,13 +28,14 @@ def test_tiles_of_members_with_and_without_repeats(kernel, monkeypatch, axes, co
     method = METHODS["monotone" if monotone else "local"]
     rule = joining.Rule(d, method.traits, method.limiter)
 
-    def results(series):
+    def results(series, **options):
         def one(x, y, out):
             found, pullback = jax.vjp(lambda x, y: series(x, y, rule), x, y)
             return found, *pullback(out)
 
-        return jax.jit(jax.vmap(one, (*axes, 0)))(x, y, out)
+        return jax.jit(jax.vmap(one, (*axes, 0)), compiler_options=options)(x, y, out)
 
-    for got, expected in zip(results(local.series), results(joining.series), strict=True):
+    plain = results(joining.series, xla_backend_optimization_level=0)
+    for got, expected in zip(results(local.series), plain, strict=True):
         size = np.abs(expected).max(tuple(range(1, expected.ndim)), keepdims=True)
         assert_allclose(got / size, expected / size, rtol=0, atol=1e-11)

@@ -87,6 +87,12 @@ def test_a_table_has_no_limit_on_nodes():
     assert_allclose(table(t), np.sin(t / 50), rtol=0, atol=1e-9)
 
 
+@jax.jit
+@jax.grad
+def gradient_of_inverses(r, v):
+    return r.inverse(v).sum()
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("sign", [1, -1])
 def test_inverse_across_repeats(method, sign):
@@ -96,11 +102,8 @@ def test_inverse_across_repeats(method, sign):
         [r.inverse(sign * v), r.tabulate().inverse(sign * v)], [expected] * 2, rtol=1e-13, atol=0
     )
 
-    def total(r):
-        return r.inverse(sign * v[[2, 4, 7]]).sum()
-
     # Moving the table moves all three. Raising it does not move the one in the jump.
-    gradient = jax.jit(jax.grad(total))(r)
+    gradient = gradient_of_inverses(r, sign * v[[2, 4, 7]])
     assert_allclose([gradient.x.sum(), sign * gradient.y.sum()], [3, -1.5], rtol=1e-13, atol=0)
 
 
@@ -125,7 +128,7 @@ def test_monotone_inverse_gives_the_smallest_t(sign):
     x, y = np.arange(9.0), sign * np.array([0, 0, 0, 1, 2, 2, 2, 5, 5.0])
     r = jaxfh.Interpolator(x, y, method="monotone")
     v = sign * np.r_[0, 2, 5, np.linspace(0.01, 4.99, 50)]
-    for t in r.inverse(v), jax.jit(lambda r: r.inverse(v))(r):
+    for t in r.inverse(v), jax.jit(jaxfh.Interpolator.inverse)(r, v):
         assert_array_equal(t[:3], [0, 4, 7])
         assert_allclose(r(t), v, rtol=0, atol=1e-14)
     slopes = jax.vmap(jax.grad(r.inverse))(v)
