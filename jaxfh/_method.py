@@ -173,10 +173,10 @@ class NodeSet(Generic[_P]):
 
     def require_ordered(self, y: HostOrDevice) -> None:
         """Raise for complex values if the method needs to compare them."""
-        if self.traits.monotone and y.dtype.kind == "c":
+        if self.traits.monotone and not self.traits.linear and y.dtype.kind == "c":
             raise TypeError(
                 f"y is complex, but method = '{self.scheme.method}' needs values that have an "
-                "order. Pass method='local', or the real and imaginary parts as two channels."
+                "order. Pass method='adaptive', or the real and imaginary parts as two channels."
             )
 
     def outside(self, extrapolate: Extrapolate = True) -> Outside:

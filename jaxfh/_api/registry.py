@@ -6,14 +6,16 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.options import Choices, Scheme
 from jaxfh._local.method import LocalNodes
 from jaxfh._local.monotone import MonotoneNodes
+from jaxfh._local.straight import StraightNodes
 from jaxfh._method import NodeSet
 from jaxfh._rational.method import RationalNodes
 
-Method = Literal["rational", "local", "monotone"]
+Method = Literal["rational", "local", "monotone", "linear"]
 METHODS: dict[str, type[NodeSet]] = {
     "rational": RationalNodes,
     "local": LocalNodes,
     "monotone": MonotoneNodes,
+    "linear": StraightNodes,
 }
 
 

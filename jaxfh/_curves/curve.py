@@ -16,7 +16,7 @@ class Traits(NamedTuple):
 
     piecewise: bool = False  # a polynomial between two nodes, which may then repeat
     linear: bool = True  # in y, so that it has a basis
-    monotone: bool = False  # between two nodes, so that y must be real
+    monotone: bool = False  # between two nodes
 
 
 @dataclass(frozen=True)

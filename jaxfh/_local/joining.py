@@ -57,6 +57,13 @@ def _between(y: A, found: list[A], nodes: Nodes[A]) -> A:
     return dot(parts.reshape(-1, DEGREE + 1), matrix).reshape(parts.shape)
 
 
+def _straight(x: A, y: A) -> A:
+    """The same for straight lines."""
+    xp = namespace(x, y)
+    left, right = y[:-1] / 2, xp.where(x[1:] == x[:-1], y[:-1], y[1:]) / 2
+    return xp.stack([left + right, right - left], -1) + (0 * x[:-1])[..., None]  # NaN for a NaN
+
+
 Limiter = Callable[..., PyTree]  # new coefficients, from (y, old ones, `Nodes`)
 
 
@@ -72,19 +79,27 @@ class Rule(NamedTuple):
         """On how many nodes before its own two, and after them, a piece can depend."""
         return self.d + 1
 
+    @property
+    def terms(self) -> int:
+        """The length of a piece's series."""
+        return 2 if self.d == 1 else DEGREE + 1
+
 
 def joined(x: A, y: A, rule: Rule, expand: Callable[..., list[A]]) -> A:
     """The Chebyshev coefficients on a new last axis, for a column x that broadcasts with y.
 
     `expand` is `taylor.coefficients`, or a faster copy.
     """
-    nodes, y = Nodes.of(x), rounded(y) if rule.limiter else y  # a limiter may look for flats
+    y = rounded(y) if rule.traits.monotone else y  # so that flats are exactly flat
+    if rule.d == 1:
+        return _straight(x, y)
+    nodes = Nodes.of(x)
     found = expand(nodes, y, min(rule.d, len(x) - 1))
     return _between(y, rule.limiter(y, found, nodes) if rule.limiter else found, nodes)
 
 
 def series(x: A, y: A, rule: Rule) -> A:
-    """The Chebyshev coefficients (intervals, 8, channels), for y of shape (nodes, channels)."""
+    """The Chebyshev coefficients (intervals, terms, channels), for y of shape (nodes, channels)."""
     return joined(x[:, None], y, rule, taylor.coefficients).swapaxes(1, 2)
 
 
@@ -118,7 +133,7 @@ def band(axis: Axis, rule: Rule, build: Callable[..., HostOrDevice]) -> Band:
     c, c + width, … and else 0. So on any piece, its curve is the basis function of one slot.
     """
     x, nodes, own = axis.unrolled(rule.reach)
-    xp, width = namespace(x), min(rule.d + 2, len(x))
+    xp, width = namespace(x), min(max(rule.d, 2) + 2, len(x))
     slot, start = xp.arange(len(x), dtype=np.int32), _first_slots(x, rule.d, width)[own]
     of_combs = build(x, (slot[:, None] % width == slot[None, :width]).astype(x.dtype), rule)[own]
     comb = (start[:, None] + slot[None, :width]) % width  # that has each slot of each piece

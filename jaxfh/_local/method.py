@@ -31,7 +31,6 @@ from jaxfh._method import NodeSet, Prepared, Tabulated, are_few
 from jaxfh._pieces.lookup import as_curve
 from jaxfh._pieces.polynomial import Band, Pieces, Reading, dense, exactly, sparse
 
-DEGREES = range(2, 13)
 _ON_THE_HOST = 2**19  # values, up to which NumPy builds a table before XLA has compiled
 
 
@@ -42,7 +41,7 @@ class _Build(Operation):
     rule: Rule
 
     def results(self, x: Array, y: Array) -> list[ShapeDtypeStruct]:
-        return [ShapeDtypeStruct((x.shape[0] - 1, joining.DEGREE + 1, y.shape[1]), y.dtype)]
+        return [ShapeDtypeStruct((x.shape[0] - 1, self.rule.terms, y.shape[1]), y.dtype)]
 
     def is_linear(self, names: set[str]) -> bool:
         return names == {"y"} and self.rule.traits.linear
@@ -151,9 +150,7 @@ def _band(axis: Axis, rule: Rule) -> Band:
 
 
 def _amplification(outside: Outside, t: Array, knots: Knots) -> list[Array]:
-    if (
-        knots.axis.periodic and len(knots.x) <= 2 * knots.rule.d
-    ):  # a band may meet a node in two turns
+    if knots.axis.periodic and len(knots.x) <= 2 * knots.rule.reach:  # a band may meet a node twice
         (rows,) = knots.basis(t, range(1), outside)
     else:
         _, (rows,) = sparse(knots.axis, cast(Band, knots.band), t, range(1), outside)
@@ -174,6 +171,7 @@ class LocalNodes(NodeSet[Knots]):
     """Nodes under the local method."""
 
     traits = Traits(piecewise=True)
+    degrees = range(2, 13)  # that d may be; the default is the last
     limiter: ClassVar[Limiter | None] = None
 
     @classmethod
@@ -182,13 +180,14 @@ class LocalNodes(NodeSet[Knots]):
             if value is not None:
                 raise ValueError(
                     f"{name} = {value!r} sets the weights of the rational method, and method = "
-                    f"'{given.method}' has none{where}. Leave {name} out; d caps the degree."
+                    f"'{given.method}' has none{where}. Leave {name} out."
                 )
-        d = max(DEGREES) if given.d is None else options.integer("d", given.d)
-        if d not in DEGREES:
+        low, high = cls.degrees[0], cls.degrees[-1]
+        d = high if given.d is None else options.integer("d", given.d)
+        if d not in cls.degrees:
+            remedy = f"Choose d between {low} and {high}" if low < high else "Leave d out"
             raise ValueError(
-                f"d = {d} is out of range for method = '{given.method}'{where}. Choose d between "
-                f"{min(DEGREES)} and {max(DEGREES)}."
+                f"d = {d} is out of range for method = '{given.method}'{where}. {remedy}."
             )
         return Scheme(d, 0, False, options.period(given.period, where), given.method)
 

@@ -1,7 +1,7 @@
 """A slow, plain NumPy interpolant to check results against.
 
 Its rational method follows the definition in Mason's paper, a blend of local polynomials. The
-other two follow docs/method.md. It shares no code with the rest of the package.
+others follow docs/method.md. It shares no code with the rest of the package.
 """
 
 import numpy as np
@@ -49,10 +49,8 @@ def _degrees(
     count: int, method: str, d: int | None, e: int | None, balanced: object, period: float | None
 ) -> tuple[int, int]:
     """d and e, checked and with their defaults."""
-    if method not in ("rational", "local", "monotone"):
-        raise ValueError(
-            f"method = {method!r} is not known. Pass 'rational', 'local' or 'monotone'."
-        )
+    if method not in (known := ("rational", "local", "monotone", "linear")):
+        raise ValueError(f"method = {method!r} is not known. Pass one of {known}.")
     if method == "rational":
         d = min(12, count - 1) if d is None else d
         e = (4 if d >= 8 and period is None else 0) if e is None else e
@@ -60,10 +58,10 @@ def _degrees(
             raise ValueError(
                 f"d = {d}, e = {e} are out of range. Choose 0 <= e <= d <= {count - 1}."
             )
-    elif e is not None or balanced is not None or d not in (None, *range(2, 13)):
-        raise ValueError(
-            f"method = '{method}' has no weights. Pass d from 2 to 12, and no e or balanced."
-        )
+    elif e is not None or balanced is not None:
+        raise ValueError(f"method = '{method}' has no weights. Pass no e or balanced.")
+    elif d not in (None, *([1] if method == "linear" else range(2, 13))):
+        raise ValueError(f"d = {d} is out of range. Pass 2 to 12, or 1 with method = 'linear'.")
     if period is not None and (e or not 0 < period < np.inf):
         raise ValueError(f"period = {period} must be positive, and e = {e} must then be 0.")
     return 12 if d is None else d, e or 0
@@ -113,7 +111,7 @@ def interp(
         balanced = None if automatic else bool(balanced)
         out = _rational.interp(flat, x, columns, d, e, balanced, period)
     elif period is None:
-        out = _local.on_line(flat, x, columns, d, method == "monotone")
+        out = _local.on_line(flat, x, columns, d, method)
     else:
-        out = _local.on_circle(flat, x, columns, d, method == "monotone", period)
+        out = _local.on_circle(flat, x, columns, d, method, period)
     return out.reshape(t.shape + y.shape[1:])

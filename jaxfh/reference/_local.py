@@ -1,4 +1,4 @@
-"""The local and the monotone method, one node and one interval at a time."""
+"""The piecewise methods, one node and one interval at a time."""
 
 import math
 
@@ -81,10 +81,13 @@ def _limited(x: ndarray, y: ndarray, own: ndarray) -> ndarray:
     return safe + (theta * np.minimum(factors[:-1], factors[1:]))[:, None] * excess
 
 
-def _run(t: ndarray, x: ndarray, y: ndarray, d: int, monotone: bool) -> list[ndarray]:
+def _run(t: ndarray, x: ndarray, y: ndarray, d: int, method: str) -> list[ndarray]:
     """The values at t on nodes without a repeat, and the slopes at the two ends."""
+    if method == "linear":
+        ends = (np.diff(y, axis=0) / np.diff(x)[:, None])[[0, -1]]
+        return [np.stack([np.interp(t, x, column) for column in y.T], 1), *ends]
     c = np.array([_taylor(x, y, k, d) for k in range(len(x))])
-    for channel in range(y.shape[1]) if monotone else ():
+    for channel in range(y.shape[1]) if method == "monotone" else ():
         c[..., channel] = _limited(x, y[:, channel], c[..., channel])
     # Hermite's conditions on a polynomial of degree 7 in [−1, 1]: three derivatives at each end.
     conditions = [
@@ -102,21 +105,21 @@ def _run(t: ndarray, x: ndarray, y: ndarray, d: int, monotone: bool) -> list[nda
     return [out, c[0, 0], c[-1, 0]]
 
 
-def on_line(t: ndarray, x: ndarray, y: ndarray, d: int, monotone: bool) -> ndarray:
+def on_line(t: ndarray, x: ndarray, y: ndarray, d: int, method: str) -> ndarray:
     """The curve through sorted nodes, which follows its tangents beyond them."""
     out, slopes = np.full((len(t), y.shape[1]), np.nan, y.dtype), []
     for run in np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) == 0) + 1):
         if len(run) > 1:
             own = (t >= x[run[0]]) & (t < x[run[-1]])
-            out[own], *ends = _run(t[own], x[run], y[run], d, monotone)
+            out[own], *ends = _run(t[own], x[run], y[run], d, method)
             slopes += ends
     for end, beyond in (0, t < x[0]), (-1, t >= x[-1]):
         out[beyond] = y[end] + (t[beyond, None] - x[end]) * (slopes[end] if slopes else 0)
     return out
 
 
-def on_circle(t: ndarray, x: ndarray, y: ndarray, d: int, monotone: bool, period: float) -> ndarray:
+def on_circle(t: ndarray, x: ndarray, y: ndarray, d: int, method: str, period: float) -> ndarray:
     """The middle of a table that is written out for many turns."""
     turns, closes = range(-(d + 2) // len(x) - 1, (d + 2) // len(x) + 3), x >= x[0] + period
     nodes = np.concatenate([np.where(closes, x[0], x) + (i + closes) * period for i in turns])
-    return on_line(t, nodes, np.tile(y, (len(turns), 1)), d, monotone)
+    return on_line(t, nodes, np.tile(y, (len(turns), 1)), d, method)

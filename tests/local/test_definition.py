@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfh
 
-METHODS = "local", "monotone"
+CURVED = "local", "monotone"
+METHODS = *CURVED, "linear"
 
 
 @functools.partial(jax.jit, static_argnames=("method", "d", "period"))
@@ -31,8 +32,11 @@ def assert_matches(got, t, x, y, **options):
         assert_allclose(out, expected, rtol=0, atol=1e-11 * np.abs(np.r_[y, expected]).max())
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("count", "d"), [(45, None), (20, 3), (4, None), (1, None)])
+@pytest.mark.parametrize(
+    ("method", "count", "d"),
+    [(m, *a) for m in CURVED for a in [(45, None), (20, 3), (4, None), (1, None)]]
+    + [("linear", 45, None), ("linear", 1, 1)],
+)
 def test_on_a_line(method, count, d):
     rng = np.random.default_rng(count)
     for _ in range(12):
@@ -43,7 +47,7 @@ def test_on_a_line(method, count, d):
         assert_matches(got, t, x, y, **options)
 
 
-@pytest.mark.parametrize(("method", "count"), [("local", 40), ("monotone", 40), ("local", 3)])
+@pytest.mark.parametrize(("method", "count"), [*((m, 40) for m in METHODS), ("local", 3)])
 def test_on_a_circle(method, count):
     rng, options = np.random.default_rng(count), {"method": method, "period": 8.0}
     for closed in [True, False] * 6:
@@ -116,11 +120,11 @@ def test_monotone_is_continuous_along_lines_through_y():
 def test_resolved_monotone_data_get_the_local_curve():
     x, t = np.linspace(0.2, 3, 25) ** 1.5, np.linspace(0, 5.5, 200)
     y = np.stack([np.exp(x), np.log(1 + x), -((x + 1) ** 3), np.arctan(x - 2)], 1)
-    local, monotone = (jaxfh.interp(t, x, y, method=method) for method in METHODS)
+    local, monotone = (jaxfh.interp(t, x, y, method=method) for method in CURVED)
     assert_allclose(monotone, local, rtol=1e-13, atol=1e-13)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", CURVED)
 def test_three_derivatives_are_continuous(method):
     rng = np.random.default_rng(1)
     x = np.cumsum(rng.uniform(0.5, 2, 30))
@@ -263,6 +267,7 @@ REFUSALS = [
     (lambda: jaxfh.interp(1, X, X, balanced=False, **MONOTONE), "Leave balanced out"),
     (lambda: jaxfh.interp(1, X, X, d=1, **LOCAL), "between 2 and 12"),
     (lambda: jaxfh.interp(1, X, X, d=13, **LOCAL), "between 2 and 12"),
+    (lambda: jaxfh.interp(1, X, X, d=2, method="linear"), "Leave d out"),
     (lambda: jaxfh.interp(1, [0, 1, 1], [0, 1, 2]), "repeated node.*method='local'"),
     (lambda: jaxfh.interp(1, [0, 1e-320, 1], [0, 1, 2], **LOCAL), "repeated node"),
     (lambda: jaxfh.interp(1, [0, 1, 5], [0, 1, 2], period=4, **LOCAL), "same with the period"),
