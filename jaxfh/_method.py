@@ -22,7 +22,7 @@ from jaxfh._curves.curve import Curve, Traits
 from jaxfh._curves.extrapolation import FREE, Outside, filled
 from jaxfh._curves.inversion import invert
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, take, to_columns
+from jaxfh._engine.arrays import HostOrDevice, Index, is_traced, on_device, on_host, take
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.pytrees import Public, PyTree, cached
 from jaxfh._engine.sharding import around, jit_auto, spec_of
@@ -52,8 +52,18 @@ class Prepared:
 
     @property
     def unsorting(self) -> Permutation:
-        """The inverse of `order`."""
-        return None if self.order is None else jnp.argsort(self.order)
+        """The inverse of `order`. Padding gets the last place, which is beyond the `distinct`."""
+        if self.order is None:
+            return None
+        places = jnp.arange(len(self.x), dtype=jnp.int32)
+        return jnp.full_like(places, len(places) - 1).at[self.order].min(places)
+
+    @property
+    def distinct(self) -> Index:
+        """The number of nodes that are not padding, and do not close a circle."""
+        if self.order is None:
+            return self.axis.distinct
+        return self.axis.distinct - (self.order[1:] == self.order[:-1]).sum(dtype=np.int32)
 
     def curve(self, y: Array, outside: Outside = FREE, seldom: bool = False) -> Curve:
         """The curve through y, `continued`. It may run too `seldom` to repay a long compilation."""
@@ -75,7 +85,7 @@ class Prepared:
 @jit_auto("nu", "axis", "outside", spec=lambda t, y, axis, **_: around(y, axis, spec_of(t)))
 def values_at(t: Array, nodes: Prepared, y: Array, nu: int, axis: int, outside: Outside) -> Array:
     """The nu-th derivative of the curve through y."""
-    columns = take(to_columns(y, axis, nodes.x.dtype), nodes.order)
+    columns = take(arrays.to_columns(y, axis, nodes.x.dtype), nodes.order)
     outside, t = outside.for_queries(t), jnp.asarray(t, nodes.x.dtype)
     (out,) = nodes.curve(columns, outside)(t, range(nu, nu + 1))
     return arrays.from_columns(filled(out, None if nu else y, (t, nodes.x, outside)), y, axis)
@@ -165,11 +175,18 @@ class NodeSet(Generic[_P]):
     @classmethod
     def checked(cls, x: object, given: Choices, name: str = "x") -> Self:
         """For the arguments of a public function."""
-        x, where = inputs.nodes(x, name, cls.traits.piecewise), f" on {name}" * (name != "x")
-        scheme = cls.scheme_for(len(x), given, where)
+        x = inputs.nodes(x, name, cls.traits.piecewise, may_pad=given.period is None)
+        scheme = cls.scheme_for(len(x), given, f" on {name}" * (name != "x"))
         if scheme.period is not None and not is_traced(x):
             refuse_repeats(on_host(x), scheme.period, name, cls.traits.piecewise)
         return cls(x, scheme, name)
+
+    def in_use(self) -> np.ndarray:
+        """Which nodes are known not to be padding."""
+        may_pad = self.traits.piecewise and self.scheme.period is None
+        if may_pad and not is_traced(self.x):
+            return on_host(self.x) < np.inf
+        return np.full(len(self.x), not may_pad)
 
     def require_ordered(self, y: HostOrDevice) -> None:
         """Raise for complex values if the method needs to compare them."""

@@ -92,7 +92,7 @@ class Interpolator(Solvable, Frozen):
         self._complete(nodes, y, axis, extrapolate)
 
     def _complete(self, nodes: NodeSet, y: Numbers, axis: int, extrapolate: object) -> None:
-        values, axis = inputs.values(y, len(nodes.x), axis)
+        values, axis = inputs.values(y, nodes.in_use(), axis)
         nodes.require_ordered(values)
         self._set(
             x=nodes.x,

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfh._api.derivative import Solvable
 from jaxfh._api.registry import METHODS, Method
-from jaxfh._axes.arrangement import argsort, descends
+from jaxfh._axes.arrangement import argsort, descends, unpadded
 from jaxfh._curves.curve import Traits
 from jaxfh._curves.extrapolation import Outside, filled
 from jaxfh._curves.inversion import invert, obstacles
@@ -52,8 +52,9 @@ def require_invertible(x: HostOrDevice, y: HostOrDevice, period: object, traits:
     if len(y) == 1:
         raise ValueError("x has one node, so r is constant and has no inverse. Give two or more.")
     if not is_traced(x, y):
-        order = argsort(on_host(x), descends(on_host(x)))
-        x, y = on_host(x)[order], on_host(y)[order]
+        x = on_host(x)
+        order = unpadded(x, argsort(x, descends(x)))
+        x, y = x[order], on_host(y)[order]
         if obstacles(x, y, traits).any():
             # Name the place where y departs from the direction in which it sets out.
             first = (y != y[0]).argmax()

@@ -16,14 +16,15 @@ from jaxfh._engine.sharding import jit_auto, spec_of
 from jaxfh._engine.unstable import at_source
 from jaxfh._engine.workarounds import any_in_batch
 
-Permutation = HostOrDevice | None  # that sorts a caller's nodes, if they need one
+Permutation = HostOrDevice | None  # that sorts a caller's nodes, if they need one; see `unpadded`
 # The ends close a table if they are one period apart to this fraction of the gaps beside them.
 CLOSING = 0.01
 
 
 def descends(x: A) -> A:
     """Whether a table is listed from right to left, so that its repeats are too."""
-    return (x[1:] <= x[:-1]).all() & (x[-1] < x[0])
+    rises, falls = (x[1:] > x[:-1]) & (x[1:] < np.inf), (x[1:] < x[:-1]) & (x[:-1] < np.inf)
+    return (2 * rises.astype(np.int8) + falls.astype(np.int8)).max(initial=0) == 1  # in one pass
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,15 @@ def argsort(x: A, backwards: A | None) -> A:
     if backwards:
         return len(x) - 1 - np.argsort(x[::-1], stable=True)
     return np.argsort(x, stable=True)
+
+
+def unpadded(x: A, order: A) -> A:
+    """The order of x, with the last finite node again in the place of each node of +inf.
+
+    A repeat adds nothing to a piecewise curve, and nothing then reads the padding or its values.
+    """
+    xp, count = namespace(x), (x != np.inf).sum(dtype=np.int32)
+    return take(order, xp.clip(count - 1, 0, xp.arange(len(x), dtype=np.int32)))
 
 
 def resolution(x: A, period: float, dtype: DTypeLike) -> A:
@@ -92,8 +102,9 @@ def arrange(
 ) -> tuple[Axis, Permutation]:
     """The axis of nodes that were `given` in some dtype, and the permutation that sorts them.
 
-    It is all NaN if a node is not finite, or if two are the same point and no exact repeat that
-    is allowed. Nodes that have been on an axis before are `ascending`.
+    It is all NaN if a node is not finite, or if two are the same point. But nodes that
+    `may_repeat` may be exactly equal, and on a line they may be +inf. Nodes that have been on an
+    axis before are `ascending`.
     """
     xp, x = namespace(x), arrays.rounded(x)
     places, valid, least = x, True, 0.0 if period is None else resolution(x, period, given)
@@ -103,6 +114,8 @@ def arrange(
         places = into_one_turn(x, period, closed)
         valid = xp.isfinite(least) & (closed | (places.min() + period - places.max() > least))
     order = None if ascending else argsort(places, descends(x) if may_repeat else None)
+    if order is not None and may_repeat and period is None:
+        order = unpadded(x, order)
     places = take(places, order)
     apart = xp.diff(places) > least
     if may_repeat:

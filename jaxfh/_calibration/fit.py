@@ -238,7 +238,7 @@ def _checked(
     if not axis.periodic:
         found = found._replace(beyond=_beyond(np.unique(axis.x), points, outside))
     if not is_traced(found.smoothing, observed) and on_host(found.smoothing) == 0:
-        distinct, unknowns, holes = least_squares.coverage(axis, points)
+        distinct, unknowns, holes = least_squares.coverage(nodes.host(), points)
         cause = ""
         if distinct < unknowns:
             cause = f"t has {distinct} distinct values, too few for {unknowns:.0f} nodes"

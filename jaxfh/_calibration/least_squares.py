@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxfh._axes.axis import Axis, Circle
+from jaxfh._axes.axis import Circle
 from jaxfh._curves.extrapolation import Outside, filled
 from jaxfh._engine import arrays
 from jaxfh._engine.arrays import A, Index, dot, nan_unless, power_of_two, take, to_columns
@@ -50,21 +50,29 @@ class Design:
         return replace(self, sigma=self.sigma / unit, smoothing=smoothing), unit
 
 
+def _last(nodes: Prepared) -> Index:
+    """The node at which the curve ends."""
+    return 0 if nodes.axis.periodic else nodes.distinct - 1
+
+
+def _is_spare(nodes: Prepared) -> Array:
+    """Padding, and the repeat of a closed table. They have the value of the `_last` node."""
+    return (jnp.arange(len(nodes.x), dtype=jnp.int32) >= nodes.distinct)[:, None]
+
+
 def _is_pinned(design: Design) -> Array:
     """With smoothing, the end nodes, whose unknowns give the line; on a circle, the first."""
-    index = jnp.arange(len(design.nodes.x))
-    last = 0 if design.nodes.axis.periodic else len(index) - 1
-    return (((index == 0) | (index == last)) & (design.smoothing > 0))[:, None]
+    index = jnp.arange(len(design.nodes.x), dtype=jnp.int32)
+    return (((index == 0) | (index == _last(design.nodes))) & (design.smoothing > 0))[:, None]
 
 
 def _values(design: Design, p: Array) -> Array:
-    """y from the unknowns. The repeat of a closed table has no unknown of its own."""
-    axis, x, line = design.nodes.axis, design.nodes.x, p[:1]
-    if not axis.periodic and len(p) > 1:
-        along = ((x - x[0]) / (x[-1] - x[0]))[:, None]
-        line = (1 - along) * p[:1] + along * p[-1:]
+    """y from the unknowns."""
+    x, last = design.nodes.x, _last(design.nodes)
+    along = ((x - x[0]) / jnp.where(x[-1] == x[0], 1, x[-1] - x[0]))[:, None]
+    line = p[:1] + along * (take(p, last)[None] - p[:1])
     y = jnp.where(design.smoothing > 0, jnp.where(_is_pinned(design), 0, p) + line, p)
-    return y.at[-1].set(jnp.where(axis.distinct < len(y), y[0], y[-1]))
+    return jnp.where(_is_spare(design.nodes), take(y, last)[None], y)
 
 
 def _roughness(design: Design, p: Array) -> Array:
@@ -74,7 +82,7 @@ def _roughness(design: Design, p: Array) -> Array:
     """
     axis, x, y = design.nodes.axis, design.nodes.x, jnp.where(_is_pinned(design), 0, p)
     counted: Array | int = 1
-    per_h = (len(x) - 1) / (x[-1] - x[0] if len(x) > 1 else 1)
+    per_h = jnp.asarray(_last(design.nodes), x.dtype) / jnp.where(x[-1] == x[0], 1, x[-1] - x[0])
     if isinstance(axis, Circle):
         x, nodes = axis.slots(index := jnp.arange(-1, len(x) + 1, dtype=jnp.int32))
         y, per_h = take(y, nodes), (len(y) - axis.closed) / axis.period
@@ -86,8 +94,8 @@ def _roughness(design: Design, p: Array) -> Array:
 
 
 def _idle(design: Design, p: Array) -> Array:
-    """A residual that holds the unused unknown of a closed table at 0."""
-    return p[-1:] * (len(p) - design.nodes.axis.distinct)
+    """A residual that holds the unknowns of the spare nodes at 0."""
+    return jnp.where(_is_spare(design.nodes), p, 0)
 
 
 def _descent(design: Design, observed: Array | float, p: Array) -> Array:
@@ -183,10 +191,12 @@ def _covariance(design: Design) -> list[Array]:
     return [(matrix + matrix.T) / 2 * nan_unless(sound & full_rank, unit.dtype), unit]
 
 
-def coverage(axis: Axis, t: A) -> tuple[A, Index, A]:
+def coverage(nodes: Prepared, t: A) -> tuple[A, Index, A]:
     """The numbers of distinct t and of unknowns, and for each node whether a hole starts at it."""
-    xp, t = arrays.namespace(t), axis.wrap(t.ravel())
-    edges = xp.pad(axis.x, 1, constant_values=(-np.inf, np.inf))
+    xp, axis, t = arrays.namespace(t), nodes.axis, nodes.axis.wrap(t.ravel())
+    index = xp.arange(len(axis.x), dtype=np.int32)
+    x = xp.where((index < nodes.distinct) | axis.periodic, axis.x, np.inf)
+    edges = xp.pad(x, 1, constant_values=(-np.inf, np.inf))
 
     def count_before(side: str) -> A:
         places = xp.searchsorted(edges, t, side)
@@ -195,17 +205,18 @@ def coverage(axis: Axis, t: A) -> tuple[A, Index, A]:
         return xp.bincount(places, length=len(edges)).cumsum()
 
     holes = count_before("left")[: -_HOLE - 1] == count_before("right")[_HOLE + 1 :]
+    index = index[: len(holes)]
+    holes &= index + _HOLE <= nodes.distinct
     if axis.periodic:  # a hole across the seam is left to the test of rank
-        index = xp.arange(len(holes))
         holes &= (index > 0) & (index < len(holes) - 1)
-    return 1 + (xp.diff(xp.sort(t)) > 0).sum(), axis.distinct, holes
+    return 1 + (xp.diff(xp.sort(t)) > 0).sum(), nodes.distinct, holes
 
 
 def _is_sound(design: Design) -> Array:
     """Whether the problem is valid, and covers the nodes."""
     design = lax.stop_gradient(design)
     sigma, smoothing = design.sigma, design.smoothing
-    distinct, unknowns, holes = coverage(design.nodes.axis, design.t)
+    distinct, unknowns, holes = coverage(design.nodes, design.t)
     covered = (smoothing > 0) | ((smoothing == 0) & (distinct >= unknowns) & ~holes.any())
     return covered & (sigma > 0).all() & jnp.isfinite(sigma).any() & jnp.isfinite(smoothing)
 

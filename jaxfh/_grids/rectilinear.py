@@ -1,6 +1,7 @@
 """The tensor product of interpolants, on a rectilinear grid."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -67,10 +68,14 @@ class GridInterpolator(Grid, Frozen):
             for i, (x, *own) in enumerate(zip(axes, *choices, strict=True))
         )
         array = arguments.value_array(values, [axis.x for axis in nodes])
-        inputs.require_finite("values", array)
+        used = reduce(np.logical_and.outer, (axis.in_use() for axis in nodes))
+        used = used.reshape(used.shape + (1,) * (array.ndim - used.ndim))
+        inputs.require_finite("values", array, used)
         for i, axis in enumerate(nodes):
-            array = agreeing(axis.x, array, axis.scheme.period, i, f"values along axis {i}")
-            axis.warn_of_values(array, i)
+            seen = array if is_traced(array) or used.all() else np.where(used, on_host(array), 0)
+            agreed = agreeing(axis.x, seen, axis.scheme.period, i, f"values along axis {i}")
+            axis.warn_of_values(seen, i)
+            array = array if agreed is seen else agreed
         schemes = _by_field([axis.scheme for axis in nodes])
         self._set(
             axes=tuple(axis.x for axis in nodes),

@@ -101,9 +101,7 @@ def floats(name: str, value: object, *, real: bool = True) -> HostOrDevice:
     """`value` as a NumPy or JAX array of floats, or of complex numbers unless `real`."""
     array = _as_array(name, value)
     dtype, target = array.dtype, cast(type, np.float64)
-    item = (
-        array.item(0) if dtype.kind == "O" and array.size else 0
-    )  # as of an index with a time zone
+    item = array.item(0) if dtype.kind == "O" and array.size else 0  # as with a time zone
     if dtype.kind in "mM" or isinstance(item, datetime.date | datetime.timedelta):
         raise TypeError(
             f"{name} has dtype {dtype} and holds datetimes, which have no numeric unit. Convert "
@@ -176,10 +174,10 @@ def require(name: str, array: Queries, test: Callable[..., np.ndarray], problem:
             raise ValueError(f"{_first_entry(name, bad)} is {array[bad][0]}, but {problem}")
 
 
-def require_finite(name: str, array: Queries) -> None:
-    """Raise if a concrete array holds NaN or infinity."""
+def require_finite(name: str, array: Queries, used: np.ndarray | bool = True) -> None:
+    """Raise if a concrete array holds NaN or infinity where it is `used`."""
     problem = "it must be finite. Remove that sample, or replace it with a finite number."
-    require(name, array, np.isfinite, problem)
+    require(name, array, lambda a: np.isfinite(a) >= used, problem)
 
 
 def node_array(x: object, name: str = "x") -> HostOrDevice:
@@ -198,13 +196,23 @@ def node_array(x: object, name: str = "x") -> HostOrDevice:
     return x
 
 
-def nodes(x: object, name: str = "x", may_repeat: bool = False) -> Array:
-    """Nodes, which if concrete are finite, and distinct unless they `may_repeat`."""
+def nodes(x: object, name: str = "x", may_repeat: bool = False, may_pad: bool = False) -> Array:
+    """Nodes, which if concrete are distinct unless they `may_repeat`, and finite.
+
+    If they may both repeat and pad, all but one may be +inf.
+    """
     x = node_array(x, name)
-    require_finite(name, x)
     if not is_traced(x):
         concrete = on_host(x)
-        order = np.argsort(concrete, kind="stable")
+        used = concrete != np.inf
+        require_finite(name, x, used)
+        if not (may_repeat and may_pad and used.any()):
+            problem = (
+                "it must be finite. Remove that sample. If it is padding, pass a piecewise method "
+                "such as 'adaptive', no period, and at least one finite node."
+            )
+            require(name, x, np.isfinite, problem)
+        order = np.argsort(concrete, kind="stable")[: used.sum()]
         # A smaller difference is subnormal, and XLA flushes it to 0.
         gaps = np.diff(concrete[order])
         same = (gaps < np.finfo(x.dtype).tiny) & ~((gaps == 0) & may_repeat)
@@ -214,7 +222,7 @@ def nodes(x: object, name: str = "x", may_repeat: bool = False) -> Array:
                 f"{name} has a repeated node: {name}[{i}] and {name}[{j}] are both {concrete[i]} "
                 f"in {x.dtype}. Remove duplicates or average their values; if rounding merged "
                 "them, subtract an origin or use float64. If they are padding, a corner or a jump, "
-                "pass method='local' or 'monotone', in which an exact repeat splits the curve."
+                "pass method='adaptive' or another piecewise one, where a repeat splits the curve."
             )
     return on_device(x)
 
@@ -230,11 +238,12 @@ def value_array(y: object, count: int, axis: int, name: str = "y") -> HostOrDevi
     return y
 
 
-def values(y: object, count: int, axis: object) -> tuple[HostOrDevice, int]:
-    """Values for `count` nodes, finite if concrete, and their non-negative axis."""
-    y = floats("y", y, real=False)
+def values(y: object, used: np.ndarray, axis: object, name: str = "y") -> tuple[HostOrDevice, int]:
+    """Values, which if concrete are finite for the nodes that are `used`, and their axis."""
+    y = floats(name, y, real=False)
     axis = node_axis(axis, y.ndim)
-    require_finite("y", value_array(y, count, axis))
+    y = value_array(y, len(used), axis, name)
+    require_finite(name, y, used.reshape(-1, *[1] * (y.ndim - 1 - axis)))
     return y, axis
 
 

@@ -135,7 +135,9 @@ class Knots(Prepared):
 
     def with_basis(self) -> Self:
         build = _band if isinstance(self.x, np.ndarray) else _band_by_jax
-        return replace(self, band=build(self.axis, self.rule))
+        band = build(self.axis, self.rule)
+        nodes = namespace(band.nodes).minimum(band.nodes, self.distinct - 1)  # not the padding
+        return replace(self, band=band._replace(nodes=nodes))
 
     def basis(self, t: Array, orders: range, outside: Outside = FREE) -> list[Array]:
         return dense(self.axis, cast(Band, self.band), t, orders, outside)

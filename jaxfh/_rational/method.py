@@ -141,7 +141,7 @@ def evaluate(t: Numbers, w: Weights, y: Numbers, *, nu: int = 0) -> Array:
         raise TypeError(f"w is a {type(w).__name__}. Pass the result of jaxfh.weights(x).")
     if w.x.ndim != 1:
         raise ValueError(f"w is a batch, with nodes of shape {w.x.shape}. Call under jax.vmap.")
-    values, _ = inputs.values(y, len(w.x), 0)
+    values, _ = inputs.values(y, np.ones(len(w.x), bool), 0)
     return _from_weights(inputs.queries(t), w, values, options.order(nu))
 
 

@@ -63,7 +63,7 @@ def select_degrees(
         if y is None:
             d, e = _highest_order(points, balanced)
         else:
-            values, axis = inputs.values(y, len(points), axis)
+            values, axis = inputs.values(y, np.ones(len(points), bool), axis)
             rows = np.moveaxis(on_host(values), axis, 0)[order]
             d, e, error = _by_cross_validation(points, rows, balanced)
         constant = choice.survey(line(points, d, e, balanced, d), refine=True)

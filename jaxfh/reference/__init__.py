@@ -95,6 +95,8 @@ def interp(
     if method == "monotone" and y.dtype.kind == "c":
         raise TypeError("y is complex, but method = 'monotone' needs an order. Pass real values.")
 
+    if method != "rational" and period is None and (x < np.inf).any():
+        x, y = x[x != np.inf], y[x != np.inf]
     backwards = x[-1] < x[0] and (np.diff(x) <= 0).all()
     order = np.arange(len(x))[::-1] if backwards else np.argsort(x, stable=True)
     x, columns, flat = x[order], y[order].reshape(len(x), -1), t.ravel()

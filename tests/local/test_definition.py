@@ -243,7 +243,8 @@ def test_bad_traced_input_gives_nan(queries):
     x = np.arange(40.0)
     for bad in np.nan, np.inf:
         spoiled = np.where(x == 30, bad, x)
-        assert np.isnan([f(np.full(queries, t), spoiled, x) for t in (-1.0, 3.0)]).all()
+        for nodes in (spoiled * -1, np.r_[spoiled[:35] * -1, [np.inf] * 5]):
+            assert np.isnan([f(np.full(queries, t), nodes, x) for t in (-3.0, 1.0)]).all()
         assert not np.isfinite(f(np.full(queries, 28.5), x, spoiled)).any()
         assert_allclose(f(np.full(queries, 3.5), x, spoiled), 3.5, rtol=1e-13, atol=0)
 
