@@ -4,15 +4,17 @@ from typing import Literal
 
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.options import Choices, Scheme
+from jaxfh._local.adaptive import AdaptiveNodes
 from jaxfh._local.method import LocalNodes
 from jaxfh._local.monotone import MonotoneNodes
 from jaxfh._local.straight import StraightNodes
 from jaxfh._method import NodeSet
 from jaxfh._rational.method import RationalNodes
 
-Method = Literal["rational", "local", "monotone", "linear"]
+Method = Literal["rational", "adaptive", "local", "monotone", "linear"]
 METHODS: dict[str, type[NodeSet]] = {
     "rational": RationalNodes,
+    "adaptive": AdaptiveNodes,
     "local": LocalNodes,
     "monotone": MonotoneNodes,
     "linear": StraightNodes,

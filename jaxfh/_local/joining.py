@@ -21,7 +21,7 @@ from jaxfh._curves.curve import Traits
 from jaxfh._engine.arrays import A, HostOrDevice, constant, dot, namespace, rounded, shifted, take
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._local import taylor
-from jaxfh._local.taylor import Nodes, Runs
+from jaxfh._local.taylor import Cut, Nodes, Runs
 from jaxfh._pieces.polynomial import Band
 
 DEGREE = 7
@@ -73,6 +73,7 @@ class Rule(NamedTuple):
     d: int
     traits: Traits
     limiter: Limiter | None = None
+    cut: Cut | None = None
 
     @property
     def reach(self) -> int:
@@ -94,7 +95,7 @@ def joined(x: A, y: A, rule: Rule, expand: Callable[..., list[A]]) -> A:
     if rule.d == 1:
         return _straight(x, y)
     nodes = Nodes.of(x)
-    found = expand(nodes, y, min(rule.d, len(x) - 1))
+    found = expand(nodes, y, min(rule.d, len(x) - 1), rule.cut)
     return _between(y, rule.limiter(y, found, nodes) if rule.limiter else found, nodes)
 
 

@@ -16,7 +16,7 @@ from jaxfh._engine.arrays import add
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.workarounds import any_in_batch
 from jaxfh._local import taylor
-from jaxfh._local.taylor import Nodes, Runs, Steps, Windows
+from jaxfh._local.taylor import Cut, Nodes, Runs, Steps, Windows
 
 
 def side_by_side(function: Callable[..., PyTree], may_share: bool = True) -> Callable[..., PyTree]:
@@ -66,15 +66,17 @@ class _Kept(NamedTuple):
     nodes: Nodes
     runs: Runs
     differ: Array
-    steps: Steps
+    y: Array
+    steps: Steps  # after any cut
+    uncut: Array  # their differences before it
     brackets: list[Array]
 
 
-def _forward(nodes: Nodes, y: Array, d: int) -> tuple[list[Array], _Kept]:
+def _forward(nodes: Nodes, y: Array, d: int, cut: Cut | None) -> tuple[list[Array], _Kept]:
     runs, differ = Runs.of(nodes.x, d), any_in_batch(nodes.x[1:] == nodes.x[:-1])
     steps = taylor.steps(nodes, runs, y, d, partial(_at_windows, differ))
-    out, brackets = taylor.multiplied(steps)
-    return out, _Kept(nodes, runs, differ, steps, brackets)
+    out, brackets = taylor.multiplied(shortened := taylor.shortened(steps, cut, y))
+    return out, _Kept(nodes, runs, differ, y, shortened, steps.difference, brackets)
 
 
 def _through_brackets(kept: _Kept, in_out: list[Array]) -> list[Array]:
@@ -95,6 +97,15 @@ def _through_brackets(kept: _Kept, in_out: list[Array]) -> list[Array]:
     return lax.scan(step, list(in_out), (kept.steps, kept.brackets))[1]
 
 
+def _through_cut(cut: Cut, kept: _Kept, in_difference: Array) -> tuple[list[Array], Array]:
+    """The gradients in each step's uncut D, log(S) and two log(gain); and that in y."""
+    s, gains = kept.steps, kept.steps.left_gain + kept.steps.right_gain
+    in_uncut, in_gains, in_y = jax.vjp(cut, kept.uncut, gains, kept.y)[1](in_difference)
+    uncancelled = (in_difference * s.difference - in_uncut * kept.uncut).sum(2, keepdims=True)
+    in_log_s = in_gains * gains + uncancelled
+    return [in_uncut, in_log_s, in_gains * s.left_gain, in_gains * s.right_gain], in_y
+
+
 class _Carried(NamedTuple):
     """The gradients from the steps of higher degree. Pairs are for the left and the right gap."""
 
@@ -110,11 +121,11 @@ def _over(a: Array, b: Array) -> Array:
     return a / jnp.where(a == 0, 1, b)
 
 
-def _backward(d: int, kept: _Kept, in_out: list[Array]) -> tuple[Nodes, Array]:
+def _backward(d: int, cut: Cut | None, kept: _Kept, in_out: list[Array]) -> tuple[Nodes, Array]:
     """`taylor.steps` backwards: the gradients in the nodes and in y.
 
-    S scales a difference and a factor in opposite ways, so it matters only through the gain.
-    There it is one more divided difference, of values 1 with alternating signs.
+    S scales a difference and a factor in opposite ways, so it matters only through the gain and
+    the cut. It is one more divided difference, of values 1 with alternating signs.
     """
     nodes, zeros = kept.nodes, jnp.zeros_like(kept.nodes.x)
     middles = [-nodes.gaps[0] / 2, nodes.gaps[1] / 2]
@@ -124,17 +135,21 @@ def _backward(d: int, kept: _Kept, in_out: list[Array]) -> tuple[Nodes, Array]:
         return place.add(a, mode="promise_in_bounds", wrap_negative_indices=False)
 
     def step(sums: _Carried, known: tuple[Array, Steps, list[Array]]) -> tuple[_Carried, None]:
-        j, s, (in_difference, in_offset, in_gain) = known
-        # The gains of all later steps have the factor o + middle. This step's is on one side.
+        j, s, (in_difference, in_offset, in_gain, *of_cut) = known
+        in_own_s, own = in_gain, [jnp.where(side * s.excess > 0, in_gain, 0) for side in (-1, 1)]
+        if of_cut:
+            in_difference, in_own_s = of_cut[0], in_own_s + of_cut[1]
+            own = [own[0] + of_cut[2], own[1] + of_cut[3]]
+        # The gains of all later steps have the factor o + middle.
         shares = [_over(sums.in_log_products[i], s.offset + middles[i]) for i in (0, 1)]
         in_middles = [a + b for a, b in zip(sums.in_middles, shares, strict=True)]
-        own = jnp.where(s.excess < 0, in_gain, 0), jnp.where(s.excess < 0, 0, in_gain)
         in_products = [a + b for a, b in zip(sums.in_log_products, own, strict=True)]
         moved = (in_offset + add(shares)) / nodes.unit
 
         def put(w: Windows) -> list[Array]:  # what each node took from its window goes back
-            in_d, in_s = added(sums.in_differences, w.first, in_difference), sums.in_log_s
-            return [in_d, added(in_s, w.first, in_gain), added(sums.in_x + moved, w.newest, -moved)]
+            in_d = added(sums.in_differences, w.first, in_difference)
+            in_x = added(sums.in_x + moved, w.newest, -moved)
+            return [in_d, added(sums.in_log_s, w.first, in_own_s), in_x]
 
         in_d, in_s, in_x = _at_windows(kept.differ, kept.runs, j, put)
         # Both differences are over the window's width, and come from two of the degree below.
@@ -146,19 +161,21 @@ def _backward(d: int, kept: _Kept, in_out: list[Array]) -> tuple[Nodes, Array]:
         return _Carried(in_d, in_s, in_x, in_products, in_middles), None
 
     found, degrees = _through_brackets(kept, in_out), jnp.arange(1, d + 1, dtype=jnp.int32)
+    of_cut, in_y = _through_cut(cut, kept, found[0]) if cut else ([], None)
     start = _Carried(jnp.zeros_like(in_out[0]), zeros, zeros, [zeros] * 2, [zeros] * 2)
-    sums, _ = lax.scan(step, start, (degrees, kept.steps, found), reverse=True)
+    sums, _ = lax.scan(step, start, (degrees, kept.steps, found + of_cut), reverse=True)
     # The first product is the middle itself, and every gain is measured against a limit.
     left, right = (sums.in_middles[i] + _over(sums.in_log_products[i], middles[i]) for i in (0, 1))
-    low, every = found[2][: taylor.LOW_DEGREE].sum(0), add(sums.in_log_products)
-    in_limits = [-low / nodes.limits[0], (low - every) / nodes.limits[1]]
-    return Nodes(sums.in_x, zeros, [-left / 2, right / 2], in_limits), sums.in_differences
+    halves = found[2][: taylor.LOW_DEGREE], found[2][taylor.LOW_DEGREE :]
+    in_limits = [-a.sum(0) / limit for a, limit in zip(halves, nodes.limits, strict=True)]
+    in_y = sums.in_differences if in_y is None else sums.in_differences + in_y
+    return Nodes(sums.in_x, zeros, [-left / 2, right / 2], in_limits), in_y
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(2,))
-def coefficients(nodes: Nodes, y: Array, d: int) -> list[Array]:
+@partial(jax.custom_vjp, nondiff_argnums=(2, 3))
+def coefficients(nodes: Nodes, y: Array, d: int, cut: Cut | None) -> list[Array]:
     """`taylor.coefficients`, with first derivatives in reverse mode only."""
-    return _forward(nodes, y, d)[0]
+    return _forward(nodes, y, d, cut)[0]
 
 
 coefficients.defvjp(_forward, _backward)

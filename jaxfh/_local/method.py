@@ -1,4 +1,4 @@
-"""The local method. One that limits its Taylor polynomials is a subclass with a `limiter`."""
+"""The local method. A subclass may change its Taylor series, by a `limiter` or a `cut`."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -27,6 +27,7 @@ from jaxfh._inputs.options import Choices, Scheme
 from jaxfh._local import joining, lanes
 from jaxfh._local.joining import Limiter, Rule
 from jaxfh._local.lanes import side_by_side
+from jaxfh._local.taylor import Cut
 from jaxfh._method import NodeSet, Prepared, Tabulated, are_few
 from jaxfh._pieces.lookup import as_curve
 from jaxfh._pieces.polynomial import Band, Pieces, Reading, dense, exactly, sparse
@@ -175,6 +176,7 @@ class LocalNodes(NodeSet[Knots]):
     traits = Traits(piecewise=True)
     degrees = range(2, 13)  # that d may be; the default is the last
     limiter: ClassVar[Limiter | None] = None
+    cut: ClassVar[Cut | None] = None
 
     @classmethod
     def scheme_for(cls, count: int, given: Choices, where: str) -> Scheme:
@@ -195,7 +197,7 @@ class LocalNodes(NodeSet[Knots]):
 
     @classmethod
     def prepare(cls, axis: Axis, order: Permutation, scheme: Scheme) -> Knots:
-        return Knots(axis, order, Rule(scheme.d, cls.traits, cls.limiter))
+        return Knots(axis, order, Rule(scheme.d, cls.traits, cls.limiter, cls.cut))
 
     def tabulate(self, y: HostOrDevice, axis: int, dtype: np.dtype, strict: bool) -> Tabulated:
         if is_traced(self.x, y) or y.size > _ON_THE_HOST:

@@ -36,6 +36,9 @@ LOW_DEGREE = 4  # up to which a step may have the larger gain
 LOW_GAIN, HIGH_GAIN = 16.0, 2.0  # the limits, in units of a parabola's gain
 LEAST_LIMIT = 8.0  # it decides the degree at the ends of even nodes, which is between 9 and 10
 FADE = 0.4  # a step is gone when its gain is this much over the limit
+HOPELESS = 1e6  # times the limit: from there on gains are not followed, so that they stay in range
+
+Cut = Callable[..., PyTree]  # new differences D, from (the old ones, the sums of both gains, y)
 
 
 class Nodes(NamedTuple, Generic[A]):
@@ -96,6 +99,8 @@ class Steps(NamedTuple, Generic[A]):
     offset: A  # o
     difference: A  # D
     excess: A  # the gain over its limit; negative where the left gap sets it
+    left_gain: A  # in each gap; both are 0 for a step that the run is too short for
+    right_gain: A
     # These two go by the windows' first nodes.
     differences: A
     balance: A  # of the two windows that it joins, the upper one's S over the lower one's
@@ -153,18 +158,25 @@ def steps(
         offset = (x - newest) * per_unit
 
         # The gain is taken in the middles of the two gaps, where `products` holds S_{j−1} · π_j.
-        left, right = (xp.abs(a) for a in products)
+        left, right = (a * xp.sign(a) * factor for a in products)
         limit = xp.where(j <= LOW_DEGREE, *nodes.limits)
-        excess = xp.where(j <= 2, 0, ratio(xp.maximum(left, right) * factor, limit))
+        excess = ratio(xp.maximum(left, right), limit)
+        excess = xp.where((j <= 2) & (excess > 1), 1, excess)  # a parabola is always kept
         z = xp.clip((excess - 1) / FADE, 0, 1)
         faded, excess = factor * (1 - z * z * (3 - 2 * z)), xp.where(left > right, -excess, excess)
-        pairs = zip(products, middles, strict=True)
-        products = [xp.where(faded == 0, 0, a * factor * (offset + u)) for a, u in pairs]
-        found = [faded, offset, difference, excess, scaled, balance]
+        pairs, ends = zip(products, middles, strict=True), xp.abs(excess) > HOPELESS
+        products = [xp.where(ends, 0, a * factor * (offset + u)) for a, u in pairs]
+        left = xp.where((left + right == 0) & (factor > 0), HOPELESS * limit, left)
+        found = [faded, offset, difference, excess, left, right, scaled, balance]
         return [ratio(own, upper), scaled, *products], found
 
     degrees = xp.arange(1, d + 1, dtype=np.int32)
     return Steps(*scan(step, [xp.ones_like(x), y, middles[0], middles[1]], [degrees])[1])
+
+
+def shortened(s: Steps[A], cut: Cut | None, y: A) -> Steps[A]:
+    """The steps, as a rule that looks at the data leaves them."""
+    return s._replace(difference=cut(s.difference, s.left_gain + s.right_gain, y)) if cut else s
 
 
 def multiplied(s: Steps[A]) -> tuple[list[A], list[A]]:
@@ -179,6 +191,6 @@ def multiplied(s: Steps[A]) -> tuple[list[A], list[A]]:
     return scan(multiply, [nothing] * 3, [s.factor, s.offset, s.difference], reverse=True)
 
 
-def coefficients(nodes: Nodes[A], y: A, d: int) -> list[A]:
+def coefficients(nodes: Nodes[A], y: A, d: int, cut: Cut | None) -> list[A]:
     """The coefficients of u, u² and u³, each of the shape of y."""
-    return multiplied(steps(nodes, Runs.of(nodes.x, d), y, d))[0]
+    return multiplied(shortened(steps(nodes, Runs.of(nodes.x, d), y, d), cut, y))[0]

@@ -49,7 +49,7 @@ def _degrees(
     count: int, method: str, d: int | None, e: int | None, balanced: object, period: float | None
 ) -> tuple[int, int]:
     """d and e, checked and with their defaults."""
-    if method not in (known := ("rational", "local", "monotone", "linear")):
+    if method not in (known := ("rational", "adaptive", "local", "monotone", "linear")):
         raise ValueError(f"method = {method!r} is not known. Pass one of {known}.")
     if method == "rational":
         d = min(12, count - 1) if d is None else d
@@ -112,8 +112,11 @@ def interp(
     if method == "rational":
         balanced = None if automatic else bool(balanced)
         out = _rational.interp(flat, x, columns, d, e, balanced, period)
-    elif period is None:
-        out = _local.on_line(flat, x, columns, d, method)
-    else:
-        out = _local.on_circle(flat, x, columns, d, method, period)
+    else:  # the two parts of complex values are channels of their own
+        parts = np.ascontiguousarray(columns, np.result_type(columns, float)).view(float)
+        if period is None:
+            out = _local.on_line(flat, x, parts, d, method)
+        else:
+            out = _local.on_circle(flat, x, parts, d, method, period)
+        out = out.view(np.result_type(columns, float))
     return out.reshape(t.shape + y.shape[1:])

@@ -7,28 +7,46 @@ from numpy import ndarray
 from numpy.polynomial import Polynomial
 
 
-def _taylor(x: ndarray, y: ndarray, k: int, d: int) -> ndarray:
+def _kept(differences: ndarray, gains: ndarray, level: ndarray) -> ndarray:
+    """The part of each step (steps, channels) that the adaptive method keeps."""
+    count, eps, largest = len(gains), np.finfo(float).eps, np.abs(differences).max(0)
+    unit = np.where(largest + level > 0, 64 * largest + level, 1)
+    above = np.maximum((differences / unit) ** 2 - (8 * eps) ** 2, 0)
+    size = dict(enumerate(above * np.minimum(gains, 1e4)[:, None] ** 3, 1))
+    weights, highest = {}, count // 2 * 2
+    for j in range(2, count + 1, 2):
+        error = size[j] + size.get(j + 1, 0) + size.get(j + 2, 0)
+        error += size[j - 1] / 4 if j == highest > 4 else 0
+        weights[j] = (1.5 ** (2 * j) * error + eps**2 * (1e-5 if j == highest else 1)) ** -0.5
+    shares = [sum(weights[i] for i in weights if i >= min(j, highest)) for j in range(1, count + 1)]
+    z = np.clip((np.array(shares) / shares[0] - 0.05) / 0.75, 0, 1)
+    return 3 * z**2 - 2 * z**3
+
+
+def _taylor(x: ndarray, y: ndarray, k: int, d: int, method: str) -> ndarray:
     """The coefficients of (t − x_k)^1, 2 and 3 at a node of a run, for each channel."""
     n, gaps = len(x) - 1, np.diff(x)
     beside = [gaps[i - 1 : i + 1] for i in (k - 1, k, k + 1) if 0 < i < n]
     parabola = 1 + max((pair.max() / pair.min() for pair in beside), default=1) / 2
     unit = x[min(k + 1, n)] - x[max(k - 1, 0)]
-    u, share, found = (x - x[k]) / unit, 1.0, np.zeros((4, y.shape[1]), y.dtype)
+    u, share, hopeless, steps = (x - x[k]) / unit, 1.0, False, []
     middles, previous = u[max(k - 1, 0) : k + 2] / 2, u[k : k + 1]
     for j in range(1, min(d, n) + 1):
         first = min(max(k - j // 2, 0), n - j)
         window = u[first : first + j + 1]
         factors = 1 / np.prod(window[:, None] - window + np.eye(j + 1), axis=1)
-        gain = np.abs(factors).sum() * np.abs(np.prod(middles[:, None] - previous, axis=1)).max()
-        if j > 2:
-            z = np.clip((gain / max(8, (16 if j <= 4 else 2) * parabola) - 1) / 0.4, 0, 1)
-            share *= 1 - 3 * z**2 + 2 * z**3
-        if share == 0:
-            break
-        powers = np.r_[Polynomial.fromroots(previous).coef, 0, 0][:4]
-        found += share * np.outer(powers, factors @ (y[first : first + j + 1] - y[k]))
-        previous = window
-    return found[1:] / unit ** np.arange(1, 4)[:, None]
+        size, difference = np.abs(factors).sum(), factors @ (y[first : first + j + 1] - y[k])
+        both = size * np.abs(np.prod(middles[:, None] - previous, axis=1))
+        excess = (j > 2) * both.max() / max(8, (16 if j <= 4 else 2) * parabola)
+        z = np.clip((excess - 1) / 0.4, 0, 1)
+        share *= 1 - 3 * z**2 + 2 * z**3
+        powers = np.r_[Polynomial.fromroots(previous).coef, 0, 0][1:4]
+        steps.append((share * size * powers, difference / size, np.inf if hopeless else both.sum()))
+        previous, hopeless = window, hopeless or excess > 1e6
+    terms, differences, gains = map(np.array, zip(*steps, strict=True))
+    if method == "adaptive" and len(steps) > 3:
+        differences = differences * _kept(differences, gains, np.abs(y[k]))
+    return terms.T @ differences / unit ** np.arange(1, 4)[:, None]
 
 
 def _bezier_steps(c: ndarray, h: float) -> ndarray:
@@ -86,7 +104,7 @@ def _run(t: ndarray, x: ndarray, y: ndarray, d: int, method: str) -> list[ndarra
     if method == "linear":
         ends = (np.diff(y, axis=0) / np.diff(x)[:, None])[[0, -1]]
         return [np.stack([np.interp(t, x, column) for column in y.T], 1), *ends]
-    c = np.array([_taylor(x, y, k, d) for k in range(len(x))])
+    c = np.array([_taylor(x, y, k, d, method) for k in range(len(x))])
     for channel in range(y.shape[1]) if method == "monotone" else ():
         c[..., channel] = _limited(x, y[:, channel], c[..., channel])
     # Hermite's conditions on a polynomial of degree 7 in [−1, 1]: three derivatives at each end.

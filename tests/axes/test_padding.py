@@ -17,7 +17,7 @@ def padded(a, filler=np.inf):
     return np.r_[a, np.full((6, *a.shape[1:]), filler)]
 
 
-@pytest.mark.parametrize("method", ["local", "monotone", "linear"])
+@pytest.mark.parametrize("method", ["adaptive", "monotone", "linear"])
 def test_values_calculus_and_gradients(method):
     def everything(x, y):
         r = jaxfh.Interpolator(x, y, method=method)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfh
 
-CURVED = "local", "monotone"
+CURVED = "local", "monotone", "adaptive"
 METHODS = *CURVED, "linear"
 
 
@@ -120,7 +120,7 @@ def test_monotone_is_continuous_along_lines_through_y():
 def test_resolved_monotone_data_get_the_local_curve():
     x, t = np.linspace(0.2, 3, 25) ** 1.5, np.linspace(0, 5.5, 200)
     y = np.stack([np.exp(x), np.log(1 + x), -((x + 1) ** 3), np.arctan(x - 2)], 1)
-    local, monotone = (jaxfh.interp(t, x, y, method=method) for method in CURVED)
+    local, monotone = (jaxfh.interp(t, x, y, method=method) for method in CURVED[:2])
     assert_allclose(monotone, local, rtol=1e-13, atol=1e-13)
 
 
@@ -269,13 +269,15 @@ REFUSALS = [
     (lambda: jaxfh.interp(1, X, X, d=1, **LOCAL), "between 2 and 12"),
     (lambda: jaxfh.interp(1, X, X, d=13, **LOCAL), "between 2 and 12"),
     (lambda: jaxfh.interp(1, X, X, d=2, method="linear"), "Leave d out"),
-    (lambda: jaxfh.interp(1, [0, 1, 1], [0, 1, 2]), "repeated node.*method='local'"),
+    (lambda: jaxfh.interp(1, [0, 1, 1], [0, 1, 2]), "repeated node.*method='adaptive'"),
     (lambda: jaxfh.interp(1, [0, 1e-320, 1], [0, 1, 2], **LOCAL), "repeated node"),
     (lambda: jaxfh.interp(1, [0, 1, 5], [0, 1, 2], period=4, **LOCAL), "same with the period"),
     (lambda: jaxfh.interp(1, [0, 4, 4], [0, 0, 2], period=4, **LOCAL), "disagrees by 2"),
     (lambda: jaxfh.interp(1, X, 1j * X, **MONOTONE), "y is complex"),
     (lambda: jaxfh.Interpolator(X, X, **MONOTONE).with_values(1j * X), "y is complex"),
     (lambda: jaxfh.basis(1, X, **MONOTONE), "not linear in y"),
+    (lambda: jaxfh.basis(1, X, method="adaptive"), "not linear in y.*method='local'"),
+    (lambda: jaxfh.fit(X, X, X, method="adaptive"), "not linear in y.*method='local'"),
     (lambda: jaxfh.lebesgue_function(1, X, **MONOTONE), "not linear in y"),
     (lambda: jaxfh.lebesgue_constant(X, **MONOTONE), "not linear in y"),
     (lambda: jaxfh.fit(X, X, X, **MONOTONE), "not linear in y"),

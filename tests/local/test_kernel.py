@@ -15,18 +15,18 @@ pytestmark = pytest.mark.optimised
 
 
 @pytest.mark.parametrize(
-    ("axes", "count", "d", "monotone"),
-    [((0, 0), 40, 12, False), ((0, None), 9, 3, False), ((None, 0), 30, 12, True)],
+    ("axes", "count", "d", "method"),
+    [((0, 0), 40, 12, "adaptive"), ((0, None), 9, 5, "local"), ((None, 0), 30, 12, "monotone")],
 )
-def test_tiles_of_members_with_and_without_repeats(kernel, monkeypatch, axes, count, d, monotone):
+def test_tiles_of_members_with_and_without_repeats(kernel, monkeypatch, axes, count, d, method):
     monkeypatch.setattr(sizes, "KNOTS", 10 * count)
     rng = np.random.default_rng(count)
     x = np.stack([wild.nodes(rng, count, repeats=i % 11 < 2) for i in range(23)])
     y, out = rng.normal(0.5, 1, (23, count, 2)).cumsum(1), rng.normal(size=(23, count - 1, 8, 2))
     x, y = (a[0] if axis is None else a for a, axis in zip((x, y), axes, strict=True))
 
-    method = METHODS["monotone" if monotone else "local"]
-    rule = joining.Rule(d, method.traits, method.limiter)
+    method = METHODS[method]
+    rule = joining.Rule(d, method.traits, method.limiter, method.cut)
 
     def results(series, **options):
         def one(x, y, out):
