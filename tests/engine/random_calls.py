@@ -366,9 +366,12 @@ def by_formula(call, inputs, cotangent, tangents):
         scheme = Scheme(**chosen, period=call.options.get("period"))
         own = [a.astype(np.result_type(a, float)) for a in own]
         members.append(compiled(scheme)(*own))
-        linear = chosen | {"method": scheme.method.replace("monotone", "local")}
+        linear = chosen | ({} if NODES[scheme.method].traits.linear else {"method": "local"})
+        units = np.eye(call.count)
+        if scheme.period:  # the table may be closed
+            units[own[1].argmax()] = units[own[1].argmin()]
         t = factor * np.linspace(-0.5, call.count - 0.5, 4 * call.count)
-        rows = jaxfh.reference.interp(t, own[1], np.eye(call.count), **linear, period=scheme.period)
+        rows = jaxfh.reference.interp(t, own[1], units, **linear, period=scheme.period)
         lebesgue = max(lebesgue, np.abs(rows).sum(1).max())
     return members, float(lebesgue)
 
