@@ -9,7 +9,7 @@ import sys
 import warnings
 from dataclasses import dataclass, field
 from types import FrameType
-from typing import ClassVar, Generic, Self, TypeVar, cast
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jaxfh._curves.curve import Curve, Traits
 from jaxfh._curves.extrapolation import FREE, Outside, filled
 from jaxfh._curves.inversion import invert
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import HostOrDevice, Index, is_traced, on_device, on_host, take
+from jaxfh._engine.arrays import A, HostOrDevice, Index, is_traced, on_device, on_host, take
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.pytrees import Public, PyTree, cached
 from jaxfh._engine.sharding import around, jit_auto, spec_of
@@ -32,6 +32,13 @@ from jaxfh._pieces.polynomial import Band, Beyond
 
 Tabulated = tuple[Array, Array, Array, PyTree, Array]  # the leaves of a `Table`
 _P = TypeVar("_P", bound="Prepared")
+
+
+class Samples(NamedTuple):
+    """A caller's values, and the slopes if there are any. Both are real, or both complex."""
+
+    y: HostOrDevice
+    slopes: HostOrDevice | None = None
 
 
 @dataclass(frozen=True)
@@ -65,9 +72,17 @@ class Prepared:
             return self.axis.distinct
         return self.axis.distinct - (self.order[1:] == self.order[:-1]).sum(dtype=np.int32)
 
+    def columns(self, y: A, axis: int) -> A:
+        """A caller's values as the methods below take them."""
+        return take(arrays.to_columns(y, axis, self.x.dtype), self.order)
+
     def curve(self, y: Array, outside: Outside = FREE, seldom: bool = False) -> Curve:
         """The curve through y, `continued`. It may run too `seldom` to repay a long compilation."""
         raise NotImplementedError
+
+    def through(self, y: Array, slopes: Array | None, outside: Outside) -> Curve:
+        """The same with given slopes, which are None unless the method is `sloped`."""
+        return self.curve(y, outside)
 
     def with_basis(self) -> Self:
         """The same, with all that the methods below need. They are only for a linear method."""
@@ -82,12 +97,16 @@ class Prepared:
         raise NotImplementedError
 
 
-@jit_auto("nu", "axis", "outside", spec=lambda t, y, axis, **_: around(y, axis, spec_of(t)))
-def values_at(t: Array, nodes: Prepared, y: Array, nu: int, axis: int, outside: Outside) -> Array:
-    """The nu-th derivative of the curve through y."""
-    columns = take(arrays.to_columns(y, axis, nodes.x.dtype), nodes.order)
+@jit_auto(
+    "nu", "axis", "outside", spec=lambda t, given, axis, **_: around(given.y, axis, spec_of(t))
+)
+def values_at(
+    t: Array, nodes: Prepared, given: Samples, nu: int, axis: int, outside: Outside
+) -> Array:
+    """The nu-th derivative of the curve through the samples."""
+    columns, y = jax.tree.map(lambda a: nodes.columns(a, axis), given), cast(Array, given.y)
     outside, t = outside.for_queries(t), jnp.asarray(t, nodes.x.dtype)
-    (out,) = nodes.curve(columns, outside)(t, range(nu, nu + 1))
+    (out,) = nodes.through(columns.y, columns.slopes, outside)(t, range(nu, nu + 1))
     return arrays.from_columns(filled(out, None if nu else y, (t, nodes.x, outside)), y, axis)
 
 
@@ -145,7 +164,7 @@ class NodeSet(Generic[_P]):
         """The prepared axis, in NumPy or in JAX as the nodes are."""
         raise NotImplementedError
 
-    def tabulate(self, y: HostOrDevice, axis: int, dtype: np.dtype, strict: bool) -> Tabulated:
+    def tabulate(self, given: Samples, axis: int, dtype: np.dtype, strict: bool) -> Tabulated:
         """The pieces, accurate relative to max|y| if `strict`, and else to the curve's maximum."""
         raise NotImplementedError
 

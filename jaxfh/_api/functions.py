@@ -41,6 +41,7 @@ def interp(
     x: Numbers,
     y: Numbers,
     *,
+    slopes: Numbers | None = None,
     method: Method = "rational",
     d: int | None = None,
     e: int | None = None,
@@ -65,7 +66,8 @@ def interp(
     if isinstance(extrapolate, tuple | list) and len(extrapolate) == 2:  # 0.0 stands for an array
         fills = [*map(_fill, _NAMES, extrapolate)]
         static = tuple(extrapolate[i] if fills[i] is None else 0.0 for i in (0, 1))
-    r._complete(nodes := _recent(x, Choices(d, e, balanced, period, method)), y, axis, static)
+    nodes = _recent(x, Choices(d, e, balanced, period, method))
+    r._complete(nodes, y, slopes, axis, static)
     _require_fit(fills, r.y, r.axis)
     out = r(t := inputs.queries(t), nu)
     if nu or all(fill is None for fill in fills):

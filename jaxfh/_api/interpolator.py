@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from types import EllipsisType
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -14,7 +16,7 @@ from jaxfh._api.table import Antiderivative, Table, inverse_of, require_invertib
 from jaxfh._axes.arrangement import agreeing
 from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, take, working_dtype
+from jaxfh._engine.arrays import is_traced, on_device, take, working_dtype
 from jaxfh._engine.pytrees import Frozen, cached
 from jaxfh._engine.sharding import around, is_split, jit_auto
 from jaxfh._engine.unstable import is_staged_apart
@@ -22,7 +24,7 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.options import Choices, Extrapolate, Scheme
-from jaxfh._method import NodeSet, Prepared, are_few, inverse_at, values_at
+from jaxfh._method import NodeSet, Prepared, Samples, are_few, inverse_at, values_at
 
 _T = TypeVar("_T")
 _in_order = jit_auto("axis", spec=lambda array, axis, **_: around(array, axis, (None,)))(take)
@@ -30,7 +32,7 @@ _FEW_QUERIES = 64  # of an eager call, which is then probably one of many
 
 
 class Interpolator(Solvable, Frozen):
-    """The interpolant of a table, as a pytree with leaves x and y.
+    """The interpolant of a table, as a pytree with leaves x, y and any slopes.
 
     Args:
         x: Real nodes in any order, of shape (n+1,). The rational method needs distinct ones;
@@ -60,11 +62,12 @@ class Interpolator(Solvable, Frozen):
         [0.523599]
     """
 
-    _leaves = ("x", "y")
+    _leaves = ("x", "y", "slopes")
     _static = ("d", "e", "axis", "extrapolate", "balanced", "period", "method")
 
     x: Array
     y: Array
+    slopes: Array | None = None  # and then it is no leaf
     d: int
     e: int
     axis: int
@@ -80,6 +83,7 @@ class Interpolator(Solvable, Frozen):
         x: Numbers,
         y: Numbers,
         *,
+        slopes: Numbers | None = None,
         method: Method = "rational",
         d: int | None = None,
         e: int | None = None,
@@ -89,10 +93,12 @@ class Interpolator(Solvable, Frozen):
         extrapolate: Extrapolate = True,
     ) -> None:
         nodes = registry.checked(x, Choices(d, e, balanced, period, method))
-        self._complete(nodes, y, axis, extrapolate)
+        self._complete(nodes, y, slopes, axis, extrapolate)
 
-    def _complete(self, nodes: NodeSet, y: Numbers, axis: int, extrapolate: object) -> None:
-        values, axis = inputs.values(y, nodes.in_use(), axis)
+    def _complete(
+        self, nodes: NodeSet, y: Numbers, slopes: Numbers | None, axis: int, extrapolate: object
+    ) -> None:
+        values, axis = inputs.values(y, used := nodes.in_use(), axis)
         nodes.require_ordered(values)
         self._set(
             x=nodes.x,
@@ -102,6 +108,9 @@ class Interpolator(Solvable, Frozen):
             _node_set=nodes,
             **nodes.scheme._asdict(),
         )
+        if slopes is not None:
+            slopes, _ = inputs.values(self._checked(values, slopes).slopes, used, axis, "slopes")
+            self._set(slopes=on_device(agreeing(nodes.x, slopes, self.period, axis, "slopes")))
         nodes.warn_of_values(values, axis)
 
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
@@ -109,8 +118,8 @@ class Interpolator(Solvable, Frozen):
         t, nu = inputs.queries(t), options.order(nu)
         if self._wants_table(t):
             return self._table(t)(t, nu)
-        nodes, y, outside = self._prepared(t)
-        return values_at(t, nodes, y, nu, self.axis, outside)
+        nodes, given, outside = self._prepared(t)
+        return values_at(t, nodes, given, nu, self.axis, outside)
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -124,10 +133,21 @@ class Interpolator(Solvable, Frozen):
         """
         return self._nodes().chosen()
 
-    def with_values(self, y: Numbers) -> "Interpolator":
-        """The same nodes and options with new values, of which only the shape is checked."""
-        values = on_device(self._checked(y))
-        return self._of(**self._attributes() | {"y": values, "_node_set": self._node_set})
+    def with_values(
+        self, y: Numbers, *, slopes: Numbers | EllipsisType | None = ...
+    ) -> "Interpolator":
+        """The same nodes and options with new values, of which only the shapes are checked.
+
+        If this curve has slopes, say what becomes of them: pass new ones, its own, or None.
+        """
+        if slopes is ... and "slopes" in vars(self):
+            raise TypeError(
+                "slopes is missing: this curve has slopes, which may not suit the new y. Pass the "
+                "new ones, slopes=r.slopes to keep the old ones, or slopes=None for none."
+            )
+        given = self._checked(y, None if slopes is ... else slopes)._asdict()
+        others = {name: getattr(self, name) for name in ("x", "_node_set", *self._static)}
+        return self._of(**others, **{k: on_device(a) for k, a in given.items() if a is not None})
 
     def inverse(self, v: Numbers) -> Array:
         """The t with r(t) = v, for real scalar y that rises or falls strictly along x.
@@ -141,13 +161,13 @@ class Interpolator(Solvable, Frozen):
             >>> print(f"{jaxfh.Interpolator(x, np.exp(x)).inverse(2.0):.9f}")
             0.693147181
         """
-        v, y, traits = inputs.queries(v, "v"), self._checked(self.y), self._nodes().traits
+        v, y, traits = inputs.queries(v, "v"), self._samples().y, self._nodes().traits
         require_invertible(self._nodes().x, y, self.period, traits)
         narrow = y.dtype == np.float32
         if traits.piecewise:
             return inverse_of(self._table(v), [v], narrow)
-        nodes, y, outside = self._prepared(v)
-        return inverse_at(v, nodes, y, outside._replace(narrow=narrow), traits)
+        nodes, given, outside = self._prepared(v)
+        return inverse_at(v, nodes, given.y, outside._replace(narrow=narrow), traits)
 
     def tabulate(self) -> Table:
         """The same function as Chebyshev pieces, which take constant time per query.
@@ -178,22 +198,23 @@ class Interpolator(Solvable, Frozen):
     def _wants_table(self, t: Queries) -> bool:
         """Whether to look t up in a table of all the pieces, which must be the curve itself."""
         nodes = self._nodes()
-        if not nodes.traits.piecewise or is_split(y := self._checked(self.y)):
+        if not nodes.traits.piecewise or is_split((given := self._samples()).y):
             return False  # a table would gather split channels on every device
-        count, traced = arrays.static_size(np.size(t)), is_traced(nodes.x, y)
+        count, traced = arrays.static_size(np.size(t)), is_traced(nodes.x, given)
         if not (traced or self._called_once):
             return True  # the table is kept for later calls
         few = are_few(count, len(nodes.x), self.d) or (not traced and count <= _FEW_QUERIES)
-        return not few or is_staged_apart(nodes.x, y)  # then it is built once, outside any loop
+        return not few or is_staged_apart(nodes.x, given)  # then it is built once, before any loop
 
     def _new_table(self, t: Queries, strict: bool = False) -> Table:
-        nodes, y = self._nodes(), self._checked(self.y)
-        leaves = nodes.tabulate(y, self.axis, working_dtype(t, nodes.x, y), strict)
+        nodes, given = self._nodes(), self._samples()
+        leaves = nodes.tabulate(given, self.axis, working_dtype(t, nodes.x, *given), strict)
         static = self.axis, self.extrapolate, self.period, nodes.x.dtype == np.float32, self.method
         return Table._unflatten(static, leaves)
 
     def _table(self, t: Queries = 0.0) -> Table:
-        return self._kept("table", working_dtype(t, self.x, self.y), lambda: self._new_table(t))
+        dtype = working_dtype(t, self.x, self.y, self.slopes)
+        return self._kept("table", dtype, lambda: self._new_table(t))
 
     def _solve(self, value: Numbers, nu: int) -> Array:
         return self._table()._solve(value, nu)
@@ -207,26 +228,35 @@ class Interpolator(Solvable, Frozen):
             vars(self)["_node_set"] = nodes
         return nodes
 
-    def _checked(self, y: Numbers) -> HostOrDevice:
+    def _checked(self, y: Numbers, slopes: Numbers | None) -> Samples:
         values = inputs.value_array(y, len(self._nodes().x), self.axis)
         self._nodes().require_ordered(values)
-        return values
+        if slopes is None:
+            return Samples(values)
+        registry.require_sloped(self.method)
+        return Samples(values, inputs.slope_array(slopes, values))
 
-    def _prepared(self, t: Queries) -> tuple[Prepared, HostOrDevice, Outside]:
+    def _samples(self) -> Samples:
+        """The leaves, which a tree operation may have replaced."""
+        return self._checked(self.y, self.slopes)
+
+    def _prepared(self, t: Queries) -> tuple[Prepared, Samples, Outside]:
         """The nodes for these queries, y, and the rules for the ends. Traced, y is sorted once."""
 
-        def prepare() -> tuple[Prepared, HostOrDevice, Outside]:
-            nodes, y = self._nodes(), self._checked(self.y)
-            found = nodes.prepared(working_dtype(t, nodes.x, y))
-            if found.order is not None and is_traced(nodes.x, y):
-                found, y = replace(found, order=None), _in_order(y, found.order, self.axis)
-            return found, y, nodes.outside(self.extrapolate)
+        def prepare() -> tuple[Prepared, Samples, Outside]:
+            nodes, given = self._nodes(), self._samples()
+            found = nodes.prepared(working_dtype(t, nodes.x, *given))
+            if found.order is not None and is_traced(nodes.x, given):
+                given = jax.tree.map(lambda a: _in_order(a, found.order, self.axis), given)
+                found = replace(found, order=None)
+            return found, given, nodes.outside(self.extrapolate)
 
         return self._kept("prepared", working_dtype(t), prepare)
 
     def _kept(self, name: str, dtype: np.dtype, compute: Callable[[], _T]) -> _T:
         """`compute()`, once for each dtype unless a leaf is NumPy's and so could be written to."""
-        if not (isinstance(self.x, Array) and isinstance(self.y, Array)):
+        leaves = self.x, self.y, self.y if self.slopes is None else self.slopes
+        if not all(isinstance(a, Array) for a in leaves):
             return compute()
         key = f"_{name}_{dtype.itemsize}_{arrays.widest_dtype().itemsize}"
-        return cached(vars(self), key, (self.x, self.y), compute)
+        return cached(vars(self), key, leaves, compute)

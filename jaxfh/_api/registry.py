@@ -25,9 +25,10 @@ def named(method: object, name: str = "x") -> type[NodeSet]:
     """The method that a caller has asked for on some nodes."""
     if not (isinstance(method, str) and method in METHODS):
         raise ValueError(
-            f"method = {method!r} is not known{f' on {name}' * (name != 'x')}. Pass 'rational' "
-            "for smooth tables, 'local' for rough ones, or 'monotone' to stay between "
-            "neighbouring values."
+            f"method = {method!r} is not known{f' on {name}' * (name != 'x')}. Pass 'rational' for "
+            "exact smooth samples, 'adaptive' for any other table that is given, 'local' for "
+            "values that are trained or fitted, 'monotone' where overshoot is forbidden, or "
+            "'linear' where the model says so."
         )
     return METHODS[method]
 
@@ -37,7 +38,17 @@ def require_linear(method: object, purpose: str) -> None:
     if not named(method).traits.linear:
         raise ValueError(
             f"method = '{method}' is not linear in y, and {purpose} needs a method that is. "
-            "Pass method='local', which is the same curve without the limiter."
+            "Pass method='local', which is for values that are trained or fitted."
+        )
+
+
+def require_sloped(method: str) -> None:
+    """Raise if the method cannot pass through given slopes."""
+    if not METHODS[method].traits.sloped:
+        able = " or ".join(repr(name) for name in METHODS if METHODS[name].traits.sloped)
+        raise ValueError(
+            f"slopes is given, but method = '{method}' cannot pass through slopes. "
+            f"Pass method={able}, or leave slopes out."
         )
 
 

@@ -17,6 +17,7 @@ class Traits(NamedTuple):
     piecewise: bool = False  # a polynomial between two nodes, which may then repeat
     linear: bool = True  # in y, so that it has a basis
     monotone: bool = False  # between two nodes
+    sloped: bool = False  # whether it can pass through given slopes
 
 
 @dataclass(frozen=True)

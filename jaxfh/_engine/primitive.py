@@ -101,8 +101,8 @@ def _transpose(params: Params, operands: list[Any], cotangents: list[Array]) -> 
     else:
         raise ValueError(
             "This result of jaxfh is not linear in the argument that is being transposed. It is "
-            "linear only in the values, and not with method='monotone' or in an inverse. Use "
-            "jax.vjp for the transpose of its derivative."
+            "linear only in the values together with any slopes, and not with method='adaptive' "
+            "or 'monotone' or in an inverse. Use jax.vjp for the transpose of its derivative."
         )
     point = [lax.full(a.shape, 0, a.dtype) if i in linear else a for i, a in enumerate(operands)]
     shapes = ((operands[i].shape, operands[i].dtype) for i in linear)

@@ -57,7 +57,8 @@ class Frozen(metaclass=Public):
     """An immutable pytree, whose subclasses name its `_leaves` and its `_static` attributes.
 
     Nothing else survives flattening or pickling, so a cache cannot go stale. The names and
-    their order are a stored format: see docs/contributing.md before changing them.
+    their order are a stored format: see docs/contributing.md before changing them. The last
+    leaves may be optional: an object that lacks them has no place for them in its tree.
     """
 
     _leaves: ClassVar[tuple[str, ...]]
@@ -78,8 +79,11 @@ class Frozen(metaclass=Public):
                 from_children=partial(cls._unflatten),
             )
 
+    def _own_leaves(self) -> dict[str, PyTree]:
+        return {name: vars(self)[name] for name in self._leaves if name in vars(self)}
+
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaves]
+        leaves = [(jax.tree_util.GetAttrKey(name), a) for name, a in self._own_leaves().items()]
         static = (getattr(self, name) for name in self._static)
         return leaves, tuple(
             _Exactly(v, repr(v)) if isinstance(v, tuple | list) else v for v in static
@@ -89,7 +93,7 @@ class Frozen(metaclass=Public):
     def _unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
         values = (v.value if isinstance(v, _Exactly) else v for v in static)
         options = dict(zip(cls._static, values, strict=False))  # later ones have defaults
-        return cls._of(**options, **dict(zip(cls._leaves, leaves, strict=True)))
+        return cls._of(**options, **dict(zip(cls._leaves, leaves, strict=False)))
 
     @classmethod
     def _of(cls, **attributes: Any) -> Self:
@@ -101,7 +105,7 @@ class Frozen(metaclass=Public):
         vars(self).update(attributes)
 
     def _attributes(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._leaves + self._static}
+        return self._own_leaves() | {name: getattr(self, name) for name in self._static}
 
     def __getstate__(self) -> dict[str, Any]:
         """The attributes, and their precision, which JAX forgets on loading."""
@@ -130,7 +134,7 @@ class Frozen(metaclass=Public):
                 f"{a.dtype}{list(a.shape)}" if hasattr(a, "shape") else repr(a) for a in leaves
             )
 
-        fields = [f"{name.lstrip('_')}={brief(getattr(self, name))}" for name in self._leaves]
+        fields = [f"{name.lstrip('_')}={brief(a)}" for name, a in self._own_leaves().items()]
         fields += [f"{name}={getattr(self, name)!r}" for name in self._static if name[0] != "_"]
         return f"{type(self).__name__}({', '.join(fields)})"
 

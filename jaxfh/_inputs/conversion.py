@@ -238,6 +238,21 @@ def value_array(y: object, count: int, axis: int, name: str = "y") -> HostOrDevi
     return y
 
 
+def slope_array(slopes: object, y: HostOrDevice) -> HostOrDevice:
+    """Slopes of the shape of y, and complex if that is. They are unchecked for finiteness."""
+    array = floats("slopes", slopes, real=False)
+    if array.shape != y.shape:
+        raise ValueError(
+            f"slopes has shape {array.shape}, but y has {y.shape}. Give one slope for each value."
+        )
+    if array.dtype.kind == y.dtype.kind:
+        return array
+    if array.dtype.kind == "c":
+        raise TypeError("slopes is complex but y is real. Pass real slopes, or complex y.")
+    with at_source(array), jax.ensure_compile_time_eval():
+        return array.astype(np.result_type(array.dtype, np.complex64))
+
+
 def values(y: object, used: np.ndarray, axis: object, name: str = "y") -> tuple[HostOrDevice, int]:
     """Values, which if concrete are finite for the nodes that are `used`, and their axis."""
     y = floats(name, y, real=False)

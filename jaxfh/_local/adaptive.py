@@ -41,9 +41,9 @@ def _shares(differences: A, gains: A) -> A:
     gains = xp.minimum(gains, _MOST_GAIN)
     sizes, highest = above * (gains * gains * gains), at(gains, 2) == 0
     errors = at(sizes, 0) + at(sizes, 1) + at(sizes, 2)
-    # The highest degree also looks back, since symmetry may make its own term 0.
-    errors += xp.where(highest, column((degrees > 4) / 4) * at(sizes, -1), 0)
-    # It wins if no term is above rounding.
+    # A degree with no step ahead looks back, since symmetry may make its own term 0.
+    errors += xp.where(at(gains, 1) == 0, column((degrees > 4) / 4) * at(sizes, -1), 0)
+    # The highest wins if no term is above rounding.
     errors = errors * column(_GROWTH ** (2 * degrees)) + xp.where(highest, 1e-5 * eps, eps)
     weights: A = xp.where(at(gains, 0) > 0, 1 / xp.sqrt(errors), 0)
     lower, total = xp.where(highest, 0, weights), add([*weights])
@@ -82,5 +82,5 @@ def cut(differences: A, gains: A, y: A) -> A:
 class AdaptiveNodes(LocalNodes):
     """Nodes under the adaptive method."""
 
-    traits = Traits(piecewise=True, linear=False)
+    traits = Traits(piecewise=True, linear=False, sloped=True)
     cut = cut

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.polynomial import Polynomial, chebyshev
 
@@ -74,11 +75,16 @@ class Rule(NamedTuple):
     traits: Traits
     limiter: Limiter | None = None
     cut: Cut | None = None
+    sloped: bool = False  # whether slopes are given
 
     @property
     def reach(self) -> int:
         """On how many nodes before its own two, and after them, a piece can depend."""
         return self.d + 1
+
+    def is_linear(self, names: set[str]) -> bool:
+        """Whether the pieces are linear in these operands together."""
+        return self.traits.linear and names == ({"y", "slopes"} if self.sloped else {"y"})
 
     @property
     def terms(self) -> int:
@@ -86,28 +92,37 @@ class Rule(NamedTuple):
         return 2 if self.d == 1 else DEGREE + 1
 
 
-def joined(x: A, y: A, rule: Rule, expand: Callable[..., list[A]]) -> A:
+def joined(x: A, y: A, slopes: A | None, rule: Rule, expand: Callable[..., list[A]]) -> A:
     """The Chebyshev coefficients on a new last axis, for a column x that broadcasts with y.
 
-    `expand` is `taylor.coefficients`, or a faster copy.
+    Without slopes, `expand` is `taylor.coefficients` or a faster copy.
     """
     y = rounded(y) if rule.traits.monotone else y  # so that flats are exactly flat
     if rule.d == 1:
         return _straight(x, y)
-    nodes = Nodes.of(x)
-    found = expand(nodes, y, min(rule.d, len(x) - 1), rule.cut)
-    return _between(y, rule.limiter(y, found, nodes) if rule.limiter else found, nodes)
+    nodes = Nodes.of(x, slopes is not None)
+    if slopes is None:
+        found = expand(nodes, y, min(rule.d, len(x) - 1), rule.cut)
+        return _between(y, rule.limiter(y, found, nodes) if rule.limiter else found, nodes)
+    found = taylor.coefficients(nodes, y, min(rule.d, 2 * len(x) - 1), rule.cut, slopes)
+    # An empty piece is only read if there is no other, and is then the tangent.
+    half = namespace(x, slopes).where(x[1:] == x[:-1], slopes[1:] / 2, 0)[..., None]
+    line = (np.arange(rule.terms) < 2).astype(y.dtype)[(None,) * y.ndim]
+    return _between(y, found, nodes) + half * line
 
 
-def series(x: A, y: A, rule: Rule) -> A:
+def series(x: A, y: A, rule: Rule, slopes: A | None = None) -> A:
     """The Chebyshev coefficients (intervals, terms, channels), for y of shape (nodes, channels)."""
-    return joined(x[:, None], y, rule, taylor.coefficients).swapaxes(1, 2)
+    return joined(x[:, None], y, slopes, rule, taylor.coefficients).swapaxes(1, 2)
 
 
-def pieces(axis: Axis, y: A, rule: Rule, build: Callable[..., A] = series) -> A:
+def pieces(
+    axis: Axis, y: A, rule: Rule, build: Callable[..., A] = series, slopes: A | None = None
+) -> A:
     """The `series` between the axis's breaks."""
     x, nodes, own = axis.unrolled(rule.reach)
-    return build(x, take(axis.merged(y), nodes), rule)[own]
+    y, slopes = jax.tree.map(lambda a: take(axis.merged(a), nodes), (y, slopes))
+    return build(x, y, rule, slopes)[own]
 
 
 def _first_slots(x: A, d: int, width: int) -> A:

@@ -16,7 +16,7 @@ from jaxfh._axes.axis import Axis
 from jaxfh._curves.curve import Curve, Derivatives, Traits
 from jaxfh._curves.extrapolation import FREE, Outside
 from jaxfh._engine import arrays, sizes
-from jaxfh._engine.arrays import A, HostOrDevice, is_traced, namespace, on_device, on_host, take
+from jaxfh._engine.arrays import A, is_traced, namespace, on_device, on_host, take
 from jaxfh._engine.operation import Kernel, Names, Operation, Workload
 from jaxfh._engine.primitive import as_primitive, bind
 from jaxfh._engine.pytrees import STATIC, PyTree
@@ -28,7 +28,7 @@ from jaxfh._local import joining, lanes
 from jaxfh._local.joining import Limiter, Rule
 from jaxfh._local.lanes import side_by_side
 from jaxfh._local.taylor import Cut
-from jaxfh._method import NodeSet, Prepared, Tabulated, are_few
+from jaxfh._method import NodeSet, Prepared, Samples, Tabulated, are_few
 from jaxfh._pieces.lookup import as_curve
 from jaxfh._pieces.polynomial import Band, Pieces, Reading, dense, exactly, sparse
 
@@ -37,44 +37,47 @@ _ON_THE_HOST = 2**19  # values, up to which NumPy builds a table before XLA has 
 
 @dataclass(frozen=True)
 class _Build(Operation):
-    """The `joining.series` of x and y."""
+    """The `joining.series` of x, y and any slopes."""
 
     rule: Rule
 
-    def results(self, x: Array, y: Array) -> list[ShapeDtypeStruct]:
+    def results(self, x: Array, y: Array, **_: object) -> list[ShapeDtypeStruct]:
         return [ShapeDtypeStruct((x.shape[0] - 1, self.rule.terms, y.shape[1]), y.dtype)]
 
     def is_linear(self, names: set[str]) -> bool:
-        return names == {"y"} and self.rule.traits.linear
+        return self.rule.is_linear(names)
 
-    def plain(self, work: Workload, x: Array, y: Array) -> Kernel:
-        return Kernel(lambda x, y: [joining.series(x, y, self.rule)], _tile(work, y))
+    def plain(self, work: Workload, y: Array, **_: object) -> Kernel:
+        return Kernel(lambda **given: [joining.series(rule=self.rule, **given)], _tile(work, y))
 
     def _in_lanes(self, x: Array, y: Array) -> Array:
-        found = joining.joined(x[:, None], y, self.rule, lanes.coefficients)
+        found = joining.joined(x[:, None], y, None, self.rule, lanes.coefficients)
         return jnp.moveaxis(found, -1, 1)
 
-    def forward(self, work: Workload, x: Array, y: Array) -> Kernel:
-        return Kernel(lambda x, y: [side_by_side(self._in_lanes)(x, y)], _tile(work, y))
+    def forward(self, work: Workload, y: Array, **_: object) -> Kernel:
+        if self.rule.sloped:
+            return self.plain(work, y)
+        return Kernel(lambda x, y, **_: [side_by_side(self._in_lanes)(x, y)], _tile(work, y))
 
-    def vjp(self, work: Workload, wrt: Names, x: Array, y: Array) -> Kernel:
+    def vjp(self, work: Workload, wrt: Names, y: Array, **_: object) -> Kernel | None:
         def gradients(x: Array, y: Array, out: Array) -> dict[str, Array]:
             found = zip("xy", jax.vjp(self._in_lanes, x, y)[1](out), strict=True)
             return {name: gradient for name, gradient in found if name in wrt}
 
         function = side_by_side(gradients, may_share="x" not in wrt)
-        return Kernel(lambda out, x, y: function(x, y, out[0]), _tile(work, y))
+        kernel = Kernel(lambda out, x, y, **_: function(x, y, out[0]), _tile(work, y))
+        return None if self.rule.sloped else kernel
 
 
 def _tile(work: Workload, y: Array) -> float:
     return max(1, sizes.KNOTS // max(1, math.prod(y.shape))) if work.cpu else math.inf
 
 
-def series(x: A, y: A, rule: Rule) -> A:
+def series(x: A, y: A, rule: Rule, slopes: A | None = None) -> A:
     """`joining.series`, which for JAX is one operation."""
-    if namespace(x, y) is np:
-        return joining.series(x, y, rule)
-    return cast(A, bind(_Build(rule), {}, x=x, y=y)[0])
+    if namespace(x, y, slopes) is np:
+        return joining.series(x, y, rule, slopes)
+    return cast(A, bind(_Build(rule), {}, x=x, y=y, slopes=slopes)[0])
 
 
 @dataclass(frozen=True)
@@ -84,28 +87,31 @@ class Direct(Derivatives):
     rule: Rule
     outside: Outside
 
-    def results(self, t: Array, axis: Axis, y: Array) -> list[ShapeDtypeStruct]:
+    def results(self, y: Array, **_: object) -> list[ShapeDtypeStruct]:
         return [ShapeDtypeStruct(y.shape[1:], y.dtype)] * len(self.orders)
 
     def is_linear(self, names: set[str]) -> bool:
-        return names == {"y"} and self.rule.traits.linear
+        return self.rule.is_linear(names)
 
     def _pieces(self, axis: Axis, found: Array, y: Array) -> Pieces:
         arrays = axis.breaks, search.unevenness(axis.breaks), found, axis.at_breaks(y)
         return Pieces(*arrays, traits=self.rule.traits, outside=self.outside)
 
-    def _near(self, style: Reading, t: Array, axis: Axis, y: Array) -> list[Array]:
+    def _near(
+        self, style: Reading, t: Array, axis: Axis, y: Array, slopes: Array | None
+    ) -> list[Array]:
         if t.ndim:
-            return jax.vmap(lambda t: self._near(style, t, axis, y))(t)
+            return jax.vmap(lambda t: self._near(style, t, axis, y, slopes))(t)
         whole, t, reach = self._pieces(axis, y, y), axis.wrap(t), self.rule.reach
         piece = search.multisect(whole.breaks, search.key(t, whole.breaks))
         x, nodes = axis.slots(piece + jnp.arange(-reach, reach + 2, dtype=jnp.int32))
         y, middle = take(whole.y, nodes), slice(reach, reach + 2)
-        own = whole.only(x[middle], joining.series(x, y, self.rule)[reach], y[middle])
+        slopes = None if slopes is None else take(axis.merged(slopes), nodes)
+        own = whole.only(x[middle], joining.series(x, y, self.rule, slopes)[reach], y[middle])
         return exactly(whole, own, jnp.int32(0), t, self.orders, style)
 
-    def _whole(self, t: Array, axis: Axis, y: Array) -> list[Array]:
-        p = self._pieces(axis, joining.pieces(axis, y, self.rule, series), y)
+    def _whole(self, t: Array, axis: Axis, y: Array, slopes: Array | None) -> list[Array]:
+        p = self._pieces(axis, joining.pieces(axis, y, self.rule, series, slopes), y)
         return as_curve(p)(axis.wrap(t), self.orders)
 
     def _kernel(self, style: Reading, work: Workload, y: Array) -> Kernel:
@@ -131,8 +137,11 @@ class Knots(Prepared):
     rule: Rule = field(metadata=STATIC)
 
     def curve(self, y: Array, outside: Outside = FREE, seldom: bool = False) -> Curve:
-        operation = Direct(range(1), self.rule, outside)
-        return Curve(operation, {"axis": self.axis, "y": y}, self.x)
+        return self.through(y, None, outside)
+
+    def through(self, y: Array, slopes: Array | None, outside: Outside) -> Curve:
+        operation = Direct(range(1), self.rule._replace(sloped=slopes is not None), outside)
+        return Curve(operation, {"axis": self.axis, "y": y, "slopes": slopes}, self.x)
 
     def with_basis(self) -> Self:
         build = _band if isinstance(self.x, np.ndarray) else _band_by_jax
@@ -160,10 +169,12 @@ def _amplification(outside: Outside, t: Array, knots: Knots) -> list[Array]:
     return [jnp.abs(rows).sum(-1)]
 
 
-def _tabulated(knots: Knots, y: PyTree, axis: int, dtype: np.dtype) -> Tabulated:
-    y = take(y, knots.order, axis).astype(np.result_type(dtype, y.dtype))
+def _tabulated(knots: Knots, given: PyTree, axis: int, dtype: np.dtype) -> Tabulated:
+    y = take(given.y, knots.order, axis).astype(np.result_type(dtype, given.y.dtype))
     columns, breaks = arrays.to_columns(y, axis, knots.x.dtype), knots.axis.breaks.astype(dtype)
-    found = joining.pieces(knots.axis, columns, knots.rule, series).astype(dtype)
+    rule = knots.rule._replace(sloped=given.slopes is not None)
+    slopes = knots.columns(given.slopes, axis) if rule.sloped else None
+    found = joining.pieces(knots.axis, columns, rule, series, slopes).astype(dtype)
     return breaks, search.unevenness(breaks), found, None, knots.axis.at_breaks(y, axis)
 
 
@@ -173,7 +184,7 @@ _band_by_jax, _tabulated_by_jax = jit_auto("rule")(_band), jit_auto("axis", "dty
 class LocalNodes(NodeSet[Knots]):
     """Nodes under the local method."""
 
-    traits = Traits(piecewise=True)
+    traits = Traits(piecewise=True, sloped=True)
     degrees = range(2, 13)  # that d may be; the default is the last
     limiter: ClassVar[Limiter | None] = None
     cut: ClassVar[Cut | None] = None
@@ -199,13 +210,14 @@ class LocalNodes(NodeSet[Knots]):
     def prepare(cls, axis: Axis, order: Permutation, scheme: Scheme) -> Knots:
         return Knots(axis, order, Rule(scheme.d, cls.traits, cls.limiter, cls.cut))
 
-    def tabulate(self, y: HostOrDevice, axis: int, dtype: np.dtype, strict: bool) -> Tabulated:
-        if is_traced(self.x, y) or y.size > _ON_THE_HOST:
+    def tabulate(self, given: Samples, axis: int, dtype: np.dtype, strict: bool) -> Tabulated:
+        if is_traced(self.x, given) or given.y.size > _ON_THE_HOST:
             knots = self.prepared(dtype)
-            with at_source(self.x, y):
-                return _tabulated_by_jax(knots, y, axis, dtype)
+            with at_source(self.x, given):
+                return _tabulated_by_jax(knots, given, axis, dtype)
         with np.errstate(all="ignore"):
-            return jax.tree.map(on_device, _tabulated(self.host(), on_host(y), axis, dtype))
+            found = _tabulated(self.host(), jax.tree.map(on_host, given), axis, dtype)
+        return jax.tree.map(on_device, found)
 
     def chosen(self) -> dict[str, object]:
         return {"d": self.scheme.d, "e": None, "balanced": None, "method": self.scheme.method}

@@ -16,13 +16,17 @@ ratios are formed. With u = (t − x_k)/unit, the polynomial of node k is
 where D_j = y[window j]/S_j, s_j = unit · S_j/S_{j−1} times the fading, and −o_j is the u of the
 node that step j adds. `steps` finds these, and `multiplied` multiplies the brackets out.
 
+To pass through given slopes, each node is listed twice, and the first divided difference of the
+two is the slope.
+
 The nodes are on the first axis of every array. x is a column, and y has one for each channel.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Generic, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -50,7 +54,7 @@ class Nodes(NamedTuple, Generic[A]):
     limits: list[A]  # of the gain, for low and for high degrees
 
     @classmethod
-    def of(cls, x: A) -> "Nodes[A]":
+    def of(cls, x: A, sloped: bool = False) -> "Nodes[A]":
         """The limits follow a parabola's gain there or at a neighbour, which is a spline's."""
         xp, left, right = namespace(x), x - shifted(x, -1), shifted(x, 1) - x
         unit = arrays.constant(xp.where(left + right > 0, left + right, 1))
@@ -58,6 +62,8 @@ class Nodes(NamedTuple, Generic[A]):
         uneven = ratio(xp.where(short > 0, long, 1), xp.where(short > 0, short, 1))
         parabola = 1 + xp.maximum(uneven, xp.maximum(shifted(uneven, -1), shifted(uneven, 1))) / 2
         limits = [xp.maximum(LEAST_LIMIT, gain * parabola) for gain in (LOW_GAIN, HIGH_GAIN)]
+        if sloped:  # gains then grow as the square, and on even nodes the ends stop at degree 8
+            limits = [gain * parabola * xp.minimum(parabola, 32) for gain in (4.0, 0.45)]
         return cls(x, unit, [left / unit, right / unit], limits)
 
 
@@ -135,9 +141,17 @@ def _at_windows(runs: Runs, j: Index, move: Callable[..., PyTree]) -> PyTree:
 
 
 def steps(
-    nodes: Nodes[A], runs: Runs[A], y: A, d: int, at_windows: Callable[..., PyTree] = _at_windows
+    nodes: Nodes[A],
+    runs: Runs[A],
+    y: A,
+    d: int,
+    at_windows: Callable[..., PyTree] = _at_windows,
+    twins: Sequence[A] = (),
 ) -> Steps[A]:
-    """Grow every node's window to the degree d. A kernel may bring a faster `at_windows`."""
+    """Grow every node's window to the degree d. A kernel may bring a faster `at_windows`.
+
+    At the first of two `twins` are the width and the D that stand for their slope.
+    """
     xp, x, per_unit = namespace(nodes.x, y), nodes.x, 1 / nodes.unit
     middles: list[A] = [-nodes.gaps[0] / 2, nodes.gaps[1] / 2]
 
@@ -146,7 +160,12 @@ def steps(
         (balance, scaled, *products), (j,) = state, degree
         lower, goes_on = ratio(xp.ones_like(x), 1 + balance), runs.after > j
         scaled = xp.where(runs.after >= j, balance * lower * shifted(scaled, 1) - lower * scaled, 0)
-        shrinking = lower * widths(x, runs, j, d)  # S_lower/S
+        width = widths(x, runs, j, d)
+        if twins:
+            width, scaled = (
+                xp.where(j == 1, a + b, a) for a, b in zip((width, scaled), twins, strict=True)
+            )
+        shrinking = lower * width  # S_lower/S
         own, upper = (xp.where(goes_on, a, 1) for a in (balance * shrinking, shifted(shrinking, 1)))
 
         def pick(w: Windows[A]) -> list[A]:
@@ -159,7 +178,7 @@ def steps(
 
         # The gain is taken in the middles of the two gaps, where `products` holds S_{j−1} · π_j.
         left, right = (a * xp.sign(a) * factor for a in products)
-        limit = xp.where(j <= LOW_DEGREE, *nodes.limits)
+        limit = xp.where(j <= LOW_DEGREE * (2 if twins else 1), *nodes.limits)
         excess = ratio(xp.maximum(left, right), limit)
         excess = xp.where((j <= 2) & (excess > 1), 1, excess)  # a parabola is always kept
         z = xp.clip((excess - 1) / FADE, 0, 1)
@@ -191,6 +210,30 @@ def multiplied(s: Steps[A]) -> tuple[list[A], list[A]]:
     return scan(multiply, [nothing] * 3, [s.factor, s.offset, s.difference], reverse=True)
 
 
-def coefficients(nodes: Nodes[A], y: A, d: int, cut: Cut | None) -> list[A]:
+def _with_slopes(nodes: Nodes[A], y: A, slopes: A, d: int) -> Steps[A]:
+    """The steps of the first of each two twins. A slope counts as a rise over the mean gap."""
+    xp, (before, after) = namespace(nodes.x, y, slopes), Runs.of(nodes.x, d)
+
+    def paired(first: A, second: A | None = None) -> A:
+        return xp.stack([first, first if second is None else second], 1).reshape(
+            2 * len(first), *first.shape[1:]
+        )
+
+    gaps = nodes.gaps[0] + nodes.gaps[1]
+    width = xp.where(gaps > 0, gaps, 1) * nodes.unit / 2
+    twins = [paired(a, xp.zeros_like(a)) for a in (width, slopes * (width / 2))]
+    runs = Runs(paired(2 * before, 2 * before + 1), paired(2 * after + 1, 2 * after))
+    found = steps(jax.tree.map(paired, nodes), runs, paired(y), d, twins=twins)
+    return Steps(*(a[:, ::2] for a in found))
+
+
+def coefficients(
+    nodes: Nodes[A], y: A, d: int, cut: Cut | None, slopes: A | None = None
+) -> list[A]:
     """The coefficients of u, u² and u³, each of the shape of y."""
-    return multiplied(shortened(steps(nodes, Runs.of(nodes.x, d), y, d), cut, y))[0]
+    s = (
+        steps(nodes, Runs.of(nodes.x, d), y, d)
+        if slopes is None
+        else _with_slopes(nodes, y, slopes, d)
+    )
+    return multiplied(shortened(s, cut, y))[0]

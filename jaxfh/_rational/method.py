@@ -18,7 +18,7 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import Choices, Scheme
-from jaxfh._method import NodeSet, Tabulated, values_at, warn
+from jaxfh._method import NodeSet, Samples, Tabulated, values_at, warn
 from jaxfh._pieces.polynomial import Beyond
 from jaxfh._rational import choice, conditioning, tabulation
 from jaxfh._rational.kernels import ladder
@@ -70,8 +70,8 @@ class RationalNodes(NodeSet[Barycentric]):
             return Barycentric(axis, order, *choice.choose(axis.x, scheme))
         return Barycentric(axis, order, choice.build(axis.x, scheme))
 
-    def tabulate(self, y: HostOrDevice, axis: int, dtype: np.dtype, strict: bool) -> Tabulated:
-        return tabulation.tabulate(self, y, axis, strict)
+    def tabulate(self, given: Samples, axis: int, dtype: np.dtype, strict: bool) -> Tabulated:
+        return tabulation.tabulate(self, given.y, axis, strict)
 
     def chosen(self) -> dict[str, object]:
         scheme = self.settled()
@@ -149,4 +149,4 @@ def evaluate(t: Numbers, w: Weights, y: Numbers, *, nu: int = 0) -> Array:
 def _from_weights(t: Array, w: Weights, y: Array, nu: int) -> Array:
     dtype = arrays.working_dtype(t, w.x, y)
     line = from_paper(w) if w.x.dtype == dtype else _of(w).prepared(dtype).w
-    return values_at(t, Barycentric(line.axis, w.order, line), y, nu, 0, FREE)
+    return values_at(t, Barycentric(line.axis, w.order, line), Samples(y), nu, 0, FREE)

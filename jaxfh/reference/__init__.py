@@ -21,9 +21,9 @@ def _checked(name: str, value: ArrayLike) -> np.ndarray:
     if not callable(getattr(value, "mask", None)) and np.any(getattr(value, "mask", False)):
         raise ValueError(f"{name} has masked entries. Remove or fill them.")
     array = np.asarray(value)
-    if array.dtype.kind not in ("biufc" if name == "y" else "biuf"):
+    if array.dtype.kind not in ("biufc" if name not in ("t", "x") else "biuf"):
         raise TypeError(f"{name} must hold real numbers, though y may be complex. Convert it.")
-    whole = array.flat if name != "y" and array.dtype.kind in "iu" else ()
+    whole = array.flat if name in ("t", "x") and array.dtype.kind in "iu" else ()
     if any(int(float(k)) != int(k) for k in whole):
         raise ValueError(f"{name} has integers too large for a float. Subtract an origin.")
     return array * np.float64(1)
@@ -72,6 +72,7 @@ def interp(
     x: ArrayLike,
     y: ArrayLike,
     *,
+    slopes: ArrayLike | None = None,
     method: str = "rational",
     d: int | None = None,
     e: int | None = None,
@@ -90,6 +91,11 @@ def interp(
     t, x, y = _checked("t", t), _checked("x", x), _checked("y", y)
     if x.ndim != 1 or y.shape[:1] != x.shape:
         raise ValueError(f"x has shape {x.shape} and y {y.shape}. Give one row of y for each x.")
+    shape = t.shape + y.shape[1:]
+    if slopes is not None:
+        if method not in ("local", "adaptive") or np.shape(slopes) != y.shape:
+            raise ValueError("slopes needs the shape of y, and method = 'local' or 'adaptive'.")
+        y = np.stack([y, _checked("slopes", slopes)], 1)
     automatic = d is None and e is None and balanced is None
     d, e = _degrees(len(x), method, d, e, balanced, period)
     if method == "monotone" and y.dtype.kind == "c":
@@ -114,9 +120,10 @@ def interp(
         out = _rational.interp(flat, x, columns, d, e, balanced, period)
     else:  # the two parts of complex values are channels of their own
         parts = np.ascontiguousarray(columns, np.result_type(columns, float)).view(float)
+        parts = parts.reshape(len(x), 1 + (slopes is not None), -1)
         if period is None:
             out = _local.on_line(flat, x, parts, d, method)
         else:
             out = _local.on_circle(flat, x, parts, d, method, period)
         out = out.view(np.result_type(columns, float))
-    return out.reshape(t.shape + y.shape[1:])
+    return out.reshape(shape)

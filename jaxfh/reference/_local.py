@@ -1,4 +1,7 @@
-"""The piecewise methods, one node and one interval at a time."""
+"""The piecewise methods, one node and one interval at a time.
+
+A `table` has the axes (nodes, values and any slopes, channels).
+"""
 
 import math
 
@@ -16,36 +19,50 @@ def _kept(differences: ndarray, gains: ndarray, level: ndarray) -> ndarray:
     weights, highest = {}, count // 2 * 2
     for j in range(2, count + 1, 2):
         error = size[j] + size.get(j + 1, 0) + size.get(j + 2, 0)
-        error += size[j - 1] / 4 if j == highest > 4 else 0
+        error += size[j - 1] / 4 if j == count > 4 else 0
         weights[j] = (1.5 ** (2 * j) * error + eps**2 * (1e-5 if j == highest else 1)) ** -0.5
     shares = [sum(weights[i] for i in weights if i >= min(j, highest)) for j in range(1, count + 1)]
     z = np.clip((np.array(shares) / shares[0] - 0.05) / 0.75, 0, 1)
     return 3 * z**2 - 2 * z**3
 
 
-def _taylor(x: ndarray, y: ndarray, k: int, d: int, method: str) -> ndarray:
+def _difference(u: ndarray, y: ndarray, slopes: ndarray, spans: ndarray) -> tuple[ndarray, float]:
+    """The divided difference of y, and that of alternating signs. Twins have a slope and a span."""
+    signs = np.ones(len(u))
+    for j in range(1, len(u)):
+        twins = u[j:] == u[:-j]
+        widths = np.where(twins, spans[:-j], u[j:] - u[:-j])
+        y = np.where(twins[:, None], slopes[:-j], np.diff(y, axis=0) / widths[:, None])
+        signs = (signs[1:] + signs[:-1]) / widths
+    return y[0], signs[0]
+
+
+def _taylor(x: ndarray, table: ndarray, k: int, d: int, method: str) -> ndarray:
     """The coefficients of (t − x_k)^1, 2 and 3 at a node of a run, for each channel."""
-    n, gaps = len(x) - 1, np.diff(x)
+    n, gaps, copies = len(x) - 1, np.diff(x), table.shape[1]
     beside = [gaps[i - 1 : i + 1] for i in (k - 1, k, k + 1) if 0 < i < n]
     parabola = 1 + max((pair.max() / pair.min() for pair in beside), default=1) / 2
     unit = x[min(k + 1, n)] - x[max(k - 1, 0)]
     u, share, hopeless, steps = (x - x[k]) / unit, 1.0, False, []
     middles, previous = u[max(k - 1, 0) : k + 2] / 2, u[k : k + 1]
-    for j in range(1, min(d, n) + 1):
-        first = min(max(k - j // 2, 0), n - j)
-        window = u[first : first + j + 1]
-        factors = 1 / np.prod(window[:, None] - window + np.eye(j + 1), axis=1)
-        size, difference = np.abs(factors).sum(), factors @ (y[first : first + j + 1] - y[k])
+    spans, listed = (np.r_[0, gaps] + np.r_[gaps, 0]) / unit / 2, np.arange(n + 1).repeat(copies)
+    for j in range(1, min(d + 1, len(listed))):
+        first = min(max(k * copies - j // 2, 0), len(listed) - 1 - j)
+        own = listed[first : first + j + 1]
+        rises, slopes = table[own, 0] - table[k, 0], table[own, -1] * unit
+        difference, size = _difference(u[own], rises, slopes, spans[own])
         both = size * np.abs(np.prod(middles[:, None] - previous, axis=1))
-        excess = (j > 2) * both.max() / max(8, (16 if j <= 4 else 2) * parabola)
+        limit = max(8, (16 if j <= 4 else 2) * parabola)
+        limit = (4 if j <= 8 else 0.45) * parabola * min(parabola, 32) if copies > 1 else limit
+        excess = (j > 2) * both.max() / limit
         z = np.clip((excess - 1) / 0.4, 0, 1)
         share *= 1 - 3 * z**2 + 2 * z**3
         powers = np.r_[Polynomial.fromroots(previous).coef, 0, 0][1:4]
         steps.append((share * size * powers, difference / size, np.inf if hopeless else both.sum()))
-        previous, hopeless = window, hopeless or excess > 1e6
+        previous, hopeless = u[own], hopeless or bool(excess > 1e6)
     terms, differences, gains = map(np.array, zip(*steps, strict=True))
     if method == "adaptive" and len(steps) > 3:
-        differences = differences * _kept(differences, gains, np.abs(y[k]))
+        differences = differences * _kept(differences, gains, np.abs(table[k, 0]))
     return terms.T @ differences / unit ** np.arange(1, 4)[:, None]
 
 
@@ -99,12 +116,13 @@ def _limited(x: ndarray, y: ndarray, own: ndarray) -> ndarray:
     return safe + (theta * np.minimum(factors[:-1], factors[1:]))[:, None] * excess
 
 
-def _run(t: ndarray, x: ndarray, y: ndarray, d: int, method: str) -> list[ndarray]:
+def _run(t: ndarray, x: ndarray, table: ndarray, d: int, method: str) -> list[ndarray]:
     """The values at t on nodes without a repeat, and the slopes at the two ends."""
+    y = table[:, 0]
     if method == "linear":
         ends = (np.diff(y, axis=0) / np.diff(x)[:, None])[[0, -1]]
         return [np.stack([np.interp(t, x, column) for column in y.T], 1), *ends]
-    c = np.array([_taylor(x, y, k, d, method) for k in range(len(x))])
+    c = np.array([_taylor(x, table, k, d, method) for k in range(len(x))])
     for channel in range(y.shape[1]) if method == "monotone" else ():
         c[..., channel] = _limited(x, y[:, channel], c[..., channel])
     # Hermite's conditions on a polynomial of degree 7 in [−1, 1]: three derivatives at each end.
@@ -123,21 +141,24 @@ def _run(t: ndarray, x: ndarray, y: ndarray, d: int, method: str) -> list[ndarra
     return [out, c[0, 0], c[-1, 0]]
 
 
-def on_line(t: ndarray, x: ndarray, y: ndarray, d: int, method: str) -> ndarray:
+def on_line(t: ndarray, x: ndarray, table: ndarray, d: int, method: str) -> ndarray:
     """The curve through sorted nodes, which follows its tangents beyond them."""
-    out, slopes = np.full((len(t), y.shape[1]), np.nan, y.dtype), []
+    y, out, slopes = table[:, 0], np.full((len(t), table.shape[2]), np.nan), []
     for run in np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) == 0) + 1):
         if len(run) > 1:
             own = (t >= x[run[0]]) & (t < x[run[-1]])
-            out[own], *ends = _run(t[own], x[run], y[run], d, method)
+            out[own], *ends = _run(t[own], x[run], table[run], d, method)
             slopes += ends
+    slopes = slopes or [table[-1, -1] * (table.shape[1] - 1)]  # all nodes are the same
     for end, beyond in (0, t < x[0]), (-1, t >= x[-1]):
-        out[beyond] = y[end] + (t[beyond, None] - x[end]) * (slopes[end] if slopes else 0)
+        out[beyond] = y[end] + (t[beyond, None] - x[end]) * slopes[end]
     return out
 
 
-def on_circle(t: ndarray, x: ndarray, y: ndarray, d: int, method: str, period: float) -> ndarray:
+def on_circle(
+    t: ndarray, x: ndarray, table: ndarray, d: int, method: str, period: float
+) -> ndarray:
     """The middle of a table that is written out for many turns."""
     turns, closes = range(-(d + 2) // len(x) - 1, (d + 2) // len(x) + 3), x >= x[0] + period
     nodes = np.concatenate([np.where(closes, x[0], x) + (i + closes) * period for i in turns])
-    return on_line(t, nodes, np.tile(y, (len(turns), 1)), d, method)
+    return on_line(t, nodes, np.tile(table, (len(turns), 1, 1)), d, method)

@@ -99,7 +99,7 @@ def draw(rng, **fixed):
 
     routes = *["interp"] * 9, "table", "table", "grid", "on_grid", "grid table", "inverse"
     route = pick("route", *routes, "table on_grid", "even table", "lebesgue")
-    method = pick("method", *METHODS.get(route, ["rational"] * 2 + ["local", "monotone"]))
+    method = pick("method", *METHODS.get(route, ["rational"] * 3 + [*NODES]))
     special, rational = route in ("inverse", "even table", "lebesgue"), method == "rational"
     count = 27 if route == "even table" else pick("count", 5, 14, 21, 27)
     d = pick("d", *range(min(count, 6 if route == "even table" else 9)))
@@ -107,6 +107,7 @@ def draw(rng, **fixed):
     options = {} if pick("automatic", route != "even table", False, False) else given
     if not rational:
         options = {"method": method, "d": pick("degree", 2, 3, 4, 7, 12)}
+        options |= {"d": 1} if method == "linear" else {}
     computed = pick("computed", False, False, route != "even table")
     if pick("periodic", False, False, False, not special):
         options = (
@@ -121,7 +122,7 @@ def draw(rng, **fixed):
         wrt, narrow = "y", "txy" if narrow == "tx" else narrow
     if route == "even table":  # its nodes are concrete
         wrt, mapped = wrt.replace("x", ""), tuple(own.replace("x", "") or "y" for own in mapped)
-    if narrow == "txy" and method == "monotone":  # rounding may change the limit that is active
+    if narrow == "txy" and not NODES[method].traits.linear:  # rounding may change what is active
         wrt = wrt.strip("xy")
     call = Call(
         route=route,
@@ -265,7 +266,7 @@ def piecewise(scheme, x, y):
             terms.append(2 * s * terms[-1] - terms[-2])
         outside, tangent = (t < breaks[0]) | (t > breaks[-1]), end**n * (1 + n**2 * (end * s - 1))
         terms = jnp.where(outside[:, None], tangent, jnp.concatenate(terms, 1))
-        return jnp.einsum("tk,tkc->tc", terms, series[k])
+        return jnp.einsum("tk,tkc->tc", terms[:, : series.shape[1]], series[k])
 
     return curve
 

@@ -122,7 +122,9 @@ def test_float32_derivatives_do_not_depend_on_the_unit_of_y():
     @jax.jit
     def derivatives(y):
         f = functools.partial(adaptive, between(x).astype(np.float32), x)
-        return jnp.r_[jax.jvp(f, (y,), (step.astype(y.dtype),))[1], jax.grad(lambda y: f(y).sum())(y)]
+        return jnp.r_[
+            jax.jvp(f, (y,), (step.astype(y.dtype),))[1], jax.grad(lambda y: f(y).sum())(y)
+        ]
 
     with jax.enable_x64(False):
         got = [derivatives(y * np.float32(2.0**power)) for power in (0, -110, 100)]
