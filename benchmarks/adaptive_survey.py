@@ -42,7 +42,7 @@ def sample(kind: str, rng: Generator, x: ndarray) -> tuple[ndarray, Function]:
         "a steep rise": lambda u: np.tanh((u - place) / width),
         "a root at an end": lambda u: np.abs(u - round(place)) ** (10 * width + 0.1),
         "a kink": lambda u: smooth(u) + 3 * np.abs(u - place),
-        "a floor": lambda u: np.maximum(smooth(u), smooth(np.array([place]))),
+        "a floor": lambda u: np.maximum(smooth(u), np.quantile(smooth(x), 0.8 * place)),
         "a step": lambda u: smooth(u) + (u > place),
         "terrain": waves(rng, 200, rng.uniform(0.5, 2.5)),
     }.get(kind, smooth)
@@ -90,12 +90,12 @@ def over_the_spline(trial: Trial, method: str) -> float:
 def main() -> None:
     for method in "adaptive", "local":
         print(f"{method}: the median of 100 tables, and the fifth worst")
-        print(f"{'':18}" + "".join(f"{nodes:>16}" for nodes in NODES))
+        print(f"{'':18}" + "".join(f"{nodes:>18}" for nodes in NODES))
         everything = []
         for kind in KINDS:
             cells = [[over_the_spline(a, method) for a in trials(kind, k, 100, 1)] for k in NODES]
             texts = (f"{np.median(c):.2g}, {np.sort(c)[-5]:.2g}" for c in cells)
-            print(f"{kind:18}" + "".join(f"{text:>16}" for text in texts))
+            print(f"{kind:18}" + "".join(f"{text:>18}" for text in texts))
             everything += cells
         shares = (f"{np.mean(np.array(everything) > k):.1%} over {k}" for k in (1.2, 2))
         print(f"Of all: {', '.join(shares)}; at worst {np.max(everything):.2g}.\n")

@@ -1,4 +1,4 @@
-"""The local and the monotone method: jaxfh's time over that of interpax's cubic2."""
+"""The piecewise methods: jaxfh's time over that of interpax's cubic2."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,7 +14,9 @@ from timing import row
 
 import jaxfh
 
-local, monotone = (partial(jaxfh.interp, method=method) for method in ("local", "monotone"))
+local, adaptive, monotone = (
+    partial(jaxfh.interp, method=method) for method in ("local", "adaptive", "monotone")
+)
 
 
 def in_a_loop(f: Callable) -> Callable:
@@ -77,6 +79,24 @@ def cases() -> dict[str, tuple]:
             kept,
         ),
     }
+
+
+def adaptive_beside_monotone() -> None:
+    row("adaptive", "adaptive", "monotone", "ours/its", "compile", "monotone", "ours/its")
+    both, ts = (adaptive, monotone), jnp.asarray(RANDOM.random((1000, 100)))
+    batch, batched = (
+        (ts, xs := jnp.asarray(graded(1000, 100)), jnp.sin(5 * xs)),
+        [*map(jax.vmap, both)],
+    )
+    long = jnp.asarray(RANDOM.random(20_000)), *table(20_000)
+    compare("100 traced nodes and queries", *both, *(a[0] for a in batch))
+    compare("20,000 traced nodes and queries", *both, *long)
+    compare("the gradient of that", *(squared_gradient(f, (1, 2)) for f in both), *long)
+    compare("1000 tables, own nodes", *batched, *batch)
+    compare(
+        "1000 tables, shared nodes", *(jax.vmap(f, (0, None, 0)) for f in both), ts, xs[0], batch[2]
+    )
+    compare("scan with changing y", *map(with_changing_values, both), *table(257))
 
 
 def piecewise() -> None:

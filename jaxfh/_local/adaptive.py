@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxfh._curves.curve import Traits
-from jaxfh._engine.arrays import A, add, namespace, ratio
+from jaxfh._engine.arrays import A, add, dot, namespace, ratio
 from jaxfh._local.method import LocalNodes
 
 _GROWTH = 1.5  # of an estimate with each degree, so that terms must fall faster than that
@@ -32,23 +32,25 @@ def _shares(differences: A, gains: A) -> A:
     def column(numbers: np.ndarray) -> A:
         return xp.asarray(numbers, gains.dtype).reshape(-1, *[1] * (gains.ndim - 1))
 
-    def at(a: A, offset: int) -> A:
-        """For each of the degrees, the entry of the step so much higher; 0 if there is none."""
-        return xp.pad(a, [(0, 2), *[(0, 0)] * (a.ndim - 1)])[1 + offset : count + offset : 2]
+    def around(a: A) -> list[A]:
+        """For each of the degrees, the entries of the step before, its own, and the next two."""
+        rest = [(0, 0)] * (a.ndim - 1)
+        pairs = xp.pad(a, [(0, 2 - count % 2), *rest]).reshape(len(degrees) + 1, 2, *a.shape[1:])
+        return [pairs[:-1, 0], pairs[:-1, 1], pairs[1:, 0], pairs[1:, 1]]
 
     # The sizes are squares, in which a step counts for more than its term if it amplifies noise.
     above = xp.maximum(differences * differences / eps - 64 * eps, 0)  # what rounding may give
-    gains = xp.minimum(gains, _MOST_GAIN)
-    sizes, highest = above * (gains * gains * gains), at(gains, 2) == 0
-    errors = at(sizes, 0) + at(sizes, 1) + at(sizes, 2)
+    before, *sizes = around(above * xp.minimum(gains, _MOST_GAIN) ** 3)
+    _, missing, last, highest = (a == 0 for a in around(gains))
     # A degree with no step ahead looks back, since symmetry may make its own term 0.
-    errors += xp.where(at(gains, 1) == 0, column((degrees > 4) / 4) * at(sizes, -1), 0)
+    errors = add(sizes) + xp.where(last, column((degrees > 4) / 4) * before, 0)
     # The highest wins if no term is above rounding.
     errors = errors * column(_GROWTH ** (2 * degrees)) + xp.where(highest, 1e-5 * eps, eps)
-    weights: A = xp.where(at(gains, 0) > 0, 1 / xp.sqrt(errors), 0)
-    lower, total = xp.where(highest, 0, weights), add([*weights])
-    lacking = [column(np.arange(count) >= j) * a[None] for j, a in zip(degrees, lower, strict=True)]
-    return 1 - ratio(add(lacking), xp.where(total > 0, total, 1)[None])
+    weights: A = xp.where(missing, 0, 1 / xp.sqrt(errors))
+    total = add([*weights])
+    lower = xp.where(highest, 0, ratio(weights, xp.where(total > 0, total, 1)[None]))
+    lacks = (np.arange(count)[:, None] >= degrees).astype(gains.dtype)
+    return 1 - dot(lacks, lower.reshape(len(degrees), -1)).reshape(differences.shape)
 
 
 def _kept(differences: A, gains: A, size: A) -> A:
@@ -74,7 +76,7 @@ def cut(differences: A, gains: A, y: A) -> A:
     if len(differences) < 4:
         return differences
     xp = namespace(differences, gains)
-    size = (xp.abs(y) + 64 * xp.abs(differences).max(0))[None]  # at least that of the values used
+    size = (xp.abs(y) + 64 * add([*xp.abs(differences)]))[None]  # at least that of the values used
     kept = _kept if xp is np else _kept_by_jax
     return cast(A, kept(differences, gains, xp.where(size > 0, size, 1)))
 

@@ -42,7 +42,7 @@ LEAST_LIMIT = 8.0  # it decides the degree at the ends of even nodes, which is b
 FADE = 0.4  # a step is gone when its gain is this much over the limit
 HOPELESS = 1e6  # times the limit: from there on gains are not followed, so that they stay in range
 
-Cut = Callable[..., PyTree]  # new differences D, from (the old ones, the sums of both gains, y)
+Cut = Callable[..., PyTree]  # new differences D, from (the old ones, their `gains`, y)
 
 
 class Nodes(NamedTuple, Generic[A]):
@@ -105,7 +105,8 @@ class Steps(NamedTuple, Generic[A]):
     offset: A  # o
     difference: A  # D
     excess: A  # the gain over its limit; negative where the left gap sets it
-    left_gain: A  # in each gap; both are 0 for a step that the run is too short for
+    gains: A  # the sum of the next two; 0 for a step that the run is too short for
+    left_gain: A
     right_gain: A
     # These two go by the windows' first nodes.
     differences: A
@@ -185,8 +186,8 @@ def steps(
         faded, excess = factor * (1 - z * z * (3 - 2 * z)), xp.where(left > right, -excess, excess)
         pairs, ends = zip(products, middles, strict=True), xp.abs(excess) > HOPELESS
         products = [xp.where(ends, 0, a * factor * (offset + u)) for a, u in pairs]
-        left = xp.where((left + right == 0) & (factor > 0), HOPELESS * limit, left)
-        found = [faded, offset, difference, excess, left, right, scaled, balance]
+        gains = xp.where((left + right == 0) & (factor > 0), HOPELESS * limit, left + right)
+        found = [faded, offset, difference, excess, gains, left, right, scaled, balance]
         return [ratio(own, upper), scaled, *products], found
 
     degrees = xp.arange(1, d + 1, dtype=np.int32)
@@ -195,7 +196,7 @@ def steps(
 
 def shortened(s: Steps[A], cut: Cut | None, y: A) -> Steps[A]:
     """The steps, as a rule that looks at the data leaves them."""
-    return s._replace(difference=cut(s.difference, s.left_gain + s.right_gain, y)) if cut else s
+    return s._replace(difference=cut(s.difference, s.gains, y)) if cut else s
 
 
 def multiplied(s: Steps[A]) -> tuple[list[A], list[A]]:

@@ -14,8 +14,8 @@ from jaxfh._axes.axis import Axis
 from jaxfh._engine.arrays import Flag
 from jaxfh._inputs.options import Scheme
 from jaxfh._local import joining, taylor
+from jaxfh._local.adaptive import AdaptiveNodes
 from jaxfh._local.joining import Rule
-from jaxfh._local.method import LocalNodes
 from jaxfh._method import NodeSet
 from jaxfh._rational import choice, quotient
 from jaxfh._rational.kernels.dispatch import Barycentric
@@ -123,11 +123,11 @@ def _beyond(values: ndarray, left: ndarray, right: ndarray) -> ndarray:
 
 
 def _other_method(axis: Axis, y: ndarray, is_complex: bool, name: str) -> str:
-    """The remedy for a ruin, which depends on whether the local curve strays too."""
-    series = joining.pieces(axis, y, Rule(_ORDER, LocalNodes.traits))
+    """The remedy for a ruin, which depends on whether the adaptive curve strays too."""
+    series = joining.pieces(axis, y, Rule(_ORDER, AdaptiveNodes.traits, cut=AdaptiveNodes.cut))
     values, ends = chebvander([-0.5, 0, 0.5], 7) @ series, axis.at_breaks(y)[:, None]
     if not (_beyond(values, ends[:-1], ends[1:]) > RUINOUS * _sizes(y, is_complex)).any():
-        return 'Pass method="local", which suits rough tables.'
+        return f'Pass method="{"adaptive" if name == "x" else "local"}", which suits rough tables.'
     if name != "x":  # a grid
         return 'Make nodes that almost coincide equal or thin them out, and pass method="local".'
     parts = ", with the real and imaginary parts as two channels" * is_complex

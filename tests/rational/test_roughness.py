@@ -18,15 +18,14 @@ CHANNELS = np.stack([1e6 * EXACT, EXACT + 1j * ROUNDED])[:, ::-1]
 
 
 def test_the_warning_shows_the_place_and_the_remedy_at_the_users_line():
-    with pytest.warns(jaxfh.ConditioningWarning, match='method="local"') as caught:
+    with pytest.warns(jaxfh.ConditioningWarning, match='method="adaptive"') as caught:
         r = jaxfh.Interpolator(GAP, ROUNDED)
     (warning,) = caught
     t, value = map(float, re.search(r"at (\S+) it is (\S+),", str(warning.message)).groups())
     assert (t, warning.filename) == (99.5, __file__)
     assert value == pytest.approx(float(r(t)), rel=0.01, abs=0)
-    assert (
-        abs(jaxfh.interp(t, GAP, ROUNDED, method="local") - 14.13) < 0.3 < 10 < abs(value - 14.13)
-    )
+    assert abs(jaxfh.interp(t, GAP, ROUNDED, method="adaptive") - 14.13) < 0.1
+    assert abs(value - 14.13) > 10
 
 
 @pytest.mark.parametrize(
