@@ -26,10 +26,10 @@ def main() -> None:
     x, t = np.r_[0.0:19, 26:57], np.linspace(0, 56, 2001)
     y = truth(x).round(2)
     with warnings.catch_warnings(action="ignore", category=jaxfh.ConditioningWarning):
-        methods = "rational", "local", "monotone"
+        methods = "rational", "adaptive", "local", "monotone"
         curves = {f'method="{m}"': jaxfh.interp(t, x, y, method=m) for m in methods}
     curves["cubic spline"] = CubicSpline(x, y)(t)
-    figure, panels = plt.subplots(1, 4, figsize=(11, 2.5), sharey=True, layout="constrained")
+    figure, panels = plt.subplots(1, 5, figsize=(12, 2.3), sharey=True, layout="constrained")
     for i, (panel, (name, curve)) in enumerate(zip(panels, curves.items(), strict=True)):
         panel.plot(t, curve, color=f"C{i}")
         panel.plot(x, y, "k.", markersize=4)

@@ -36,13 +36,15 @@ class Interpolator(Solvable, Frozen):
 
     Args:
         x: Real nodes in any order, of shape (n+1,). The rational method needs distinct ones;
-            in the others a repeated node splits the curve.
+            in the others a repeated node splits the curve, and one of +inf is padding.
         y: Real or complex values, with the nodes along `axis`.
-        method: "rational" is Floater–Hormann with end correction, for smooth tables. "local"
-            is piecewise, for rough ones. "monotone" also stays between neighbouring values,
-            which must be real. The last two take neither `e` nor `balanced`.
+        slopes: dy/dx at the nodes, of the shape of y, for "adaptive" and "local".
+        method: "rational", the paper's, for exact smooth samples; "adaptive" for any other
+            table that is given; "local" for values that are trained or fitted; "monotone" where
+            overshoot is forbidden; "linear" where the model says so. All but the first are
+            piecewise, and take neither `e` nor `balanced`.
         d: The degree of the local polynomials, up to min(n, 64). Default: min(12, n). In the
-            piecewise methods it is the highest degree, from 2 to 12.
+            piecewise methods it is the highest degree, from 2 to 12, or 1 for "linear".
         e: The extra polynomials at each end, up to d. Default: 4 if d ≥ 8, else 0.
         balanced: False for the paper's weights, True for balanced ones, which suit graded
             nodes. None is False if d or e is given, and else lets the nodes decide.
@@ -154,7 +156,7 @@ class Interpolator(Solvable, Frozen):
 
         It lies between the two nodes whose values bracket v. Beyond the range of y, "clamp"
         gives the end node, "linear" follows the tangent, and the other settings give NaN.
-        With the monotone method y may have flat stretches, and the smallest such t is given.
+        With "monotone" or "linear" y may have flat stretches, and the smallest t is given.
 
         Example:
             >>> x = np.linspace(0, 2, 65)

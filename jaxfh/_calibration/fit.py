@@ -49,7 +49,7 @@ def fit(
 
     Args:
         x: The nodes, as for `Interpolator`, with its `d`, `e`, `balanced` and `period`.
-        method: "rational" or "local".
+        method: "rational", "local" or "linear".
         extrapolate: As for `Interpolator`. It holds for observations beyond the nodes too.
         t: Where the observations were made, of any shape.
         observed: Real or complex, of shape t.shape + channels.

@@ -28,7 +28,7 @@ class GridInterpolator(Grid, Frozen):
     Args:
         axes: The nodes of each dimension, as x of `Interpolator`.
         values: Of shape (len(axes[0]), len(axes[1]), …) + channels.
-        method: "rational" or "local"; one for all axes, or one for each.
+        method: "rational", "local" or "linear"; one for all axes, or one for each.
         d, e, balanced, period: As for `Interpolator`; one for all axes, or one for each.
         extrapolate: As for `Interpolator`, along each axis that has ends. A tuple is a pair
             for below and above, and a list holds one setting for each axis.

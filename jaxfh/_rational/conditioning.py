@@ -70,7 +70,7 @@ def of_nodes(nodes: NodeSet[Barycentric]) -> str | None:
         f"d={d}, e={scheme.e}, balanced={balanced} is ill-conditioned on the nodes {nodes.name}: "
         f"the Lebesgue constant, by which errors in the values are amplified, is {size}. "
         f"{_remedy(w.x, scheme)}; or thin out nodes that almost coincide, or let "
-        'jaxfh.select_degrees choose, or pass method="local" unless y steps between such nodes.'
+        'jaxfh.select_degrees choose, or pass method="adaptive" unless y steps between them.'
     )
 
 
