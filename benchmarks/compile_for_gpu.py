@@ -72,7 +72,7 @@ def main() -> None:
         check("a 3-D GridTable", lambda points: table(points), (M, 3)),
     ]
     long, small = [(M,), (100_000,), (100_000,)], [(M // 128, 128)] * 3
-    for method in "local", "monotone":
+    for method in "local", "adaptive", "monotone":
         f = partial(jaxfh.interp, method=method)
         results += [
             check(f"{method}, 100,000 nodes", f, *long),
@@ -81,6 +81,14 @@ def main() -> None:
             check("  their gradient in x and y", squares(jax.vmap(f), (1, 2)), *small),
             check("  shared nodes", jax.vmap(f, (0, None, 0)), small[0], (128,), small[0]),
             check("  a scan, and its gradient", squares(partial(walk, f), 1), *one[1:]),
+        ]
+    for method in "local", "adaptive", "monotone", "linear":
+        grid = partial(jaxfh.GridInterpolator, [np.linspace(0, 1, 48)] * 3, method=method)
+        f, shapes = (lambda values, points, g=grid: g(values)(points)), [(48, 48, 48), (M, 3)]
+        results += [
+            check(f"{method}, a grid of 48³", f, *shapes),
+            check("  its gradient in the values", squares(f, 0), *shapes),
+            check("  one point, and its gradient", squares(f, (0, 1)), shapes[0], (3,)),
         ]
     raise SystemExit(not all(results))
 

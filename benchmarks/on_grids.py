@@ -1,5 +1,6 @@
-"""Grids and their tables beside interpax's cubic2."""
+"""Grids and their tables beside interpax's splines."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,7 +8,9 @@ import interpax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from in_models import HEADINGS, compare
 from jax import Array
+from jax.scipy.interpolate import RegularGridInterpolator
 from problems import RANDOM
 from timing import best, compiled, ms, row, seconds
 
@@ -27,6 +30,52 @@ def cubic(spline: Any, points: Array) -> Array:
     return spline(*points.T)
 
 
+def walk(f: Callable, start: Array, length: int = 10_000) -> Array:
+    """Points one at a time, each of which depends on the last."""
+
+    def step(point: Array, _: None) -> tuple[Array, None]:
+        return (point + start + 0.01 * f(point)) % 1.0, None
+
+    return jax.lax.scan(step, start, length=length)[0]
+
+
+def traced_values(shape: tuple[int, ...]) -> None:
+    """The piecewise methods beside interpax's cubic, and a gradient beside JAX's multilinear one."""
+    axes = [np.linspace(0, 1, n) for n in shape]
+    values, points = (
+        jnp.sin(7 * sum(np.ix_(*axes))),
+        jnp.asarray(RANDOM.random((10**5, len(shape)))),
+    )
+
+    def ours(method: str) -> Callable:
+        return jaxfh.GridInterpolator(axes, values, method=method).with_values
+
+    def spline(values: Array) -> Callable:
+        kind = interpax.Interpolator2D if len(shape) == 2 else interpax.Interpolator3D
+        return lambda points, f=kind(*axes, values, method="cubic"): f(*points.T)  # noqa: B008
+
+    def multilinear(values: Array) -> Callable:
+        return lambda point: RegularGridInterpolator(axes, values)(point)[0]
+
+    def scan(grid: Callable) -> Callable:
+        return lambda values: walk(grid(values), points[0], 500).sum()
+
+    def at_once(grid: Callable) -> Callable:
+        return lambda values, points: grid(values)(points)
+
+    row(f"traced values, {shape}", *HEADINGS)
+    for method in "local", "adaptive", "monotone", "linear":
+        compare(f"{method}, 500 steps", scan(ours(method)), scan(spline), values)
+        compare("  100,000 points", at_once(ours(method)), at_once(spline), values, points)
+    gradients = (jax.grad(scan(grid)) for grid in (ours("local"), multilinear))
+    compare("local, the gradient of 500 steps", *gradients, values)
+
+
+def grid_methods() -> None:
+    traced_values((512, 512))
+    traced_values((48, 48, 48))
+
+
 def grids() -> None:
     def loss(values: Array, g: jaxfh.GridInterpolator, points: Array) -> Array:
         return (g.with_values(values)(points) ** 2).sum()
@@ -40,12 +89,6 @@ def grids() -> None:
 
 
 def grid_tables() -> None:
-    def walk(f: Any, start: Array) -> Array:
-        def step(point: Array, _: None) -> tuple[Array, None]:
-            return (point + start + 0.01 * f(point)) % 1.0, None
-
-        return jax.lax.scan(step, start, length=10_000)[0]
-
     row(
         "grid tables: 10^5 points",
         "first build",

@@ -16,7 +16,7 @@ import scipy
 from cliffs import eager, many_channels, periods, strays, table_gradients
 from compiling import compiling, squared_gradient
 from in_models import batches, loops
-from on_grids import grid_accuracy, grid_tables, grids
+from on_grids import grid_accuracy, grid_methods, grid_tables, grids
 from piecewise import adaptive_beside_monotone, piecewise
 from problems import RANDOM, jittered, problem
 from scipy.interpolate import FloaterHormannInterpolator
@@ -140,7 +140,7 @@ def scale() -> None:
 def main() -> None:
     curves = values, gradients, tables, table_uses, periodic, loops, batches, compiling, piecewise
     cliffs = periods, strays, many_channels, table_gradients, eager
-    others = adaptive_beside_monotone, grids, grid_tables, grid_accuracy, scale
+    others = adaptive_beside_monotone, grids, grid_methods, grid_tables, grid_accuracy, scale
     sections = {f.__name__: f for f in (*curves, *cliffs, *others)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; default: all")

@@ -28,10 +28,14 @@ from jaxfh._engine.pytrees import Public, PyTree, cached
 from jaxfh._engine.sharding import around, jit_auto, spec_of
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.options import Choices, Extrapolate, Scheme
-from jaxfh._pieces.polynomial import Band, Beyond
+from jaxfh._pieces.band import Kind, Reader, Window
+from jaxfh._pieces.polynomial import Beyond
 
 Tabulated = tuple[Array, Array, Array, PyTree, Array]  # the leaves of a `Table`
 _P = TypeVar("_P", bound="Prepared")
+
+
+PROBED = np.array([0.3, 0.7])  # the places in an interval at which `amplifying` looks
 
 
 class Samples(NamedTuple):
@@ -50,7 +54,10 @@ class Prepared:
 
     axis: Axis
     order: Permutation
-    band: Band | None = field(default=None, kw_only=True)  # a piecewise basis, once it is built
+    # A piecewise method has these `with_basis`. Another is its own reader, with all nodes at once.
+    reader: Reader | None = field(default=None, kw_only=True)
+    slots: HostOrDevice | None = field(default=None, kw_only=True)  # their nodes, if they differ
+    kind: ClassVar[Kind] = "linear"
 
     @property
     def x(self) -> Array:
@@ -85,11 +92,21 @@ class Prepared:
         return self.curve(y, outside)
 
     def with_basis(self) -> Self:
-        """The same, with all that the methods below need. They are only for a linear method."""
+        """The same, with all that grids and the methods below need."""
         return self
 
+    @property
+    def width(self) -> int:
+        """As of a `Reader`."""
+        return len(self.x)
+
+    def window(self, t: Array, nu: int, outside: Outside) -> Window:
+        """As of a `Reader`."""
+        first = jnp.zeros(t.shape, jnp.int32)
+        return Window(self.basis(t, range(nu, nu + 1), outside)[0], first, None, first)
+
     def basis(self, t: Array, orders: range, outside: Outside = FREE) -> list[Array]:
-        """Derivatives of the `continued` basis functions, for use within `as_primitive`."""
+        """Derivatives of the `continued` basis of a linear method, for use in `as_primitive`."""
         raise NotImplementedError
 
     def lebesgue(self, t: Array, shift: Array, outside: Outside = FREE) -> Array:
@@ -189,6 +206,10 @@ class NodeSet(Generic[_P]):
     def warn_of_values(self, y: HostOrDevice, axis: int) -> None:
         """Warn if concrete values do not."""
 
+    def amplifying(self) -> np.ndarray:
+        """Some rows of the basis of concrete sorted nodes, with those that amplify the most."""
+        return np.zeros((0, len(self.x)))
+
     # What all methods share.
 
     @classmethod
@@ -207,11 +228,11 @@ class NodeSet(Generic[_P]):
             return on_host(self.x) < np.inf
         return np.full(len(self.x), not may_pad)
 
-    def require_ordered(self, y: HostOrDevice) -> None:
+    def require_ordered(self, y: HostOrDevice, name: str = "y") -> None:
         """Raise for complex values if the method needs to compare them."""
         if self.traits.monotone and not self.traits.linear and y.dtype.kind == "c":
             raise TypeError(
-                f"y is complex, but method = '{self.scheme.method}' needs values that have an "
+                f"{name} is complex, but method = '{self.scheme.method}' needs values that have an "
                 "order. Pass method='adaptive', or the real and imaginary parts as two channels."
             )
 
@@ -220,17 +241,19 @@ class NodeSet(Generic[_P]):
         periodic, narrow = bool(self.scheme.period), self.x.dtype == np.float32
         return Outside.of(extrapolate, self.traits.piecewise, periodic, narrow)
 
-    def host(self) -> _P:
+    def host(self, basis: bool = False) -> _P:
         """Concrete nodes prepared by NumPy in float64, which needs no compilation."""
 
         def compute() -> _P:
             x, period = on_host(self.x), self.scheme.period
             with np.errstate(all="ignore"):
+                if basis:
+                    return self.host().with_basis()
                 axis, order = arrange(x.astype(float), period, x.dtype, self.traits.piecewise)
                 needed = (np.diff(index := np.asarray(order, np.int32)) != 1).any()
                 return self.prepare(axis, index if needed else None, self.scheme)
 
-        return cached(self._cache, "host", (), compute)
+        return cached(self._cache, ("host", basis), (), compute)
 
     def by_jax(self, dtype: np.dtype, ascending: bool = False) -> _P:
         """The nodes prepared afresh by JAX. They may be known to be `ascending`."""
@@ -243,8 +266,8 @@ class NodeSet(Generic[_P]):
             if is_traced(self.x):
                 return self.prepared(dtype).with_basis() if basis else self.by_jax(dtype)
             with np.errstate(all="ignore"):
-                found = self.host().with_basis() if basis else self.host()
-                return jax.tree.map(on_device, _cast(jax.tree.map(np.asarray, found), dtype))
+                found = jax.tree.map(np.asarray, self.host(basis))
+                return jax.tree.map(on_device, _cast(found, dtype))
 
         return cached(self._cache, (dtype, basis), self.x, compute)
 

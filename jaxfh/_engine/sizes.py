@@ -14,6 +14,8 @@ FEW_CELLS = 96  # nodes, up to which the plain formula samples their cells as fa
 FEW_NODES = 2**10  # of all members, up to which weights are built in the fewest operations
 FEW_SEARCHES = 2**11  # in a table, up to which storing its values and slopes gains nothing
 FEW_QUERIES = 8  # for each table: too few to fill a vector register
+LAID_OUT = 2**25  # numbers, up to which a whole grid may be expanded for many points
+DENSE = 32  # windows in a grid, up to which its gradient is faster as a product of full matrices
 FEW_POINTS = 64  # on a grid, up to which the kernels that compile quickest serve
 
 # Tiles on the CPU, whose temporaries stay under 32 MiB. Beyond that size glibc maps fresh pages
@@ -25,6 +27,7 @@ COEFFICIENTS = 2**20  # that a table's queries gather, under autodiff
 POINTS = 2**15  # on a grid's table
 SEARCHES = 2**15  # of an inverse, in which a slow query delays only its own tile
 NODES = 2**13  # of all members whose weights are built together
+EXPANSIONS = 2**15  # Taylor polynomials of a grid that are found together
 KNOTS = 2**14  # values of all members whose local pieces are built together
 
 # Steps within a sum of fractions.

@@ -13,21 +13,23 @@ from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine.arrays import HostOrDevice
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
-from jaxfh._inputs.conversion import Queries
+from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.options import Extrapolate, Scheme
 from jaxfh._method import NodeSet
 
 Settings = Extrapolate | list[Extrapolate]
 
 
-def value_array(values: object, nodes: Sequence[HostOrDevice]) -> HostOrDevice:
+def value_array(values: object, nodes: Sequence[NodeSet]) -> HostOrDevice:
     """Values of the right shape, unchecked for finiteness."""
-    array, shape = inputs.floats("values", values, real=False), tuple(map(len, nodes))
+    array, shape = inputs.floats("values", values, real=False), tuple(len(a.x) for a in nodes)
     if array.shape[: len(shape)] != shape:
         raise ValueError(
             f"values has shape {array.shape}, which does not start with the lengths of the axes, "
             f"{shape}. Order its dimensions as the axes, as np.meshgrid does with indexing='ij'."
         )
+    for axis in nodes:
+        axis.require_ordered(array, "values")
     return array
 
 
@@ -98,6 +100,12 @@ class Grid:
     period: tuple[float | None, ...]
     method: tuple[Method, ...]
     _node_sets: tuple[NodeSet, ...] | None = None
+
+    def __call__(self, points: Numbers, nu: Sequence[int] | None = None) -> Array:
+        raise NotImplementedError
+
+    def on_grid(self, *coordinates: Numbers, nu: Sequence[int] | None = None) -> Array:
+        raise NotImplementedError
 
     def _nodes(self) -> tuple[NodeSet, ...]:
         if self._node_sets is not None:

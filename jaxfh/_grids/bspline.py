@@ -5,13 +5,20 @@ k − 1 more beyond each end, so cell i lies between knots[i + k − 1] and knot
 """
 
 import math
+from dataclasses import dataclass, field
+from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfh._axes import search
+from jaxfh._curves.extrapolation import Outside, clip, continued
 from jaxfh._engine.arrays import A, Index, dot, namespace, take
 from jaxfh._engine.primitive import linalg
+from jaxfh._engine.pytrees import STATIC
+from jaxfh._pieces.band import Kind, Window
 
 Pair = tuple[Array, Array]
 _BLOCK = 16  # rows of the banded system that are eliminated together; at least the order
@@ -57,6 +64,48 @@ def even_values(fraction: Array, order: int, nu: int) -> Array:
         column = values(knots, 0, start, order, nu + power) / math.factorial(power)
         out = out * fraction + column.astype(fraction.dtype).reshape(-1, *[1] * fraction.ndim)
     return out
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Splines:
+    """The `Reader` of an axis of B-splines. With the order 1 it has a single node."""
+
+    knots: Array
+    width: int = field(metadata=STATIC)  # their order
+    even: bool = field(metadata=STATIC)
+    kind: ClassVar[Kind] = "linear"
+
+    @property
+    def breaks(self) -> Array:
+        """The edges of the cells."""
+        return self.knots[self.width - 1 : len(self.knots) - self.width + 1]
+
+    def window(self, t: Array, nu: int, outside: Outside) -> Window:
+        """For the nu-th derivative of the `continued` spline."""
+        edges, order, inside = self.breaks, self.width, clip(t, self.breaks)
+        if order == 1:
+            cell = jnp.zeros(t.shape, jnp.int32)
+            return Window((float(nu == 0) + 0 * inside)[..., None], cell, None, cell)
+        if self.even:
+            cell = search.index_below(search.position(inside, edges), len(edges) - 2)
+        else:
+            cell = search.bisect(edges, inside)
+
+        def at(t: Array, orders: range) -> list[Array]:
+            t = clip(t, edges)
+            if self.even:
+                fraction = search.position(t, edges) - cell.astype(t.dtype)
+                stretch = [(len(edges) - 1) / (edges[-1] - edges[0])]
+                rows = [
+                    math.prod(stretch * k, start=even_values(fraction, order, k)) for k in orders
+                ]
+            else:
+                rows = [values(self.knots, cell, t, order, k) for k in orders]
+            return [jnp.moveaxis(a, 0, -1) for a in rows]
+
+        (rows,) = continued(at, t, edges, range(nu, nu + 1), outside, piecewise=True)
+        return Window(rows, cell, None, cell)
 
 
 def _site_layout(cells: int, order: int) -> tuple[np.ndarray, np.ndarray]:

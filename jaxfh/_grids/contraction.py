@@ -1,4 +1,7 @@
-"""Jitted evaluation of a tensor product, at scattered points or on another grid."""
+"""Jitted evaluation of a tensor product, at scattered points or on another grid.
+
+A grid with only rational axes has no windows to speak of, and is contracted as a whole.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,23 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh._curves.extrapolation import Outside, filled
+from jaxfh._curves.extrapolation import filled
 from jaxfh._engine.arrays import dot, from_columns, nan_unless, take, to_columns, total
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.sharding import Spec, jit_auto, spec_of, without
+from jaxfh._grids import tensor_product
+from jaxfh._grids.factor import Factor, laid_out, real_table
+from jaxfh._grids.tensor_product import Arrays, Orders, Outsides
 from jaxfh._method import Prepared
 
-# One entry for each axis of the grid.
 Axes = Sequence[Prepared]
-Arrays = Sequence[Array]
-Orders = tuple[int, ...]  # of the derivative
-Outsides = tuple[Outside, ...]
-
-
-def real_table(values: Array, ndim: int, dtype: np.dtype) -> Array:
-    """The values with one axis of real columns in place of their channels."""
-    columns = to_columns(lax.collapse(values, 0, ndim), 0, dtype)
-    return columns.reshape(*values.shape[:ndim], columns.shape[1])
 
 
 def finished(out: Array, ts: Arrays, ends: Arrays, rules: Outsides, nu: Orders, y: Array) -> Array:
@@ -56,7 +52,10 @@ def _contract(nu: Orders, rules: Outsides, ts: Arrays, axes: Axes, table: Array)
 
 
 def columns_at(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outsides) -> Array:
-    """Contract the values with each axis's basis, for a tile of points at a time."""
+    """Real columns at points. Fill values and NaN are left to `finished`."""
+    if any(axis.reader for axis in axes):
+        ts = [axis.axis.wrap(t) for axis, t in zip(axes, ts, strict=True)]
+        return tensor_product.at_points(ts, [*map(Factor.of, axes)], values, nu, rules)
     table = real_table(values, len(axes), ts[0].dtype)
     for i, axis in enumerate(axes):
         table = take(table, axis.order, i)
@@ -82,6 +81,10 @@ def at_points(points: Array, axes: Axes, values: Array, nu: Orders, rules: Outsi
 def columns_on_grid(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outsides) -> Array:
     """Interpolate along one axis after another. Fill values and NaN are left to `finished`."""
     out = real_table(values, len(axes), ts[0].dtype)
+    if any(axis.reader and axis.reader.kind != "linear" for axis in axes):
+        ts = [axis.axis.wrap(t) for axis, t in zip(axes, ts, strict=True)]
+        factors, table = laid_out([*map(Factor.of, axes)], out)
+        return tensor_product.on_grid(ts, factors, table, nu, rules)
     for i, axis in reversed(list(enumerate(axes))):
         curve = axis.curve(take(to_columns(out, i, out.dtype), axis.order), rules[i])
         out = from_columns(curve(ts[i], range(nu[i], nu[i] + 1))[0], out, i)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,6 +18,7 @@ from jaxfh._engine.unstable import at_source
 from jaxfh._grids import arguments, contraction, spline_table
 from jaxfh._grids.arguments import Grid
 from jaxfh._grids.spline_table import GridTable
+from jaxfh._grids.straying import warn_of_straying
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
@@ -28,7 +31,7 @@ class GridInterpolator(Grid, Frozen):
     Args:
         axes: The nodes of each dimension, as x of `Interpolator`.
         values: Of shape (len(axes[0]), len(axes[1]), …) + channels.
-        method: "rational", "local" or "linear"; one for all axes, or one for each.
+        method: As for `Interpolator`; one for all axes, or one for each.
         d, e, balanced, period: As for `Interpolator`; one for all axes, or one for each.
         extrapolate: As for `Interpolator`, along each axis that has ends. A tuple is a pair
             for below and above, and a list holds one setting for each axis.
@@ -61,13 +64,11 @@ class GridInterpolator(Grid, Frozen):
             )
         given = {"d": d, "e": e, "balanced": balanced, "period": period, "method": method}
         choices = [options.per_axis(name, value, len(axes)) for name, value in given.items()]
-        for own in choices[-1]:
-            registry.require_linear(own, "a grid")
         nodes = tuple(
             registry.checked(x, Choices(*own), f"axes[{i}]")
             for i, (x, *own) in enumerate(zip(axes, *choices, strict=True))
         )
-        array = arguments.value_array(values, [axis.x for axis in nodes])
+        array = arguments.value_array(values, nodes)
         used = reduce(np.logical_and.outer, (axis.in_use() for axis in nodes))
         used = used.reshape(used.shape + (1,) * (array.ndim - used.ndim))
         inputs.require_finite("values", array, used)
@@ -76,6 +77,8 @@ class GridInterpolator(Grid, Frozen):
             agreed = agreeing(axis.x, seen, axis.scheme.period, i, f"values along axis {i}")
             axis.warn_of_values(seen, i)
             array = array if agreed is seen else agreed
+        if not is_traced(array):
+            warn_of_straying(nodes, on_host(array))
         schemes = _by_field([axis.scheme for axis in nodes])
         self._set(
             axes=tuple(axis.x for axis in nodes),
@@ -110,13 +113,14 @@ class GridInterpolator(Grid, Frozen):
 
     def with_values(self, values: Numbers) -> "GridInterpolator":
         """The same axes and options with new values, of which only the shape is checked."""
-        array = on_device(arguments.value_array(values, [axis.x for axis in self._nodes()]))
+        array = on_device(arguments.value_array(values, self._nodes()))
         return self._of(**self._attributes() | {"values": array, "_node_sets": self._node_sets})
 
     def tabulate(self, oversample: int = 2) -> GridTable:
         """A B-spline through this interpolant on a grid `oversample` times as fine.
 
-        Along a local axis the table is exact, and `oversample` has no effect.
+        Along a piecewise axis the table is exact, and `oversample` has no effect. With a monotone
+        axis nothing is built ahead, and the table only holds the grid.
 
         Raises:
             ValueError: If its coefficients would take more than 1 GiB.
@@ -125,6 +129,10 @@ class GridInterpolator(Grid, Frozen):
         if oversample < 1:
             raise ValueError(f"oversample = {oversample} is out of range. Pass 1 or more.")
         nodes, (axes, values) = self._nodes(), self._prepared()
+        if any(axis.reader and axis.reader.kind == "limited" for axis in axes):
+            with at_source(self):
+                grid, ones = jax.tree.map(jnp.copy, self), (1,) * len(axes)  # it may be donated
+            return GridTable._unflatten((oversample, ones, (False,) * len(axes)), (grid, (), None))
         plans = spline_table.plan(nodes, values, oversample, axes[0].x.dtype)
         given = tuple(axis.x.dtype for axis in nodes)
         with at_source(self):
@@ -152,7 +160,7 @@ class GridInterpolator(Grid, Frozen):
     def _prepared(self, *queries: Queries) -> tuple[contraction.Axes, HostOrDevice]:
         """The axes for these queries, and the values."""
         nodes = self._nodes()
-        values = arguments.value_array(self.values, [axis.x for axis in nodes])
+        values = arguments.value_array(self.values, nodes)
         dtype = working_dtype(*queries, values, *(axis.x for axis in nodes))
         return [axis.prepared(dtype, basis=True) for axis in nodes], values
 

@@ -1,12 +1,13 @@
-"""The table of a grid: the B-spline through its samples on a finer grid.
+"""The table of a grid: all that can be worked out before the points are known.
 
-It hands queries beyond its ends to the grid itself.
+Along a rational axis it is the B-spline through samples on a finer grid, and hands queries beyond
+its ends to the grid itself. Along a piecewise one it is exact.
 """
 
 import math
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +17,22 @@ from jax import Array, lax
 from jaxfh._axes.axis import wrap
 from jaxfh._curves.extrapolation import FREE
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_host, take, working_dtype
-from jaxfh._engine.primitive import as_primitive, bind
-from jaxfh._engine.pytrees import Frozen
+from jaxfh._engine.primitive import as_primitive
+from jaxfh._engine.pytrees import Frozen, cached
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._engine.workarounds import patched
-from jaxfh._grids import arguments, bspline, contraction
+from jaxfh._grids import arguments, bspline, contraction, tensor_product
 from jaxfh._grids.arguments import Grid
-from jaxfh._grids.contraction import Arrays, Axes, Orders, Outsides, spec_at_points, spec_on_grid
-from jaxfh._grids.tensor_product import AxisKnots, Spline, SplineAxis, axis_edges, spline_on_grid
+from jaxfh._grids.bspline import Splines
+from jaxfh._grids.contraction import Axes, spec_at_points, spec_on_grid
+from jaxfh._grids.factor import Factor, laid_out, real_table
+from jaxfh._grids.tensor_product import Arrays, Orders, Outsides
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._method import NodeSet, Prepared
+from jaxfh._pieces.band import Band, Expander, Spacing, spacing_of
 
+# The knots of B-splines; or the breaks and `series` of a band, and its `start` if it has one.
+AxisKnots = Array | tuple[Array, ...]
 MOST_BYTES = 2**30  # of coefficients; building takes about four times as much
 _MARGIN = 64  # cells, over which the ends' influence on a periodic spline decays to rounding
 
@@ -49,6 +55,11 @@ def _is_even(nodes: NodeSet, dtype: np.dtype) -> bool:
     return bool(apart <= 4 * np.finfo(dtype).eps * min(np.abs(x).max(), 8 * (x[-1] - x[0])))
 
 
+def _band(nodes: Prepared) -> Band:
+    """What reads a piecewise axis once it is `laid_out`."""
+    return nodes.reader if isinstance(nodes.reader, Band) else cast(Expander, nodes.reader).corners
+
+
 def plan(
     axes: Sequence[NodeSet], values: HostOrDevice, oversample: int, dtype: np.dtype
 ) -> tuple[AxisPlan, ...]:
@@ -56,8 +67,10 @@ def plan(
     order, plans = 8 if len(axes) <= 2 else 6, []
     for nodes in axes:
         intervals = len(nodes.x) - (nodes.scheme.period is None)
-        if band := nodes.prepared(dtype, basis=True).band:  # its coefficients are the values
-            plans.append(AxisPlan(band.series.shape[2], 1, len(band.nodes), False))
+        if (found := nodes.prepared(dtype, basis=True)).reader:
+            band, slots = _band(found), found.x if found.slots is None else found.slots
+            length = len(band.breaks) * band.width // 2 if band.start is None else len(slots)
+            plans.append(AxisPlan(band.width, 1, length, False))
         elif intervals == 0:
             plans.append(AxisPlan(1, 1, 1, True))
         else:
@@ -77,10 +90,11 @@ def plan(
 
 
 def _along_first_axis(nodes: Prepared, plan: AxisPlan, columns: Array) -> tuple[AxisKnots, Array]:
-    """The knots, and the coefficients for each column of sorted values."""
-    if band := nodes.band:
-        pieces = nodes.axis.breaks, band.series, band.start.astype(nodes.x.dtype)
-        return pieces, take(nodes.axis.merged(columns), band.nodes) + 0 * nodes.x[0]
+    """The knots, and the coefficients for each column of a table that is `laid_out`."""
+    if nodes.reader:
+        band = _band(nodes)
+        start = () if band.start is None else (band.start.astype(nodes.x.dtype),)
+        return (band.breaks, band.series, *start), columns
     if plan.order == 1:
         return nodes.x, columns + 0 * nodes.x[0]
     x, _, own = nodes.axis.unrolled(-(-_MARGIN // plan.parts))
@@ -100,9 +114,10 @@ def build(
 
     The sorted axes keep the dtypes in which they were `given`.
     """
+    table, knots = real_table(values, len(axes), axes[0].x.dtype), {}
+    _, table = laid_out([*map(Factor.of, axes)], table)
     for i, nodes in enumerate(axes):
         values = take(values, nodes.order, i)
-    table, knots = contraction.real_table(values, len(axes), axes[0].x.dtype), {}
     # Periodic axes go first, so that their margins are added while the others are still coarse.
     for i in sorted(range(len(axes)), key=lambda i: not axes[i].axis.periodic):
         table = jnp.moveaxis(table, i, 0)
@@ -113,7 +128,7 @@ def build(
 
 
 class GridTable(Frozen):
-    """What `GridInterpolator.tabulate` returns: a B-spline close to it, at a local cost per point.
+    """What `GridInterpolator.tabulate` returns: the grid or close to it, at a fixed cost a point.
 
     It is a pytree whose leaves are derived from the axes and values. To change the values,
     tabulate again.
@@ -129,7 +144,7 @@ class GridTable(Frozen):
     _static = ("oversample", "_orders", "_even")
 
     _grid: Grid  # ascending; for queries beyond the ends and for `deviation`
-    _knots: tuple[AxisKnots, ...]
+    _knots: tuple[AxisKnots, ...]  # none if an axis is limited: the table then only holds the grid
     _coefficients: Array
     oversample: int
     _orders: tuple[int, ...]
@@ -137,17 +152,21 @@ class GridTable(Frozen):
 
     def __call__(self, points: Numbers, nu: Sequence[int] | None = None) -> Array:
         """The derivative of orders `nu` at points (..., ndim), as from the `GridInterpolator`."""
-        ndim = len(self._orders)
-        return _at_points(self, arguments.points(points, ndim), arguments.orders(nu, ndim))
+        if not self._knots:
+            return self._grid(points, nu)
+        array, ndim = arguments.points(points, len(self._knots)), len(self._knots)
+        return _at_points(self, array, arguments.orders(nu, ndim), self._spacings())
 
     def on_grid(self, *coordinates: Numbers, nu: Sequence[int] | None = None) -> Array:
         """All combinations of t0, t1, …, with shape t0.shape + t1.shape + … + channels."""
+        if not self._knots:
+            return self._grid.on_grid(*coordinates, nu=nu)
         ts, axes = arguments.coordinates(coordinates, len(self._orders)), self._grid.axes
         inside = not is_traced(ts, axes) and all(
             np.all((x.min() <= t) & (t <= x.max()))
             for t, x in zip(map(on_host, ts), map(on_host, axes), strict=True)
         )
-        return _on_grid(self, ts, arguments.orders(nu, len(ts)), inside)
+        return _on_grid(self, ts, arguments.orders(nu, len(ts)), self._spacings(), inside)
 
     def deviation(self) -> Array:
         """The largest distance from the `GridInterpolator`, for each channel.
@@ -155,21 +174,38 @@ class GridTable(Frozen):
         It compares the two at one point in each of the table's cells, at about the cost of
         building the table.
         """
+        if not self._knots:
+            return jnp.zeros_like(self._grid.values.real[(0,) * len(self._orders)])
         return _deviation(self)
+
+    def _spacings(self) -> tuple[Spacing, ...]:
+        """What the breaks of each piecewise axis show, if they are concrete."""
+
+        def spacing(knots: AxisKnots) -> Spacing:
+            known = isinstance(knots, tuple) and not is_traced(knots) and knots[0].ndim == 1
+            return spacing_of(on_host(knots[0])) if known else "any"
+
+        return cached(vars(self), "_known", (), lambda: tuple(map(spacing, self._knots)))
+
+
+def _reader(knots: AxisKnots, order: int, even: bool, spacing: Spacing) -> Band | Splines:
+    if isinstance(knots, tuple):
+        return Band(knots[0], knots[1], knots[2] if len(knots) > 2 else None, spacing)
+    return Splines(knots, order, even)
 
 
 class _Call:
     """A table's arrays and rules for given coordinates, all in one dtype."""
 
-    def __init__(self, table: GridTable, ts: Arrays, nu: Orders) -> None:
+    def __init__(self, table: GridTable, ts: Arrays, spacings: Sequence[Spacing]) -> None:
         grid, dtype = table._grid, working_dtype(*ts, table._coefficients)
         if table._coefficients.ndim != len(ts) + 1:
             raise ValueError("This GridTable is a batch, with leading axes. Use it under jax.vmap.")
         self.rules = tuple(o.for_queries(t) for o, t in zip(grid._outsides(), ts, strict=True))
-        self.knots = jax.tree.map(lambda a: a.astype(dtype), table._knots)
+        knots = jax.tree.map(lambda a: a.astype(dtype), table._knots)
+        readers = list(map(_reader, knots, table._orders, table._even, spacings))
         self.coefficients = table._coefficients.astype(dtype)
-        self.ends = list(map(axis_edges, self.knots, table._orders))
-        self.axes = list(map(SplineAxis, table._orders, table._even, nu, self.rules))
+        self.ends, self.factors = [r.breaks for r in readers], list(map(Factor, readers))
         self.ts = [jnp.asarray(t, dtype) for t in ts]
         self.open_axes: list[int] = []
         for i, period in enumerate(grid.period):
@@ -193,15 +229,14 @@ def _from_grid(nu: Orders, rules: Outsides, ts: Arrays, mask: Array, grid: Grid)
     def exactly(*ts: Array) -> list[Array]:
         return [contraction.columns_at(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)]
 
-    columns = contraction.real_table(grid.values, len(ts), ts[0].dtype).shape[-1]
+    columns = real_table(grid.values, len(ts), ts[0].dtype).shape[-1]
     return patched([jnp.zeros((*mask.shape, columns), ts[0].dtype)], mask, exactly, *ts)
 
 
-@jit_auto("nu", spec=lambda table, points, nu: spec_at_points(points, table._grid.values))
-def _at_points(table: GridTable, points: Array, nu: Orders) -> Array:
-    call, grid = _Call(table, jnp.unstack(points, axis=-1), nu), table._grid
-    tables = {"knots": call.knots, "coefficients": call.coefficients}
-    (out,) = bind(Spline(tuple(call.axes)), {"ts": call.ts}, **tables)
+@jit_auto("nu", "known", spec=lambda table, points, **_: spec_at_points(points, table._grid.values))
+def _at_points(table: GridTable, points: Array, nu: Orders, known: Sequence[Spacing]) -> Array:
+    call, grid = _Call(table, jnp.unstack(points, axis=-1), known), table._grid
+    out = tensor_product.at_points(call.ts, call.factors, call.coefficients, nu, call.rules)
     if call.open_axes:
         mask, run = call.beyond(call.ts), partial(as_primitive, _from_grid, nu, call.rules)
         (others,) = run(queries={"ts": call.ts, "mask": mask}, linear=("grid.values",), grid=grid)
@@ -209,11 +244,13 @@ def _at_points(table: GridTable, points: Array, nu: Orders) -> Array:
     return contraction.finished(out, call.ts, call.ends, call.rules, nu, grid.values)
 
 
-@jit_auto("nu", "inside", spec=lambda table, ts, **_: spec_on_grid(ts, table._grid.values))
-def _on_grid(table: GridTable, ts: Arrays, nu: Orders, inside: bool) -> Array:
+@jit_auto("nu", "known", "inside", spec=lambda table, ts, **_: spec_on_grid(ts, table._grid.values))
+def _on_grid(
+    table: GridTable, ts: Arrays, nu: Orders, known: Sequence[Spacing], inside: bool
+) -> Array:
     """The coordinates may be known to be `inside`, which spares the grid's own evaluation."""
-    call, grid = _Call(table, ts, nu), table._grid
-    out = spline_on_grid(call.axes, call.knots, call.coefficients, call.ts)
+    call, grid = _Call(table, ts, known), table._grid
+    out = tensor_product.on_grid(call.ts, call.factors, call.coefficients, nu, call.rules)
     spread = contraction.spread_out(call.ts)
     if call.open_axes and not inside:
         axes = _axes(grid, out.dtype)
@@ -224,12 +261,10 @@ def _on_grid(table: GridTable, ts: Arrays, nu: Orders, inside: bool) -> Array:
 
 @jit_auto()
 def _deviation(table: GridTable) -> Array:
-    grid, ts = table._grid, []
-    for knots, order in zip(table._knots, table._orders, strict=True):
-        edges = axis_edges(knots, order)
-        ts.append(bspline.probes(edges, order) if order > 1 else edges)
-    nu, rules = (0,) * len(ts), (FREE,) * len(ts)
-    call = _Call(table, ts, nu)
+    grid, known = table._grid, cast(list[Spacing], ["any"] * len(table._knots))
+    readers = map(_reader, table._knots, table._orders, table._even, known)
+    ts = [bspline.probes(r.breaks, r.width) if r.width > 1 else r.breaks for r in readers]
+    nu, rules, call = (0,) * len(ts), (FREE,) * len(ts), _Call(table, ts, known)
     exact = contraction.columns_on_grid(ts, _axes(grid, ts[0].dtype), grid.values, nu, call.rules)
-    apart = spline_on_grid(call.axes, call.knots, call.coefficients, call.ts) - exact
+    apart = tensor_product.on_grid(call.ts, call.factors, call.coefficients, nu, call.rules) - exact
     return jnp.abs(contraction.finished(apart, ts, ts, rules, nu, grid.values)).max(range(len(ts)))

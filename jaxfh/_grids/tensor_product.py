@@ -1,162 +1,201 @@
-"""A tensor product of B-splines, or of local basis functions, at points or on a grid."""
+"""A grid read through a window on each axis, so that a point's cost does not grow with the grid."""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import cast, get_args
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array, ShapeDtypeStruct, lax
 
-from jaxfh._axes import search
-from jaxfh._curves.extrapolation import Outside, clip, continued
-from jaxfh._engine import sizes
-from jaxfh._engine.arrays import add, take, total
-from jaxfh._engine.lowering import threaded_scan
-from jaxfh._engine.operation import Kernel, Operation, Workload
-from jaxfh._engine.primitive import as_primitive
-from jaxfh._engine.sizes import matrix_tile
-from jaxfh._grids import bspline
-from jaxfh._grids.contraction import Arrays
-from jaxfh._pieces.polynomial import in_band
+from jaxfh._curves.extrapolation import Outside
+from jaxfh._engine import arrays, sizes
+from jaxfh._engine.arrays import dot, take
+from jaxfh._engine.operation import Kernel, Names, Operation, Workload
+from jaxfh._engine.primitive import bind
+from jaxfh._engine.workarounds import any_in_batch
+from jaxfh._grids import many_points
+from jaxfh._grids.factor import Factors, ahead, along, laid_out, real_table
+from jaxfh._pieces.band import Band, Expander, Kind, Reader, Window
 
-# The knots of B-splines. A local axis has its breaks, and the `series` and `start` of its band.
-AxisKnots = Array | tuple[Array, Array, Array]
-_Knots = Sequence[AxisKnots]
-_UNROLLED = 64  # runs of coefficients that one fusion can hold
+# One entry for each axis of the grid.
+Arrays = Sequence[Array]
+Orders = tuple[int, ...]  # of the derivative
+Outsides = tuple[Outside, ...]
 
 
-class SplineAxis(NamedTuple):
-    """What is static about one axis of a call."""
+def _evaluated(reader: Reader, window: Window, t: Array, columns: Array) -> Array:
+    """The curve at one t, as a single row, from the columns in its window."""
+    if reader.kind != "limited":
+        return dot(columns.T, window.rows)[None]
+    if not isinstance(reader, Band):
+        columns, reader = (own := cast(Expander, reader)).expand(window.piece, columns), own.corners
+    # Rounding must not take it beyond the piece's two values.
+    out, left, right = dot(columns.T, window.rows), columns[0], columns[reader.width // 2]
+    within = jnp.clip(out, jnp.minimum(left, right), jnp.maximum(left, right))
+    within = jnp.where((t < reader.breaks[0]) | (t > reader.breaks[-1]), out, within)
+    if window.extra is not None:  # the last node may be a jump
+        within = jnp.where(t == reader.breaks[-1], out, within)
+    return arrays.with_value(within, out)[None]
 
-    order: int
-    even: bool
-    nu: int
-    outside: Outside
 
-
-def axis_edges(knots: AxisKnots, order: int) -> Array:
-    """The edges of an axis's cells."""
-    return knots[0] if isinstance(knots, tuple) else knots[order - 1 : len(knots) - order + 1]
-
-
-def _rows(axis: SplineAxis, knots: AxisKnots, t: Array) -> tuple[Array, Array]:
-    """The first coefficient that each t needs, and the factors of those, on a first axis."""
-    edges = axis_edges(knots, axis.order)
-    if isinstance(knots, tuple):
-        start, (factors,) = in_band(*knots, t, range(axis.nu, axis.nu + 1), axis.outside)
-        return start, jnp.moveaxis(factors, -1, 0)
-    if axis.order == 1:  # a single node
-        return jnp.zeros(t.shape, jnp.int32), (float(axis.nu == 0) + 0 * clip(t, edges))[None]
-    inside = clip(t, edges)
-    if axis.even:
-        cell = search.index_below(search.position(inside, edges), len(edges) - 2)
+def _at_one(factors: Factors, values: Array, ts: Arrays, windows: Sequence[Window]) -> Array:
+    """The real columns at one point."""
+    ndim, readers = len(ts), [factor.reader for factor in factors]
+    if all(f.places is None and w.extra is None for f, w in zip(factors, windows, strict=True)):
+        corner = [w.start for w in windows] + [jnp.int32(0)] * (values.ndim - ndim)
+        shape = (*(reader.width for reader in readers), *values.shape[ndim:])
+        out = lax.dynamic_slice(values, corner, shape, allow_negative_indices=False)
     else:
-        cell = search.bisect(edges, inside)
-
-    def at(t: Array, orders: range) -> list[Array]:
-        t = clip(t, edges)
-        if axis.even:
-            fraction = search.position(t, edges) - cell.astype(t.dtype)
-            stretch = (len(edges) - 1) / (edges[-1] - edges[0])
-            values = partial(bspline.even_values, fraction, axis.order)
-            rows = [math.prod([stretch] * nu, start=values(nu)) for nu in orders]
-        else:
-            rows = [bspline.values(knots, cell, t, axis.order, nu) for nu in orders]
-        return [jnp.moveaxis(a, 0, -1) for a in rows]
-
-    (rows,) = continued(at, t, edges, range(axis.nu, axis.nu + 1), axis.outside, piecewise=True)
-    return cell, jnp.moveaxis(rows, -1, 0)
+        index = [f.to_read(w.slots(f.reader.width)) for f, w in zip(factors, windows, strict=True)]
+        out = take(values, jnp.ix_(*index))
+        for i, factor in enumerate(factors):
+            out = factor.merged(out, index[i], i)
+    # Each step takes the last axis and puts its result first, so that nothing need be transposed.
+    out = jnp.moveaxis(real_table(out, ndim, ts[0].dtype), -1, 0)
+    for kind in get_args(Kind):
+        for i, reader in reversed([*enumerate(readers)]):
+            found = columns = lax.collapse(out, 0, -1).T
+            if reader.kind == kind == "expanding":
+                found = cast(Expander, reader).expand(windows[i].piece, columns)
+            elif kind != "expanding" and (reader.kind == "limited") == (kind == "limited"):
+                found = _evaluated(reader, windows[i], ts[i], columns)
+            out = found.reshape(len(found), *out.shape[:-1])
+        out = jnp.moveaxis(out, -1, 0)
+    return out.ravel()
 
 
 @dataclass(frozen=True)
-class Spline(Operation):
-    """The spline at points whose coordinates are `ts`."""
+class Tensor(Operation):
+    """A derivative of a grid at points with the coordinates `ts`; with a limited axis, values."""
 
-    axes: tuple[SplineAxis, ...]
+    nu: Orders
+    rules: Outsides
+    kinds: tuple[Kind, ...]
 
-    def results(self, coefficients: Array, **_: object) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(coefficients.shape[-1:], coefficients.dtype)]
+    def results(self, ts: Arrays, values: Array, **_: object) -> list[ShapeDtypeStruct]:
+        columns = math.prod(values.shape[len(ts) :]) * (1 + (values.dtype.kind == "c"))
+        return [ShapeDtypeStruct((columns,), ts[0].dtype)]
 
     def is_linear(self, names: set[str]) -> bool:
-        return names == {"coefficients"}
+        return names == {"values"} and {*self.kinds} == {"linear"}
 
-    def _rows(self, knots: _Knots, ts: Arrays) -> list[Arrays]:
-        return [*zip(*map(_rows, self.axes, knots, ts), strict=True)]
+    def _windows(self, ts: Arrays, factors: Factors) -> list[Window]:
+        each = zip(factors, ts, self.nu, self.rules, strict=True)
+        return [factor.reader.window(t, nu, outside) for factor, t, nu, outside in each]
 
-    def plain(self, work: Workload, coefficients: Array, **_: object) -> Kernel:
-        shape = coefficients.shape
-        window = (*(axis.order for axis in self.axes), shape[-1])
+    def _read(self, by_runs: bool, ts: Arrays, factors: Factors, values: Array) -> list[Array]:
+        windows = self._windows(ts, factors)
+        if by_runs and all(w.extra is None for w in windows):
+            return [many_points.by_runs(real_table(values, len(ts), ts[0].dtype), windows)]
+        one = partial(_at_one, factors, values)
+        return [(jax.vmap(one) if ts[0].ndim else one)(ts, windows)]
 
-        def function(ts: Arrays, knots: _Knots, coefficients: Array) -> list[Array]:
-            def one(cells: Arrays, rows: Arrays) -> Array:
-                corner = (*cells, jnp.int32(0))
-                out = lax.dynamic_slice(coefficients, corner, window, allow_negative_indices=False)
-                for factors in rows:
-                    out = add([f * a for f, a in zip(factors, out, strict=True)])
-                return out
+    def _after_laying_out(self, ts: Arrays, factors: Factors, values: Array) -> list[Array]:
+        factors, table = laid_out(factors, real_table(values, len(ts), ts[0].dtype))
+        return [at_points(ts, factors, table, self.nu, self.rules)]
 
-            return [(jax.vmap(one, (0, 1)) if ts[0].ndim else one)(*self._rows(knots, ts))]
+    def _kernel(
+        self, work: Workload, fast: bool, ts: Arrays, factors: Factors, values: Array
+    ) -> Kernel:
+        (columns,), expanding = (
+            self.results(ts, values)[0].shape,
+            len(ahead([f.reader for f in factors])),
+        )
+        width = max(math.prod(f.reader.width for f in factors) * columns, 1)
+        size = math.prod(values.shape[: len(ts)]) * columns * 4**expanding
+        placed = any(f.places is not None for f in factors)
+        if (placed or expanding) and size <= min(work.queries * width / 4, sizes.LAID_OUT):
+            return Kernel(self._after_laying_out, work.queries)
+        if (
+            fast
+            and len(ts) > 1
+            and work.cpu
+            and work.queries >= sizes.FEW_POINTS
+            and not placed
+            and self.is_linear({"values"})
+        ):
+            return Kernel(
+                partial(self._read, True), max(sizes.FEW_POINTS, sizes.POINTS // max(columns, 1))
+            )
+        # Each tile of a gradient adds up a whole grid, so it must not be smaller than one.
+        tile = sizes.matrix_tile(width, work.cpu)
+        return Kernel(partial(self._read, False), max(tile, math.prod(values.shape) // width))
 
-        # Each tile of a gradient adds up a whole table, so it must not be smaller than one.
-        width = max(math.prod(window), 1)
-        return Kernel(function, max(matrix_tile(width, work.cpu), math.prod(shape) // width))
+    def plain(self, work: Workload, ts: Arrays, factors: Factors, values: Array) -> Kernel:
+        return self._kernel(work, False, ts, factors, values)
 
-    def forward(self, work: Workload, coefficients: Array, **_: object) -> Kernel:
-        if work.queries < sizes.FEW_POINTS or not work.cpu:
-            return self.plain(work, coefficients)
-        *shape, channels = coefficients.shape
-        strides = [math.prod(shape[i + 1 :]) * channels for i in range(len(shape))]
-        *orders, last = (axis.order for axis in self.axes)
-        unrolled = 2 if math.prod(orders[-2:]) <= _UNROLLED else 1
-        looped = max(len(orders) - unrolled, 0)
+    def forward(self, work: Workload, ts: Arrays, factors: Factors, values: Array) -> Kernel:
+        return self._kernel(work, True, ts, factors, values)
 
-        def function(ts: Arrays, knots: _Knots, coefficients: Array) -> list[Array]:
-            cells, rows = self._rows(knots, ts)
-            corner = add([cell * stride for cell, stride in zip(cells, strides, strict=True)])
+    def vjp(
+        self, work: Workload, wrt: Names, factors: Factors, values: Array, **_: object
+    ) -> Kernel | None:
+        shape, window = values.shape[: len(factors)], math.prod(f.reader.width for f in factors)
+        simple = self.is_linear({*wrt}) and all(
+            f.places is None and f.reader.width > 2 for f in factors
+        )
+        if not simple or work.queries < sizes.FEW_POINTS or math.prod(shape) > sizes.DENSE * window:
+            return None
 
-            def run(start: Array) -> Array:
-                flat, length = coefficients.reshape(-1), (last * channels,)
-                return lax.dynamic_slice(flat, (start,), length, allow_negative_indices=False)
+        def gradient(out: Arrays, ts: Arrays, factors: Factors, values: Array) -> dict[str, Array]:
+            def by_products() -> Array:
+                found = many_points.spread(self._windows(ts, factors), shape, out[0])
+                return jax.vjp(lambda a: real_table(a, len(ts), found.dtype), values)[1](found)[0]
 
-            def window(index: Array, axis: int) -> Array:
-                """XLA fuses gathers of runs along the last axis, but not of whole windows."""
-                if axis == len(orders):
-                    return jax.vmap(run)(index)
-                parts = (window(index + k * strides[axis], axis + 1) for k in range(orders[axis]))
-                return add([f[:, None] * a for f, a in zip(rows[axis], parts, strict=True)])
+            def by_windows() -> Array:  # in which a NaN stays
+                return jax.vjp(partial(self._read, False, ts, factors), values)[1](list(out))[0]
 
-            def add_window(out: Array, place: Array) -> tuple[Array, None]:
-                factor = math.prod(take(rows[i], place[i])[:, None] for i in range(looped))
-                index = corner + add([place[i] * strides[i] for i in range(looped)])
-                return out + factor * window(index, looped), None
+            return {
+                "values": lax.cond(any_in_batch(~jnp.isfinite(out[0])), by_windows, by_products)
+            }
 
-            if looped:
-                places = np.array(list(itertools.product(*map(range, orders[:looped]))), np.int32)
-                start = jnp.zeros((len(corner), last * channels), coefficients.dtype)
-                runs, _ = threaded_scan(add_window, start, jnp.asarray(places))
-            else:
-                runs = window(corner, 0)
-            runs = runs.reshape(-1, last, channels).swapaxes(1, 2)
-            return [total(runs * rows[-1].T[:, None])]
-
-        return Kernel(function, max(sizes.FEW_POINTS, sizes.POINTS // channels))
+        width = math.prod(values.shape[1:]) + window
+        return Kernel(gradient, sizes.matrix_tile(width, work.cpu))
 
 
-def _along(axis: SplineAxis, index: int, t: Array, knots: AxisKnots, table: Array) -> list[Array]:
-    (cell, rows), first = _rows(axis, knots, t), jnp.moveaxis(table, index, 0)
-    rows = rows.reshape(*rows.shape, *[1] * (first.ndim - 1))
-    return [add([rows[k] * take(first, cell + k) for k in range(axis.order)])]
+def _differentiated(
+    function: Callable[[Arrays, Orders], Array], factors: Factors, ts: Arrays, nu: Orders
+) -> Array:
+    """`function(ts, nu)`. After a limited axis no derivative is linear, so JAX then takes them."""
+    if not any(nu) or all(factor.reader.kind != "limited" for factor in factors):
+        return function(ts, nu)
+    i = next(i for i, order in enumerate(nu) if order)
+    lower = tuple(order - (k == i) for k, order in enumerate(nu))
+
+    def moved(t: Array) -> Array:
+        return _differentiated(function, factors, [*ts[:i], t, *ts[i + 1 :]], lower)
+
+    return jax.jvp(moved, [ts[i]], [jnp.ones_like(ts[i])])[1]
 
 
-def spline_on_grid(axes: Sequence[SplineAxis], knots: _Knots, out: Array, ts: Arrays) -> Array:
-    """The same at all combinations of the coordinates, from the coefficients `out`."""
-    for i, t in reversed(list(enumerate(ts))):
-        run = partial(as_primitive, _along, axes[i], i, linear=("table",))
-        (out,) = run(queries={"t": t}, knots=knots[i], table=out)
-        out = jnp.moveaxis(out, range(t.ndim), range(i, i + t.ndim))
-    return out
+def at_points(ts: Arrays, factors: Factors, values: Array, nu: Orders, rules: Outsides) -> Array:
+    """Real columns at points within their turns. Fill values and NaN are left to the caller."""
+
+    def function(ts: Arrays, nu: Orders) -> Array:
+        operation = Tensor(nu, rules, tuple(factor.reader.kind for factor in factors))
+        return bind(operation, {"ts": list(ts)}, factors=list(factors), values=values)[0]
+
+    return _differentiated(function, factors, ts, nu)
+
+
+def on_grid(ts: Arrays, factors: Factors, table: Array, nu: Orders, rules: Outsides) -> Array:
+    """The same at all combinations of the coordinates, from a table that is `laid_out`."""
+
+    def function(ts: Arrays, nu: Orders) -> Array:
+        out = table
+        for i in sorted(range(len(ts)), key=lambda i: (factors[i].reader.kind == "limited", -i)):
+            own = partial(
+                at_points,
+                [ts[i].ravel()],
+                factors[i : i + 1],
+                nu=nu[i : i + 1],
+                rules=rules[i : i + 1],
+            )
+            out = along(own, out, i)
+        return out.reshape(*itertools.chain(*(t.shape for t in ts)), table.shape[-1])
+
+    return _differentiated(function, factors, ts, nu)

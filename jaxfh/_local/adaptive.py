@@ -14,75 +14,96 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
 
 from jaxfh._curves.curve import Traits
 from jaxfh._engine.arrays import A, add, dot, namespace, ratio
+from jaxfh._engine.pytrees import PyTree
 from jaxfh._local.method import LocalNodes
+from jaxfh._local.taylor import Cut
 
 _GROWTH = 1.5  # of an estimate with each degree, so that terms must fall faster than that
 _NONE, _ALL = 0.05, 0.8  # the shares at which a step is gone, and whole
 _MOST_GAIN = 1e4
+_FAVOUR = 300.0  # of the highest degree, if no term is above rounding
 
 
-def _shares(differences: A, gains: A) -> A:
-    """The share of each step, for values of about the size 1. It is 1 on resolved data."""
-    xp, count, eps = namespace(differences, gains), len(gains), np.finfo(gains.dtype).eps
-    degrees = np.arange(2, count + 1, 2)
+def _around(a: A) -> list[A]:
+    """For each even degree, the entries of the step before, its own, and the next two; or 0."""
+    padded = namespace(a).pad(a, [(0, 2 - len(a) % 2), *[(0, 0)] * (a.ndim - 1)])
+    pairs = padded.reshape(len(a) // 2 + 1, 2, *a.shape[1:])
+    return [pairs[:-1, 0], pairs[:-1, 1], pairs[1:, 0], pairs[1:, 1]]
 
-    def column(numbers: np.ndarray) -> A:
-        return xp.asarray(numbers, gains.dtype).reshape(-1, *[1] * (gains.ndim - 1))
 
-    def around(a: A) -> list[A]:
-        """For each of the degrees, the entries of the step before, its own, and the next two."""
-        rest = [(0, 0)] * (a.ndim - 1)
-        pairs = xp.pad(a, [(0, 2 - count % 2), *rest]).reshape(len(degrees) + 1, 2, *a.shape[1:])
-        return [pairs[:-1, 0], pairs[:-1, 1], pairs[1:, 0], pairs[1:, 1]]
+def _degrees(gains: A) -> np.ndarray:
+    even = np.arange(2, len(gains) + 1, 2, dtype=gains.dtype)
+    return even.reshape(-1, *[1] * (gains.ndim - 1))
 
-    # The sizes are squares, in which a step counts for more than its term if it amplifies noise.
-    above = xp.maximum(differences * differences / eps - 64 * eps, 0)  # what rounding may give
-    before, *sizes = around(above * xp.minimum(gains, _MOST_GAIN) ** 3)
-    _, missing, last, highest = (a == 0 for a in around(gains))
+
+def _errors(gains: A, squares: A) -> A:
+    """The square of each estimate. A step counts for more than its term if it amplifies noise."""
+    xp, degrees = namespace(gains, squares), _degrees(gains)
+    before, *sizes = _around(squares * xp.minimum(gains, _MOST_GAIN) ** 3)
+    *_, last, highest = (a == 0 for a in _around(gains))
     # A degree with no step ahead looks back, since symmetry may make its own term 0.
-    errors = add(sizes) + xp.where(last, column((degrees > 4) / 4) * before, 0)
-    # The highest wins if no term is above rounding.
-    errors = errors * column(_GROWTH ** (2 * degrees)) + xp.where(highest, 1e-5 * eps, eps)
-    weights: A = xp.where(missing, 0, 1 / xp.sqrt(errors))
-    total = add([*weights])
-    lower = xp.where(highest, 0, ratio(weights, xp.where(total > 0, total, 1)[None]))
-    lacks = (np.arange(count)[:, None] >= degrees).astype(gains.dtype)
-    return 1 - dot(lacks, lower.reshape(len(degrees), -1)).reshape(differences.shape)
+    errors = (add(sizes) + xp.where(last & (degrees > 4), before / 4, 0)) * _GROWTH ** (2 * degrees)
+    return xp.where(highest, errors * _FAVOUR**2, errors)
 
 
-def _kept(differences: A, gains: A, size: A) -> A:
-    shares = _shares(differences / size, gains)
-    z = namespace(shares).clip((shares - _NONE) / (_ALL - _NONE), 0, 1)
+def _sums(gains: A, weights: A) -> A:
+    """For each step, the weight of the degrees that include it. The highest includes all."""
+    xp, degrees = namespace(gains, weights), _degrees(gains)
+    _, missing, _, highest = (a == 0 for a in _around(gains))
+    own: A = xp.where(highest & ~(missing & (degrees > 2)), weights, 0)
+    top = _FAVOUR * add([*own])
+    weights = xp.where(degrees == degrees.max(), top[None], xp.where(highest, 0, weights))
+    includes = np.minimum(np.arange(len(gains)) + 1, degrees.max())[:, None] <= degrees.ravel()
+    sums = dot(includes.astype(gains.dtype), weights.reshape(len(weights), -1))
+    return sums.reshape(len(gains), *weights.shape[1:])
+
+
+def _scaled(differences: A, size: A, maps: Sequence[Partial]) -> A:
+    xp, eps, (errors, sums) = namespace(differences), np.finfo(size.dtype).eps, maps
+    relative = differences * (1 / size)
+    squares = xp.maximum(relative * relative / eps - 64 * eps, 0)  # less what rounding may give
+    found = sums(1 / xp.sqrt(errors(squares) + eps))
+    z = xp.clip((ratio(found, found[:1]) - _NONE) / (_ALL - _NONE), 0, 1)
     return differences * (z * z * (3 - 2 * z))
 
 
-_kept_by_jax = jax.custom_jvp(_kept)
+_scaled_by_jax = jax.custom_jvp(_scaled)
 
 
-@_kept_by_jax.defjvp
-def _tangent(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-    """The size cancels in this derivative, which would else leave the range for tiny values."""
-    differences, gains, size = primals
-    point = differences / size, jnp.broadcast_to(gains, differences.shape), jnp.ones_like(size)
-    steps = tangents[0], jnp.broadcast_to(tangents[1] * size, differences.shape), tangents[2]
-    return _kept_by_jax(*primals), jax.jvp(_kept, point, steps)[1]
+def _tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """The size cancels in the derivative in y, which would else leave the range for tiny values."""
+    differences, size, maps = primals
+    fixed = [isinstance(a, SymbolicZero) for a in jax.tree.leaves(tangents[2])]
+    steps = jax.tree.map(
+        lambda a, b: jnp.zeros_like(a) if isinstance(b, SymbolicZero) else b,
+        primals,
+        tuple(tangents),
+    )
+    point = differences / size, jnp.ones_like(size)
+    out = jax.jvp(lambda a, b: _scaled(a, b, maps), point, steps[:2])[1]
+    if not all(fixed):
+        out += jax.jvp(lambda maps: _scaled(differences, size, maps), [maps], [steps[2]])[1]
+    return _scaled_by_jax(*primals), out
 
 
-def cut(differences: A, gains: A, y: A) -> A:
+_scaled_by_jax.defjvp(_tangent, symbolic_zeros=True)
+
+
+def _kept(differences: A, y: A, maps: Sequence[Partial]) -> A:
     """The `differences` of the Taylor steps, each scaled by the part of it that is kept."""
-    if len(differences) < 4:
-        return differences
-    xp = namespace(differences, gains)
-    size = (xp.abs(y) + 64 * add([*xp.abs(differences)]))[None]  # at least that of the values used
-    kept = _kept if xp is np else _kept_by_jax
-    return cast(A, kept(differences, gains, xp.where(size > 0, size, 1)))
+    xp = namespace(differences)
+    size = (xp.abs(y) + 64 * add(list(xp.abs(differences))))[None]  # at least that of the values
+    scaled = _scaled if xp is np else _scaled_by_jax
+    return cast(A, scaled(differences, xp.where(size > 0, size, 1), maps))
 
 
 class AdaptiveNodes(LocalNodes):
     """Nodes under the adaptive method."""
 
     traits = Traits(piecewise=True, linear=False, sloped=True)
-    cut = cut
+    cut = Cut(_kept, (_errors, _sums))

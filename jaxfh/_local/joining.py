@@ -19,11 +19,10 @@ from numpy.polynomial import Polynomial, chebyshev
 
 from jaxfh._axes.axis import Axis
 from jaxfh._curves.curve import Traits
-from jaxfh._engine.arrays import A, HostOrDevice, constant, dot, namespace, rounded, shifted, take
+from jaxfh._engine.arrays import A, dot, namespace, rounded, take
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._local import taylor
-from jaxfh._local.taylor import Cut, Nodes, Runs
-from jaxfh._pieces.polynomial import Band
+from jaxfh._local.taylor import Cut, Nodes
 
 DEGREE = 7
 
@@ -125,34 +124,10 @@ def pieces(
     return build(x, y, rule, slopes)[own]
 
 
-def _first_slots(x: A, d: int, width: int) -> A:
-    """For each interval, the first of the `width` slots that its piece depends on.
-
-    The first piece of a run has a slot to spare before it, and the last one after it.
-    """
-    runs = Runs.of(constant(x)[:, None], d)
-    first = taylor.windows(runs, d).first - (runs.before == 0).astype(np.int32)
-    return namespace(x).clip(first[:-1, 0], 0, len(x) - width)
-
-
-def _with_outermost(x: A, count: int) -> A:
-    """The node of each slot on a line. Those to spare at a repeated end get the outermost."""
-    xp, slot = namespace(x), namespace(x).arange(len(x), dtype=np.int32)
-    nodes = xp.where(shifted(x, -1) == x[-1], count - 1, slot)
-    return xp.where(slot == len(x) - 1, count - 1, xp.where(shifted(x, 1) == x[0], 0, nodes))
-
-
-def band(axis: Axis, rule: Rule, build: Callable[..., HostOrDevice]) -> Band:
-    """The basis of a linear rule.
-
-    A piece depends on `width` consecutive slots. Comb c is the values that are 1 in the slots
-    c, c + width, … and else 0. So on any piece, its curve is the basis function of one slot.
-    """
-    x, nodes, own = axis.unrolled(rule.reach)
-    xp, width = namespace(x), min(max(rule.d, 2) + 2, len(x))
-    slot, start = xp.arange(len(x), dtype=np.int32), _first_slots(x, rule.d, width)[own]
-    of_combs = build(x, (slot[:, None] % width == slot[None, :width]).astype(x.dtype), rule)[own]
-    comb = (start[:, None] + slot[None, :width]) % width  # that has each slot of each piece
-    if nodes is None or not axis.periodic:
-        nodes = _with_outermost(x, len(axis.x))
-    return Band(xp.take_along_axis(of_combs, comb[:, None], 2), start, nodes)
+def of_corners(x: A, rule: Rule) -> A:
+    """Each piece's series, with a last axis for a 1 in each value or coefficient of its nodes."""
+    xp, half = namespace(x), rule.terms // 2
+    both = jax.tree.map(lambda a: xp.stack([a[:-1], a[1:]]), Nodes.of(x[:, None]))
+    units = np.eye(2 * half, dtype=x.dtype).reshape(2, half, 1, -1).swapaxes(0, 1)
+    y, *found = xp.broadcast_to(units, (half, 2, len(x) - 1, 2 * half))
+    return (_between(y, found, both) if found else _straight(both.x, y))[0].swapaxes(1, 2)

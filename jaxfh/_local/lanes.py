@@ -100,7 +100,7 @@ def _through_brackets(kept: _Kept, in_out: list[Array]) -> list[Array]:
 def _through_cut(cut: Cut, kept: _Kept, in_difference: Array) -> tuple[list[Array], Array]:
     """The gradients in each step's uncut D, log(S) and two log(gain); and that in y."""
     s = kept.steps
-    in_uncut, in_gains, in_y = jax.vjp(cut, kept.uncut, s.gains, kept.y)[1](in_difference)
+    in_uncut, in_gains, in_y = jax.vjp(cut.__call__, kept.uncut, s.gains, kept.y)[1](in_difference)
     uncancelled = (in_difference * s.difference - in_uncut * kept.uncut).sum(2, keepdims=True)
     in_log_s = in_gains * s.gains + uncancelled
     return [in_uncut, in_log_s, in_gains * s.left_gain, in_gains * s.right_gain], in_y

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
+from numpy.polynomial.chebyshev import chebvander
 
 from jaxfh._axes import search
 from jaxfh._axes.arrangement import Permutation
@@ -24,13 +25,14 @@ from jaxfh._engine.sharding import jit_auto
 from jaxfh._engine.unstable import at_source
 from jaxfh._inputs import options
 from jaxfh._inputs.options import Choices, Scheme
-from jaxfh._local import joining, lanes
+from jaxfh._local import joining, lanes, stencil
 from jaxfh._local.joining import Limiter, Rule
 from jaxfh._local.lanes import side_by_side
 from jaxfh._local.taylor import Cut
-from jaxfh._method import NodeSet, Prepared, Samples, Tabulated, are_few
+from jaxfh._method import PROBED, NodeSet, Prepared, Samples, Tabulated, are_few
+from jaxfh._pieces.band import Band, Reader, Spacing, spacing_of
 from jaxfh._pieces.lookup import as_curve
-from jaxfh._pieces.polynomial import Band, Pieces, Reading, dense, exactly, sparse
+from jaxfh._pieces.polynomial import Pieces, Reading, exactly
 
 _ON_THE_HOST = 2**19  # values, up to which NumPy builds a table before XLA has compiled
 
@@ -144,28 +146,42 @@ class Knots(Prepared):
         return Curve(operation, {"axis": self.axis, "y": y, "slopes": slopes}, self.x)
 
     def with_basis(self) -> Self:
-        build = _band if isinstance(self.x, np.ndarray) else _band_by_jax
-        band = build(self.axis, self.rule)
-        nodes = namespace(band.nodes).minimum(band.nodes, self.distinct - 1)  # not the padding
-        return replace(self, band=band._replace(nodes=nodes))
+        build = _reader if isinstance(self.x, np.ndarray) else _reader_by_jax
+        reader, slots = build(self.axis, self.rule, spacing_of(self.axis.breaks))
+        if self.order is not None and not self.axis.periodic:  # padding stands for the last node
+            slots = np.arange(len(self.x), dtype=np.int32) if slots is None else slots
+            slots = namespace(self.order).minimum(slots, self.distinct - 1)
+        return replace(self, reader=reader, slots=slots)
+
+    def _sparse(self, t: Array, nu: int, outside: Outside) -> tuple[Array, Array]:
+        """The nodes that each t needs, and a derivative of their basis functions."""
+        reader = cast(Reader, self.reader)
+        window = reader.window(self.axis.wrap(t), nu, outside)
+        slots = window.slots(reader.width)
+        return slots if self.slots is None else take(jnp.asarray(self.slots), slots), window.rows
 
     def basis(self, t: Array, orders: range, outside: Outside = FREE) -> list[Array]:
-        return dense(self.axis, cast(Band, self.band), t, orders, outside)
+        def dense(nodes: Array, rows: Array) -> Array:
+            nothing = jnp.broadcast_to(0 * rows[..., :1], (*t.shape, len(self.x)))  # or NaN
+            place = (jnp.arange(t.shape[0], dtype=jnp.int32)[:, None], nodes) if t.ndim else nodes
+            return self.axis.merged(nothing.at[place].add(rows), -1)
+
+        return [dense(*self._sparse(t, nu, outside)) for nu in orders]
 
     def lebesgue(self, t: Array, shift: Array, outside: Outside = FREE) -> Array:
         queries, width = {"t": t + shift}, 8 * (self.rule.d + 2)
         return as_primitive(_amplification, outside, queries=queries, width=width, knots=self)[0]
 
 
-def _band(axis: Axis, rule: Rule) -> Band:
-    return joining.band(axis, rule, series)
+def _reader(axis: Axis, rule: Rule, spacing: Spacing) -> PyTree:
+    return stencil.reader(axis, rule, spacing, series)
 
 
 def _amplification(outside: Outside, t: Array, knots: Knots) -> list[Array]:
-    if knots.axis.periodic and len(knots.x) <= 2 * knots.rule.reach:  # a band may meet a node twice
+    if len(knots.x) <= 2 * knots.rule.reach:  # a window may meet a node twice
         (rows,) = knots.basis(t, range(1), outside)
     else:
-        _, (rows,) = sparse(knots.axis, cast(Band, knots.band), t, range(1), outside)
+        _, rows = knots._sparse(t, 0, outside)
     return [jnp.abs(rows).sum(-1)]
 
 
@@ -178,7 +194,8 @@ def _tabulated(knots: Knots, given: PyTree, axis: int, dtype: np.dtype) -> Tabul
     return breaks, search.unevenness(breaks), found, None, knots.axis.at_breaks(y, axis)
 
 
-_band_by_jax, _tabulated_by_jax = jit_auto("rule")(_band), jit_auto("axis", "dtype")(_tabulated)
+_reader_by_jax = jit_auto("rule", "spacing")(_reader)
+_tabulated_by_jax = jit_auto("axis", "dtype")(_tabulated)
 
 
 class LocalNodes(NodeSet[Knots]):
@@ -218,6 +235,17 @@ class LocalNodes(NodeSet[Knots]):
         with np.errstate(all="ignore"):
             found = _tabulated(self.host(), jax.tree.map(on_host, given), axis, dtype)
         return jax.tree.map(on_device, found)
+
+    def amplifying(self) -> np.ndarray:
+        if self.traits.monotone or not self.traits.linear:
+            return super().amplifying()
+        knots = self.host(basis=True)
+        band = cast(Band, knots.reader)
+        rows = chebvander(2 * PROBED - 1, band.series.shape[1] - 1) @ band.series
+        pieces = np.argsort(np.abs(rows).sum(2).max(1))[-8:]
+        slots = np.asarray(band.start)[pieces, None] + np.arange(band.width)
+        nodes = slots if knots.slots is None else knots.slots[slots]
+        return np.concatenate(rows[pieces] @ (nodes[..., None] == np.arange(len(self.x))))
 
     def chosen(self) -> dict[str, object]:
         return {"d": self.scheme.d, "e": None, "balanced": None, "method": self.scheme.method}

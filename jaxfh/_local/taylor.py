@@ -42,7 +42,21 @@ LEAST_LIMIT = 8.0  # it decides the degree at the ends of even nodes, which is b
 FADE = 0.4  # a step is gone when its gain is this much over the limit
 HOPELESS = 1e6  # times the limit: from there on gains are not followed, so that they stay in range
 
-Cut = Callable[..., PyTree]  # new differences D, from (the old ones, their `gains`, y)
+
+class Cut(NamedTuple):
+    """A rule that looks at the data, and scales each step's D. Steps are on the first axis.
+
+    It feels the nodes only through some `maps` of (gains, array), which are linear in the array.
+    Each gives as many rows as the next takes. So for fixed nodes they can be matrices.
+    """
+
+    kept: Callable[..., PyTree]  # from (D, y, the maps with their gains) to the new D
+    maps: tuple[Callable[..., PyTree], ...]
+
+    def __call__(self, differences: A, gains: A, y: A) -> A:
+        """The new D. A cubic has nothing to cut."""
+        maps = [jax.tree_util.Partial(function, gains) for function in self.maps]
+        return self.kept(differences, y, maps) if len(gains) > 3 else differences
 
 
 class Nodes(NamedTuple, Generic[A]):

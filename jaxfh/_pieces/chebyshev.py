@@ -59,6 +59,18 @@ def extent(breaks: Array, piece: Array) -> tuple[Array, Array]:
     return left, 2 / jnp.where(width == 0, 1, width)  # 0 for a single node
 
 
+def polynomials(s: Array, terms: int, order: int, length: int) -> Array:
+    """A derivative of each T_k along the last axis of s, which has length 1; then zeros."""
+    powers = np.zeros((terms + order, length))
+    for k in range(terms):
+        own = chebyshev.cheb2poly(chebyshev.chebder(np.eye(terms)[k], order))
+        powers[: len(own), k] = own
+    out = s * 0  # not zeros, so that a NaN query gives NaN
+    for row in powers[: max(terms - order, 1)][::-1].astype(s.dtype):
+        out = out * s + row[(None,) * (s.ndim - 1)]
+    return out
+
+
 def clenshaw(coefficients: list[Array] | Array, arguments: Sequence[Array]) -> list[Array]:
     """The divided differences f[s_0], f[s_0, s_1], … of a series, by Clenshaw's recurrence.
 

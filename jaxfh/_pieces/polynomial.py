@@ -6,7 +6,7 @@ and go on beyond the ends only as lines. Those of another method approximate it 
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxfh._axes import search
 from jaxfh._axes.arrangement import resolution
-from jaxfh._axes.axis import Axis, wrap
+from jaxfh._axes.axis import wrap
 from jaxfh._curves.curve import Traits
 from jaxfh._curves.extrapolation import FREE, Outside, continued
 from jaxfh._engine import sizes
@@ -170,55 +170,3 @@ def exactly(
         return out
 
     return continued(at, t, breaks, orders, outside, piecewise=True)
-
-
-class Band(NamedTuple):
-    """The basis functions that live on each interval: those of some consecutive slots."""
-
-    series: Array  # (intervals, terms, width): their Chebyshev coefficients
-    start: Array  # (intervals,): the first of those slots
-    nodes: Array  # (slots,): the node whose value each slot holds
-
-
-_Rows = tuple[Array, list[Array]]  # where some basis functions belong, and their derivatives
-
-
-def _slots(start: Array, series: Array) -> Array:
-    offsets = jnp.arange(series.shape[2], dtype=jnp.int32)
-    return start[..., None] + lax.expand_dims(offsets, range(start.ndim))
-
-
-def in_band(
-    breaks: Array, series: Array, starts: Array, t: Array, orders: range, outside: Outside
-) -> _Rows:
-    """The first slot that each t needs, and derivatives of the basis functions from there on."""
-    piece = search.multisect(breaks, search.key(t, breaks))
-    start, p = take(starts, piece).astype(jnp.int32), Pieces(breaks, breaks[0], series, breaks)
-
-    def only(step: int) -> Array:
-        """1 in one slot. Floats are compared, since integers can make JAX 0.12.1 abort."""
-        slot = jnp.clip(piece + step, 0, len(series))[..., None]
-        return (_slots(start, series).astype(t.dtype) == slot.astype(t.dtype)).astype(t.dtype)
-
-    def at(inside: Array, orders: range) -> list[Array]:
-        out = on_pieces(p, piece, inside, orders, "plain")
-        if 0 in orders and not outside.has("own"):
-            sides, on_last = outside.masks(t, breaks), inside >= breaks[-1]
-            out[0] = with_jumps(out[0], sides, on_last, [only(-1), only(2)], only(1))
-        return out
-
-    return start, continued(at, t, breaks, orders, outside, piecewise=True)
-
-
-def sparse(axis: Axis, band: Band, t: Array, orders: range, outside: Outside) -> _Rows:
-    """The nodes that each t needs, and derivatives of their basis functions."""
-    start, rows = in_band(axis.breaks, band.series, band.start, axis.wrap(t), orders, outside)
-    return take(band.nodes, _slots(start, band.series)), rows
-
-
-def dense(axis: Axis, band: Band, t: Array, orders: range, outside: Outside) -> list[Array]:
-    """Derivatives of all the basis functions, of shape t.shape + (nodes,)."""
-    nodes, rows = sparse(axis, band, t, orders, outside)
-    nothing = jnp.broadcast_to(0 * rows[0][..., :1], (*t.shape, len(axis.x)))  # NaN for a NaN
-    place = (jnp.arange(t.shape[0], dtype=jnp.int32)[:, None], nodes) if t.ndim else nodes
-    return [axis.merged(nothing.at[place].add(a), -1) for a in rows]

@@ -122,14 +122,12 @@ def _beyond(values: ndarray, left: ndarray, right: ndarray) -> ndarray:
     return np.abs(values - left / 2 - right / 2) - np.abs(right - left) / 2
 
 
-def _other_method(axis: Axis, y: ndarray, is_complex: bool, name: str) -> str:
+def _other_method(axis: Axis, y: ndarray, is_complex: bool) -> str:
     """The remedy for a ruin, which depends on whether the adaptive curve strays too."""
     series = joining.pieces(axis, y, Rule(_ORDER, AdaptiveNodes.traits, cut=AdaptiveNodes.cut))
     values, ends = chebvander([-0.5, 0, 0.5], 7) @ series, axis.at_breaks(y)[:, None]
     if not (_beyond(values, ends[:-1], ends[1:]) > RUINOUS * _sizes(y, is_complex)).any():
-        return f'Pass method="{"adaptive" if name == "x" else "local"}", which suits rough tables.'
-    if name != "x":  # a grid
-        return 'Make nodes that almost coincide equal or thin them out, and pass method="local".'
+        return 'Pass method="adaptive", which suits rough tables.'
     parts = ", with the real and imaginary parts as two channels" * is_complex
     return f'Pass method="monotone", which stays between neighbouring values{parts}.'
 
@@ -155,5 +153,5 @@ def of_values(w: AnyWeights, at: Probes, y: ndarray, is_complex: bool, name: str
     return (
         f"The uneven nodes {name} amplify the noise, rounding or kinks of these values, and the "
         f"rational curve strays: at {t:.6g} it is {values[worst]:.3g}, between values of "
-        f"{left[worst]:.3g} and {right[worst]:.3g}. {_other_method(w.axis, y, is_complex, name)}"
+        f"{left[worst]:.3g} and {right[worst]:.3g}. {_other_method(w.axis, y, is_complex)}"
     )

@@ -18,9 +18,9 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import Choices, Scheme
-from jaxfh._method import NodeSet, Samples, Tabulated, values_at, warn
+from jaxfh._method import PROBED, NodeSet, Samples, Tabulated, values_at, warn
 from jaxfh._pieces.polynomial import Beyond
-from jaxfh._rational import choice, conditioning, tabulation
+from jaxfh._rational import choice, conditioning, quotient, tabulation
 from jaxfh._rational.kernels import ladder
 from jaxfh._rational.kernels.dispatch import Barycentric
 from jaxfh._rational.paper_form import Continuation, Weights, from_paper, paper_form
@@ -96,6 +96,14 @@ class RationalNodes(NodeSet[Barycentric]):
     def warn_of_nodes(self) -> None:
         if not is_traced(self.x) and (message := self._ill_conditioning()):
             warn(message)
+
+    def amplifying(self) -> np.ndarray:
+        if len(self.x) < 3 or self._ill_conditioning():  # of which there has been a warning
+            return super().amplifying()
+        w = self.host().w
+        intervals = np.unique(choice.suspects(w, 16))
+        shifts = np.diff(w.axis.edges)[intervals, None] * PROBED
+        return quotient.basis(w, quotient.Place(intervals.repeat(len(PROBED)), shifts.ravel()))
 
     def warn_of_values(self, y: HostOrDevice, axis: int) -> None:
         if is_traced(self.x, y) or self._ill_conditioning():

@@ -20,7 +20,7 @@ def _kept(differences: ndarray, gains: ndarray, level: ndarray) -> ndarray:
     for j in range(2, count + 1, 2):
         error = size[j] + size.get(j + 1, 0) + size.get(j + 2, 0)
         error += size[j - 1] / 4 if j == count > 4 else 0
-        weights[j] = (1.5 ** (2 * j) * error + eps**2 * (1e-5 if j == highest else 1)) ** -0.5
+        weights[j] = (1.5 ** (2 * j) * error + eps**2 * (300.0**-2 if j == highest else 1)) ** -0.5
     shares = [sum(weights[i] for i in weights if i >= min(j, highest)) for j in range(1, count + 1)]
     z = np.clip((np.array(shares) / shares[0] - 0.05) / 0.75, 0, 1)
     return 3 * z**2 - 2 * z**3

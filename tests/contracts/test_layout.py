@@ -50,13 +50,17 @@ def test_no_imports_form_a_circle():
 
 
 def test_only_the_registry_knows_the_methods():
-    """Others may name the default, and no code compares a method with a name."""
+    """Others may name the default, and no code compares a method with a name.
+
+    "linear" is also a way to extrapolate, and a kind of reader.
+    """
     for module in MODULES:
         if folder(module) in LAYERS[-3:] and module != "jaxfh._api.registry":
             assert not {"local", "rational"} & {*map(folder, imports(module))}, module
         for node in ast.walk(MODULES[module]):
             if isinstance(node, ast.Compare):
-                assert not {getattr(a, "value", None) for a in ast.walk(node)} & {*METHODS}, module
+                names = {*METHODS} - ({"linear"} if "method" not in ast.unparse(node) else set())
+                assert not {getattr(a, "value", None) for a in ast.walk(node)} & names, module
 
 
 def test_each_type_has_a_name_of_its_own():

@@ -29,6 +29,7 @@ TINY = {
     "SEARCHES": 20,
     "NODES": 50,
     "KNOTS": 100,
+    "EXPANSIONS": 8,
     "NODES_PER_STEP": 6,
     "QUERIES_PER_STEP": 64,
     "PATCHED_QUERIES": 4,
@@ -151,11 +152,9 @@ def draw(rng, **fixed):
 
 
 METHODS = {
-    "grid": ["rational", "local"],
-    "on_grid": ["rational", "local"],
     "lebesgue": ["rational", "local"],
-    "grid table": ["local"],  # which alone is exact
-    "table on_grid": ["local"],
+    "grid table": [*NODES][1:],  # which are exact
+    "table on_grid": [*NODES][1:],
     "even table": ["rational"],
 }
 THRESHOLDS = {

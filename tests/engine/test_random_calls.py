@@ -102,14 +102,17 @@ AIMS = {
         BATCH | {"route": "inverse", "method": "local", "wrt": "txy", "FEW_SEARCHES": 8},
         ["_curves.inversion._Inverse.plain", "_curves.inversion._Flat.plain"],
     ),
-    "grid": (BATCH | {"route": "grid", "method": "local", "wrt": "y"}, ["_local.method.dense"]),
+    "grid": (
+        MANY | {"route": "grid", "method": "adaptive", "wrt": "ty", "periodic": True},
+        ["_local.stencil._AtNodes.forward", "_local.stencil._AtNodes.plain"],
+    ),
     "grid table": (
-        MANY | {"route": "grid table", "method": "local", "wrt": "ty", "channels": (2,)},
-        ["_grids.tensor_product.Spline.forward", "_grids.tensor_product.Spline.plain"],
+        MANY | {"route": "grid table", "method": "local", "wrt": "y", "channels": (2,)},
+        ["_grids.tensor_product.Tensor.forward", "_grids.many_points.spread"],
     ),
     "table on a grid": (
         MANY | {"route": "table on_grid", "method": "local", "wrt": "y"},
-        ["_grids.tensor_product._along"],
+        ["_grids.tensor_product.on_grid"],
     ),
 }
 

@@ -286,7 +286,7 @@ REFUSALS = [
         lambda: jaxfh.standard_error(1, jaxfh.Interpolator(X, X, **MONOTONE), np.eye(5)),
         "not linear",
     ),
-    (lambda: jaxfh.GridInterpolator((X,), X, **MONOTONE), "not linear in y"),
+    (lambda: jaxfh.GridInterpolator((X,), 1j * X, **MONOTONE), "values is complex"),
     (lambda: jaxfh.reference.interp(1, X, X, e=0, **LOCAL), "no e or balanced"),
     (lambda: jaxfh.reference.interp(1, X, X, method="cubic"), "not known"),
 ]

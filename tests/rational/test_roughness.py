@@ -53,7 +53,7 @@ def test_a_thin_spike_warns_and_names_a_method_that_works(gap, period):
         jaxfh.Interpolator(x, y, period=period)
     (method,) = re.findall(r'method="(\w+)"', str(caught[0].message))
     assert np.abs(jaxfh.interp(t, x, y, method=method, period=period) - f(t)).max() < 0.01
-    with pytest.warns(jaxfh.ConditioningWarning, match="almost coincide equal"):
+    with pytest.warns(jaxfh.ConditioningWarning, match=f'method="{method}"'):
         jaxfh.GridInterpolator((x,), y, period=period)
     jaxfh.Interpolator(x, f(x), period=period)  # without the step, it is quiet
 
