@@ -40,7 +40,7 @@ def walk(f: Callable, start: Array, length: int = 10_000) -> Array:
 
 
 def traced_values(shape: tuple[int, ...]) -> None:
-    """The piecewise methods beside interpax's cubic, and a gradient beside JAX's multilinear one."""
+    """The piecewise methods beside interpax's cubic; a gradient beside JAX's multilinear one."""
     axes = [np.linspace(0, 1, n) for n in shape]
     values, points = (
         jnp.sin(7 * sum(np.ix_(*axes))),
