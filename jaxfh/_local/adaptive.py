@@ -97,7 +97,7 @@ _scaled_by_jax.defjvp(_tangent, symbolic_zeros=True)
 def _kept(differences: A, y: A, maps: Sequence[Partial]) -> A:
     """The `differences` of the Taylor steps, each scaled by the part of it that is kept."""
     xp = namespace(differences)
-    size = (xp.abs(y) + 64 * add(list(xp.abs(differences))))[None]  # at least that of the values
+    size = (xp.abs(y) + 16 * add(list(xp.abs(differences))))[None]  # at least that of the values
     scaled = _scaled if xp is np else _scaled_by_jax
     return cast(A, scaled(differences, xp.where(size > 0, size, 1), maps))
 

@@ -13,7 +13,7 @@ from numpy.polynomial import Polynomial
 def _kept(differences: ndarray, gains: ndarray, level: ndarray) -> ndarray:
     """The part of each step (steps, channels) that the adaptive method keeps."""
     count, eps, total = len(gains), np.finfo(float).eps, np.abs(differences).sum(0)
-    unit = np.where(total + level > 0, 64 * total + level, 1)
+    unit = np.where(total + level > 0, 16 * total + level, 1)
     above = np.maximum((differences / unit) ** 2 - (8 * eps) ** 2, 0)
     size = dict(enumerate(above * np.minimum(gains, 1e4)[:, None] ** 3, 1))
     weights, highest = {}, count // 2 * 2
