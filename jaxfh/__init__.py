@@ -12,7 +12,10 @@ from jaxfh._api.derivative import Derivative
 from jaxfh._api.functions import basis, interp, lebesgue_constant, lebesgue_function
 from jaxfh._api.interpolator import Interpolator
 from jaxfh._api.table import Antiderivative, Table
+from jaxfh._calibration.calibrate import calibrate
 from jaxfh._calibration.fit import fit, fit_covariance, standard_error
+from jaxfh._calibration.result import Calibration
+from jaxfh._calibration.smooth import smooth
 from jaxfh._grids.rectilinear import GridInterpolator
 from jaxfh._grids.spline_table import GridTable
 from jaxfh._method import ConditioningWarning
@@ -24,6 +27,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "Antiderivative",
+    "Calibration",
     "ConditioningWarning",
     "DegreeChoice",
     "Derivative",
@@ -33,6 +37,7 @@ __all__ = [
     "Table",
     "Weights",
     "basis",
+    "calibrate",
     "evaluate",
     "fit",
     "fit_covariance",
@@ -41,6 +46,7 @@ __all__ = [
     "lebesgue_function",
     "reference",
     "select_degrees",
+    "smooth",
     "standard_error",
     "weights",
 ]

@@ -91,6 +91,10 @@ class Prepared:
         """The same with given slopes, which are None unless the method is `sloped`."""
         return self.curve(y, outside)
 
+    def series(self, y: Array) -> Array:
+        """The Chebyshev series of each piece, if the method is piecewise."""
+        raise NotImplementedError
+
     def with_basis(self) -> Self:
         """The same, with all that grids and the methods below need."""
         return self

@@ -115,6 +115,12 @@ class Interpolator(Solvable, Frozen):
             self._set(slopes=on_device(agreeing(nodes.x, slopes, self.period, axis, "slopes")))
         nodes.warn_of_values(values, axis)
 
+    @classmethod
+    def _on(cls, nodes: NodeSet, y: Array | None, extrapolate: Extrapolate) -> "Interpolator":
+        """From checked arguments. Without y it is only good for `with_values`."""
+        others = {"axis": 0, "extrapolate": extrapolate, "_node_set": nodes}
+        return cls._of(x=nodes.x, y=y, **others, **nodes.scheme._asdict())
+
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
         """The nu-th derivative at t, of shape y.shape[:axis] + t.shape + y.shape[axis+1:]."""
         t, nu = inputs.queries(t), options.order(nu)

@@ -33,12 +33,12 @@ def named(method: object, name: str = "x") -> type[NodeSet]:
     return METHODS[method]
 
 
-def require_linear(method: object, purpose: str) -> None:
+def require_linear(method: object, purpose: str, hint: str = "") -> None:
     """Raise if the method is not linear in y."""
     if not named(method).traits.linear:
         raise ValueError(
             f"method = '{method}' is not linear in y, and {purpose} needs a method that is. "
-            "Pass method='local', which is for values that are trained or fitted."
+            f"Pass method='local', which is for values that are trained or fitted. {hint}".strip()
         )
 
 

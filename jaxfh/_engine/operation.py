@@ -57,7 +57,11 @@ class Operation:
     """
 
     linear: ClassVar[Names] = frozenset()  # tables that a tangent can simply replace
-    in_float64: ClassVar[bool] = False  # whether to compute in it, even if JAX's float64 is off
+
+    @property
+    def in_float64(self) -> bool:
+        """Whether to compute in it, even if JAX's float64 is off."""
+        return False
 
     def results(self, *_: Any, **operands: Any) -> list[ShapeDtypeStruct]:
         """The shapes of the results for a single query. Overriding this saves a trace."""

@@ -162,6 +162,46 @@ def as_primitive(
     return bind(_Function(function, static, width, linear), queries or {}, **tables)
 
 
+@partial(jax.jit, static_argnums=(0, 1))  # so that its shapes and its kernel share one trace
+def _called(
+    function: Callable[..., PyTree], static: tuple[Hashable, ...], **tables: PyTree
+) -> PyTree:
+    return function(*static, **tables)
+
+
+@dataclass(frozen=True)
+class _Solver(_Function):
+    wide: bool
+
+    @property
+    def in_float64(self) -> bool:
+        return self.wide
+
+    def results(self, **tables: PyTree) -> list[ShapeDtypeStruct]:
+        with unstable.own_settings(tables):
+            return jax.eval_shape(self.forward(Workload(False, 1, 1)).function, **tables)
+
+    def plain(self, work: Workload, **_: object) -> Kernel:
+        return Kernel(partial(_called, self.function, (*self.static, True)))
+
+    def forward(self, work: Workload, **_: object) -> Kernel:
+        return Kernel(partial(_called, self.function, (*self.static, False)))
+
+
+def as_solver(
+    function: Callable[..., Sequence[Array]],
+    *static: Hashable,
+    wide: bool = False,
+    linear: tuple[str, ...] = (),
+    **tables: PyTree,
+) -> list[Array]:
+    """`as_primitive` for `function(*static, differentiable, **tables)`, in float64 if `wide`.
+
+    Unless it is told to be differentiable, it may skip what only derivatives need.
+    """
+    return bind(_Solver(function, static, None, linear, wide), {}, **tables)
+
+
 @dataclass(frozen=True)
 class _Unbatched(Operation):
     function: Callable[..., Array]

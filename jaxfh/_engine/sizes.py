@@ -27,6 +27,7 @@ COEFFICIENTS = 2**20  # that a table's queries gather, under autodiff
 POINTS = 2**15  # on a grid's table
 SEARCHES = 2**15  # of an inverse, in which a slow query delays only its own tile
 NODES = 2**13  # of all members whose weights are built together
+ROWS = 4096  # of observations that QR takes together, and beyond which moments may replace it
 EXPANSIONS = 2**15  # Taylor polynomials of a grid that are found together
 KNOTS = 2**14  # values of all members whose local pieces are built together
 

@@ -16,13 +16,14 @@ from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, wo
 from jaxfh._engine.pytrees import Frozen
 from jaxfh._engine.unstable import at_source
 from jaxfh._grids import arguments, contraction, spline_table
-from jaxfh._grids.arguments import Grid
+from jaxfh._grids.arguments import Grid, Settings
 from jaxfh._grids.spline_table import GridTable
 from jaxfh._grids.straying import warn_of_straying
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.options import Choices, Extrapolate, Scheme
+from jaxfh._method import NodeSet
 
 
 class GridInterpolator(Grid, Frozen):
@@ -79,13 +80,17 @@ class GridInterpolator(Grid, Frozen):
             array = array if agreed is seen else agreed
         if not is_traced(array):
             warn_of_straying(nodes, on_host(array))
-        schemes = _by_field([axis.scheme for axis in nodes])
-        self._set(
-            axes=tuple(axis.x for axis in nodes),
-            values=on_device(array),
-            extrapolate=arguments.extrapolation(extrapolate, schemes["period"]),
-            _node_sets=nodes,
-            **schemes,
+        settings = arguments.extrapolation(extrapolate, [axis.scheme.period for axis in nodes])
+        self._set(**vars(self._on(nodes, on_device(array), settings)))
+
+    @classmethod
+    def _on(
+        cls, nodes: Sequence[NodeSet], values: Array | None, extrapolate: Settings
+    ) -> "GridInterpolator":
+        """From checked arguments. Without values it is only good for `with_values`."""
+        schemes, axes = _by_field([axis.scheme for axis in nodes]), tuple(axis.x for axis in nodes)
+        return cls._of(
+            axes=axes, values=values, extrapolate=extrapolate, _node_sets=tuple(nodes), **schemes
         )
 
     def __call__(self, points: Numbers, nu: Sequence[int] | None = None) -> Array:

@@ -69,6 +69,13 @@ def balancing(balanced: object, where: str = "") -> bool | None:
     return None if balanced is None else bool(balanced)
 
 
+def flag(name: str, value: object) -> bool:
+    """A static True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} = {value!r} is not known. Pass a static True or False.")
+    return bool(value)
+
+
 def period(period: object, where: str) -> float | None:
     """None, or a positive float."""
     if period is None:

@@ -8,14 +8,12 @@ The work is done on an axis's slots. On a circle they run on into the turns befo
 enough that the pieces of the middle turn do not feel where they stop.
 """
 
-import math
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpy.polynomial import Polynomial, chebyshev
 
 from jaxfh._axes.axis import Axis
 from jaxfh._curves.curve import Traits
@@ -23,6 +21,7 @@ from jaxfh._engine.arrays import A, dot, namespace, rounded, take
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._local import taylor
 from jaxfh._local.taylor import Cut, Nodes
+from jaxfh._pieces import chebyshev
 
 DEGREE = 7
 
@@ -40,9 +39,7 @@ def steps(found: list[A], reach: A, side: int) -> list[A]:
 @cache
 def _series_of_parts() -> np.ndarray:
     """For each step, the series of the polynomial that rises by 1 there alone; last, that of 1."""
-    up, down = Polynomial([0.5, 0.5]), Polynomial([0.5, -0.5])
-    bernstein = [math.comb(DEGREE, i) * up**i * down ** (DEGREE - i) for i in range(DEGREE + 1)]
-    series = np.array([chebyshev.poly2cheb(b.coef) for b in bernstein])
+    series = chebyshev.of_bernstein(DEGREE + 1)
     return np.r_[np.cumsum(series[::-1], 0)[::-1][1:], np.eye(1, DEGREE + 1)]
 
 

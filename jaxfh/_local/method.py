@@ -145,6 +145,9 @@ class Knots(Prepared):
         operation = Direct(range(1), self.rule._replace(sloped=slopes is not None), outside)
         return Curve(operation, {"axis": self.axis, "y": y, "slopes": slopes}, self.x)
 
+    def series(self, y: Array) -> Array:
+        return joining.pieces(self.axis, y, self.rule, series)
+
     def with_basis(self) -> Self:
         build = _reader if isinstance(self.x, np.ndarray) else _reader_by_jax
         reader, slots = build(self.axis, self.rule, spacing_of(self.axis.breaks))

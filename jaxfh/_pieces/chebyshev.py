@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import chebyshev
+from numpy.polynomial import Polynomial, chebyshev
 
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import A, namespace, take
@@ -40,6 +40,13 @@ def from_samples(samples: A) -> A:
     level = samples[:, terms // 2, None]
     constant_term = namespace(level).pad(level, ((0, 0), (0, terms - 1), (0, 0)))
     return transformed(matrix, samples - level) + constant_term
+
+
+def of_bernstein(terms: int) -> np.ndarray:
+    """The series of each Bernstein polynomial, in a row."""
+    up, down, degree = Polynomial([0.5, 0.5]), Polynomial([0.5, -0.5]), terms - 1
+    polynomials = (math.comb(degree, i) * up**i * down ** (degree - i) for i in range(terms))
+    return np.array([chebyshev.poly2cheb(b.coef) for b in polynomials])
 
 
 def running_mean(coefficients: Array) -> Array:

@@ -57,6 +57,17 @@ def test_sorted_observations_in_several_tiles():
     )
 
 
+@pytest.mark.parametrize("options", [{"method": "local"}, {"d": 5, "period": 3.5}])
+def test_many_observations_go_through_moments_unless_that_loses_digits(options):
+    t, sigma = 3.1 * np.abs(exact.noise(5000)) - 0.05, np.exp(exact.noise(5000, seed=1))
+    for own, noise in (t, 1), (np.where(t < 2.25, t, 2.6 + 1e-4 * t), 0):
+        rows = jaxfh.reference.interp(own, X, np.eye(13), **options) / sigma[:, None]
+        observed = np.sin(own) + noise * exact.noise(5000, seed=2)
+        expected = np.linalg.lstsq(rows, observed / sigma)[0]
+        got = jaxfh.fit(X, own, observed, sigma=sigma, **options).y
+        assert_allclose(got, expected, rtol=0, atol=100 * exact.EPS * np.linalg.cond(rows))
+
+
 def test_as_accurate_as_qr_when_ill_conditioned():
     t = np.r_[X[:-1], X[-2] + 1e-8]
     y, matrix = exact.noise(13), np.asarray(jaxfh.basis(t, X))

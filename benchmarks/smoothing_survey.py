@@ -1,0 +1,89 @@
+"""The error of `smooth` over that of R's mgcv, and how often its band holds the truth.
+
+python benchmarks/smoothing_survey.py
+
+The ratios need `Rscript` with mgcv on the path, as from conda-forge's r-mgcv.
+"""
+
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+from numpy import ndarray
+
+import jaxfh
+
+RANDOM, DRAWS, NOISES = np.random.default_rng(0), 8, (0.003, 0.03, 0.3)
+CURVES: dict[str, Callable[[ndarray], ndarray]] = {
+    "a line": lambda t: t,
+    "a parabola": lambda t: (t - 0.4) ** 2,
+    "an exponential": lambda t: np.exp(4 * t),
+    "a wave": lambda t: np.sin(7 * t),
+    "a fast cycle": lambda t: np.sin(50 * t),
+    "a chirp": lambda t: np.sin(25 * t**2),
+    "a peak": lambda t: 1 / (1 + (12 * t - 5) ** 2),
+    "a sigmoid": lambda t: np.tanh(12 * t - 6),
+    "a root": lambda t: np.sqrt(t + 0.01),
+    "a kink": lambda t: np.abs(t - 0.37),
+}
+SURFACES: dict[str, Callable[[ndarray, ndarray], ndarray]] = {
+    "a saddle": lambda a, b: a * b + a * a,
+    "waves": lambda a, b: np.sin(6 * a) * np.cos(4 * b),
+    "waves along one axis": lambda a, b: np.sin(14 * a) + b,
+    "a hill": lambda a, b: np.exp(-20 * (a - 0.4) ** 2 - 12 * (b - 0.6) ** 2),
+    "a ridge": lambda a, b: np.tanh(8 * (a - b)),
+}
+SCRIPT = """
+suppressMessages(library(mgcv))
+rows <- read.table(commandArgs(TRUE)[1], col.names = c("draw", "y", "a", "b"))
+for (d in split(rows, rows$draw)) cat(fitted(gam(y ~ %s, data = d, method = "REML")), "\\n")
+"""
+
+
+def by_mgcv(ts: ndarray, observed: ndarray) -> ndarray:
+    """Its fitted values for each draw, or NaN without R."""
+    if not shutil.which("Rscript"):
+        return np.full_like(observed, np.nan)
+    columns = np.arange(len(observed))[:, None] + 0 * observed, observed, ts[0], ts[-1]
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(path := Path(folder, "rows"), np.reshape(columns, (4, -1)).T)
+        script = SCRIPT % ("s(a, k = 40)" if len(ts) == 1 else "te(a, b, k = 14)")
+        Path(folder, "fit.R").write_text(script)
+        text = subprocess.check_output(["Rscript", Path(folder, "fit.R"), path], text=True)
+    return np.loadtxt(text.splitlines(), ndmin=2)
+
+
+@jax.jit
+def ours(ts: ndarray, observed: ndarray) -> tuple[jax.Array, ...]:
+    def one(ts: ndarray, observed: ndarray) -> tuple[jax.Array, ...]:
+        c = jaxfh.smooth(t := ts[0] if len(ts) == 1 else tuple(ts), observed)
+        return c.curve(t), c.standard_error(t), c.sigma
+
+    return jax.vmap(one, (1, 0))(ts, observed)
+
+
+def survey(functions: dict[str, Callable], ndim: int, rows: int, draws: int) -> None:
+    print(f"{'noise over the spread of y':28}" + "".join(f"{noise:>8}" for noise in NOISES))
+    ratios, covered, levels = [], [], []
+    for name, f in functions.items():
+        truth = f(*(ts := RANDOM.random((ndim, len(NOISES) * draws, rows))))
+        sigma = np.repeat(NOISES, draws) * truth.std()
+        observed = truth + sigma[:, None] * RANDOM.normal(size=truth.shape)
+        found, errors, noise = ours(ts, observed)
+        misses = np.array([found, by_mgcv(ts, observed)]) - truth
+        ratios.append(np.divide(*np.sqrt((misses**2).reshape(2, len(NOISES), -1).mean(2))))
+        covered.append(np.mean(np.abs(misses[0]) < 1.96 * errors))
+        levels.append(np.mean(noise / sigma))
+        cells = "".join(f"{ratio:8.2f}" for ratio in ratios[-1])
+        print(f"{name:28}{cells}   band {covered[-1]:.0%}, sigma {levels[-1]:.2f}", flush=True)
+    mean = np.exp(np.log(ratios).mean())
+    print(f"Geometric mean {mean:.2f}, worst {np.max(ratios):.2f}; bands {np.mean(covered):.0%}.\n")
+
+
+if __name__ == "__main__":
+    survey(CURVES, 1, 300, DRAWS)
+    survey(SURFACES, 2, 1500, 1)

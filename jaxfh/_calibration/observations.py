@@ -1,0 +1,118 @@
+"""The checks of observations that every calibration shares, and their padding to a few sizes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxfh._curves.extrapolation import Outside
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host
+from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.sharding import is_split
+from jaxfh._inputs import conversion as inputs
+from jaxfh._inputs.conversion import Numbers, Queries
+from jaxfh._method import NodeSet
+
+EXTRAPOLATED = "Fitting the extrapolation bends the curve between the nodes too, and "
+
+
+def amount(name: str, value: Numbers) -> Queries:
+    """A real number or array, which unlike a position may be rounded."""
+    return inputs.queries(float(value) if type(value) is int else value, name)
+
+
+def observed_at(shape: tuple[int, ...], observed: Numbers, real: bool) -> HostOrDevice:
+    """Observations for a t of this shape."""
+    array = inputs.floats("observed", observed, real=real)
+    if array.shape[: len(shape)] != shape:
+        raise ValueError(
+            f"observed has shape {array.shape}, which does not start with that of t, "
+            f"{shape}. Give one observation for each t, with any channels last."
+        )
+    return array
+
+
+def used(sigma: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """For each entry of t or of the observations, whether any sigma of it is finite."""
+    finite = np.isfinite(sigma).any(tuple(range(len(shape), sigma.ndim)))
+    return np.broadcast_to(finite.reshape(finite.shape + (1,) * (len(shape) - finite.ndim)), shape)
+
+
+def deviations(sigma: Numbers | None, arrays: dict[str, Queries]) -> Queries:
+    """sigma, or 1. Raise if it is bad, or a concrete array is not finite in a row that is used."""
+    found = amount("sigma", 1.0 if sigma is None else sigma)
+    shapes = list(dict.fromkeys([(), *map(np.shape, arrays.values())]))
+    if np.shape(found) not in shapes:
+        raise ValueError(
+            f"sigma has shape {np.shape(found)}. Broadcast it to one of the shapes {shapes}."
+        )
+    problem = "it must be positive. To leave an observation out, pass inf."
+    inputs.require("sigma", found, lambda s: s > 0, problem)
+    if np.size(arrays[first := next(iter(arrays))]) == 0:
+        raise ValueError(f"{first} is empty, so nothing determines y. Pass some observations.")
+    if not is_traced(found):  # or any row may be left out
+        if (known := on_host(found)).size and not np.isfinite(known).any():
+            raise ValueError("sigma is inf throughout, so nothing determines y. Keep some finite.")
+        problem = "it must be finite. Remove that observation, or leave it out with sigma=inf."
+        for name, array in arrays.items():
+            inputs.require(name, array, lambda a: np.isfinite(a) >= used(known, a.shape), problem)
+    return found
+
+
+def freedom(given: Numbers | None, shapes: Sequence[tuple[int, ...]]) -> Queries | None:
+    """The degrees of freedom that are asked for."""
+    if given is None:
+        return None
+    if np.shape(found := amount("degrees_of_freedom", given)) not in shapes:
+        raise ValueError(f"degrees_of_freedom has shape {np.shape(found)}. Pass one number.")
+    problem = "it must be at least 1. Pass None to have the data choose it."
+    inputs.require("degrees_of_freedom", found, lambda a: np.isfinite(a) & (a >= 1), problem)
+    return found
+
+
+def beyond(nodes: NodeSet, outside: Outside, t: Queries, sigma: Queries) -> str:
+    """A sentence if a concrete t passes an end by more than its gap. It raises where r is NaN."""
+    if is_traced(nodes.x, t, sigma) or nodes.scheme.period or not np.size(sigma):
+        return ""
+    x, points = np.unique(nodes.host().x), on_host(t)[used(on_host(sigma), np.shape(t))]
+    ends = np.array([points.min(), points.max()], float)
+    sentence = (
+        f"t lies beyond the nodes: it spans {ends[0]:.6g} to {ends[1]:.6g}, and x only "
+        f"{x[0]:.6g} to {x[-1]:.6g}. Extend x, or leave those observations out with sigma=inf."
+    )
+    outside = outside._replace(narrow=outside.narrow or points.dtype == np.float32)
+    with np.errstate(over="ignore"):
+        masks = outside.masks(ends, x)
+    sides = zip(
+        outside.sides, masks, (x[0] - ends[0], ends[1] - x[-1]), (x[:2], x[-2:]), strict=True
+    )
+    far = False
+    for (kind, _), mask, distance, beside in sides:
+        if kind == "nan" and mask.any():
+            raise ValueError(f"extrapolate makes the curve NaN outside x, but {sentence}")
+        far |= kind != "fill" and 0 < np.ptp(beside) < distance
+    return sentence if far else ""
+
+
+def rounded_up(rows: int) -> int:
+    """The next of a few sizes, of which there are four to an octave."""
+    step = max(8, 1 << rows.bit_length() >> 3)
+    return -(-rows // step) * step
+
+
+def padded(
+    ts: Sequence[Queries], sigma: Queries, observed: Sequence[HostOrDevice], dtype: np.dtype
+) -> PyTree:
+    """Concrete observations, flat and with some rows that are left out, so that programs recur."""
+    if is_traced(ts, sigma, observed) or any(map(is_split, [*ts, sigma, *observed])):
+        return ts, on_device(dtype.type(sigma)) if type(sigma) is float else sigma, observed
+    shape, rows = np.shape(ts[0]), np.size(ts[0])
+
+    def pad(array: Queries, filler: float) -> HostOrDevice:
+        own = np.asarray(array, dtype) if type(array) is float else on_host(array)
+        own = np.broadcast_to(own, shape + own.shape[len(shape) :]).reshape(
+            rows, *own.shape[len(shape) :]
+        )
+        more = np.full((rounded_up(rows) - rows, *own.shape[1:]), filler, own.dtype)
+        return on_device(np.concatenate([own, more]))
+
+    return [pad(t, 0) for t in ts], pad(sigma, np.inf), [pad(a, 0) for a in observed]

@@ -1,0 +1,181 @@
+"""What `smooth` and `calibrate` return."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxfh._api.interpolator import Interpolator
+from jaxfh._engine.arrays import dot, is_traced, on_host, power_of_two
+from jaxfh._engine.pytrees import Frozen, PyTree
+from jaxfh._grids.rectilinear import GridInterpolator
+from jaxfh._inputs import options
+from jaxfh._inputs.conversion import Numbers
+
+Interpolant = Interpolator | GridInterpolator
+_BATCH = 64  # rows or columns of a Jacobian that are found together
+
+
+def each(function: Callable[..., PyTree], curves: PyTree, *rest: PyTree) -> PyTree:
+    """Map over one curve, or over a tuple or a dict of them."""
+    return jax.tree.map(function, curves, *rest, is_leaf=lambda a: isinstance(a, Frozen))
+
+
+def values_of(curve: Interpolant) -> Array:
+    """The values of a curve or a grid."""
+    return curve.y if isinstance(curve, Interpolator) else curve.values
+
+
+def jacobian(f: Callable[[Array], Array], point: Array) -> Callable[[Array], Array]:
+    """The Jacobian of a function of vectors, by the cheaper mode of those that it has."""
+    size = jax.eval_shape(f, point).size
+
+    def rows(linear: Callable[[Array], Array], count: int, dtype: np.dtype) -> Array:
+        def unit(i: Array) -> Array:
+            return linear((jnp.arange(count, dtype=jnp.int32) == i).astype(dtype))
+
+        batches = -(-count // _BATCH)
+        index = jnp.arange(batches * -(-count // batches), dtype=jnp.int32).reshape(batches, -1)
+        return lax.collapse(lax.map(jax.vmap(unit), index), 0, 2)[:count]
+
+    def forward(point: Array) -> Array:
+        return rows(lambda step: jax.jvp(f, (point,), (step,))[1], len(point), point.dtype).T
+
+    def reverse(point: Array) -> Array:
+        out, pullback = jax.vjp(f, point)
+        return rows(lambda weights: pullback(weights)[0], size, out.dtype)
+
+    first, second = map(jax.jit, (reverse, forward) if size < len(point) else (forward, reverse))
+    try:
+        jax.eval_shape(first, point)
+    except (TypeError, ValueError, NotImplementedError, RuntimeError):
+        return second
+    return first
+
+
+def length(vectors: Array, axis: int) -> Array:
+    """The Euclidean norm, without an overflow, and with the derivative 0 at 0."""
+    unit = power_of_two(jnp.abs(vectors).max(axis, keepdims=True))
+    squares = ((vectors / unit) ** 2).sum(axis)
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares))) * unit.squeeze(
+        axis
+    )
+
+
+class Calibration(Frozen):
+    """What `smooth` and `calibrate` return: the estimate, and how well the data determine it.
+
+    It is a pytree. From `smooth`, each channel has its own `sigma`, `degrees_of_freedom`,
+    `converged` and `covariance`, on leading axes.
+
+    Attributes:
+        curve: The `Interpolator` or `GridInterpolator`, or a tuple or dict like the start.
+        parameters: The further unknowns of `calibrate`, or None.
+        sigma: The standard deviation of an observation, as estimated or as given.
+        degrees_of_freedom: The effective number of unknowns, with any parameters.
+        weights: For each observation, from 1 down to 0 for an outlier or one that is left out.
+        converged: Whether the search ended at a solution.
+    """
+
+    _leaves = (
+        "curve",
+        "parameters",
+        "sigma",
+        "degrees_of_freedom",
+        "weights",
+        "converged",
+        "_root",
+    )
+    _static = ()
+
+    curve: PyTree
+    parameters: PyTree
+    sigma: Array
+    degrees_of_freedom: Array
+    weights: Array
+    converged: Array
+    _root: Array  # of the covariance
+
+    @property
+    def covariance(self) -> Array:
+        """Of the values, flattened and in the order of the curves, and then of the parameters."""
+        return dot(self._root, self._root.swapaxes(-1, -2))
+
+    def standard_error(self, t: Numbers, nu: PyTree = 0) -> PyTree:
+        """The standard deviation of `curve(t, nu)`, of that shape; for several curves, of each."""
+
+        def values(step: Array) -> PyTree:
+            curves = self._moved(step)[0]
+            return each(lambda r: r(t) if type(nu) is int and nu == 0 else r(t, nu), curves)
+
+        def change(step: Array) -> PyTree:
+            return jax.jvp(values, (jnp.zeros_like(step),), (step,))[1]
+
+        changes = jax.vmap(change)(self._roots().T.reshape(self._root.shape[-1], -1))
+        at = values(jnp.zeros(self._roots()[..., 0].size, self._root.dtype))
+        return jax.tree.map(lambda a, own: length(a, 0) + 0 * own, changes, at)
+
+    def error_of(self, f: Callable[..., PyTree]) -> PyTree:
+        """The standard deviation of each entry of `f(curve)`, or of `f(curve, parameters)`."""
+        roots = self._roots()
+        start = jnp.zeros(roots[..., 0].size, roots.dtype)
+        out, unflattened = ravel_pytree(f(*self._moved(start)))
+        found = jacobian(lambda step: ravel_pytree(f(*self._moved(step)))[0], start)(start)
+        changes = dot(jnp.moveaxis(found.reshape(len(out), -1, len(roots)), 2, 0), roots)
+        return unflattened(
+            (length(lax.collapse(changes.swapaxes(0, 1), 1), 1) + 0 * out).astype(out.dtype)
+        )
+
+    def sample(self, key: Array, n: int) -> PyTree:
+        """n curves drawn by the covariance, as a batch for `vmap`; with parameters, a pair."""
+        roots = self._roots()
+        if (n := options.integer("n", n)) < 0:
+            raise ValueError(f"n = {n} is negative. Pass the number of curves to draw.")
+        steps = dot(roots, jax.random.normal(key, (*roots.shape[:2], n), roots.dtype))
+        drawn = jax.vmap(self._moved)(lax.collapse(steps.T, 1))
+        return drawn if len(drawn) > 1 else drawn[0]
+
+    def _roots(self) -> Array:
+        """One for each independent channel."""
+        unknowns = jax.tree.leaves((each(values_of, self.curve), self.parameters))
+        if any(x.ndim != 1 for x in jax.tree.leaves(each(_first_axis, self.curve))) or not unknowns:
+            raise ValueError(
+                "This Calibration is a batch, with leading axes. Use it under jax.vmap."
+            )
+        return jnp.reshape(self._root, (-1, *self._root.shape[-2:]))
+
+    def _moved(self, step: Array) -> tuple[PyTree, ...]:
+        """The arguments of a model, with all the unknowns moved."""
+        flat, unflattened = ravel_pytree((each(values_of, self.curve), self.parameters))
+        values, parameters = unflattened(flat + step.astype(flat.dtype))
+        curves = each(lambda curve, own: curve.with_values(own), self.curve, values)
+        return (curves,) if self.parameters is None else (curves, parameters)
+
+    def __repr__(self) -> str:
+        def brief(a: PyTree) -> str:
+            if not isinstance(a, Array | np.ndarray) or is_traced(a) or a.size > 4:
+                return f"{a.dtype}{list(a.shape)}" if hasattr(a, "shape") else repr(a)
+            return np.array2string(on_host(a), formatter={"float_kind": "{:.4g}".format})
+
+        def outline(curve: PyTree) -> str:
+            return f"{type(curve).__name__}({brief(values_of(curve))})"
+
+        shown = {
+            "curve": each(outline, self.curve),
+            "parameters": jax.tree.map(brief, self.parameters),
+        }
+        shown |= {
+            name: brief(getattr(self, name))
+            for name in ("sigma", "degrees_of_freedom", "converged")
+        }
+        fields = (
+            f"{name}={text}".replace("'", "") for name, text in shown.items() if text is not None
+        )
+        return f"Calibration({', '.join(fields)})"
+
+
+def _first_axis(curve: Interpolant) -> Array:
+    return curve.x if isinstance(curve, Interpolator) else curve.axes[0]

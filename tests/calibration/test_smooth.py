@@ -1,0 +1,197 @@
+"""`smooth` beside a plain penalised fit, and beside the truth of simulated data."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxfh
+
+RANDOM = np.random.default_rng(0)
+T, FINE = np.r_[0, 1, RANDOM.random(118)], np.linspace(0, 1, 1001)
+NOISE = RANDOM.normal(size=(120, 40))
+X = np.linspace(0, 1, 25)
+ROWS = jaxfh.reference.interp(T, X, np.eye(25), method="local")
+
+
+def rms(a):
+    return np.sqrt(np.mean(np.square(a)))
+
+
+def wave(t):
+    return np.sin(7 * t)
+
+
+def noisy(f, level=0.1):
+    """Forty draws, as channels."""
+    return f(T)[:, None] + level * NOISE
+
+
+def plain_fit(observed, order, strength):
+    """The values, their covariance and freedom, and the REML score, by the normal equations."""
+    rows, steps = ROWS, np.diff(np.eye(25), order, 0)
+    normal = rows.T @ rows + strength * steps.T @ steps
+    y = np.linalg.solve(normal, rows.T @ observed)
+    squares, freedom = (
+        np.sum((observed - rows @ y) ** 2),
+        np.trace(np.linalg.solve(normal, rows.T @ rows)),
+    )
+    score = (120 - order) * np.log(squares + strength * np.sum((steps @ y) ** 2))
+    score += np.linalg.slogdet(normal)[1] - (25 - order) * np.log(strength)
+    return y, squares / (120 - freedom) * np.linalg.inv(normal), freedom, score
+
+
+def test_it_is_the_penalised_fit_of_least_reml_score():
+    observed = noisy(wave)
+    c, best = jaxfh.smooth(T, observed, x=X), []
+    for order in range(2, 7):
+        fits = (plain_fit(observed[:, 0], order, 10**a) for a in np.arange(-2, 6, 0.01))
+        best.append(min(fits, key=lambda fit: fit[-1]))
+    y, covariance, freedom, _ = min(best, key=lambda fit: np.abs(fit[0] - c.curve.y[:, 0]).max())
+    assert_allclose(c.curve.y[:, 0], y, rtol=0, atol=2e-4)
+    assert_allclose(c.covariance[0], covariance, rtol=0, atol=0.005 * covariance.max())
+    assert_allclose(c.degrees_of_freedom[0], freedom, rtol=0, atol=0.01)
+
+
+def test_bands_and_noise_levels_are_honest():
+    c = jaxfh.smooth(T, noisy(wave), x=X)
+    misses, errors = c.curve(T) - wave(T)[:, None], c.standard_error(T)
+    assert 0.92 < np.mean(np.abs(misses) < 1.96 * errors) < 0.98 and rms(misses) < 0.028
+    assert_allclose(c.sigma.mean(), 0.1, rtol=0.03, atol=0)
+    assert c.converged.all() and (c.weights == 1).all() and c.parameters is None
+    rows = jaxfh.basis(0.3, X, method="local", nu=1)
+    expected = np.sqrt(rows @ c.covariance @ rows)
+    assert_allclose(c.standard_error(0.3, 1), expected, rtol=1e-10, atol=0)
+    assert_allclose(c.error_of(lambda r: {"a": r(0.3, 1)})["a"], expected, rtol=1e-10, atol=0)
+    drawn = jax.vmap(lambda r: r(0.3, 1))(c.sample(jax.random.key(0), 2000))
+    assert_allclose(drawn.std(0), expected, rtol=0.07, atol=0)
+    assert_array_equal(pickle.loads(pickle.dumps(c)).covariance, c.covariance)
+
+
+def test_each_channel_has_its_own_smoothing_in_any_unit():
+    observed = noisy(wave)
+    exact = [
+        0 * T + 3.3,
+        2 * T + 1,
+        np.exp(T),
+        1e-200 * observed[:, 0],
+        1e200 * observed[:, 0],
+        observed[:, 0] + 1e6,
+    ]
+    observed[:, 1:7], observed[:, 7] = np.transpose(exact), T + 0.1 * NOISE[:, 7]
+    c = jaxfh.smooth(T, observed, x=X)
+    y = np.asarray(c.curve.y)
+    assert_array_equal(y[:, 1], 3.3)
+    assert_allclose(y[:, 2:4], np.c_[2 * X + 1, np.exp(X)], rtol=0, atol=1e-11)
+    assert_allclose(
+        [1e200 * y[:, 4], 1e-200 * y[:, 5], y[:, 6] - 1e6], [y[:, 0]] * 3, rtol=0, atol=1e-8
+    )
+    assert c.degrees_of_freedom[7] < 4 < c.degrees_of_freedom[0]
+    moved = jaxfh.smooth(1e-9 * T[::-1], observed[::-1], x=1e-9 * X)
+    assert_allclose(moved.curve.y[:, 0], y[:, 0], rtol=0, atol=1e-8)
+
+
+def test_fewer_rows_need_no_new_program(caplog):
+    observed = noisy(wave)[:, 0]
+    first = jaxfh.smooth(T, observed)
+    with jax.log_compiles():
+        second = jaxfh.smooth(T[:-3], observed[:-3])
+    assert "ompil" not in caplog.text and second.weights.shape == (117,)
+    assert rms(first.curve(T) - wave(T)) < 0.04 and len(first.curve.x) == 100
+    assert repr(first).startswith("Calibration(curve=Interpolator(float64[100]), sigma=0.")
+    with pytest.raises(ValueError, match="do not determine"):
+        jaxfh.smooth(0 * T + 0.5, observed)
+
+
+def test_traced_in_a_batch_with_known_sigma_and_rows_left_out():
+    sigma = np.where(np.arange(120) % 7 == 3, np.inf, 0.05 + 0.1 * T)
+    observed = np.where(sigma < np.inf, wave(T) + 0.1 * NOISE[:, 0], np.nan)
+
+    def loss(t, observed, sigma):
+        c = jaxfh.smooth(t, observed, x=12, sigma=sigma, degrees_of_freedom=7, method="linear")
+        return c.curve(0.4), c
+
+    ts, step = np.stack([T, T, T, 0 * T]), 1e-3 * NOISE[:, 1]
+    batch = np.stack([observed, observed + step, observed - step, observed])
+    (values, c), gradients = jax.jit(
+        jax.vmap(jax.value_and_grad(loss, 1, has_aux=True), (0, 0, None))
+    )(ts, batch, sigma)
+    assert_allclose(gradients[0] @ step, (values[1] - values[2]) / 2, rtol=1e-7, atol=0)
+    assert_allclose(c.degrees_of_freedom, [7, 7, 7, np.nan], rtol=0, atol=1e-4)
+    assert_array_equal([c.weights[0] == 0, gradients[0] == 0], [sigma == np.inf] * 2)
+    assert np.isnan(values[3]) and c.converged.tolist() == [True, True, True, False]
+    with pytest.raises(ValueError, match="is a batch"):
+        c.standard_error(0.5)
+
+
+def test_outliers_are_discounted():
+    observed, wrong = noisy(wave), RANDOM.random((120, 40)) < 0.05
+    clean = rms(jaxfh.smooth(T, observed, x=X).curve(T) - wave(T)[:, None])
+    c = jaxfh.smooth(T, observed + wrong * RANDOM.uniform(1, 9, wrong.shape), x=X, robust=True)
+    assert rms(c.curve(T) - wave(T)[:, None]) < 1.3 * clean
+    assert c.weights[wrong].mean() < 0.02 and c.weights[~wrong].mean() > 0.85
+    assert_allclose(c.sigma.mean(), 0.1, rtol=0.05, atol=0)
+
+
+def test_shapes_and_bounds_hold_everywhere():
+    def ramp(t):
+        return np.maximum(t - 0.4, 0) ** 2 * 3
+
+    observed = noisy(ramp)
+    observed[:, :3] = np.c_[-T, 0 * T, 1 + T]
+    r = jaxfh.smooth(T, observed, x=X, shape=("increasing", "convex"), bounds=(0, 1.5)).curve
+    assert (
+        min(r(FINE).min(), r(FINE, 1).min(), r(FINE, 2).min() / 100, 1.5 - r(FINE).max()) > -1e-11
+    )
+    assert_allclose(r(FINE)[:, :2], 0, rtol=0, atol=1e-6)
+    free = jaxfh.smooth(T, observed, x=X).curve
+    ours, its = (rms((f(T) - ramp(T)[:, None])[:, 3:]) for f in (r, free))
+    assert ours < 0.9 * its
+
+
+def test_float32_on_a_circle_by_the_papers_method():
+    t, observed = np.float32(9 * T), np.float32(np.sin(18 * np.pi * T) + 0.05 * NOISE[:, 0])
+    with jax.enable_x64(False):
+        c = jaxfh.smooth(t, observed, x=16, method="rational", period=1.0)
+        got = c.curve(np.float32(FINE))
+    assert got.dtype == c.sigma.dtype == np.float32
+    assert rms(got - np.sin(2 * np.pi * FINE)) < 0.015
+
+
+def test_a_surface_has_its_own_smoothing_on_each_axis():
+    a, b, noise = *RANDOM.random((2, 600)), 0.1 * RANDOM.normal(size=600)
+    c = jaxfh.smooth((a, b), wave(a) + b + noise, x=(10, np.linspace(0, 1, 8)))
+    misses = c.curve((a, b)) - wave(a) - b
+    assert c.curve.values.shape == (10, 8) and rms(misses) < 0.025 and c.degrees_of_freedom < 30
+    assert np.mean(np.abs(misses) < 1.96 * c.standard_error((a, b))) > 0.85
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"observed": T[1:]}, "observed has shape"),
+        ({"observed": 1j * T}, "observed is complex"),
+        ({"observed": T * np.nan}, r"observed\[0\] is nan"),
+        ({"t": (T, T[1:])}, "tuple of coordinates"),
+        ({"x": 1}, "too few nodes"),
+        ({"x": 2.5}, "x must be an integer"),
+        ({"method": "adaptive"}, "not linear in y"),
+        ({"robust": "yes"}, "robust = 'yes'"),
+        ({"shape": "rising"}, "'rising' is not known"),
+        ({"shape": ("convex", "concave")}, "contradicts"),
+        ({"shape": "convex", "period": 2}, "periodic curve constant"),
+        ({"shape": "convex", "method": "rational", "x": 9}, "for piecewise curves"),
+        ({"bounds": (0, None), "t": (T, T)}, "not for a grid"),
+        ({"bounds": (1, 0)}, "no range"),
+        ({"bounds": 1}, "no pair"),
+        ({"degrees_of_freedom": 0}, "at least 1"),
+        ({"sigma": -1}, "must be positive"),
+        ({"x": X / 2, "extrapolate": False}, "beyond the nodes"),
+    ],
+)
+def test_bad_input(change, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jaxfh.smooth(**{"t": T, "observed": T, **change})
