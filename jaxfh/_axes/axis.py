@@ -137,7 +137,8 @@ class Circle(Axis[A]):
         # A repeat of the closing node must stay exactly a repeat in every turn.
         x = take(self.x, node)
         closes = (self.closed > 0) & (x == self.x[-1])
-        return xp.where(closes, self.x[0], x) + (turn.astype(x.dtype) + closes) * self.period, node
+        turns = turn.astype(x.dtype) + closes.astype(x.dtype)
+        return xp.where(closes, self.x[0], x) + turns * self.period, node
 
 
 def axis_of(x: A, period: float | None) -> Axis[A]:

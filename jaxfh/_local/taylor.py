@@ -108,7 +108,7 @@ class Runs(NamedTuple, Generic[A]):
 
         if xp is np:
             return cls(*reduce(lambda a, j: spread(j, a), range(d * ends[0][1:].any()), counts))
-        steps = jnp.int32(d) * any_in_batch(ends[0][1:])
+        steps = jnp.int32(d) * any_in_batch(ends[0][1:]).astype(jnp.int32)
         return cls(*lax.fori_loop(np.int32(0), steps, spread, counts))
 
 

@@ -198,6 +198,16 @@ def test_float32_fill_values_and_gradients(method):
     assert_allclose(sums, [out[0] + out[2], -2 * out[0] - out[2]], rtol=1e-4, atol=0)
 
 
+@pytest.mark.parametrize("method", ["adaptive", "monotone", "linear", "local"])
+def test_traced_axes_under_strict_promotion(method):
+    def results(x, values):
+        g = jaxfh.GridInterpolator((x, x), values, method=method, period=(None, 2))
+        return g((x, x)), g.tabulate().on_grid(x, x, nu=(1, 0))
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert [a.shape for a in jax.eval_shape(results, EVEN, FLOOR[0])] == [(16,), (16, 16)]
+
+
 @pytest.mark.quick
 def test_a_table_that_would_be_too_large_is_refused():
     g = jaxfh.GridInterpolator([np.arange(14)] * 5, np.zeros([14] * 5), method="adaptive")
