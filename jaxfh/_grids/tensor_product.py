@@ -101,26 +101,17 @@ class Tensor(Operation):
     def _kernel(
         self, work: Workload, fast: bool, ts: Arrays, factors: Factors, values: Array
     ) -> Kernel:
-        (columns,), expanding = (
-            self.results(ts, values)[0].shape,
-            len(ahead([f.reader for f in factors])),
-        )
+        (columns,) = self.results(ts, values)[0].shape
+        expanding = len(ahead([f.reader for f in factors]))
         width = max(math.prod(f.reader.width for f in factors) * columns, 1)
         size = math.prod(values.shape[: len(ts)]) * columns * 4**expanding
         placed = any(f.places is not None for f in factors)
         if (placed or expanding) and size <= min(work.queries * width / 4, sizes.LAID_OUT):
             return Kernel(self._after_laying_out, work.queries)
-        if (
-            fast
-            and len(ts) > 1
-            and work.cpu
-            and work.queries >= sizes.FEW_POINTS
-            and not placed
-            and self.is_linear({"values"})
-        ):
-            return Kernel(
-                partial(self._read, True), max(sizes.FEW_POINTS, sizes.POINTS // max(columns, 1))
-            )
+        by_runs = fast and work.cpu and len(ts) > 1 and not placed and self.is_linear({"values"})
+        if by_runs and work.queries >= sizes.FEW_POINTS:
+            points = max(sizes.FEW_POINTS, sizes.POINTS // max(columns, 1))
+            return Kernel(partial(self._read, True), points)
         # Each tile of a gradient adds up a whole grid, so it must not be smaller than one.
         tile = sizes.matrix_tile(width, work.cpu)
         return Kernel(partial(self._read, False), max(tile, math.prod(values.shape) // width))
@@ -135,10 +126,9 @@ class Tensor(Operation):
         self, work: Workload, wrt: Names, factors: Factors, values: Array, **_: object
     ) -> Kernel | None:
         shape, window = values.shape[: len(factors)], math.prod(f.reader.width for f in factors)
-        simple = self.is_linear({*wrt}) and all(
-            f.places is None and f.reader.width > 2 for f in factors
-        )
-        if not simple or work.queries < sizes.FEW_POINTS or math.prod(shape) > sizes.DENSE * window:
+        in_runs = all(f.places is None and f.reader.width > 2 for f in factors)
+        pays = work.queries >= sizes.FEW_POINTS and math.prod(shape) <= sizes.DENSE * window
+        if not (self.is_linear({*wrt}) and in_runs and pays):
             return None
 
         def gradient(out: Arrays, ts: Arrays, factors: Factors, values: Array) -> dict[str, Array]:
@@ -149,9 +139,8 @@ class Tensor(Operation):
             def by_windows() -> Array:  # in which a NaN stays
                 return jax.vjp(partial(self._read, False, ts, factors), values)[1](list(out))[0]
 
-            return {
-                "values": lax.cond(any_in_batch(~jnp.isfinite(out[0])), by_windows, by_products)
-            }
+            spoiled = any_in_batch(~jnp.isfinite(out[0]))
+            return {"values": lax.cond(spoiled, by_windows, by_products)}
 
         width = math.prod(values.shape[1:]) + window
         return Kernel(gradient, sizes.matrix_tile(width, work.cpu))
@@ -188,13 +177,7 @@ def on_grid(ts: Arrays, factors: Factors, table: Array, nu: Orders, rules: Outsi
     def function(ts: Arrays, nu: Orders) -> Array:
         out = table
         for i in sorted(range(len(ts)), key=lambda i: (factors[i].reader.kind == "limited", -i)):
-            own = partial(
-                at_points,
-                [ts[i].ravel()],
-                factors[i : i + 1],
-                nu=nu[i : i + 1],
-                rules=rules[i : i + 1],
-            )
+            own = partial(at_points, [ts[i].ravel()], [factors[i]], nu=(nu[i],), rules=(rules[i],))
             out = along(own, out, i)
         return out.reshape(*itertools.chain(*(t.shape for t in ts)), table.shape[-1])
 

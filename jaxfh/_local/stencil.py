@@ -57,9 +57,7 @@ class _Matrices(NamedTuple):
     with plain products but not with batched ones, nor with arithmetic on gathered factors.
     """
 
-    first: (
-        Array  # to the value and each D, or without a cut to the coefficients; one centre's columns
-    )
+    first: Array  # to the value and each D, or without a cut to the coefficients
     maps: list[Array]  # those of a cut
     last: Array | None  # from its D to 0 and the coefficients
 
@@ -169,9 +167,8 @@ def _stencil(x: PyTree, own: slice, corners: Band, rule: Rule) -> Stencil:
     def by_piece(rows: Array, diagonal: bool = True) -> Array:
         """From the axes (rows, nodes, columns)."""
         found = xp.moveaxis(take(rows, centres, 1), 1, 0)[..., None]
-        return (
-            found * np.eye(offsets.size, dtype=x.dtype)[None, None, :, None] if diagonal else found
-        )
+        own_centre = np.eye(offsets.size, dtype=x.dtype)[None, None, :, None]
+        return found * own_centre if diagonal else found
 
     combs, start, comb = _combs(x, max(rule.d, 4 * spare), spare)
     steps, maps, rows = taylor.steps(nodes, Runs.of(nodes.x, d), combs, d), [], d
