@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxfh._axes import search
 from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import dot, nan_unless, take
+from jaxfh._engine.arrays import dot, nan_unless, static_size, take
 from jaxfh._engine.lowering import Tiling, threaded_scan
 from jaxfh._engine.primitive import linalg
 from jaxfh._engine.pytrees import STATIC
@@ -92,7 +92,8 @@ class Design:
     @property
     def is_long(self) -> bool:
         """Whether there are so many rows that `by_moments` pays."""
-        return len(self.axes) == 1 and len(self.sigma) > max(sizes.ROWS, 16 * self.count)
+        rows = static_size(self.sigma.shape[0])
+        return len(self.axes) == 1 and max(sizes.ROWS, 16 * self.count) < rows < math.inf
 
     def rows(self, ts: Sequence[Array]) -> Array:
         """The basis at some points."""
@@ -118,7 +119,7 @@ class Design:
             weight, observed, *ts = tile
             return found.with_rows(self.rows(ts) * weight, observed * weight), None
 
-        split = Tiling.plan(len(observed), max(sizes.ROWS, 2 * self.count)).split
+        split = Tiling.plan(observed.shape[0], max(sizes.ROWS, 2 * self.count)).split
         tiles = [split(1 / self.sigma[:, None], zeros=True), *map(split, [observed, *self.ts])]
         return threaded_scan(absorb, Reduced.empty(self.count, observed), tiles)[0]
 

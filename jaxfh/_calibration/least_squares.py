@@ -169,7 +169,7 @@ def _covariance(differentiable: bool, problem: Problem) -> list[Array]:
     """The covariance of y as a matrix, NaN if it is not determined, times the square of a unit."""
     valid = jnp.isfinite(problem.smoothing) & (problem.design.sigma > 0).all()
     problem, unit = problem.in_own_unit()
-    _, root, determined = _best(problem, jnp.zeros((len(problem.design.sigma), 0), unit.dtype))
+    _, root, determined = _best(problem, jnp.zeros((*problem.design.sigma.shape, 0), unit.dtype))
     matrix = dot(root, root.T)
     if differentiable:
         matrix = solve_normal(problem.descent, root, jnp.eye(len(root), dtype=root.dtype))

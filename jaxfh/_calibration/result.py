@@ -41,14 +41,14 @@ def jacobian(f: Callable[[Array], Array], point: Array) -> Callable[[Array], Arr
         index = jnp.arange(batches * -(-count // batches), dtype=jnp.int32).reshape(batches, -1)
         return lax.collapse(lax.map(jax.vmap(unit), index), 0, 2)[:count]
 
-    def forward(point: Array) -> Array:
+    def ahead(point: Array) -> Array:
         return rows(lambda step: jax.jvp(f, (point,), (step,))[1], len(point), point.dtype).T
 
-    def reverse(point: Array) -> Array:
+    def back(point: Array) -> Array:
         out, pullback = jax.vjp(f, point)
         return rows(lambda weights: pullback(weights)[0], size, out.dtype)
 
-    first, second = map(jax.jit, (reverse, forward) if size < len(point) else (forward, reverse))
+    first, second = map(jax.jit, (back, ahead) if size < len(point) else (ahead, back))
     try:
         jax.eval_shape(first, point)
     except (TypeError, ValueError, NotImplementedError, RuntimeError):
