@@ -41,7 +41,7 @@ class Reduced(NamedTuple):
 
         both = linalg(factors, jnp.concatenate([self.matrix, rows]))
         (q, r), right = (
-            jnp.split(both, [-len(self.matrix)]),
+            jnp.split(both, [len(both) - len(self.matrix)]),
             jnp.concatenate([self.target, observed]),
         )
         target = dot(q.T, right)
