@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from calibrating import calibration
 from cliffs import eager, many_channels, periods, strays, table_gradients
 from compiling import compiling, squared_gradient
 from in_models import batches, loops
@@ -131,8 +132,6 @@ def scale() -> None:
     once("lebesgue_constant, n = 10^5", partial(jaxfh.lebesgue_constant, np.arange(10**5 + 1)))
     _, x, y = problem(10**6, 0)
     once("tabulate, n = 10^6", partial(jaxfh.Interpolator.tabulate, jaxfh.Interpolator(x, y)))
-    t, x, _ = problem(256, 10**6)
-    once("fit, m = 10^6, n = 256", partial(jaxfh.fit, x, t, np.sin(t)))
     for n in 100, 10_000:
         once(f"select_degrees, n = {n}", partial(jaxfh.select_degrees, *problem(n, 0)[1:]))
 
@@ -141,7 +140,7 @@ def main() -> None:
     curves = values, gradients, tables, table_uses, periodic, loops, batches, compiling, piecewise
     cliffs = periods, strays, many_channels, table_gradients, eager
     others = adaptive_beside_monotone, grids, grid_methods, grid_tables, grid_accuracy, scale
-    sections = {f.__name__: f for f in (*curves, *cliffs, *others)}
+    sections = {f.__name__: f for f in (*curves, *cliffs, *others, calibration)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; default: all")
     chosen = parser.parse_args().sections or list(sections)

@@ -20,7 +20,7 @@ from jaxfh._engine.arrays import dot, nan_unless, static_size, take
 from jaxfh._engine.lowering import Tiling, threaded_scan
 from jaxfh._engine.primitive import linalg
 from jaxfh._engine.pytrees import STATIC
-from jaxfh._engine.workarounds import fold_marked
+from jaxfh._engine.workarounds import any_in_batch, fold_marked
 from jaxfh._grids.contraction import columns_at
 from jaxfh._method import Prepared
 from jaxfh._pieces import chebyshev
@@ -35,17 +35,14 @@ class Reduced(NamedTuple):
 
     def with_rows(self, rows: Array, observed: Array) -> "Reduced":
         """The same with more rows. Only `target` and `rest` depend on what was observed."""
-
-        def factors(matrix: Array) -> Array:
-            return jnp.concatenate(jnp.linalg.qr(matrix))
-
-        both = linalg(factors, jnp.concatenate([self.matrix, rows]))
-        (q, r), right = (
-            jnp.split(both, [len(both) - len(self.matrix)]),
-            jnp.concatenate([self.target, observed]),
-        )
-        target = dot(q.T, right)
+        rows = jnp.concatenate([self.matrix, rows])
+        q, r = jnp.split(linalg(lambda a: jnp.vstack(jnp.linalg.qr(a)), rows), [len(rows)])
+        target = dot(q.T, right := jnp.concatenate([self.target, observed]))
         return Reduced(r, target, self.rest + ((right - dot(q, target)) ** 2).sum(0))
+
+    def squares(self, y: Array) -> Array:
+        """That sum, for the values of a single channel."""
+        return ((dot(self.matrix, y) - self.target[:, 0]) ** 2).sum() + self.rest[0]
 
     @classmethod
     def empty(cls, count: int, observed: Array) -> "Reduced":
@@ -70,10 +67,8 @@ class Design:
     ) -> "Design":
         """From flat coordinates of any dtype."""
         rules, dtype = tuple(map(Outside.for_queries, rules, ts)), axes[0].x.dtype
-        ts, sigma = (
-            [t.astype(dtype) for t in ts],
-            jnp.broadcast_to(sigma.astype(dtype).ravel(), ts[0].shape),
-        )
+        ts = [t.astype(dtype) for t in ts]
+        sigma = jnp.broadcast_to(sigma.astype(dtype).ravel(), ts[0].shape)
         # A fill value does not depend on y. A row that is left out borrows the t of another.
         for outside, nodes, t in zip(rules, axes, ts, strict=True):
             sigma = jnp.where(outside.mask(t, nodes.x, "fill"), jnp.inf, sigma)
@@ -91,7 +86,7 @@ class Design:
 
     @property
     def is_long(self) -> bool:
-        """Whether there are so many rows that `by_moments` pays."""
+        """Whether there are so many rows that moments pay."""
         rows = static_size(self.sigma.shape[0])
         return len(self.axes) == 1 and max(sizes.ROWS, 16 * self.count) < rows < math.inf
 
@@ -112,69 +107,111 @@ class Design:
         values = y.reshape(*(len(nodes.x) for nodes in axes), y.shape[1])
         return columns_at(self.ts, axes, values, (0,) * len(axes), self.rules)
 
-    def by_qr(self, observed: Array) -> Reduced:
-        """A tile of rows at a time, which is as accurate as the problem allows."""
+    def reduced(self, observed: Array, exactly: Array | bool = False) -> Reduced:
+        """By QR, which is as accurate as the problem allows; or if it `is_long`, mostly by moments.
+
+        Then QR takes only the rows that moments cannot, or all of them to be done `exactly`.
+        """
 
         def absorb(found: Reduced, tile: list[Array]) -> tuple[Reduced, None]:
             weight, observed, *ts = tile
             return found.with_rows(self.rows(ts) * weight, observed * weight), None
 
-        split = Tiling.plan(observed.shape[0], max(sizes.ROWS, 2 * self.count)).split
-        tiles = [split(1 / self.sigma[:, None], zeros=True), *map(split, [observed, *self.ts])]
-        return threaded_scan(absorb, Reduced.empty(self.count, observed), tiles)[0]
+        if not self.is_long:
+            split = Tiling.plan(observed.shape[0], max(sizes.ROWS, 2 * self.count)).split
+            tiles = [split(1 / self.sigma[:, None], zeros=True), *map(split, [observed, *self.ts])]
+            return threaded_scan(absorb, Reduced.empty(self.count, observed), tiles)[0]
 
-    def by_moments(self, observed: Array) -> Reduced:
-        """Through the normal equations, which lose what is under √eps of the rest.
+        def absorb_some(found: Reduced, index: Array, real: Array) -> Reduced:
+            sigma, *others = (take(a, index) for a in (self.sigma, observed, *self.ts))
+            return absorb(found, [jnp.where(real, 1 / sigma, 0)[:, None], *others])[0]
 
-        On an interval, the product of two basis functions is a short polynomial. So the sum over
-        its observations is one over a few points, onto which their weights have been spread.
-        """
-        breaks, t, eps = (
-            self.axes[0].axis.breaks,
-            self.axes[0].axis.wrap(self.ts[0]),
-            np.finfo(observed.dtype).eps,
-        )
-        places = chebyshev.sample_points(16 if self.axes[0].reader else 24).astype(t.dtype)
-        basis = self.rows([(breaks[:-1, None] + jnp.diff(breaks)[:, None] * places).ravel()])
-        tails = chebyshev.from_samples(basis.reshape(-1, len(places), self.count))[:, -2:]
-        piece = search.interval(breaks, search.key(t, breaks), search.unevenness(breaks))
-        smooth = take(jnp.abs(tails).max((1, 2)) < eps**0.5 / 10, piece)
-        stray, (left, stretch) = (
-            ~(smooth & (t >= breaks[0]) & (t < breaks[-1])),
-            chebyshev.extent(breaks, piece),
-        )
-        s, weight = jnp.where(stray, 0, (t - left) * stretch - 1), self.sigma[:, None] ** -2
+        found, strays = _by_moments(self, observed, exactly)
+        size = max(sizes.ROWS // 4, 2 * self.count)
+        return fold_marked(absorb_some, found, strays.any(), lambda: strays, size)
 
-        def summed(values: Array, term: Callable[[Array, Array], Array]) -> Array:
-            def add_strays(sums: Array, index: Array, real: Array) -> Array:
-                rows = self.rows([take(t, index)])
-                return sums + dot(
-                    rows.T, term(rows, jnp.where(real[:, None], take(values, index), 0))
-                )
 
-            inside = jnp.where(stray[:, None], 0, values)
-            spread = chebyshev.spread(inside, piece, s, 2 * places - 1, len(tails))
-            sums = dot(basis.T, term(basis, lax.collapse(spread, 0, 2)))
-            some = stray & (weight[:, 0] != 0)
-            return fold_marked(add_strays, sums, some.any(), lambda: some, sizes.PATCHED_QUERIES)
+def _series(design: Design) -> tuple[Array, Array]:
+    """The Chebyshev series of a curve's basis on each interval, and whether it has converged."""
+    nodes, dtype = design.axes[0], design.sigma.dtype
+    breaks = nodes.axis.breaks
+    if nodes.reader:
+        return nodes.series(jnp.eye(design.count, dtype=dtype)), jnp.ones(len(breaks) - 1, bool)
+    t = (
+        breaks[:-1, None]
+        + jnp.diff(breaks)[:, None] * chebyshev.sample_points(16).astype(dtype)[None]
+    )
+    series = chebyshev.from_samples(design.rows([t.ravel()]).reshape(*t.shape, design.count))
+    return series, jnp.abs(series[:, -2:]).max((1, 2)) < np.finfo(dtype).eps ** 0.65
 
-        gram = summed(weight, jnp.multiply)
-        scale = jnp.sqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))[:, None]
-        vectors = linalg(lambda a: jnp.linalg.eigh(a)[1], gram := gram / scale / scale.T)
-        squares = (vectors * dot(gram, vectors)).sum(0, keepdims=True)
-        roots = jnp.sqrt(jnp.where(squares < 64 * eps, 0, squares))
-        matrix, inverse = (
-            (vectors * roots * scale).T,
-            vectors / jnp.where(roots == 0, jnp.inf, roots) / scale,
-        )
 
-        def refined(target: Array, _: None) -> tuple[Array, Array]:
-            residual = observed - self.fitted(dot(inverse, target))
-            more = dot(inverse.T, summed(weight * residual, lambda _, values: values))
-            return target + more, (weight * residual**2).sum(0) - (more**2).sum(0)
+def _by_moments(design: Design, observed: Array, unused: Array | bool) -> tuple[Reduced, Array]:
+    """Most rows by the normal equations, which lose what is under √eps of the rest; and the others.
 
-        target, rests = lax.scan(refined, Reduced.empty(self.count, observed).target, length=2)
-        return Reduced(matrix, target, jnp.maximum(rests[-1], 0))
+    On an interval each basis function is a short series. So a sum over its rows needs only their
+    moments, the sums of weight · T_k(s). The rows come in tiles, to keep the memory small.
+    """
+    (series, smooth), axis, (t,) = _series(design), design.axes[0].axis, design.ts
+    (pieces, terms, count), breaks, eps = series.shape, axis.breaks, np.finfo(t.dtype).eps
+    tiling, basis = Tiling.plan(len(t), sizes.POINTS), lax.collapse(series, 0, 2)
+
+    def moments(length: int, function: Callable[..., list[Array]], *others: Array) -> list[Array]:
+        """Those of the first result of function(interval, s, weight, *others), and the second."""
+
+        def of_tile(t: Array, sigma: Array, *others: Array) -> list[Array]:
+            piece = search.interval(breaks, search.key(t, breaks), search.unevenness(breaks))
+            left, stretch = chebyshev.extent(breaks, piece)
+            inside = (t >= breaks[0]) & (t <= breaks[-1]) & ((t < breaks[-1]) | (t > breaks[-2]))
+            inside &= take(smooth & jnp.logical_not(unused), piece) & (sigma != 0)
+            s = jnp.where(inside, (t - left) * stretch - 1, 0)
+            values, other = function(piece, s, jnp.where(inside, sigma**-2, 0)[:, None], *others)
+            return [chebyshev.moments(values, piece, s, length, pieces), other]
+
+        def step(sums: Array, tile: list[Array]) -> tuple[Array, Array]:
+            more, other = of_tile(axis.wrap(tile[0]), *tile[1:])
+            return sums + more, other
+
+        tiles = [
+            tiling.split(t),
+            tiling.split(design.sigma, zeros=True),
+            *map(tiling.split, others),
+        ]
+        start = jnp.zeros_like(jax.eval_shape(of_tile, *(a[0] for a in tiles))[0])
+        return [*threaded_scan(step, start, tiles)]
+
+    sums, strays = moments(min(2 * terms, 24), lambda _, __, weight: [weight, weight[:, 0] == 0])
+    sums, k = jnp.pad(sums[..., 0], ((0, 0), (0, terms))), np.arange(terms, dtype=np.int32)
+    products = (take(sums, k[:, None] + k, 1) + take(sums, abs(k[:, None] - k), 1)) / 2
+    gram = dot(basis.T, lax.collapse(dot(products, series), 0, 2))
+    scale = jnp.sqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))[:, None]
+    vectors = linalg(lambda a: jnp.linalg.eigh(a)[1], gram := gram / scale / scale.T)
+    squares = (vectors * dot(gram, vectors)).sum(0, keepdims=True)
+    roots = jnp.sqrt(jnp.where(squares < 64 * eps, 0, squares))
+    inverse = vectors / jnp.where(roots == 0, jnp.inf, roots) / scale
+
+    def refined(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        curve = dot(basis, dot(inverse, last[0])).reshape(pieces, terms, observed.shape[1])
+
+        def residuals(piece: Array, s: Array, weight: Array, own: Array) -> list[Array]:
+            own -= chebyshev.clenshaw(
+                [take(curve[:, k], piece) for k in range(terms)], [s[:, None]]
+            )[0]
+            return [weight * own, (weight * own * own).T.sum(1)]
+
+        pull, squares = moments(terms, residuals, observed)
+        more = dot(dot(lax.collapse(pull, 0, 2).T, basis), inverse).T
+        return last[0] + more, squares.sum(0) - (more**2).sum(0), last[2] + 1
+
+    def goes_on(last: tuple[Array, Array, Array]) -> Array:
+        """A second pass mends what a poor condition, or a very good fit, has cost the first."""
+        target, rest, passes = last
+        lost = (squares.min() < 0.01) | (rest < eps**0.5 * (target**2).sum(0))
+        return (passes == 0) | ((passes == 1) & any_in_batch(lost))
+
+    start = *Reduced.empty(count, observed)[1:], jnp.int32(0)
+    target, rest, _ = lax.while_loop(goes_on, refined, start)
+    found = Reduced((vectors * roots * scale).T, target, jnp.maximum(rest, 0))
+    return found, tiling.join(strays) & (design.sigma != jnp.inf)
 
 
 Descent = Callable[[Array | float, Array], Array]  # minus half the gradient, at (observed, y)

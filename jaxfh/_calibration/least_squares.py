@@ -19,7 +19,7 @@ from jaxfh._axes.axis import Circle
 from jaxfh._calibration import roughness
 from jaxfh._calibration.design import Design, Reduced, solve_normal, with_derivatives
 from jaxfh._curves.extrapolation import Outside, filled
-from jaxfh._engine import arrays
+from jaxfh._engine import arrays, sizes
 from jaxfh._engine.arrays import A, dot, nan_unless, power_of_two, take, to_columns
 from jaxfh._engine.primitive import as_primitive, as_solver, linalg
 from jaxfh._engine.sharding import jit_auto, spec_of
@@ -73,14 +73,12 @@ class Problem(NamedTuple):
 
 def _solved(problem: Problem, data: Reduced) -> tuple[Array, Array, Array]:
     """The best unknowns, a root of the inverse normal matrix, and the growth of errors in each."""
-    count, unit = len(data.matrix), jnp.eye(len(data.matrix), dtype=data.matrix.dtype)
+    unit = jnp.eye(len(data.matrix), dtype=data.matrix.dtype)
     rough, idle = problem.penalised(unit)
     # The line's columns go last, so that the penalty's large rows cannot disturb them.
-    rows = jnp.vstack(
-        [jnp.sqrt(problem.smoothing) * rough + idle, dot(data.matrix, problem.values(unit))]
-    )
-    right = jnp.pad(data.target, ((count, 0), (0, 0)))
-    r, target, _ = Reduced.empty(count, right).with_rows(jnp.roll(rows, -1, 1), right)
+    prior = Reduced(jnp.roll(jnp.sqrt(problem.smoothing) * rough + idle, -1, 1), 0 * data.target, 0)
+    rows = jnp.roll(dot(data.matrix, problem.values(unit)), -1, 1)
+    r, target, _ = prior.with_rows(rows, data.target)
     root = jnp.roll(linalg(solve_triangular, r, unit), 1, 0)
     growth = jnp.abs(root * jnp.roll(jnp.abs(r).max(0), 1)[:, None]).max(0)
     return jnp.roll(linalg(solve_triangular, r, target), 1, 0), root, growth
@@ -93,11 +91,8 @@ def _is_unseen(problem: Problem, p: Array) -> Array:
     beside the gaps, as it is after many periods.
     """
     (nodes,), (t,), y = problem.design.axes, problem.design.ts, problem.values(p)
-    curve, axis = (
-        nodes.curve(y / jnp.abs(y).max(), problem.design.rules[0], seldom=True),
-        nodes.axis,
-    )
-    values, slopes = curve(t, range(2))
+    curve = nodes.curve(y / jnp.abs(y).max(), problem.design.rules[0], seldom=True)
+    (values, slopes), axis = curve(t, range(2)), nodes.axis
     size = jnp.abs(t) + (jnp.abs(axis.x[0]) + axis.period if isinstance(axis, Circle) else 0)
     rounding = jnp.abs(slopes[:, 0] * size).max() * (2 * problem.eps)
     return jnp.abs(values).max() <= jnp.minimum(rounding, 0.01)
@@ -136,29 +131,39 @@ def _best(problem: Problem, observed: Array) -> tuple[Array, Array, Array]:
     design, smoothing, _ = problem
     (nodes,), (t,), eps = design.axes, design.ts, np.finfo(observed.dtype).eps
 
-    def by_qr() -> tuple[Array, Array, Array]:
-        p, root, growth = _solved(problem, design.by_qr(observed))
+    def attempt(exactly: Array | bool) -> tuple[Array, Array, Array]:
+        return _solved(problem, design.reduced(observed, exactly))
+
+    def is_sure(growth: Array) -> Array:
+        return growth.max() < eps**-0.25
+
+    def has_full_rank() -> Array:
         unseen = _is_unseen(problem, take(root, growth.argmax(), 1)[:, None])
         seen = (smoothing > 0) | ((distinct(nodes, t) >= nodes.distinct) & ~unseen)
-        return p, root, (growth.max() < 0.01 / eps) & seen
+        return (growth.max() < 0.01 / eps) & seen
 
-    if design.is_long:
-        p, root, growth = _solved(problem, design.by_moments(observed))
-        doubtful = any_in_batch(~(growth.max() < eps**-0.25))
-        p, root, full_rank = lax.cond(doubtful, by_qr, lambda: (p, root, jnp.bool(True)))
+    if design.is_long:  # by moments, and again by QR if they lose too many digits
+        start = 0, jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, False))
+        _, (p, root, growth) = lax.while_loop(
+            lambda s: (s[0] == 0) | ((s[0] == 1) & any_in_batch(~is_sure(s[1][2]))),
+            lambda s: (s[0] + 1, attempt(s[0] > 0)),
+            start,
+        )
+        full_rank = lax.cond(any_in_batch(~is_sure(growth)), has_full_rank, lambda: jnp.bool(True))
+        maybe = any_in_batch(holes(nodes, t[:: len(t) // sizes.ROWS]))
+        has_hole = lax.cond(maybe, lambda: holes(nodes, t).any(), lambda: maybe)
     else:
-        p, root, full_rank = by_qr()
-    covered = (smoothing > 0) | ((smoothing == 0) & ~holes(nodes, t).any())
+        p, root, growth = attempt(True)
+        full_rank, has_hole = has_full_rank(), holes(nodes, t).any()
+    covered = (smoothing > 0) | ((smoothing == 0) & ~has_hole)
     sound = (design.sigma > 0).all() & jnp.isfinite(design.sigma).any() & jnp.isfinite(smoothing)
     return p, root, full_rank & covered & sound
 
 
 def _fitted(differentiable: bool, problem: Problem, observed: Array) -> list[Array]:
     """The best y for real columns of observations, or NaN if they do not determine it."""
-    size, valid = (
-        jnp.abs(observed).max(0),
-        jnp.isfinite(problem.smoothing) & (problem.design.sigma > 0).all(),
-    )
+    size = jnp.abs(observed).max(0)
+    valid = jnp.isfinite(problem.smoothing) & (problem.design.sigma > 0).all()
     problem, unit = problem.in_own_unit()[0], power_of_two(jnp.nan_to_num(size))
     p, root, determined = _best(problem, observed / unit)
     p = with_derivatives(p, problem.descent, root, observed / unit) if differentiable else p
@@ -197,10 +202,8 @@ def fitted(
         )
         y = each(sigma.reshape(t.size, -1), flat.reshape(t.size, -1))
         return y.reshape(len(y), *flat.shape[1:])
-    problem, columns = (
-        _problem(outside, nodes, t, sigma, smoothing),
-        to_columns(flat, 0, nodes.x.dtype),
-    )
+    problem = _problem(outside, nodes, t, sigma, smoothing)
+    columns = to_columns(flat, 0, nodes.x.dtype)
     columns = jnp.where(problem.design.sigma[:, None] == jnp.inf, 0, columns)
     (y,) = as_solver(_fitted, linear=("observed",), problem=problem, observed=columns)
     return arrays.from_columns(take(y, nodes.unsorting), flat, 0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from jaxfh._curves.extrapolation import Outside
@@ -73,7 +74,8 @@ def beyond(nodes: NodeSet, outside: Outside, t: Queries, sigma: Queries) -> str:
     """A sentence if a concrete t passes an end by more than its gap. It raises where r is NaN."""
     if is_traced(nodes.x, t, sigma) or nodes.scheme.period or not np.size(sigma):
         return ""
-    x, points = np.unique(nodes.host().x), on_host(t)[used(on_host(sigma), np.shape(t))]
+    x, points, kept = np.unique(nodes.host().x), on_host(t), used(on_host(sigma), np.shape(t))
+    points = points if kept.all() else points[kept]
     ends = np.array([points.min(), points.max()], float)
     sentence = (
         f"t lies beyond the nodes: it spans {ends[0]:.6g} to {ends[1]:.6g}, and x only "
@@ -109,10 +111,9 @@ def padded(
 
     def pad(array: Queries, filler: float) -> HostOrDevice:
         own = np.asarray(array, dtype) if type(array) is float else on_host(array)
-        own = np.broadcast_to(own, shape + own.shape[len(shape) :]).reshape(
-            rows, *own.shape[len(shape) :]
-        )
-        more = np.full((rounded_up(rows) - rows, *own.shape[1:]), filler, own.dtype)
-        return on_device(np.concatenate([own, more]))
+        out = np.empty((rounded_up(rows), *own.shape[len(shape) :]), own.dtype)
+        out[:rows].reshape(shape + out.shape[1:])[...], out[rows:] = own, filler
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(out)
 
     return [pad(t, 0) for t in ts], pad(sigma, np.inf), [pad(a, 0) for a in observed]

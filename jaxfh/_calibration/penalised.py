@@ -63,8 +63,7 @@ def _chosen(
             return shapes.nearest(root, rows, at_0 + dot(rows, y), jnp.abs(y).max())
 
     def solved(weights: Array, nearest: Nearest | None = None) -> tuple[Array, Choice, Array]:
-        own = _weighted(design, weights)
-        data = own.by_moments(observed) if own.is_long else own.by_qr(observed)
+        data = _weighted(design, weights).reduced(observed)
         data = data._replace(matrix=dot(data.matrix, values))
         norms = jnp.full(design.count, (data.matrix**2).sum(0).mean())
         counted = evidence._replace(rows=roughness.rows(weights, job.robust))
@@ -112,8 +111,10 @@ def _smoothed(
     y, noise = with_derivatives(y, descent, best.held, observed) if differentiable else y, least
     if not job.known:
         left = jnp.maximum(roughness.rows(weights, job.robust) - best.freedom, 1e-9)
-        residual = (observed - design.fitted(y))[:, 0] / design.sigma
-        noise = length(residual, 0) / jnp.sqrt(left) * unit
+        noise = jnp.sqrt(best.squares / left) * unit
+        if differentiable:
+            residual = (observed - design.fitted(y))[:, 0] / design.sigma
+            noise = length(residual, 0) / jnp.sqrt(left) * unit
     both = jnp.hstack([level + unit * y, best.root * noise])
     both = _on_each_axis(lambda nodes, a: take(a, nodes.unsorting), design.axes, both)
     ok = nan_unless(determined & jnp.isfinite(y).all(), y.dtype)

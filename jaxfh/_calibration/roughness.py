@@ -24,6 +24,7 @@ Dimensions = Sequence[Prepared | None]  # of an array of values: its nodes, or N
 Nearest = Callable[[Array, Array], tuple[Array, Array, Array]]  # as in shapes.py, from a fit
 _DECADES = 12  # to each side of a middling λ
 _SWEEPS = 3  # over all λ, if there are several
+_PRICE = 2  # in AICc, of any order but the lowest, or noise would often bend a line
 _CLEARLY = 20  # lower an AICc must be to overrule REML, which can take a fast cycle for noise
 
 
@@ -118,6 +119,7 @@ class Choice(NamedTuple):
     freedom: Array
     solution: Array  # the unknowns
     root: Array  # of the inverse of the normal matrix
+    squares: Array  # the sum of the squared residuals
     score: Array  # the AICc
     held: Array  # the root with any constraints that hold the solution
     feasible: Array  # whether the search for such a solution ended
@@ -200,9 +202,8 @@ def _search(
         return c + dot(root, dot(root.T, slope))
 
     solution = lax.fori_loop(0, 3, refined, jnp.zeros_like(weights))
-    return 10**best * unit, Choice(
-        root, weights, freedom, solution, root, aicc, root, jnp.bool(True)
-    )
+    found = freedom, solution, root, data.squares(solution), aicc, root, jnp.bool(True)
+    return 10**best * unit, Choice(root, weights, *found)
 
 
 def _constrained(
@@ -210,13 +211,11 @@ def _constrained(
 ) -> Choice:
     """The fit with its constraints and their score, by which a stiff order may lose its place."""
     step, held, feasible = nearest(free.solution, free.root)
-    old, new = (
-        ((dot(data.matrix, a) - data.target[:, 0]) ** 2).sum() + data.rest[0] + 1e-30
-        for a in (free.solution, free.solution + step)
-    )
+    found = free._replace(solution=free.solution + step, held=held, feasible=feasible)
+    old, new = free.squares + 1e-30, (squares := data.squares(found.solution)) + 1e-30
     score = free.score + (rows * jnp.log(new / old) if variance is None else (new - old) / variance)
     score += 2 * ((dot(data.matrix, held) ** 2).sum() - free.freedom) + jnp.where(feasible, 0, 1e9)
-    return free._replace(solution=free.solution + step, score=score, held=held, feasible=feasible)
+    return found._replace(squares=squares, score=score)
 
 
 def choose(
@@ -255,10 +254,9 @@ def choose(
     # A higher order must earn its place, and leave some rows from which to tell the noise.
     free = (found.weights == 0).sum(1).astype(norms.dtype)
     score = jnp.where((free + 1 > evidence.rows) | jnp.isnan(found.score), jnp.inf, found.score)
+    score += _PRICE * (rank := np.arange(len(score), dtype=score.dtype)).clip(max=1)
     if evidence.orders is not None:
-        score = jnp.where(
-            np.arange(len(score), dtype=score.dtype) < evidence.orders, score, jnp.inf
-        )
+        score = jnp.where(rank < evidence.orders, score, jnp.inf)
     return jax.tree.map(lambda a: take(a, argmin(score)), found)
 
 

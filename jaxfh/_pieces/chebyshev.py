@@ -11,7 +11,6 @@ from numpy.polynomial import Polynomial, chebyshev
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import A, namespace, take
 from jaxfh._engine.lowering import Tiling, threaded_scan
-from jaxfh._engine.workarounds import materialise, materialise_pair
 
 _Rows = tuple[list[Array], list[Array]]  # of Clenshaw's recurrence: its last two rows
 
@@ -102,31 +101,29 @@ def clenshaw(coefficients: list[Array] | Array, arguments: Sequence[Array]) -> l
     return step(state, coefficients[0], 1)[0][1]
 
 
-def spread(cotangent: Array, piece: Array, s: Array, points: np.ndarray, pieces: int) -> Array:
-    """The gradient of Σ cotangent · p(s) in the values of each piece's p at the `points`.
+def moments(weights: Array, piece: Array, s: Array, terms: int, pieces: int) -> Array:
+    """The sums of weights · T_k(s) on each piece, which are the gradient in the coefficients.
 
-    It has the shape (pieces, points, channels). Both s and the points lie in [−1, 1]. Lagrange's
-    polynomials are one product over all the points, divided by one factor each. So a query's row
-    is a few vector operations, where a recurrence would take a scalar one for each entry.
+    It first sums products of T_1, T_2, T_4, …, one for each bit of k. A query's row of those is a
+    few vector operations, where a recurrence would take a scalar one for each entry.
     """
-    points, channels = points.astype(s.dtype), cotangent.shape[1]
-    tiny = float(jnp.finfo(s.dtype).eps) ** 2
+    count, channels = -(-terms // 4) * 4, weights.shape[1]  # whole vector registers
+    bits = np.arange(count) >> np.arange((count - 1).bit_length())[:, None, None] & 1
 
-    def off(difference: Array) -> Array:
-        return jnp.where(jnp.abs(difference) < tiny, tiny, difference)
+    def products(s: A) -> A:
+        factors = []
+        for bit in bits.astype(s.dtype):
+            factors.append(s[:, None] * bit + (1 - bit))
+            s = 2 * s * s - 1
+        return math.prod(factors[1:], start=factors[0])
 
     def add_tile(sums: Array, tile: list[Array]) -> tuple[Array, None]:
-        cotangent, piece, s = tile
-        first, *rest = (off(s - point) for point in points)
-        s, product = materialise_pair([s, math.prod(rest, start=first)])
-        rows = cotangent[:, :, None] * (product[:, None] / off(s[:, None] - points))[:, None]
-        return sums.at[piece].add(rows, mode="promise_in_bounds", wrap_negative_indices=False), None
+        rows, place = tile[0][:, :, None] * products(tile[2])[:, None], sums.at[tile[1]]
+        return place.add(rows, mode="promise_in_bounds", wrap_negative_indices=False), None
 
-    # Beside a point, a factor must round alike in the product and in the division. XLA would merge
-    # the last step that made s into the product's factors alone, unless s is stored first.
-    s = materialise(s)
-    tiling = Tiling.plan(len(s), max(1, sizes.MATRIX_ENTRIES // (len(points) * channels)))
-    tiles = [tiling.split(cotangent, zeros=True), tiling.split(piece), tiling.split(s)]
-    sums, _ = threaded_scan(add_tile, jnp.zeros((pieces, channels, len(points)), s.dtype), tiles)
-    apart = points[:, None].astype(float) - points + np.eye(len(points))
-    return (sums / apart.prod(1).astype(s.dtype)).mT
+    tiling = Tiling.plan(len(s), max(1, sizes.MATRIX_ENTRIES // (count * max(channels, 1))))
+    tiles = [tiling.split(weights, zeros=True), tiling.split(piece), tiling.split(s)]
+    sums, _ = threaded_scan(add_tile, jnp.zeros((pieces, channels, count), s.dtype), tiles)
+    points = 2 * sample_points(count) - 1
+    matrix = np.linalg.solve(products(points), chebyshev.chebvander(points, terms - 1))
+    return transformed(matrix.T, sums.mT)

@@ -8,7 +8,6 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
-from numpy.polynomial.chebyshev import chebvander
 
 from jaxfh._axes import search
 from jaxfh._curves.curve import Curve, Derivatives
@@ -80,10 +79,7 @@ def _one(t: Array, p: Pieces) -> list[Array]:
 
 
 def _gradients(cotangents: list[Array], t: Array, p: Pieces) -> dict[str, Array]:
-    """The gradients of many values in the series and in y.
-
-    Each query is spread over some points of its piece, and those are then turned into terms.
-    """
+    """The gradients of many values in the series and in y."""
     (cotangent,), (pieces, terms, _), in_y = cotangents, p.series.shape, jnp.zeros_like(p.y)
     left, stretch = chebyshev.extent(p.breaks, piece := search.interval(p.breaks, t, p.uneven))
     s = (t - left) * stretch - 1
@@ -96,10 +92,7 @@ def _gradients(cotangents: list[Array], t: Array, p: Pieces) -> dict[str, Array]
 
         in_y = fold_marked(add, in_y, mask.any(), lambda: mask, sizes.PATCHED_QUERIES)
         s, cotangent = jnp.where(mask, 0, s), jnp.where(mask[:, None], 0, cotangent)
-    points = 2 * chebyshev.sample_points(-(-terms // 4) * 4) - 1  # whole vector registers
-    on_points = chebyshev.spread(cotangent, piece, s, points, pieces)
-    in_series = chebyshev.transformed(chebvander(points, terms - 1).T, on_points)
-    return {"p.series": in_series, "p.y": in_y}
+    return {"p.series": chebyshev.moments(cotangent, piece, s, terms, pieces), "p.y": in_y}
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from jaxfh._engine import sizes
 from jaxfh._engine.arrays import power_of_two, take
 from jaxfh._engine.operation import Named, Workload
 from jaxfh._engine.workarounds import fold_marked
-from jaxfh._pieces.chebyshev import spread, transformed
+from jaxfh._pieces.chebyshev import moments, transformed
 from jaxfh._rational import quotient
 from jaxfh._rational.kernels.forward import anchor_factor
 from jaxfh._rational.weights import AnyWeights, OnCircle
@@ -171,7 +171,8 @@ def gradients(sums: Sums, leaves: Named, cotangent: Array, t: Array, w: AnyWeigh
     cells = _Cells.of(w, len(t))
     _, pull_back, failed = jax.vjp(lambda a: cells.sampled(w, sums, a), leaves, has_aux=True)
     cell, s = cells.place(w, t)
-    on_samples = spread(cotangent, cell, 2 * s - 1, 2 * _points(s.dtype) - 1, len(failed))
+    matrix = _to_series(s.dtype).T
+    on_samples = transformed(matrix, moments(cotangent, cell, 2 * s - 1, len(matrix), len(failed)))
     (found,) = pull_back(jnp.where(failed.at[-1].set(True)[:, None, None], 0, on_samples))
 
     def add(found: Named, strays: Array, real: Array) -> Named:
