@@ -16,6 +16,7 @@ import scipy
 from calibrating import calibration
 from cliffs import eager, many_channels, periods, strays, table_gradients
 from compiling import compiling, squared_gradient
+from few_queries import integrals, long_tables
 from in_models import batches, loops
 from on_grids import grid_accuracy, grid_methods, grid_tables, grids
 from piecewise import adaptive_beside_monotone, piecewise
@@ -140,7 +141,9 @@ def main() -> None:
     curves = values, gradients, tables, table_uses, periodic, loops, batches, compiling, piecewise
     cliffs = periods, strays, many_channels, table_gradients, eager
     others = adaptive_beside_monotone, grids, grid_methods, grid_tables, grid_accuracy, scale
-    sections = {f.__name__: f for f in (*curves, *cliffs, *others, calibration)}
+    sections = {
+        f.__name__: f for f in (*curves, *cliffs, *others, long_tables, integrals, calibration)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; default: all")
     chosen = parser.parse_args().sections or list(sections)

@@ -30,6 +30,10 @@ CURVES: dict[str, Callable[[ndarray], ndarray]] = {
     "a root": lambda t: np.sqrt(t + 0.01),
     "a kink": lambda t: np.abs(t - 0.37),
 }
+PLATEAUS = {"a ramp": lambda t: np.clip(3 * t - 1, 0, 1)}
+SHAPES = dict.fromkeys(["a line", "a sigmoid", "a ramp"], ("increasing",))
+SHAPES |= dict.fromkeys(["a parabola", "a kink"], ("convex",))
+SHAPES |= {"an exponential": ("increasing", "convex"), "a root": ("increasing", "concave")}
 SURFACES: dict[str, Callable[[ndarray, ndarray], ndarray]] = {
     "a saddle": lambda a, b: a * b + a * a,
     "waves": lambda a, b: np.sin(6 * a) * np.cos(4 * b),
@@ -84,6 +88,26 @@ def survey(functions: dict[str, Callable], ndim: int, rows: int, draws: int) -> 
     print(f"Geometric mean {mean:.2f}, worst {np.max(ratios):.2f}; bands {np.mean(covered):.0%}.\n")
 
 
+def error(t: ndarray, truth: ndarray, observed: ndarray, **options: object) -> float:
+    """The RMS error of `smooth`, over a column of observations for each draw."""
+    return np.sqrt(np.mean((jaxfh.smooth(t, observed, **options).curve(t) - truth[:, None]) ** 2))
+
+
+def outliers_and_shapes() -> None:
+    t, noise = RANDOM.random(300), RANDOM.normal(size=(300, 2 * DRAWS))
+    gross = RANDOM.choice([0, -1, 1], noise.shape, p=[0.95, 0.025, 0.025])
+    gross = gross * RANDOM.uniform(10, 100, noise.shape)
+    print(f"{'noise of 10 %':28}outliers, robust, over none; a true shape over none")
+    for name, f in (CURVES | PLATEAUS).items():
+        truth = f(t)
+        clean, wild = (truth[:, None] + 0.1 * truth.std() * a for a in (noise, noise + gross))
+        free = error(t, truth, clean)
+        found = [error(t, truth, wild, robust=True)]
+        found += [error(t, truth, clean, shape=shape) for shape in SHAPES.get(name, ())]
+        print(f"{name:28}" + "".join(f"{a / free:8.2f}" for a in found), flush=True)
+
+
 if __name__ == "__main__":
     survey(CURVES, 1, 300, DRAWS)
     survey(SURFACES, 2, 1500, 1)
+    outliers_and_shapes()

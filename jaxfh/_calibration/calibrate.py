@@ -73,40 +73,24 @@ def calibrate(
     axes = [*map(_axes, curves or [None])]
     observed = inputs.floats("observed", observed)
     deviations = observations.deviations(sigma, {"observed": observed})
-    names, limits = shapes.checked(
-        shape,
-        bounds,
-        [
-            [a for a in own if a] if isinstance(r, Interpolator) else None
-            for r, own in zip(curves, axes, strict=True)
-        ],
-    )
+    lines = [r._nodes() if isinstance(r, Interpolator) else None for r in curves]
+    names, limits = shapes.checked(shape, bounds, lines)
     freedom = observations.freedom(degrees_of_freedom, [()])
     if (max_steps := options.integer("max_steps", max_steps)) < 1:
         raise ValueError(f"max_steps = {max_steps} allows no step. Pass 1 or more.")
     values = [inputs.floats("curve", values_of(r)) for r in curves]
     dtype = arrays.working_dtype(*values, observed, deviations, *jax.tree.leaves(parameters))
-    parameters = jax.tree.map(
-        lambda a: jnp.asarray(inputs.floats("parameters", a), dtype), parameters
-    )
-    others, unflattened = ravel_pytree(parameters)
+    parameters = jax.tree.map(partial(inputs.floats, "parameters"), parameters)
+    others, unflattened = ravel_pytree(jax.tree.map(partial(jnp.asarray, dtype=dtype), parameters))
     prepared = [[a.prepared(dtype) if a else None for a in own] for own in axes]
-    task = Task(
-        tuple(a.shape for a in values),
-        sigma is not None,
-        options.flag("robust", robust),
-        names,
-        max_steps,
-        float(np.finfo(dtype).eps),
-    )
+    robust, eps = options.flag("robust", robust), float(np.finfo(dtype).eps)
+    task = Task(tuple(a.shape for a in values), sigma is not None, robust, names, max_steps, eps)
 
     in_order = partial(task.mapped, outward, prepared)
 
     def arguments(flat: Array) -> tuple[PyTree, ...]:
         *own, rest = task.split(flat)
-        found = jax.tree.unflatten(
-            structure, [r.with_values(y) for r, y in zip(curves, own, strict=True)]
-        )
+        found = jax.tree.unflatten(structure, map(lambda r, y: r.with_values(y), curves, own))
         return (found,) if parameters is None else (found, unflattened(rest))
 
     def predicted(unknowns: Array) -> Array:
@@ -123,17 +107,13 @@ def calibrate(
         start, data, sigma, *rest = jax.tree.map(lambda a: jnp.asarray(a, dtype), arrays)
         start = task.mapped(inward, prepared, jnp.concatenate([a.ravel() for a in start]))
         sigma = jnp.broadcast_to(sigma, data.shape).ravel()
-        (flat, root, *found), *flags = gauss_newton.solved(
-            task, prepared, predicted, start, data.ravel(), sigma, *rest
-        )
-        found[-1] = found[-1].reshape(data.shape)
-        return _without_derivatives(
-            (in_order(flat), jax.vmap(in_order, 1, 1)(root), *found)
-        ), *flags
+        problem: PyTree = predicted, start, data.ravel(), sigma, *rest
+        (flat, root, *found), *flags = gauss_newton.solved(task, prepared, *problem)
+        found = [in_order(flat), jax.vmap(in_order, 1, 1)(root), *found]
+        return *_without_derivatives(found[:-1]), found[-1].reshape(data.shape), *flags
 
-    (flat, root, noise, found, weights), converged, failure = run(
-        [*values, others], observed, deviations, freedom, limits
-    )
+    given = [*values, others], observed, deviations, freedom, limits
+    flat, root, noise, found, weights, converged, failure = run(*given)
     if not is_traced(failure):
         if failure := int(on_host(failure)):
             raise ValueError(_FAILURES[failure - 1])

@@ -137,10 +137,8 @@ def _series(design: Design) -> tuple[Array, Array]:
     breaks = nodes.axis.breaks
     if nodes.reader:
         return nodes.series(jnp.eye(design.count, dtype=dtype)), jnp.ones(len(breaks) - 1, bool)
-    t = (
-        breaks[:-1, None]
-        + jnp.diff(breaks)[:, None] * chebyshev.sample_points(16).astype(dtype)[None]
-    )
+    places = chebyshev.sample_points(16).astype(dtype)
+    t = breaks[:-1, None] + jnp.diff(breaks)[:, None] * places[None]
     series = chebyshev.from_samples(design.rows([t.ravel()]).reshape(*t.shape, design.count))
     return series, jnp.abs(series[:, -2:]).max((1, 2)) < np.finfo(dtype).eps ** 0.65
 
@@ -171,11 +169,8 @@ def _by_moments(design: Design, observed: Array, unused: Array | bool) -> tuple[
             more, other = of_tile(axis.wrap(tile[0]), *tile[1:])
             return sums + more, other
 
-        tiles = [
-            tiling.split(t),
-            tiling.split(design.sigma, zeros=True),
-            *map(tiling.split, others),
-        ]
+        split = tiling.split
+        tiles = [split(t), split(design.sigma, zeros=True), *map(split, others)]
         start = jnp.zeros_like(jax.eval_shape(of_tile, *(a[0] for a in tiles))[0])
         return [*threaded_scan(step, start, tiles)]
 
@@ -193,9 +188,8 @@ def _by_moments(design: Design, observed: Array, unused: Array | bool) -> tuple[
         curve = dot(basis, dot(inverse, last[0])).reshape(pieces, terms, observed.shape[1])
 
         def residuals(piece: Array, s: Array, weight: Array, own: Array) -> list[Array]:
-            own -= chebyshev.clenshaw(
-                [take(curve[:, k], piece) for k in range(terms)], [s[:, None]]
-            )[0]
+            coefficients = [take(curve[:, k], piece) for k in range(terms)]
+            own -= chebyshev.clenshaw(coefficients, [s[:, None]])[0]
             return [weight * own, (weight * own * own).T.sum(1)]
 
         pull, squares = moments(terms, residuals, observed)
@@ -211,7 +205,10 @@ def _by_moments(design: Design, observed: Array, unused: Array | bool) -> tuple[
     start = *Reduced.empty(count, observed)[1:], jnp.int32(0)
     target, rest, _ = lax.while_loop(goes_on, refined, start)
     found = Reduced((vectors * roots * scale).T, target, jnp.maximum(rest, 0))
-    return found, tiling.join(strays) & (design.sigma != jnp.inf)
+    # Where some values are hardly determined, almost exact data would show the rounding errors.
+    blurred = any_in_batch((squares.min() < eps**0.5) & (rest < eps**0.5 * (target**2).sum(0)))
+    found = jax.tree.map(lambda a: jnp.where(blurred, 0, a), found)
+    return found, (tiling.join(strays) | blurred) & (design.sigma != jnp.inf)
 
 
 Descent = Callable[[Array | float, Array], Array]  # minus half the gradient, at (observed, y)

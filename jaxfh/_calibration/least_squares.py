@@ -76,9 +76,9 @@ def _solved(problem: Problem, data: Reduced) -> tuple[Array, Array, Array]:
     unit = jnp.eye(len(data.matrix), dtype=data.matrix.dtype)
     rough, idle = problem.penalised(unit)
     # The line's columns go last, so that the penalty's large rows cannot disturb them.
-    prior = Reduced(jnp.roll(jnp.sqrt(problem.smoothing) * rough + idle, -1, 1), 0 * data.target, 0)
+    prior = jnp.roll(jnp.sqrt(problem.smoothing) * rough + idle, -1, 1)
     rows = jnp.roll(dot(data.matrix, problem.values(unit)), -1, 1)
-    r, target, _ = prior.with_rows(rows, data.target)
+    r, target, _ = Reduced(prior, 0 * data.target, data.rest).with_rows(rows, data.target)
     root = jnp.roll(linalg(solve_triangular, r, unit), 1, 0)
     growth = jnp.abs(root * jnp.roll(jnp.abs(r).max(0), 1)[:, None]).max(0)
     return jnp.roll(linalg(solve_triangular, r, target), 1, 0), root, growth

@@ -133,10 +133,7 @@ def by_channel(job: Job, axes: list[Prepared], data: PyTree, asked: PyTree) -> P
         y, *rest, weights, converged = as_solver(_smoothed, job, wide=True, design=design, **tables)
         return [y.reshape([len(a.x) for a in axes]), *rest, weights.reshape(rows), converged == 1]
 
-    own = (
-        len(rows) if sigma.ndim > len(rows) else None,
-        0 if freedom is not None and freedom.ndim else None,
-    )
+    own = len(rows) if sigma.ndim > len(rows) else None, 0 if np.ndim(freedom) else None
     for _ in observed.shape[len(rows) :]:
         one = jax.vmap(one, (len(rows), *own), [len(axes), 0, 0, 0, len(rows), 0])
     return one(observed, sigma, freedom)

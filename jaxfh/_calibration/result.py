@@ -60,9 +60,8 @@ def length(vectors: Array, axis: int) -> Array:
     """The Euclidean norm, without an overflow, and with the derivative 0 at 0."""
     unit = power_of_two(jnp.abs(vectors).max(axis, keepdims=True))
     squares = ((vectors / unit) ** 2).sum(axis)
-    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares))) * unit.squeeze(
-        axis
-    )
+    root = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    return root * unit.squeeze(axis)
 
 
 class Calibration(Frozen):
@@ -125,9 +124,8 @@ class Calibration(Frozen):
         out, unflattened = ravel_pytree(f(*self._moved(start)))
         found = jacobian(lambda step: ravel_pytree(f(*self._moved(step)))[0], start)(start)
         changes = dot(jnp.moveaxis(found.reshape(len(out), -1, len(roots)), 2, 0), roots)
-        return unflattened(
-            (length(lax.collapse(changes.swapaxes(0, 1), 1), 1) + 0 * out).astype(out.dtype)
-        )
+        errors = length(lax.collapse(changes.swapaxes(0, 1), 1), 1) + 0 * out
+        return unflattened(errors.astype(out.dtype))
 
     def sample(self, key: Array, n: int) -> PyTree:
         """n curves drawn by the covariance, as a batch for `vmap`; with parameters, a pair."""
@@ -140,11 +138,8 @@ class Calibration(Frozen):
 
     def _roots(self) -> Array:
         """One for each independent channel."""
-        unknowns = jax.tree.leaves((each(values_of, self.curve), self.parameters))
-        if any(x.ndim != 1 for x in jax.tree.leaves(each(_first_axis, self.curve))) or not unknowns:
-            raise ValueError(
-                "This Calibration is a batch, with leading axes. Use it under jax.vmap."
-            )
+        if any(x.ndim != 1 for x in jax.tree.leaves(each(_first_axis, self.curve))):
+            raise ValueError("This Calibration is a batch, with leading axes. Use it under vmap.")
         return jnp.reshape(self._root, (-1, *self._root.shape[-2:]))
 
     def _moved(self, step: Array) -> tuple[PyTree, ...]:
@@ -163,18 +158,11 @@ class Calibration(Frozen):
         def outline(curve: PyTree) -> str:
             return f"{type(curve).__name__}({brief(values_of(curve))})"
 
-        shown = {
-            "curve": each(outline, self.curve),
-            "parameters": jax.tree.map(brief, self.parameters),
-        }
-        shown |= {
-            name: brief(getattr(self, name))
-            for name in ("sigma", "degrees_of_freedom", "converged")
-        }
-        fields = (
-            f"{name}={text}".replace("'", "") for name, text in shown.items() if text is not None
-        )
-        return f"Calibration({', '.join(fields)})"
+        fields = [f"curve={each(outline, self.curve)}"]
+        for name in "parameters", "sigma", "degrees_of_freedom", "converged":
+            if (value := getattr(self, name)) is not None:
+                fields.append(f"{name}={jax.tree.map(brief, value)}")
+        return f"Calibration({', '.join(fields)})".replace("'", "")
 
 
 def _first_axis(curve: Interpolant) -> Array:

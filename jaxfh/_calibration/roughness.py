@@ -23,6 +23,7 @@ from jaxfh._method import Prepared
 Dimensions = Sequence[Prepared | None]  # of an array of values: its nodes, or None for channels
 Nearest = Callable[[Array, Array], tuple[Array, Array, Array]]  # as in shapes.py, from a fit
 _DECADES = 12  # to each side of a middling λ
+_LEAST_LEFT = 1e-6  # of the rows' freedom, below which the residuals tell nothing of the noise
 _SWEEPS = 3  # over all λ, if there are several
 _PRICE = 2  # in AICc, of any order but the lowest, or noise would often bend a line
 _CLEARLY = 20  # lower an AICc must be to overrule REML, which can take a fast cycle for noise
@@ -135,12 +136,8 @@ def _spectrum(matrix: Array, fixed: Array, varied: Array) -> Array:
 def _middling(norms: Array, weights: Array) -> Array:
     """The λ at which the data weigh as much as the geometric mean of the extreme `weights`."""
     some, least = weights > 0, jnp.where(weights > 0, weights, 1).min()
-    size = (
-        jnp.where(some, norms, 0).max()
-        / jnp.sqrt(least)
-        / jnp.sqrt(jnp.where(some.any(), weights.max(), 1))
-    )
-    return jnp.where(some.any(), size, 0)
+    most = jnp.where(some.any(), weights.max(), 1)
+    return jnp.where(some, norms, 0).max() / jnp.sqrt(least) / jnp.sqrt(most)
 
 
 def _search(
@@ -154,6 +151,8 @@ def _search(
     vectors = linalg(_spectrum, matrix, held, varied)
     seen, nothing = dot(matrix, vectors), (eps * jnp.linalg.norm(target)) ** 2 + eps**4
     of_data, of_held, of_varied = (seen**2).sum(0), dot(held, vectors**2), dot(varied, vectors**2)
+    if variance is None and wanted is None:
+        most = jnp.minimum(rows - _LEAST_LEFT, np.inf if most is None else most)
 
     def scores(decades: Array) -> tuple[Array, Array, Array, Array]:
         """For some λ: what the search minimises, the AICc, the freedom and the normal matrix."""
@@ -162,21 +161,17 @@ def _search(
         found = dot(target.T, seen) / normal
         squares = ((dot(found, seen.T) - target.T) ** 2).sum(1) + rest + nothing
         total = squares + ((of_held + strength * of_varied) * found**2).sum(1)
-        freedom, prior = (
-            (of_data / normal).sum(1),
-            jnp.where(penalised, fixed + strength * varied, 1),
-        )
+        freedom = (of_data / normal).sum(1)
+        prior = jnp.where(penalised, fixed + strength * varied, 1)
         reml, left = jnp.log(normal).sum(1) - jnp.log(prior).sum(1), rows - freedom
         if variance is None:
             reml += (rows - (~penalised).sum().astype(rows.dtype)) * jnp.log(total)
             # Where the curve all but interpolates, this goes over into cross-validation.
-            aicc = rows * jnp.log(squares / jnp.clip(left, eps**0.5, 1) ** 2)
+            aicc = rows * jnp.log(squares / jnp.clip(left, _LEAST_LEFT, 1) ** 2)
             aicc += 2 * (freedom + 1) * rows / jnp.maximum(left - 2, rows / 4)
         else:
-            reml, aicc = (
-                reml + total / (variance + nothing),
-                squares / (variance + nothing) + 2 * freedom,
-            )
+            reml += total / (variance + nothing)
+            aicc = squares / (variance + nothing) + 2 * freedom
         if wanted is not None:
             reml = jnp.abs(freedom - (wanted if most is None else jnp.minimum(wanted, most)))
         elif most is not None:
@@ -206,11 +201,9 @@ def _search(
     return 10**best * unit, Choice(root, weights, *found)
 
 
-def _constrained(
-    data: Reduced, variance: Array | None, rows: Array, free: Choice, nearest: Nearest
-) -> Choice:
+def _constrained(data: Reduced, evidence: Evidence, free: Choice, nearest: Nearest) -> Choice:
     """The fit with its constraints and their score, by which a stiff order may lose its place."""
-    step, held, feasible = nearest(free.solution, free.root)
+    (step, held, feasible), (rows, variance, *_) = nearest(free.solution, free.root), evidence
     found = free._replace(solution=free.solution + step, held=held, feasible=feasible)
     old, new = free.squares + 1e-30, (squares := data.squares(found.solution)) + 1e-30
     score = free.score + (rows * jnp.log(new / old) if variance is None else (new - old) / variance)
@@ -238,17 +231,12 @@ def choose(
             return others.at[i % len(weights)].set(found)
 
         if len(weights) > 1:
-            strengths = lax.fori_loop(
-                np.int32(0), np.int32(_SWEEPS * len(weights)), improved, strengths
-            )
+            steps = np.int32(_SWEEPS * len(weights))
+            strengths = lax.fori_loop(np.int32(0), steps, improved, strengths)
         _, found = search(jnp.zeros_like(norms), dot(strengths, weights), evidence)
         solution, root = dot(basis, found.solution), dot(basis, found.root)
         found = found._replace(basis=basis, solution=solution, root=root, held=root)
-        return (
-            _constrained(data, evidence.variance, evidence.rows, found, nearest)
-            if nearest
-            else found
-        )
+        return _constrained(data, evidence, found, nearest) if nearest else found
 
     found = lax.map(of_order, orders)
     # A higher order must earn its place, and leave some rows from which to tell the noise.

@@ -25,13 +25,12 @@ _MOST_STEPS = 120
 
 
 def checked(
-    shape: Shapes, bounds: Bounds, curves: Sequence[Sequence[NodeSet] | None]
+    shape: Shapes, bounds: Bounds, curves: Sequence[NodeSet | None]
 ) -> tuple[tuple[str, ...], list[Queries | None]]:
     """The shapes, and the two bounds, for curves with these nodes; None stands for a grid."""
     names = tuple(shape) if isinstance(shape, tuple | list) else () if shape is None else (shape,)
-    opposed = {"increasing", "decreasing"} <= {*map(str, names)} or {"convex", "concave"} <= {
-        *map(str, names)
-    }
+    given = {*map(str, names)}
+    opposed = {"increasing", "decreasing"} <= given or {"convex", "concave"} <= given
     if opposed or not all(isinstance(name, str) and name in get_args(Shape) for name in names):
         raise ValueError(
             f"shape = {shape!r} is not known, or contradicts itself. Pass 'increasing' or "
@@ -46,13 +45,13 @@ def checked(
     )
     if any(np.ndim(a) for a in limits if a is not None) or not low < high:
         raise ValueError(f"bounds = {bounds!r} is no range. Pass two numbers, the lower one first.")
-    for axes in curves if names or any(a is not None for a in limits) else ():
-        if axes is None or not axes[0].traits.piecewise:
+    for nodes in curves if names or any(a is not None for a in limits) else ():
+        if nodes is None or not nodes.traits.piecewise:
             raise ValueError(
                 "shape and bounds are for piecewise curves, and not for a grid or the rational "
                 "method. Leave them out, or use a curve with method='local'."
             )
-        if names and axes[0].scheme.period:
+        if names and nodes.scheme.period:
             raise ValueError(f"shape = {shape!r} leaves a periodic curve constant. Leave it out.")
     return names, limits
 
@@ -61,28 +60,18 @@ def margins(
     nodes: Prepared, y: Array, shapes: Sequence[str], bounds: Sequence[Array | None]
 ) -> Array:
     """Numbers that must not be negative, for columns of sorted values."""
-    series, gaps = nodes.series(y), jnp.diff(nodes.axis.breaks)[:, None, None]
+    series, gaps = nodes.series(y), jnp.diff(nodes.axis.breaks)[:, None]
     points = chebyshev.transformed(np.linalg.inv(chebyshev.of_bernstein(series.shape[1]).T), series)
     polygon = jnp.concatenate([lax.collapse(points, 0, 2), nodes.axis.at_breaks(y)[-1:]])
-    steps, gaps = (
-        jnp.diff(points, axis=1),
-        jnp.broadcast_to(gaps, (len(gaps), points.shape[1] - 1, 1)),
-    )
     # Each step against the one before, in the unit of the shorter. A repeated node starts afresh.
-    steps, gaps = lax.collapse(steps, 0, 2), lax.collapse(gaps, 0, 2)
+    steps = lax.collapse(jnp.diff(points, axis=1), 0, 2)
+    gaps = jnp.repeat(gaps, points.shape[1] - 1, 0)
     shorter, gaps = jnp.minimum(gaps[1:], gaps[:-1]), jnp.where(gaps == 0, 1, gaps)
-    rises, bends = (
-        jnp.diff(polygon, axis=0),
-        shorter / gaps[1:] * steps[1:] - shorter / gaps[:-1] * steps[:-1],
-    )
-    found = [
-        {"increasing": rises, "decreasing": -rises, "convex": bends, "concave": -bends}[s]
-        for s in shapes
-    ]
-    found += [
-        sign * (polygon - a) for sign, a in zip((1, -1), bounds, strict=True) if a is not None
-    ]
-    return jnp.concatenate(found)
+    rises = jnp.diff(polygon, axis=0)
+    bends = shorter / gaps[1:] * steps[1:] - shorter / gaps[:-1] * steps[:-1]
+    of_shape = {"increasing": rises, "decreasing": -rises, "convex": bends, "concave": -bends}
+    room = [sign * (polygon - a) for sign, a in zip((1, -1), bounds, strict=True) if a is not None]
+    return jnp.concatenate([*(of_shape[name] for name in shapes), *room])
 
 
 class _Iterate(NamedTuple):
@@ -102,14 +91,11 @@ def nearest(root: Array, rows: Array, margins: Array, size: Array) -> tuple[Arra
     eps, count = np.finfo(root.dtype).eps, len(rows)
     real, rows = jnp.abs(rows).max(1) > 1000 * eps, dot(rows, root)  # others are 0 but for rounding
     lengths = jnp.where(real, jnp.linalg.norm(rows, axis=1), 1)
-    rows, margins = (
-        jnp.where(real[:, None], rows / lengths[:, None], 0),
-        (margins + 8 * eps * size) / lengths,
-    )
+    rows = jnp.where(real[:, None], rows / lengths[:, None], 0)
+    margins = (margins + 8 * eps * size) / lengths
     worst = -jnp.where(real, margins, 0).min(initial=0)
-    margins = jnp.where(
-        real & (worst > 0), jnp.minimum(margins / jnp.where(worst > 0, worst, 1), 1e12), 1
-    )
+    margins = jnp.minimum(margins / jnp.where(worst > 0, worst, 1), 1e12)
+    margins = jnp.where(real & (worst > 0), margins, 1)
 
     def factor(s: _Iterate) -> tuple[Array, Array]:
         stiffness = s.force / (s.slack + 1e-12 * s.force)
@@ -133,17 +119,14 @@ def nearest(root: Array, rows: Array, margins: Array, size: Array) -> tuple[Arra
 
         (length, (_, slack, force)), mean = towards(0 * s.slack), dot(s.slack, s.force) / count
         reached = dot(s.slack + length * slack, s.force + length * force) / count
-        length, change = towards(
-            mean * jnp.maximum(reached / mean, 0.03) ** 3 - length * slack * force
-        )
+        aim = mean * jnp.maximum(reached / mean, 0.03) ** 3
+        length, change = towards(aim - length * slack * force)
         point, slack, force = (a + length * b for a, b in zip(s, change, strict=False))
         moved = _Iterate(point, slack, force, s.infeasible * (1 - length), s.steps)
         return jax.tree.map(partial(jnp.where, goes_on(s)), moved, s)._replace(steps=s.steps + 1)
 
-    slack = jnp.maximum(margins, 0) + 10
-    start = _Iterate(
-        jnp.zeros_like(root[0]), slack, 100 / slack, jnp.ones_like(worst), jnp.int32(0)
-    )
+    point, slack = jnp.zeros_like(root[0]), jnp.maximum(margins, 0) + 10
+    start = _Iterate(point, slack, 100 / slack, jnp.ones_like(worst), jnp.int32(0))
     s = lax.while_loop(lambda s: any_in_batch(goes_on(s)) & (s.steps < _MOST_STEPS), step, start)
     held = linalg(lambda a, b: solve_triangular(a, b, lower=True), factor(s)[1], root.T).T
     return dot(root, s.point) * worst, jnp.where(worst > 0, held, root), ~goes_on(s)

@@ -90,7 +90,7 @@ def smooth(
         _nodes(name, ts[name], deviations, len(ts), *own)
         for name, *own in zip(ts, *per_axis, strict=True)
     ]
-    names, limits = shapes.checked(shape, bounds, [None if is_grid else axes])
+    names, limits = shapes.checked(shape, bounds, [None if is_grid else axes[0]])
     periods = [nodes.scheme.period for nodes in axes]
     template: Interpolant
     if is_grid:

@@ -31,6 +31,11 @@ class Task(NamedTuple):
     max_steps: int
     eps: float  # of the caller's numbers
 
+    @property
+    def values(self) -> int:
+        """The number of unknowns that are not parameters."""
+        return sum(map(math.prod, self.shapes))
+
     def split(self, flat: Array) -> list[Array]:
         """The values of each curve, and the parameters."""
         *parts, rest = jnp.split(flat, np.cumsum([*map(math.prod, self.shapes)]))
@@ -88,6 +93,19 @@ def linearised(
     return [*data, best.basis, best.weights, norms]
 
 
+def _factorised(at: Linearised, start: Array, damping: Array) -> tuple[Array, Array]:
+    """A root of the inverse normal matrix, triangular in the parameters, and the step's target."""
+    stiffness = jnp.sqrt(at.penalty + damping + 1e-26 * jnp.where(at.norms > 0, at.norms, 1))
+    prior = Reduced(jnp.diag(stiffness), (-at.penalty * start / stiffness)[:, None], at.data.rest)
+    r, target, _ = prior.with_rows(dot(at.data.matrix, at.basis), at.data.target)
+    return dot(at.basis, linalg(solve_triangular, r, jnp.eye(len(r), dtype=r.dtype))), target[:, 0]
+
+
+def undamped(differentiable: bool, at: Linearised) -> list[Array]:
+    """The root of the fit."""
+    return [_factorised(at, 0 * at.norms, 0 * at.norms)[0]]
+
+
 def stepped(
     task: Task,
     differentiable: bool,
@@ -99,12 +117,9 @@ def stepped(
     bounds: PyTree,
 ) -> list[Array]:
     """The step, the rise of the penalty, the root of the fit, and whether it starts infeasible."""
-    matrix, start = dot(at.data.matrix, at.basis), dot(unknowns, at.basis)
-    stiffness = jnp.sqrt(at.penalty + damping)
-    prior = Reduced(jnp.diag(stiffness), (-at.penalty * start / stiffness)[:, None], at.data.rest)
-    r, target, _ = prior.with_rows(matrix, at.data.target)
-    root = dot(at.basis, linalg(solve_triangular, r, jnp.eye(len(r), dtype=r.dtype)))
-    step, outside = dot(root, target[:, 0] + dot(pull, root)), jnp.zeros((), r.dtype)
+    start = dot(unknowns, at.basis)
+    root, target = _factorised(at, start, damping)
+    step, outside = dot(root, target + dot(pull, root)), jnp.zeros((), root.dtype)
 
     def margins(flat: Array) -> Array:
         found = []
@@ -116,10 +131,8 @@ def stepped(
 
     if task.constraints or jax.tree.leaves(bounds):
         own, rows = margins(unknowns), jax.jacfwd(margins)(unknowns)
-        size = jnp.maximum(jnp.abs(unknowns), jnp.abs(unknowns + step))[
-            : sum(map(math.prod, task.shapes))
-        ].max()
+        size = jnp.maximum(jnp.abs(unknowns), jnp.abs(unknowns + step))[: task.values].max()
         step += shapes.nearest(root, rows, own + dot(rows, step), size)[0]
-        outside = (own.min() < -1000 * task.eps * size).astype(r.dtype)
+        outside = (own.min() < -1000 * task.eps * size).astype(root.dtype)
     moved = dot(step, at.basis)
     return [step, dot(at.penalty * moved, 2 * start + moved), root, outside]

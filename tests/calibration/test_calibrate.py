@@ -31,6 +31,19 @@ def test_a_rate_and_a_capacity_inside_an_ode_with_only_reverse_mode():
     assert [len(a) for a in jax.tree.leaves(c.sample(jax.random.key(0), 3))] == [3] * 3
 
 
+def test_a_parameter_does_not_drift_to_where_it_shrinks_the_curve():
+    """A larger capacity allows a smaller rate, which the penalty alone would prefer."""
+    integrals = START.with_values(np.eye(15)).integrate(0, T)
+
+    def model(rate, capacity):
+        return capacity / (1 + (capacity - 1) * jnp.exp(-integrals @ rate.y))
+
+    observed = model(START.with_values(1 + 0.5 * np.sin(X)), 30.0) + 0.3 * NOISE
+    c = jax.vmap(lambda own: jaxfh.calibrate(model, START, own, parameters=40))(observed)
+    errors = np.sqrt(c.covariance[:, -1, -1])
+    assert c.converged.all() and (abs(c.parameters - 30) < 3 * errors).all() and errors.max() < 1
+
+
 def test_a_batch_in_float32_through_a_model_with_only_forward_mode_and_a_hole():
     t, start = (
         np.float32(T),
@@ -51,7 +64,7 @@ def test_a_batch_in_float32_through_a_model_with_only_forward_mode_and_a_hole():
     observed = -np.log(1 - truth) + 0.02 * NOISE
     observed[1, ::13] += 2
     observed[2, 5] = np.nan
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):
         c = jax.jit(jax.vmap(calibrated))(np.float32(observed))
     assert c.converged.tolist() == [True, True, False] and np.isnan(c.curve.y[2]).all()
     assert_allclose(c.curve.y[:2], [1 - np.exp(-0.2 * X - 0.1)] * 2, rtol=0, atol=0.025)

@@ -93,6 +93,19 @@ def test_each_channel_has_its_own_smoothing_in_any_unit():
     assert_allclose(moved.curve.y[:, 0], y[:, 0], rtol=0, atol=1e-8)
 
 
+def test_noise_is_not_taken_for_detail_where_there_is_a_node_for_each_row():
+    t = np.linspace(0, 1, 16)
+    c = jaxfh.smooth(t, np.c_[np.exp(t), np.sin(3 * t)[:, None] + 0.1 * NOISE[:16]])
+    assert_allclose(np.median(c.sigma[1:]), 0.1, rtol=0.15, atol=0)
+    assert_allclose(c.curve(t)[:, 0], np.exp(t), rtol=0, atol=1e-11)
+
+
+def test_many_rows_keep_their_digits_even_if_most_are_tied():
+    t = RANDOM.random(5000)
+    for own in t, np.round(20 * t) / 20:
+        assert_allclose(jaxfh.smooth(own, np.exp(own), x=X).curve.y, np.exp(X), rtol=0, atol=1e-8)
+
+
 def test_fewer_rows_need_no_new_program(caplog):
     observed = noisy(wave)[:, 0]
     first = jaxfh.smooth(T, observed)
