@@ -141,9 +141,8 @@ def main() -> None:
     curves = values, gradients, tables, table_uses, periodic, loops, batches, compiling, piecewise
     cliffs = periods, strays, many_channels, table_gradients, eager
     others = adaptive_beside_monotone, grids, grid_methods, grid_tables, grid_accuracy, scale
-    sections = {
-        f.__name__: f for f in (*curves, *cliffs, *others, long_tables, integrals, calibration)
-    }
+    uses = long_tables, integrals, calibration
+    sections = {f.__name__: f for f in (*curves, *cliffs, *others, *uses)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; default: all")
     chosen = parser.parse_args().sections or list(sections)

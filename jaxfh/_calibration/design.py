@@ -6,6 +6,7 @@ Any number of rows come down to a square matrix, by QR or by moments, in O(m + n
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import dot, nan_unless, static_size, take
 from jaxfh._engine.lowering import Tiling, threaded_scan
-from jaxfh._engine.primitive import linalg
+from jaxfh._engine.primitive import as_primitive, linalg
 from jaxfh._engine.pytrees import STATIC
 from jaxfh._engine.workarounds import any_in_batch, fold_marked
 from jaxfh._grids.contraction import columns_at
@@ -106,6 +107,17 @@ class Design:
         axes = [replace(nodes, order=None) for nodes in self.axes]
         values = y.reshape(*(len(nodes.x) for nodes in axes), y.shape[1])
         return columns_at(self.ts, axes, values, (0,) * len(axes), self.rules)
+
+    def variances(self, root: Array) -> Array:
+        """Of a fit with this root, over each row's own. Among very many rows it counts as 0."""
+
+        def of_rows(ts: Sequence[Array], design: Design, root: Array) -> list[Array]:
+            return [(dot(design.rows(ts), root) ** 2).sum(-1)]
+
+        if self.is_long:
+            return jnp.zeros_like(self.sigma)
+        run = partial(as_primitive, of_rows, queries={"ts": self.ts}, width=self.count)
+        return run(design=self, root=root)[0] / self.sigma**2
 
     def reduced(self, observed: Array, exactly: Array | bool = False) -> Reduced:
         """By QR, which is as accurate as the problem allows; or if it `is_long`, mostly by moments.

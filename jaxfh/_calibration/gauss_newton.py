@@ -129,15 +129,16 @@ def _iterated(
     linearise = partial(as_solver, linearised, task, wide=True, axes=axes)
 
     def step(s: State) -> State:
-        weights, most, held = s.weights, s.most, s.relaxed >= _PATIENCE
+        matrix, weights, most = -slopes(s.unknowns), s.weights, s.most
+        held = s.relaxed >= _PATIENCE
         late = s.relaxed > roughness.HUBER_ROUNDS * task.robust
         if task.robust:
-            found = roughness.reweighed(s.residual, used, s.freedom, variance, task.eps, late)
+            residual = roughness.studentised(s.residual, weights, (dot(matrix, s.root) ** 2).sum(1))
+            found = roughness.reweighed(residual, used, variance, task.eps, late)
             weights = jnp.where(held, weights, found)
         roots, rows = jnp.sqrt(weights), roughness.rows(weights, task.robust)
         noise = dot(weights, s.residual**2) / jnp.maximum(rows - s.freedom, 1)
         noise = (noise if variance is None else variance) + rows * (100 * task.eps) ** 2
-        matrix = -slopes(s.unknowns)
         orders = jnp.where(s.relaxed > 0, 9, 1).astype(rows.dtype)
         *data, basis, penalty, norms = linearise(
             matrix=matrix * roots[:, None],

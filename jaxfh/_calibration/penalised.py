@@ -74,8 +74,9 @@ def _chosen(
 
     def again(i: Array, last: PyTree) -> PyTree:
         residual = (observed - design.fitted(last[1].solution[:, None]))[:, 0] / design.sigma
-        late, freedom = i > roughness.HUBER_ROUNDS, last[1].freedom
-        weights = roughness.reweighed(residual, used, freedom, evidence.variance, job.eps, late)
+        residual = roughness.studentised(residual, last[0], design.variances(last[1].root))
+        late = i > roughness.HUBER_ROUNDS
+        weights = roughness.reweighed(residual, used, evidence.variance, job.eps, late)
         return solved(jnp.where(i == 0, used, weights))
 
     if not job.robust:

@@ -262,13 +262,22 @@ def rows(weights: Array, robust: bool) -> Array:
     return weights.sum() * (0.828 if robust else 1)
 
 
+def studentised(residual: Array, weights: Array, variance: Array) -> Array:
+    """Each row's miss by the fit of the others, over its standard deviation in units of the noise.
+
+    The fit has this `variance` there, which is taken four times, since its tails are heavy. Or
+    else good rows at an end, once dropped, would stay out.
+    """
+    unexplained = jnp.maximum(1 - weights * variance, 1e-3)
+    return residual / jnp.sqrt(unexplained * (unexplained + 4 * variance))
+
+
 def reweighed(
-    residual: Array, used: Array, freedom: Array, variance: Array | None, eps: float, late: Array
+    residual: Array, used: Array, variance: Array | None, eps: float, late: Array
 ) -> Array:
     """Weights that discount outliers. The noise counts as no less than a known one, or rounding."""
-    rows, size = used.sum().astype(residual.dtype), jnp.abs(residual)
+    size = jnp.abs(residual)
     median = take(jnp.sort(jnp.where(used, size, jnp.inf)), used.sum(dtype=jnp.int32) // 2)
-    noise = median / 0.6745 * jnp.sqrt(rows / jnp.maximum(rows - freedom, 1))
-    size /= jnp.maximum(noise, eps**0.6 if variance is None else jnp.sqrt(variance))
+    size /= jnp.maximum(median / 0.6745, eps**0.6 if variance is None else jnp.sqrt(variance))
     tukey, huber = jnp.maximum(1 - (size / 4.685) ** 2, 0) ** 2, 1.345 / jnp.maximum(size, 1.345)
     return jnp.where(used, jnp.where(late, tukey, huber), 0)

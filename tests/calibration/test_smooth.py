@@ -103,7 +103,8 @@ def test_noise_is_not_taken_for_detail_where_there_is_a_node_for_each_row():
 def test_many_rows_keep_their_digits_even_if_most_are_tied():
     t = RANDOM.random(5000)
     for own in t, np.round(20 * t) / 20:
-        assert_allclose(jaxfh.smooth(own, np.exp(own), x=X).curve.y, np.exp(X), rtol=0, atol=1e-8)
+        r = jaxfh.smooth(own, np.exp(own), x=X).curve
+        assert_allclose(r(own), np.exp(own), rtol=0, atol=1e-11)
 
 
 def test_fewer_rows_need_no_new_program(caplog):
@@ -146,6 +147,16 @@ def test_outliers_are_discounted():
     assert rms(c.curve(T) - wave(T)[:, None]) < 1.3 * clean
     assert c.weights[wrong].mean() < 0.02 and c.weights[~wrong].mean() > 0.85
     assert_allclose(c.sigma.mean(), 0.1, rtol=0.05, atol=0)
+
+
+def test_good_rows_at_an_end_are_not_taken_for_outliers():
+    def chirp(t):
+        return np.sin(12 * t**3)
+
+    observed = noisy(chirp, 0.02) + 5 * (np.arange(120)[:, None] % 20 == np.arange(2, 42) % 20)
+    observed[T > 0.97] = noisy(chirp, 0.02)[T > 0.97]
+    c = jaxfh.smooth(T, observed, x=X, robust=True)
+    assert rms(c.curve(T) - chirp(T)[:, None]) < 0.012
 
 
 def test_shapes_and_bounds_hold_everywhere():
