@@ -21,7 +21,7 @@ from jaxfh._axes.axis import Axis
 from jaxfh._curves.curve import Curve, Traits
 from jaxfh._curves.extrapolation import FREE, Outside, filled
 from jaxfh._curves.inversion import invert
-from jaxfh._engine import arrays
+from jaxfh._engine import arrays, sizes
 from jaxfh._engine.arrays import A, HostOrDevice, Index, is_traced, on_device, on_host, take
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.pytrees import Public, PyTree, cached
@@ -287,6 +287,6 @@ def _by_jax(x: Array, kind: type[NodeSet], scheme: Scheme, dtype: np.dtype, know
     return _cast(kind.prepare(axis, order, scheme), dtype)
 
 
-def are_few(queries: float, nodes: int, d: int) -> bool:
-    """Whether the neighbourhoods of so many queries have fewer nodes than all the pieces need."""
-    return queries * (2 * d + 4) < nodes
+def are_few(queries: float, nodes: int) -> bool:
+    """Whether it is quicker to build a piece for each of so many queries than all the pieces."""
+    return queries * sizes.NODES_PER_QUERY < nodes

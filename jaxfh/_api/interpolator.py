@@ -15,7 +15,7 @@ from jaxfh._api.registry import Method
 from jaxfh._api.table import Antiderivative, Table, inverse_of, require_invertible
 from jaxfh._axes.arrangement import agreeing
 from jaxfh._curves.extrapolation import Outside
-from jaxfh._engine import arrays
+from jaxfh._engine import arrays, sizes
 from jaxfh._engine.arrays import is_traced, on_device, take, working_dtype
 from jaxfh._engine.pytrees import Frozen, cached
 from jaxfh._engine.sharding import around, is_split, jit_auto
@@ -28,7 +28,6 @@ from jaxfh._method import NodeSet, Prepared, Samples, are_few, inverse_at, value
 
 _T = TypeVar("_T")
 _in_order = jit_auto("axis", spec=lambda array, axis, **_: around(array, axis, (None,)))(take)
-_FEW_QUERIES = 64  # of an eager call, which is then probably one of many
 
 
 class Interpolator(Solvable, Frozen):
@@ -208,10 +207,9 @@ class Interpolator(Solvable, Frozen):
         nodes = self._nodes()
         if not nodes.traits.piecewise or is_split((given := self._samples()).y):
             return False  # a table would gather split channels on every device
-        count, traced = arrays.static_size(np.size(t)), is_traced(nodes.x, given)
-        if not (traced or self._called_once):
+        if not ((traced := is_traced(nodes.x, given)) or self._called_once):
             return True  # the table is kept for later calls
-        few = are_few(count, len(nodes.x), self.d) or (not traced and count <= _FEW_QUERIES)
+        few = are_few(arrays.static_size(np.size(t)), len(nodes.x)) or not (traced or is_traced(t))
         return not few or is_staged_apart(nodes.x, given)  # then it is built once, before any loop
 
     def _new_table(self, t: Queries, strict: bool = False) -> Table:
@@ -253,7 +251,10 @@ class Interpolator(Solvable, Frozen):
 
         def prepare() -> tuple[Prepared, Samples, Outside]:
             nodes, given = self._nodes(), self._samples()
-            found = nodes.prepared(working_dtype(t, nodes.x, *given))
+            # Fixed nodes repay their basis, since a query is then only a product with y.
+            banded = nodes.traits.sloped and nodes.traits.linear and len(nodes.x) <= sizes.BANDED
+            banded &= is_traced(given.y) and given.slopes is None and not is_traced(nodes.x)
+            found = nodes.prepared(working_dtype(t, nodes.x, *given), banded)
             if found.order is not None and is_traced(nodes.x, given):
                 given = jax.tree.map(lambda a: _in_order(a, found.order, self.axis), given)
                 found = replace(found, order=None)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfh._api.derivative import Solvable
 from jaxfh._api.registry import METHODS, Method
-from jaxfh._axes.arrangement import argsort, descends, unpadded
+from jaxfh._axes.arrangement import argsort, unpadded
 from jaxfh._curves.curve import Traits
 from jaxfh._curves.extrapolation import Outside, filled
 from jaxfh._curves.inversion import invert, obstacles
@@ -53,7 +53,7 @@ def require_invertible(x: HostOrDevice, y: HostOrDevice, period: object, traits:
         raise ValueError("x has one node, so r is constant and has no inverse. Give two or more.")
     if not is_traced(x, y):
         x = on_host(x)
-        order = unpadded(x, argsort(x, descends(x)))
+        order = unpadded(x, argsort(x, x))
         x, y = x[order], on_host(y)[order]
         if obstacles(x, y, traits).any():
             # Name the place where y departs from the direction in which it sets out.

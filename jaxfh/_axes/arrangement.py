@@ -30,29 +30,30 @@ def descends(x: A) -> A:
 @dataclass(frozen=True)
 class _Argsort(Operation):
     def plain(self, work: Workload, **_: object) -> Kernel:
-        def function(x: Array, backwards: Array | None) -> list[Array]:
+        def function(x: Array, listed: Array | None) -> list[Array]:
             index = jnp.arange(len(x), dtype=jnp.int32)
 
             def sort() -> Array:
-                if backwards is None:
+                if listed is None:
                     return lax.sort_key_val(x, index)[1]
-                return jnp.abs(lax.sort((x, jnp.where(backwards, -index, index)), num_keys=2)[1])
+                ties = jnp.where(descends(listed), -index, index)
+                return jnp.abs(lax.sort((x, ties), num_keys=2)[1])
 
-            if backwards is None and work.members * len(x) <= sizes.FEW_NODES:
+            if listed is None and work.members * len(x) <= sizes.FEW_NODES:
                 return [sort()]
-            return [lax.cond(any_in_batch(x[1:] < x[:-1]), sort, lambda: index)]
+            return [lax.cond(any_in_batch(~(x[1:] >= x[:-1])), sort, lambda: index)]
 
         return Kernel(function)
 
 
-def argsort(x: A, backwards: A | None) -> A:
-    """The permutation that sorts x, which costs little if x is sorted already.
+def argsort(x: A, listed: A | None) -> A:
+    """The permutation that sorts x, with any NaN last. It costs little if x is sorted already.
 
-    Repeats keep their order, or go `backwards`.
+    Repeats keep their order, or go backwards if the nodes descend as they were `listed`.
     """
     if isinstance(x, Array):
-        return bind(_Argsort(), {}, x=lax.stop_gradient(x), backwards=backwards)[0]
-    if backwards:
+        return bind(_Argsort(), {}, x=constant(x), listed=lax.stop_gradient(listed))[0]
+    if listed is not None and descends(listed):
         return len(x) - 1 - np.argsort(x[::-1], stable=True)
     return np.argsort(x, stable=True)
 
@@ -113,14 +114,14 @@ def arrange(
         closed = mismatch(x, period) <= least if ascending else is_closed(x, period, given)
         places = into_one_turn(x, period, closed)
         valid = xp.isfinite(least) & (closed | (places.min() + period - places.max() > least))
-    order = None if ascending else argsort(places, descends(x) if may_repeat else None)
+    order = None if ascending else argsort(places, x if may_repeat else None)
     if order is not None and may_repeat and period is None:
         order = unpadded(x, order)
     places = take(places, order)
-    apart = xp.diff(places) > least
-    if may_repeat:
-        apart |= xp.diff(places if period is None else take(x, order)) == 0
-    valid = valid & xp.isfinite(places[0]) & xp.isfinite(places[-1]) & apart.all()
+    valid = valid & xp.isfinite(places[0]) & xp.isfinite(places[-1])
+    if not may_repeat or period is not None:
+        repeats = may_repeat and xp.diff(take(x, order)) == 0
+        valid &= ((xp.diff(places) > least) | repeats).all()
     return axis_of(places * nan_unless(valid, x.dtype), period), order
 
 

@@ -47,6 +47,25 @@ class Kernel(NamedTuple):
     tile: float = math.inf  # counted over all members
 
 
+def leaf_name(path: Sequence[object]) -> str:
+    """The name of an operand's leaf, such as "w.xi"."""
+    return jax.tree_util.keystr(tuple(path), simple=True, separator=".")
+
+
+def pulled_back(kernel: Kernel, wrt: Names) -> Kernel:
+    """The `vjp` of a kernel that may have no other derivative."""
+
+    def gradients(cotangents: Sequence[Array], **operands: PyTree) -> Named:
+        def function(changed: Named) -> list[Array]:
+            given = jax.tree.map_with_path(lambda at, a: changed.get(leaf_name(at), a), operands)
+            return kernel.function(**given)
+
+        leaves = {leaf_name(path): a for path, a in jax.tree.leaves_with_path(operands)}
+        return jax.vjp(function, {name: leaves[name] for name in wrt})[1](list(cotangents))[0]
+
+    return Kernel(gradients, kernel.tile)
+
+
 @dataclass(frozen=True)
 class Operation:
     """A function whose result for one query depends on no other query.

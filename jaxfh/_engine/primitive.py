@@ -16,7 +16,16 @@ from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._engine import unstable
 from jaxfh._engine.lowering import lower
-from jaxfh._engine.operation import Kernel, Named, Operation, Params, Recipe, Result, Workload
+from jaxfh._engine.operation import (
+    Kernel,
+    Named,
+    Operation,
+    Params,
+    Recipe,
+    Result,
+    Workload,
+    leaf_name,
+)
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.sizes import matrix_tile
 
@@ -25,7 +34,7 @@ def _flatten(op: Operation, queries: Named, tables: Named, rank: int) -> tuple[l
     treedef: Any
     paths, treedef = jax.tree.flatten_with_path((queries, tables))
     leaves = [leaf for _, leaf in paths]
-    names = tuple(jax.tree_util.keystr(path[1:], simple=True, separator=".") for path, _ in paths)
+    names = tuple(leaf_name(path[1:]) for path, _ in paths)
     is_query = tuple(path[0].idx == 0 for path, _ in paths)
     bare = treedef.unflatten([ShapeDtypeStruct(a.shape[rank:], a.dtype) for a in leaves])
     results = [Result((False,) * rank, r.shape, r.dtype) for r in op.results(**bare[0], **bare[1])]

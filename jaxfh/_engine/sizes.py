@@ -14,6 +14,8 @@ FEW_CELLS = 96  # nodes, up to which the plain formula samples their cells as fa
 FEW_NODES = 2**10  # of all members, up to which weights are built in the fewest operations
 FEW_SEARCHES = 2**11  # in a table, up to which storing its values and slopes gains nothing
 FEW_QUERIES = 8  # for each table: too few to fill a vector register
+NODES_PER_QUERY = 4  # of a piecewise curve, beyond which each query builds only its own piece
+BANDED = 2**15  # fixed nodes, up to which the matrices of their pieces are kept for such queries
 LAID_OUT = 2**25  # numbers, up to which a whole grid may be expanded for many points
 DENSE = 32  # windows in a grid, up to which its gradient is faster as a product of full matrices
 FEW_POINTS = 64  # on a grid, up to which the kernels that compile quickest serve
@@ -29,6 +31,7 @@ SEARCHES = 2**15  # of an inverse, in which a slow query delays only its own til
 NODES = 2**13  # of all members whose weights are built together
 ROWS = 4096  # of observations that QR takes together, and beyond which moments may replace it
 EXPANSIONS = 2**15  # Taylor polynomials of a grid that are found together
+NEIGHBOURHOODS = 2**11  # values at queries that build their own pieces
 KNOTS = 2**14  # values of all members whose local pieces are built together
 
 # Steps within a sum of fractions.

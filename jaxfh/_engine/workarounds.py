@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import static_size, take
+from jaxfh._engine.arrays import Index, static_size, take
 from jaxfh._engine.pytrees import PyTree
 
 _TILES = 64  # at most, of the queries that are `patched`
@@ -53,13 +53,13 @@ def any_in_batch(mask: Array) -> Array:
 any_in_batch.def_vmap(lambda _size, _batched, mask: (any_in_batch(mask), False))
 
 
-def take_flat(array: Array, index: Array, column: int | None = None) -> Array:
+def take_flat(array: Array, index: Index, column: int | None = None) -> Array:
     """`array[index]` or `array[index, column]`, as a gather that still fuses under `vmap`.
 
     That takes a single index into the rows of all members, laid end to end.
     """
 
-    def plainly(array: Array, index: Array) -> Array:
+    def plainly(array: Array, index: Index) -> Array:
         return take(array, index if column is None else (index, column))
 
     def of_members(size: int, batched: list[bool], array: Array, index: Array) -> PyTree:
@@ -73,6 +73,8 @@ def take_flat(array: Array, index: Array, column: int | None = None) -> Array:
             return take(lax.collapse(array, 0, 2), rows), True
         return take(lax.collapse(array, 0, 3), rows * array.shape[2] + column), True
 
+    if isinstance(index, int):
+        return plainly(array, index)
     gather = jax.custom_batching.custom_vmap(plainly)
     gather.def_vmap(of_members)
     return gather(array, index)

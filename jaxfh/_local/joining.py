@@ -20,10 +20,11 @@ from jaxfh._curves.curve import Traits
 from jaxfh._engine.arrays import A, dot, namespace, rounded, take
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._local import taylor
-from jaxfh._local.taylor import Cut, Nodes
+from jaxfh._local.taylor import Centres, Cut, Nodes
 from jaxfh._pieces import chebyshev
 
 DEGREE = 7
+NEIGHBOURS = 3  # the nodes to each side of a piece whose values a limiter may look at
 
 
 def steps(found: list[A], reach: A, side: int) -> list[A]:
@@ -43,7 +44,7 @@ def _series_of_parts() -> np.ndarray:
     return np.r_[np.cumsum(series[::-1], 0)[::-1][1:], np.eye(1, DEGREE + 1)]
 
 
-def _between(y: A, found: list[A], nodes: Nodes[A]) -> A:
+def curved(y: A, found: list[A], nodes: Nodes[A], slopes: A | None = None) -> A:
     """The Chebyshev coefficients of each interval, on a new last axis. An empty one is constant."""
     xp = namespace(y, *found)
     a, b, c = (step[:-1] for step in steps(found, nodes.gaps[1], 1))
@@ -51,10 +52,15 @@ def _between(y: A, found: list[A], nodes: Nodes[A]) -> A:
     rise = xp.where(nodes.gaps[1][:-1] > 0, y[1:] - y[:-1], 0)
     parts = xp.stack([a, b, c, rise - (a + b + c + e + f + g), e, f, g, y[:-1]], -1)
     matrix: A = xp.asarray(_series_of_parts(), y.dtype)
-    return dot(parts.reshape(-1, DEGREE + 1), matrix).reshape(parts.shape)
+    series = dot(parts.reshape(-1, DEGREE + 1), matrix).reshape(parts.shape)
+    if slopes is None:
+        return series
+    # An empty piece is only read if there is no other, and with slopes it is then the tangent.
+    half = xp.where(nodes.gaps[1][:-1] == 0, slopes[1:] / 2, 0)[..., None]
+    return series + half * (np.arange(DEGREE + 1) < 2).astype(y.dtype)[(None,) * y.ndim]
 
 
-def _straight(x: A, y: A) -> A:
+def straight(x: A, y: A) -> A:
     """The same for straight lines."""
     xp = namespace(x, y)
     left, right = y[:-1] / 2, xp.where(x[1:] == x[:-1], y[:-1], y[1:]) / 2
@@ -62,6 +68,7 @@ def _straight(x: A, y: A) -> A:
 
 
 Limiter = Callable[..., PyTree]  # new coefficients, from (y, old ones, `Nodes`)
+Expand = Callable[..., PyTree]  # `taylor.coefficients`, or without slopes a faster copy
 
 
 class Rule(NamedTuple):
@@ -78,6 +85,10 @@ class Rule(NamedTuple):
         """On how many nodes before its own two, and after them, a piece can depend."""
         return self.d + 1
 
+    def degree(self, count: int) -> int:
+        """The highest that so many nodes allow."""
+        return min(self.d, (1 + self.sloped) * count - 1)
+
     def is_linear(self, names: set[str]) -> bool:
         """Whether the pieces are linear in these operands together."""
         return self.traits.linear and names == ({"y", "slopes"} if self.sloped else {"y"})
@@ -88,28 +99,19 @@ class Rule(NamedTuple):
         return 2 if self.d == 1 else DEGREE + 1
 
 
-def joined(x: A, y: A, slopes: A | None, rule: Rule, expand: Callable[..., list[A]]) -> A:
-    """The Chebyshev coefficients on a new last axis, for a column x that broadcasts with y.
-
-    Without slopes, `expand` is `taylor.coefficients` or a faster copy.
-    """
+def joined(x: A, y: A, rule: Rule, expand: Expand, *slopes: A) -> A:
+    """The Chebyshev coefficients on a new last axis, for a column x that broadcasts with y."""
     y = rounded(y) if rule.traits.monotone else y  # so that flats are exactly flat
     if rule.d == 1:
-        return _straight(x, y)
-    nodes = Nodes.of(x, slopes is not None)
-    if slopes is None:
-        found = expand(nodes, y, min(rule.d, len(x) - 1), rule.cut)
-        return _between(y, rule.limiter(y, found, nodes) if rule.limiter else found, nodes)
-    found = taylor.coefficients(nodes, y, min(rule.d, 2 * len(x) - 1), rule.cut, slopes)
-    # An empty piece is only read if there is no other, and is then the tangent.
-    half = namespace(x, slopes).where(x[1:] == x[:-1], slopes[1:] / 2, 0)[..., None]
-    line = (np.arange(rule.terms) < 2).astype(y.dtype)[(None,) * y.ndim]
-    return _between(y, found, nodes) + half * line
+        return straight(x, y)
+    nodes, d = Nodes.of(x, rule.sloped), rule.degree(len(x))
+    found = expand(Centres.all(nodes, d), y, y, d, rule.cut, *slopes)
+    return curved(y, rule.limiter(y, found, nodes) if rule.limiter else found, nodes, *slopes)
 
 
 def series(x: A, y: A, rule: Rule, slopes: A | None = None) -> A:
     """The Chebyshev coefficients (intervals, terms, channels), for y of shape (nodes, channels)."""
-    return joined(x[:, None], y, slopes, rule, taylor.coefficients).swapaxes(1, 2)
+    return joined(x[:, None], y, rule, taylor.coefficients, *jax.tree.leaves(slopes)).swapaxes(1, 2)
 
 
 def pieces(
@@ -127,4 +129,4 @@ def of_corners(x: A, rule: Rule) -> A:
     both = jax.tree.map(lambda a: xp.stack([a[:-1], a[1:]]), Nodes.of(x[:, None]))
     units = np.eye(2 * half, dtype=x.dtype).reshape(2, half, 1, -1).swapaxes(0, 1)
     y, *found = xp.broadcast_to(units, (half, 2, len(x) - 1, 2 * half))
-    return (_between(y, found, both) if found else _straight(both.x, y))[0].swapaxes(1, 2)
+    return (curved(y, found, both) if found else straight(both.x, y))[0].swapaxes(1, 2)

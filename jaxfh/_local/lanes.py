@@ -1,4 +1,4 @@
-"""`taylor.coefficients` for a batch of tables side by side, with its gradient written out.
+"""`taylor.coefficients` for tables or blocks side by side, with its gradient written out.
 
 Every array has the axes (nodes, channels, members), because XLA's CPU compiler vectorises only
 the last axis, and not if that is shifted or gathered. Below, in_a is the gradient in a.
@@ -16,7 +16,7 @@ from jaxfh._engine.arrays import add
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.workarounds import any_in_batch
 from jaxfh._local import taylor
-from jaxfh._local.taylor import Cut, Nodes, Runs, Steps, Windows
+from jaxfh._local.taylor import Centres, Cut, Nodes, Runs, Steps, Windows
 
 
 def side_by_side(function: Callable[..., PyTree], may_share: bool = True) -> Callable[..., PyTree]:
@@ -50,33 +50,34 @@ def _preceding(a: Array, by: int | Array = 1, most: int = 1) -> Array:
     return padded[: len(a)] if most == 1 else lax.dynamic_slice_in_dim(padded, most - by, len(a))
 
 
-def _at_windows(differ: Array, runs: Runs, j: Array, move: Callable[..., PyTree]) -> PyTree:
-    """`move(windows)`, which moves whole rows unless the members' runs may `differ`."""
-    if runs.after.shape[2] == 1:
-        return move(taylor.windows(runs, j))
-    common = Runs(runs.before[..., :1], runs.after[..., :1])
-    return lax.cond(
-        differ, lambda: move(taylor.windows(runs, j)), lambda: move(taylor.windows(common, j))
-    )
+def _at_windows(c: Centres, j: Array, move: Callable[..., PyTree], differ: Array) -> PyTree:
+    """`move(windows)`, which moves whole rows if it can, unless the members' runs `differ`."""
+
+    def in_runs(runs: Runs) -> PyTree:
+        return move(taylor.windows(c.rows, runs, j))
+
+    if c.after.shape[2] == c.rows.shape[2]:
+        return in_runs(c.runs)
+    common = Runs(c.runs.before[..., :1], c.runs.after[..., :1])
+    return lax.cond(differ, partial(in_runs, c.runs), partial(in_runs, common))
 
 
 class _Kept(NamedTuple):
     """What the gradient needs."""
 
-    nodes: Nodes
-    runs: Runs
+    centres: Centres
     differ: Array
-    y: Array
+    level: Array
     steps: Steps  # after any cut
     uncut: Array  # their differences before it
     brackets: list[Array]
 
 
-def _forward(nodes: Nodes, y: Array, d: int, cut: Cut | None) -> tuple[list[Array], _Kept]:
-    runs, differ = Runs.of(nodes.x, d), any_in_batch(nodes.x[1:] == nodes.x[:-1])
-    steps = taylor.steps(nodes, runs, y, d, partial(_at_windows, differ))
-    out, brackets = taylor.multiplied(shortened := taylor.shortened(steps, cut, y))
-    return out, _Kept(nodes, runs, differ, y, shortened, steps.difference, brackets)
+def _forward(c: Centres, y: Array, level: Array, d: int, cut: Cut | None) -> PyTree:
+    differ = any_in_batch(c.x[1:] == c.x[:-1])
+    steps = taylor.steps(c, y, d, partial(_at_windows, differ=differ))
+    out, brackets = taylor.multiplied(shortened := taylor.shortened(steps, cut, level))
+    return out, _Kept(c, differ, level, shortened, steps.difference, brackets)
 
 
 def _through_brackets(kept: _Kept, in_out: list[Array]) -> list[Array]:
@@ -98,9 +99,11 @@ def _through_brackets(kept: _Kept, in_out: list[Array]) -> list[Array]:
 
 
 def _through_cut(cut: Cut, kept: _Kept, in_difference: Array) -> tuple[list[Array], Array]:
-    """The gradients in each step's uncut D, log(S) and two log(gain); and that in y."""
+    """The gradients in each uncut D, log(S) and two log(gain); and the level's."""
     s = kept.steps
-    in_uncut, in_gains, in_y = jax.vjp(cut.__call__, kept.uncut, s.gains, kept.y)[1](in_difference)
+    in_uncut, in_gains, in_y = jax.vjp(cut.__call__, kept.uncut, s.gains, kept.level)[1](
+        in_difference
+    )
     uncancelled = (in_difference * s.difference - in_uncut * kept.uncut).sum(2, keepdims=True)
     in_log_s = in_gains * s.gains + uncancelled
     return [in_uncut, in_log_s, in_gains * s.left_gain, in_gains * s.right_gain], in_y
@@ -112,6 +115,7 @@ class _Carried(NamedTuple):
     in_differences: Array  # in the D of the windows of this degree, by their first nodes
     in_log_s: Array  # in the logarithms of their S
     in_x: Array
+    in_centres: Array  # in their own x
     in_log_products: list[Array]
     in_middles: list[Array]
 
@@ -121,14 +125,14 @@ def _over(a: Array, b: Array) -> Array:
     return a / jnp.where(a == 0, 1, b)
 
 
-def _backward(d: int, cut: Cut | None, kept: _Kept, in_out: list[Array]) -> tuple[Nodes, Array]:
-    """`taylor.steps` backwards: the gradients in the nodes and in y.
+def _backward(d: int, cut: Cut | None, kept: _Kept, in_out: list[Array]) -> PyTree:
+    """`taylor.steps` backwards: the gradients in the centres, in y and in their level.
 
     S scales a difference and a factor in opposite ways, so it matters only through the gain and
     the cut. It is one more divided difference, of values 1 with alternating signs.
     """
-    nodes, zeros = kept.nodes, jnp.zeros_like(kept.nodes.x)
-    middles = [-nodes.gaps[0] / 2, nodes.gaps[1] / 2]
+    nodes, zeros = (c := kept.centres).nodes, jnp.zeros_like(c.x)
+    middles, nil = taylor.middles(nodes), jnp.zeros_like(nodes.x)
 
     def added(into: Array, at: Array, a: Array) -> Array:
         place = into.at[taylor.entries(at, a)]
@@ -148,34 +152,35 @@ def _backward(d: int, cut: Cut | None, kept: _Kept, in_out: list[Array]) -> tupl
 
         def put(w: Windows) -> list[Array]:  # what each node took from its window goes back
             in_d = added(sums.in_differences, w.first, in_difference)
-            in_x = added(sums.in_x + moved, w.newest, -moved)
+            in_x = added(sums.in_x, w.newest, -moved)
             return [in_d, added(sums.in_log_s, w.first, in_own_s), in_x]
 
-        in_d, in_s, in_x = _at_windows(kept.differ, kept.runs, j, put)
+        in_d, in_s, in_x = _at_windows(c, j, put, kept.differ)
         # Both differences are over the window's width, and come from two of the degree below.
         in_log_width = -(in_d * s.differences).sum(1, keepdims=True) - in_s
-        in_width = in_log_width / taylor.widths(nodes.x, kept.runs, j, d)
+        in_width = in_log_width / taylor.widths(c.x, c.after, j, d)
         in_x += _preceding(in_width, j, d) - in_width
         in_d, in_s = in_d / (1 + s.balance), in_s / (1 + s.balance)
         in_d, in_s = _preceding(s.balance * in_d) - in_d, _preceding(s.balance * in_s) + in_s
-        return _Carried(in_d, in_s, in_x, in_products, in_middles), None
+        return _Carried(in_d, in_s, in_x, sums.in_centres + moved, in_products, in_middles), None
 
     found, degrees = _through_brackets(kept, in_out), jnp.arange(1, d + 1, dtype=jnp.int32)
-    of_cut, in_y = _through_cut(cut, kept, found[0]) if cut else ([], None)
-    start = _Carried(jnp.zeros_like(in_out[0]), zeros, zeros, [zeros] * 2, [zeros] * 2)
+    of_cut, in_level = _through_cut(cut, kept, found[0]) if cut else ([], None)
+    in_d = jnp.zeros_like(kept.steps.differences[0])
+    start = _Carried(in_d, zeros, zeros, nil, [nil] * 2, [nil] * 2)
     sums, _ = lax.scan(step, start, (degrees, kept.steps, found + of_cut), reverse=True)
     # The first product is the middle itself, and every gain is measured against a limit.
     left, right = (sums.in_middles[i] + _over(sums.in_log_products[i], middles[i]) for i in (0, 1))
     halves = found[2][: taylor.LOW_DEGREE], found[2][taylor.LOW_DEGREE :]
     in_limits = [-a.sum(0) / limit for a, limit in zip(halves, nodes.limits, strict=True)]
-    in_y = sums.in_differences if in_y is None else sums.in_differences + in_y
-    return Nodes(sums.in_x, zeros, [-left / 2, right / 2], in_limits), in_y
+    in_nodes = Nodes(sums.in_centres, nil, [-left / 2, right / 2], in_limits)
+    return Centres._make([in_nodes, None, None, sums.in_x, None]), sums.in_differences, in_level
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(2, 3))
-def coefficients(nodes: Nodes, y: Array, d: int, cut: Cut | None) -> list[Array]:
+@partial(jax.custom_vjp, nondiff_argnums=(3, 4))
+def coefficients(c: Centres, y: Array, level: Array, d: int, cut: Cut | None) -> list[Array]:
     """`taylor.coefficients`, with first derivatives in reverse mode only."""
-    return _forward(nodes, y, d, cut)[0]
+    return _forward(c, y, level, d, cut)[0]
 
 
 coefficients.defvjp(_forward, _backward)

@@ -18,15 +18,15 @@ from jaxfh._curves.curve import Curve, Derivatives, Traits
 from jaxfh._curves.extrapolation import FREE, Outside
 from jaxfh._engine import arrays, sizes
 from jaxfh._engine.arrays import A, is_traced, namespace, on_device, on_host, take
-from jaxfh._engine.operation import Kernel, Names, Operation, Workload
+from jaxfh._engine.operation import Kernel, Names, Operation, Workload, pulled_back
 from jaxfh._engine.primitive import as_primitive, bind
 from jaxfh._engine.pytrees import STATIC, PyTree
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._engine.unstable import at_source
 from jaxfh._inputs import options
 from jaxfh._inputs.options import Choices, Scheme
-from jaxfh._local import joining, lanes, stencil
-from jaxfh._local.joining import Limiter, Rule
+from jaxfh._local import joining, lanes, neighbourhood, stencil, taylor
+from jaxfh._local.joining import Expand, Limiter, Rule
 from jaxfh._local.lanes import side_by_side
 from jaxfh._local.taylor import Cut
 from jaxfh._method import PROBED, NodeSet, Prepared, Samples, Tabulated, are_few
@@ -53,7 +53,7 @@ class _Build(Operation):
         return Kernel(lambda **given: [joining.series(rule=self.rule, **given)], _tile(work, y))
 
     def _in_lanes(self, x: Array, y: Array) -> Array:
-        found = joining.joined(x[:, None], y, None, self.rule, lanes.coefficients)
+        found = joining.joined(x[:, None], y, self.rule, lanes.coefficients)
         return jnp.moveaxis(found, -1, 1)
 
     def forward(self, work: Workload, y: Array, **_: object) -> Kernel:
@@ -99,36 +99,48 @@ class Direct(Derivatives):
         arrays = axis.breaks, search.unevenness(axis.breaks), found, axis.at_breaks(y)
         return Pieces(*arrays, traits=self.rule.traits, outside=self.outside)
 
-    def _near(
-        self, style: Reading, t: Array, axis: Axis, y: Array, slopes: Array | None
-    ) -> list[Array]:
-        if t.ndim:
-            return jax.vmap(lambda t: self._near(style, t, axis, y, slopes))(t)
-        whole, t, reach = self._pieces(axis, y, y), axis.wrap(t), self.rule.reach
-        piece = search.multisect(whole.breaks, search.key(t, whole.breaks))
-        x, nodes = axis.slots(piece + jnp.arange(-reach, reach + 2, dtype=jnp.int32))
-        y, middle = take(whole.y, nodes), slice(reach, reach + 2)
-        slopes = None if slopes is None else take(axis.merged(slopes), nodes)
-        own = whole.only(x[middle], joining.series(x, y, self.rule, slopes)[reach], y[middle])
-        return exactly(whole, own, jnp.int32(0), t, self.orders, style)
+    def _near(self, style: Reading, expand: Expand, t: Array, **tables: PyTree) -> list[Array]:
+        def of_one(t: Array, ends: Array, values: Array, found: Array) -> list[Array]:
+            return exactly(whole, whole.only(ends[:, 0], found, values), 0, t, self.orders, style)
 
-    def _whole(self, t: Array, axis: Axis, y: Array, slopes: Array | None) -> list[Array]:
+        axis, y, slopes, band = (tables[name] for name in ("axis", "y", "slopes", "band"))
+        whole, flat = self._pieces(axis, y, y), axis.wrap(t.reshape(-1))
+        piece = search.multisect(whole.breaks, search.key(flat, whole.breaks))
+        ends, values = (neighbourhood.ends(a, piece) for a in (whole.breaks[:, None], whole.y))
+        x, nodes, inner = axis.unrolled(self.rule.reach)
+        y, slopes = jax.tree.map(lambda a: take(axis.merged(a), nodes), (y, slopes))
+        if band:
+            found = neighbourhood.by_band(band, y, values[:, 0], piece)
+        else:
+            found = neighbourhood.series(x, y, slopes, self.rule, piece + inner.start, expand)
+        out = jax.vmap(of_one)(flat, ends, values, found)
+        return [a.reshape(*t.shape, y.shape[1]) for a in out]
+
+    def _whole(
+        self, t: Array, axis: Axis, y: Array, slopes: Array | None, **_: object
+    ) -> list[Array]:
         p = self._pieces(axis, joining.pieces(axis, y, self.rule, series, slopes), y)
         return as_curve(p)(axis.wrap(t), self.orders)
 
-    def _kernel(self, style: Reading, work: Workload, y: Array) -> Kernel:
-        if not are_few(work.queries, y.shape[0], self.rule.d):
+    def _kernel(self, style: Reading, expand: Expand, work: Workload, y: Array) -> Kernel:
+        if not are_few(work.queries, y.shape[0]):
             return Kernel(self._whole)
-        # Each query keeps every step of its whole neighbourhood for a gradient.
-        values = (2 * self.rule.reach + 2) * max(y.shape[1], 1)
-        most = sizes.KNOTS if work.cpu else sizes.ACCELERATOR_ENTRIES // (8 * self.rule.d)
-        return Kernel(partial(self._near, style), max(most // values, 1))
+        most = sizes.NEIGHBOURHOODS if work.cpu else sizes.ACCELERATOR_ENTRIES // 1024
+        # Each tile of a gradient adds up a whole table, so there must not be too many.
+        tile = max(most // max(y.shape[1], 1), 1, y.shape[0] // 64 * (style == "plain"))
+        expand = taylor.coefficients if self.rule.sloped else expand
+        return Kernel(partial(self._near, style, expand), tile)
 
     def plain(self, work: Workload, y: Array, **_: object) -> Kernel:
-        return self._kernel("plain", work, y)
+        return self._kernel("plain", taylor.coefficients, work, y)
 
     def forward(self, work: Workload, y: Array, **_: object) -> Kernel:
-        return self._kernel("fused", work, y)
+        several = work.queries >= sizes.FEW_QUERIES
+        expand: Expand = neighbourhood.unrolled if several else taylor.coefficients
+        return self._kernel("fused", expand, work, y)
+
+    def vjp(self, work: Workload, wrt: Names, y: Array, **_: object) -> Kernel:
+        return pulled_back(self._kernel("plain", lanes.coefficients, work, y), wrt)
 
 
 @jax.tree_util.register_dataclass
@@ -143,7 +155,9 @@ class Knots(Prepared):
 
     def through(self, y: Array, slopes: Array | None, outside: Outside) -> Curve:
         operation = Direct(range(1), self.rule._replace(sloped=slopes is not None), outside)
-        return Curve(operation, {"axis": self.axis, "y": y, "slopes": slopes}, self.x)
+        banded = self.rule.traits.linear and self.rule.d > 1 and slopes is None
+        tables: PyTree = {"axis": self.axis, "y": y, "slopes": slopes}
+        return Curve(operation, tables | {"band": self.reader if banded else None}, self.x)
 
     def series(self, y: Array) -> Array:
         return joining.pieces(self.axis, y, self.rule, series)

@@ -23,11 +23,9 @@ from jaxfh._engine.operation import Kernel, Operation, Workload
 from jaxfh._engine.primitive import bind
 from jaxfh._engine.pytrees import STATIC, PyTree
 from jaxfh._local import joining, taylor
-from jaxfh._local.joining import Rule
-from jaxfh._local.taylor import Nodes, Runs
+from jaxfh._local.joining import NEIGHBOURS, Rule
+from jaxfh._local.taylor import Centres, Nodes, Runs
 from jaxfh._pieces.band import Band, Kind, Spacing, Window
-
-_NEIGHBOURS = 3  # the nodes to each side of a piece whose values a limiter may look at
 
 
 def _combs(x: A, d: int, spare: int) -> tuple[A, A, A]:
@@ -37,8 +35,9 @@ def _combs(x: A, d: int, spare: int) -> tuple[A, A, A]:
     The first piece of a run also has the slot before it, and the last one that after it.
     """
     xp, width, runs = namespace(x), min(d + 2 + 2 * spare, len(x)), Runs.of(constant(x)[:, None], d)
-    first = taylor.windows(runs, d).first - (spare or (runs.before == 0).astype(np.int32))
-    slot, start = xp.arange(len(x), dtype=np.int32), xp.clip(first[:-1, 0], 0, len(x) - width)
+    slot, lead = xp.arange(len(x), dtype=np.int32), spare or (runs.before == 0).astype(np.int32)
+    first = taylor.windows(slot[:, None], runs, d).first - lead
+    start = xp.clip(first[:-1, 0], 0, len(x) - width)
     combs = (slot[:, None] % width == slot[None, :width]).astype(x.dtype)
     return combs, start, (start[:, None] + slot[None, :width]) % width
 
@@ -107,7 +106,7 @@ class Stencil:
         found, width = own.taylor(columns[: self.width], self.rule), self.width
         if self.rule.limiter:
             found = jnp.stack([found[0], *self.rule.limiter(found[0], [*found[1:]], nodes)])
-            found = found[:, _NEIGHBOURS : _NEIGHBOURS + 2]
+            found = found[:, NEIGHBOURS : NEIGHBOURS + 2]
         found = lax.collapse(found.swapaxes(0, 1), 0, 2)
         return jnp.concatenate([found, columns[width:]]) if len(columns) > width else found
 
@@ -156,7 +155,7 @@ class _AtNodes(Operation):
 
 def _stencil(x: PyTree, own: slice, corners: Band, rule: Rule) -> Stencil:
     xp, nodes, d = namespace(x), Nodes.of(x[:, None]), min(rule.d, len(x) - 1)
-    spare, beside = (1, _NEIGHBOURS) if rule.limiter else (0, 0)
+    spare, beside = (1, NEIGHBOURS) if rule.limiter else (0, 0)
     cut = rule.cut if d > 3 else None
     offsets = np.arange(-beside, beside + 2, dtype=np.int32)[None]
     centres = xp.clip(xp.arange(len(x) - 1, dtype=np.int32)[own, None] + offsets, 0, len(x) - 1)
@@ -171,7 +170,7 @@ def _stencil(x: PyTree, own: slice, corners: Band, rule: Rule) -> Stencil:
         return found * own_centre if diagonal else found
 
     combs, start, comb = _combs(x, max(rule.d, 4 * spare), spare)
-    steps, maps, rows = taylor.steps(nodes, Runs.of(nodes.x, d), combs, d), [], d
+    steps, maps, rows = taylor.steps(Centres.all(nodes, d), combs, d), [], d
     for function in cut.maps if cut else ():
         maps.append(by_piece(matrix := function(steps.gains, units(rows))))
         rows = len(matrix)

@@ -69,12 +69,18 @@ class Nodes(NamedTuple, Generic[A]):
 
     @classmethod
     def of(cls, x: A, sloped: bool = False) -> "Nodes[A]":
-        """The limits follow a parabola's gain there or at a neighbour, which is a spline's."""
-        xp, left, right = namespace(x), x - shifted(x, -1), shifted(x, 1) - x
-        unit = arrays.constant(xp.where(left + right > 0, left + right, 1))
+        """All of these nodes."""
+        return cls.inner(namespace(x).concatenate([x[:1], x[:1], x, x[-1:], x[-1:]]), sloped)
+
+    @classmethod
+    def inner(cls, x: A, sloped: bool) -> "Nodes[A]":
+        """All but two at each end. The limits follow a parabola's gain there or at a neighbour."""
+        xp, left, right = namespace(x), x[1:-1] - x[:-2], x[2:] - x[1:-1]
         short, long = xp.minimum(left, right), xp.maximum(left, right)
         uneven = ratio(xp.where(short > 0, long, 1), xp.where(short > 0, short, 1))
-        parabola = 1 + xp.maximum(uneven, xp.maximum(shifted(uneven, -1), shifted(uneven, 1))) / 2
+        parabola = 1 + xp.maximum(uneven[1:-1], xp.maximum(uneven[:-2], uneven[2:])) / 2
+        x, left, right = x[2:-2], left[1:-1], right[1:-1]
+        unit = arrays.constant(xp.where(left + right > 0, left + right, 1))
         limits = [xp.maximum(LEAST_LIMIT, gain * parabola) for gain in (LOW_GAIN, HIGH_GAIN)]
         if sloped:  # gains then grow as the square, and on even nodes the ends stop at degree 8
             limits = [gain * parabola * xp.minimum(parabola, 32) for gain in (4.0, 0.45)]
@@ -112,6 +118,23 @@ class Runs(NamedTuple, Generic[A]):
         return cls(*lax.fori_loop(np.int32(0), steps, spread, counts))
 
 
+class Centres(NamedTuple, Generic[A]):
+    """The nodes at which polynomials are wanted, among a block of sorted ones."""
+
+    nodes: Nodes[A]
+    runs: Runs[A]
+    rows: A  # in the block
+    x: A  # of the block
+    after: A  # its `Runs.after`
+
+    @classmethod
+    def all(cls, nodes: Nodes[A], d: int) -> "Centres[A]":
+        """Every node of the block."""
+        x, runs = nodes.x, Runs.of(nodes.x, d)
+        rows = namespace(x).arange(len(x), dtype=np.int32).reshape(-1, *[1] * (x.ndim - 1))
+        return cls(nodes, runs, rows, x, runs.after)
+
+
 class Steps(NamedTuple, Generic[A]):
     """For each degree j = 1 … d, on a first axis. Only the first three make the polynomials."""
 
@@ -127,85 +150,96 @@ class Steps(NamedTuple, Generic[A]):
     balance: A  # of the two windows that it joins, the upper one's S over the lower one's
 
 
-def windows(runs: Runs[A], j: Index) -> Windows[A]:
+def windows(rows: A, runs: Runs[A], j: Index) -> Windows[A]:
     """The windows of degree j: centred, as far as their runs allow."""
-    xp, count = namespace(runs.after, j), len(runs.after)
+    xp = namespace(runs.after, j)
     back = [xp.minimum(xp.maximum(i >> 1, i - runs.after), runs.before) for i in (j, j - 1)]
-    first = xp.arange(count, dtype=np.int32).reshape(-1, *[1] * (runs.after.ndim - 1)) - back[0]
-    leftwards, last = back[0] > back[1], xp.minimum(first + j, count - 1)
+    first, leftwards = rows - back[0], back[0] > back[1]
+    last = xp.minimum(first + j, rows + runs.after)
     return Windows(first, xp.where(leftwards, first, last), leftwards)
 
 
-def entries(nodes: HostOrDevice, a: HostOrDevice) -> tuple[Index, ...]:
-    """The index into a of one of these `nodes` for each node. A batch has a third axis."""
-    if nodes.size == len(nodes):
-        return (nodes.ravel(),)
-    return nodes, *(lax.broadcasted_iota(np.int32, a.shape, axis) for axis in (1, 2))
+def entries(rows: HostOrDevice, a: HostOrDevice) -> tuple[Index, ...]:
+    """The index into a of these `rows`. A batch has a third axis, and each member its own rows."""
+    if rows.size == len(rows):
+        return (rows.ravel(),)
+    return rows, *(lax.broadcasted_iota(np.int32, (len(rows), *a.shape[1:]), i) for i in (1, 2))
 
 
-def widths(x: A, runs: Runs[A], j: Index, d: int) -> A:
+def widths(x: A, after: A, j: Index, d: int) -> A:
     """Of the windows of degree j ≤ d, by their first nodes; 1 for those that leave their run."""
     xp = namespace(x)
     padded = xp.pad(x, [(0, d), *[(0, 0)] * (x.ndim - 1)])
     last = padded[j:][: len(x)] if xp is np else lax.dynamic_slice_in_dim(padded, j, len(x))
-    return xp.where(runs.after >= j, last - x, 1)
+    return xp.where(after >= j, last - x, 1)
 
 
-def _at_windows(runs: Runs, j: Index, move: Callable[..., PyTree]) -> PyTree:
-    return move(windows(runs, j))
+def middles(nodes: Nodes[A]) -> list[A]:
+    """The u in the middles of the two gaps, where gains are taken."""
+    return [-nodes.gaps[0] / 2, nodes.gaps[1] / 2]
+
+
+def faded(c: Centres, low: int, products: list[A], known: list[A]) -> tuple[list[A], list[A]]:
+    """One step at the centres, whose `products` hold S_{j−1} · π_j in the `middles`.
+
+    It is given j, S_{j−1}/S_j, the newest node and D_j, and gives the first seven of the `Steps`.
+    """
+    (nodes, runs, *_), (j, old_over_new, newest, difference) = c, known
+    xp = namespace(newest, difference)
+    factor = ratio(xp.where(runs.before + runs.after >= j, nodes.unit, 0), old_over_new)
+    offset = (nodes.x - newest) * (1 / nodes.unit)
+    left, right = (a * xp.sign(a) * factor for a in products)
+    limit = xp.where(j <= low, *nodes.limits)
+    excess = ratio(xp.maximum(left, right), limit)
+    excess = xp.where((j <= 2) & (excess > 1), 1, excess)  # a parabola is always kept
+    z = xp.clip((excess - 1) / FADE, 0, 1)
+    kept, excess = factor * (1 - z * z * (3 - 2 * z)), xp.where(left > right, -excess, excess)
+    pairs, ends = zip(products, middles(nodes), strict=True), xp.abs(excess) > HOPELESS
+    gains = xp.where((left + right == 0) & (factor > 0), HOPELESS * limit, left + right)
+    products = [xp.where(ends, 0, a * factor * (offset + u)) for a, u in pairs]
+    return products, [kept, offset, difference, excess, gains, left, right]
+
+
+def _at_windows(c: Centres, j: Index, move: Callable[..., PyTree]) -> PyTree:
+    return move(windows(c.rows, c.runs, j))
 
 
 def steps(
-    nodes: Nodes[A],
-    runs: Runs[A],
+    centres: Centres[A],
     y: A,
     d: int,
     at_windows: Callable[..., PyTree] = _at_windows,
     twins: Sequence[A] = (),
 ) -> Steps[A]:
-    """Grow every node's window to the degree d. A kernel may bring a faster `at_windows`.
+    """Grow each centre's window to the degree d. A kernel may bring a faster `at_windows`.
 
     At the first of two `twins` are the width and the D that stand for their slope.
     """
-    xp, x, per_unit = namespace(nodes.x, y), nodes.x, 1 / nodes.unit
-    middles: list[A] = [-nodes.gaps[0] / 2, nodes.gaps[1] / 2]
+    xp, x, after = namespace(centres.x, y), centres.x, centres.after
 
-    def step(state: list[A], degree: list[A]) -> tuple[list[A], list[A]]:
+    def step(state: PyTree, degree: PyTree) -> PyTree:
         # Each window joins two of the degree below, and has S = (S_lower + S_upper)/width.
-        (balance, scaled, *products), (j,) = state, degree
-        lower, goes_on = ratio(xp.ones_like(x), 1 + balance), runs.after > j
-        scaled = xp.where(runs.after >= j, balance * lower * shifted(scaled, 1) - lower * scaled, 0)
-        width = widths(x, runs, j, d)
+        balance, scaled, *products = state
+        j = degree[0]
+        lower, width = ratio(xp.ones_like(x), 1 + balance), widths(x, after, j, d)
+        scaled = xp.where(after >= j, balance * lower * shifted(scaled, 1) - lower * scaled, 0)
         if twins:
-            width, scaled = (
-                xp.where(j == 1, a + b, a) for a, b in zip((width, scaled), twins, strict=True)
-            )
+            width = width + xp.where(j == 1, twins[0], 0)
+            scaled = scaled + xp.where(j == 1, twins[1], 0)
         shrinking = lower * width  # S_lower/S
-        own, upper = (xp.where(goes_on, a, 1) for a in (balance * shrinking, shifted(shrinking, 1)))
+        both = balance * shrinking, shifted(shrinking, 1)
+        own, upper = (xp.where(after > j, a, 1) for a in both)
 
         def pick(w: Windows[A]) -> list[A]:
             a, b, difference = (take(a, entries(w.first, a)) for a in (shrinking, balance, scaled))
             return [a * xp.where(w.leftwards, b, 1), take(x, entries(w.newest, x)), difference]
 
-        old_over_new, newest, difference = at_windows(runs, j, pick)
-        factor = ratio(xp.where(runs.before + runs.after >= j, nodes.unit, 0), old_over_new)
-        offset = (x - newest) * per_unit
+        low = LOW_DEGREE * (2 if twins else 1)
+        products, found = faded(centres, low, products, [j, *at_windows(centres, j, pick)])
+        return [ratio(own, upper), scaled, *products], [*found, scaled, balance]
 
-        # The gain is taken in the middles of the two gaps, where `products` holds S_{j−1} · π_j.
-        left, right = (a * xp.sign(a) * factor for a in products)
-        limit = xp.where(j <= LOW_DEGREE * (2 if twins else 1), *nodes.limits)
-        excess = ratio(xp.maximum(left, right), limit)
-        excess = xp.where((j <= 2) & (excess > 1), 1, excess)  # a parabola is always kept
-        z = xp.clip((excess - 1) / FADE, 0, 1)
-        faded, excess = factor * (1 - z * z * (3 - 2 * z)), xp.where(left > right, -excess, excess)
-        pairs, ends = zip(products, middles, strict=True), xp.abs(excess) > HOPELESS
-        products = [xp.where(ends, 0, a * factor * (offset + u)) for a, u in pairs]
-        gains = xp.where((left + right == 0) & (factor > 0), HOPELESS * limit, left + right)
-        found = [faded, offset, difference, excess, gains, left, right, scaled, balance]
-        return [ratio(own, upper), scaled, *products], found
-
-    degrees = xp.arange(1, d + 1, dtype=np.int32)
-    return Steps(*scan(step, [xp.ones_like(x), y, middles[0], middles[1]], [degrees])[1])
+    start = [xp.ones_like(x), y, *middles(centres.nodes)]
+    return Steps(*scan(step, start, [xp.arange(1, d + 1, dtype=np.int32)])[1])
 
 
 def shortened(s: Steps[A], cut: Cut | None, y: A) -> Steps[A]:
@@ -225,30 +259,24 @@ def multiplied(s: Steps[A]) -> tuple[list[A], list[A]]:
     return scan(multiply, [nothing] * 3, [s.factor, s.offset, s.difference], reverse=True)
 
 
-def _with_slopes(nodes: Nodes[A], y: A, slopes: A, d: int) -> Steps[A]:
+def _with_slopes(centres: Centres[A], y: A, slopes: A, d: int) -> Steps[A]:
     """The steps of the first of each two twins. A slope counts as a rise over the mean gap."""
-    xp, (before, after) = namespace(nodes.x, y, slopes), Runs.of(nodes.x, d)
+    nodes, (before, after), rows, x, ahead = centres
+    xp, span = namespace(x, y, slopes), (x - shifted(x, -1)) + (shifted(x, 1) - x)
 
-    def paired(first: A, second: A | None = None) -> A:
-        return xp.stack([first, first if second is None else second], 1).reshape(
-            2 * len(first), *first.shape[1:]
-        )
+    def paired(first: A, second: A) -> A:
+        return xp.stack([first, second], 1).reshape(2 * len(first), *first.shape[1:])
 
-    gaps = nodes.gaps[0] + nodes.gaps[1]
-    width = xp.where(gaps > 0, gaps, 1) * nodes.unit / 2
+    width = xp.where(span > 0, span, 1) / 2
     twins = [paired(a, xp.zeros_like(a)) for a in (width, slopes * (width / 2))]
-    runs = Runs(paired(2 * before, 2 * before + 1), paired(2 * after + 1, 2 * after))
-    found = steps(jax.tree.map(paired, nodes), runs, paired(y), d, twins=twins)
-    return Steps(*(a[:, ::2] for a in found))
+    block = 2 * rows, paired(x, x), paired(2 * ahead + 1, 2 * ahead)
+    doubled = Centres(nodes, Runs(2 * before, 2 * after + 1), *block)
+    return steps(doubled, paired(y, y), d, twins=twins)
 
 
 def coefficients(
-    nodes: Nodes[A], y: A, d: int, cut: Cut | None, slopes: A | None = None
+    c: Centres[A], y: A, level: A, d: int, cut: Cut | None, slopes: A | None = None
 ) -> list[A]:
-    """The coefficients of u, u² and u³, each of the shape of y."""
-    s = (
-        steps(nodes, Runs.of(nodes.x, d), y, d)
-        if slopes is None
-        else _with_slopes(nodes, y, slopes, d)
-    )
-    return multiplied(shortened(s, cut, y))[0]
+    """The coefficients of u, u² and u³, from a block's values. The centres' own are the `level`."""
+    s = steps(c, y, d) if slopes is None else _with_slopes(c, y, slopes, d)
+    return multiplied(shortened(s, cut, level))[0]

@@ -9,7 +9,7 @@ from jax import Array, lax
 from numpy.polynomial import Polynomial, chebyshev
 
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import A, namespace, take
+from jaxfh._engine.arrays import A, Index, namespace, take
 from jaxfh._engine.lowering import Tiling, threaded_scan
 
 _Rows = tuple[list[Array], list[Array]]  # of Clenshaw's recurrence: its last two rows
@@ -58,7 +58,7 @@ def running_mean(coefficients: Array) -> Array:
     return transformed(matrix, coefficients)
 
 
-def extent(breaks: Array, piece: Array) -> tuple[Array, Array]:
+def extent(breaks: Array, piece: Index) -> tuple[Array, Array]:
     """The left end of each piece, and 2 over its width."""
     left = take(breaks, piece)
     width = take(breaks, piece + 1) - left

@@ -19,7 +19,7 @@ from jaxfh._axes.axis import wrap
 from jaxfh._curves.curve import Traits
 from jaxfh._curves.extrapolation import FREE, Outside, continued
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import static_size, take, with_value
+from jaxfh._engine.arrays import Index, static_size, take, with_value
 from jaxfh._engine.pytrees import STATIC
 from jaxfh._engine.workarounds import materialise_pair, take_flat
 from jaxfh._pieces import chebyshev
@@ -74,7 +74,7 @@ class Pieces:
         return replace(self, breaks=breaks, series=series[None], y=y)
 
 
-def on_pieces(p: Pieces, piece: Array, t: Array, orders: range, style: Reading) -> list[Array]:
+def on_pieces(p: Pieces, piece: Index, t: Array, orders: range, style: Reading) -> list[Array]:
     """Derivatives of the series of the given piece for each t."""
     left, stretch = chebyshev.extent(p.breaks, piece)
     (_, terms, channels), distance = p.series.shape, t - left
@@ -96,7 +96,7 @@ def on_pieces(p: Pieces, piece: Array, t: Array, orders: range, style: Reading) 
     return [a.reshape(*t.shape, channels) for a in out]
 
 
-def tidied(p: Pieces, piece: Array, t: Array, value: Array) -> Array:
+def tidied(p: Pieces, piece: Index, t: Array, value: Array) -> Array:
     """A value less its visible rounding errors: exact at a node, and within its neighbours."""
     left = take_flat(p.y, piece)
     if p.traits.monotone:
@@ -115,7 +115,7 @@ def _flat_below(level: Array, rise: Array, narrow: bool) -> Array:
     return jnp.clip(64 * eps * jnp.abs(level), eps**0.75 * jnp.abs(rise), eps**0.5 * jnp.abs(rise))
 
 
-def _unless_flat(p: Pieces, piece: Array, t: Array, slope: Array, at: Array) -> Array:
+def _unless_flat(p: Pieces, piece: Index, t: Array, slope: Array, at: Array) -> Array:
     """The slope at t, or 0 if t is `at` one of the two ends and that is flat.
 
     The slope keeps its derivatives. Many queries share one test of each end, which halves their
@@ -148,7 +148,7 @@ def with_jumps(
 
 
 def exactly(
-    whole: Pieces, own: Pieces, piece: Array, t: Array, orders: range, style: Reading
+    whole: Pieces, own: Pieces, piece: Index, t: Array, orders: range, style: Reading
 ) -> list[Array]:
     """`on_pieces` for a piecewise method, from `own` pieces that may be a part of the `whole`."""
     breaks, y, outside, differentiable = whole.breaks, whole.y, whole.outside, style == "plain"

@@ -143,8 +143,8 @@ def of_values(w: AnyWeights, at: Probes, y: ndarray, is_complex: bool, name: str
     # A high difference over the sum of its absolute factors is about as large as the noise.
     order = min(_ORDER, len(y) - 1)
     windows = np.clip(np.arange(len(y)) - order // 2, 0, len(y) - 1 - order)
-    nodes, runs = taylor.Nodes.of(w.x[:, None]), taylor.Runs.of(w.x[:, None], order)
-    rough = np.abs(taylor.steps(nodes, runs, y[:, channels], order).differences[-1, windows])
+    every = taylor.Centres.all(taylor.Nodes.of(w.x[:, None]), order)
+    rough = np.abs(taylor.steps(every, y[:, channels], order).differences[-1, windows])
     harm = np.minimum(strays[:, channels], np.abs(at.rows) @ rough / size[channels])
     i, c = np.unravel_index(np.argmax(harm), harm.shape)
     if not harm[i, c] > RUINOUS:

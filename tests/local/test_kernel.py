@@ -1,4 +1,4 @@
-"""The fast build of the pieces and its gradient, beside autodiff of the plain formula."""
+"""The fast builds of the pieces and their gradients, beside autodiff of the plain formula."""
 
 import jax
 import numpy as np
@@ -6,6 +6,7 @@ import pytest
 import wild
 from numpy.testing import assert_allclose
 
+import jaxfh
 from jaxfh._api.registry import METHODS
 from jaxfh._engine import sizes
 from jaxfh._local import joining
@@ -39,3 +40,40 @@ def test_tiles_of_members_with_and_without_repeats(kernel, monkeypatch, axes, co
     for got, expected in zip(results(local.series), plain, strict=True):
         size = np.abs(expected).max(tuple(range(1, expected.ndim)), keepdims=True)
         assert_allclose(got / size, expected / size, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "local"},
+        {"method": "monotone", "d": 5},
+        {"method": "adaptive", "d": 6, "period": 1.0},
+        {"method": "local", "d": 3, "slopes": np.ones((200, 2))},
+    ],
+)
+def test_few_queries_build_the_same_pieces_as_a_table(monkeypatch, options):
+    monkeypatch.setattr(sizes, "NEIGHBOURHOODS", 40)
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.uniform(0, 0.99, 140)[np.r_[:140, rng.integers(0, 70, 59), 139]])
+    t = np.r_[rng.random(30), x[:5], x[-5:] - 1e-4, -0.1, 1.1]
+    y, out = rng.normal(0.5, 1, (200, 2)).cumsum(0), rng.normal(size=(len(t), 2))
+
+    def results(f, *arrays, **options):
+        def both(*arrays):
+            found, pullback = jax.vjp(f, *arrays)
+            return found, *pullback(out)
+
+        return jax.jit(both, compiler_options=options)(*arrays)
+
+    def by_table(x, y):
+        return jaxfh.Interpolator(x, y, **options).tabulate()(t)
+
+    expected = results(by_table, x, y, xla_backend_optimization_level=0)
+    found = results(lambda x, y: jaxfh.interp(t, x, y, **options), x, y)
+    if options == {"method": "local"}:  # fixed nodes have a kernel of their own
+        found += results(lambda y: jaxfh.interp(t, x, y, **options), y)
+        expected += expected[::2]
+    for got, wanted in zip(found, expected, strict=True):
+        if got.shape == x.shape:  # repeats move together
+            got, wanted = (np.bincount(np.searchsorted(x, x), a) for a in (got, wanted))
+        assert_allclose(got, wanted, rtol=0, atol=1e-11 * np.abs(wanted).max())
