@@ -204,6 +204,10 @@ class NodeSet(Generic[_P]):
         """The curve outside a table's pieces, if it is not piecewise."""
         return None
 
+    def for_samples(self, dtype: np.dtype, given: Samples) -> _P:
+        """The nodes as they are best `prepared` for the curve through these samples."""
+        return self.prepared(dtype)
+
     def warn_of_nodes(self) -> None:
         """Warn if concrete nodes do not suit the method."""
 

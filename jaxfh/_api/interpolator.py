@@ -15,7 +15,7 @@ from jaxfh._api.registry import Method
 from jaxfh._api.table import Antiderivative, Table, inverse_of, require_invertible
 from jaxfh._axes.arrangement import agreeing
 from jaxfh._curves.extrapolation import Outside
-from jaxfh._engine import arrays, sizes
+from jaxfh._engine import arrays
 from jaxfh._engine.arrays import is_traced, on_device, take, working_dtype
 from jaxfh._engine.pytrees import Frozen, cached
 from jaxfh._engine.sharding import around, is_split, jit_auto
@@ -251,10 +251,7 @@ class Interpolator(Solvable, Frozen):
 
         def prepare() -> tuple[Prepared, Samples, Outside]:
             nodes, given = self._nodes(), self._samples()
-            # Fixed nodes repay their basis, since a query is then only a product with y.
-            banded = nodes.traits.sloped and nodes.traits.linear and len(nodes.x) <= sizes.BANDED
-            banded &= is_traced(given.y) and given.slopes is None and not is_traced(nodes.x)
-            found = nodes.prepared(working_dtype(t, nodes.x, *given), banded)
+            found = nodes.for_samples(working_dtype(t, nodes.x, *given), given)
             if found.order is not None and is_traced(nodes.x, given):
                 given = jax.tree.map(lambda a: _in_order(a, found.order, self.axis), given)
                 found = replace(found, order=None)

@@ -33,13 +33,25 @@ class Search(NamedTuple):
     steps: Array
 
 
+def _guess(v: Array, x: Array, y: Array, interval: Array) -> Array:
+    """x as a cubic in y, by Neville's rule. It saves a step or two, unless it is of no use."""
+    first = jnp.clip(interval - 1, 0, max(len(x) - 4, 0))
+    xs, ys = ([take(a, first + i) for i in range(min(len(x), 4))] for a in (x, y))
+    for j in range(1, len(ys)):
+        shares = ((v - low) / (high - low) for low, high in zip(ys, ys[j:], strict=False))
+        xs = [a + s * (b - a) for a, b, s in zip(xs, xs[1:], shares, strict=False)]
+    return xs[0]
+
+
 def _start(v: Array, x: Array, y: Array, interval: Array) -> Search:
-    """Start where the chord of each interval has the value v. At a node that is exact."""
+    """Start at a `_guess`, or else on the chord of each interval. At a node that is exact."""
     low, high, first, last = (take(a, interval + i) for a in (x, y) for i in (0, 1))
     fraction = jnp.where(v == first, 0, (v - first) / (last - first))
     t = jnp.where(fraction >= 1, high, jnp.clip(low + fraction * (high - low), low, high))
     close = (high - low) * (0.1 * float(jnp.finfo(x.dtype).eps) ** 0.5)
     done = ~((fraction > 0) & (fraction < 1))
+    better = _guess(v, x, y, interval)
+    t = jnp.where(~done & (better > low) & (better < high), better, t)
     return Search(t, low, high, 2 * (high - low), close, done, jnp.int32(0))
 
 

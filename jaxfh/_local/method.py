@@ -82,6 +82,13 @@ def series(x: A, y: A, rule: Rule, slopes: A | None = None) -> A:
     return cast(A, bind(_Build(rule), {}, x=x, y=y, slopes=slopes)[0])
 
 
+def _all_pieces(rule: Rule, axis: Axis, y: Array, slopes: Array | None, band: Band | None) -> Array:
+    if band is None:
+        return joining.pieces(axis, y, rule, series, slopes)
+    slots = take(axis.merged(y), axis.unrolled(rule.reach)[1])
+    return band.through(slots, axis.at_breaks(y)[:-1])
+
+
 @dataclass(frozen=True)
 class Direct(Derivatives):
     """The curve through y. It builds all the pieces, or for few queries only their own."""
@@ -110,16 +117,14 @@ class Direct(Derivatives):
         x, nodes, inner = axis.unrolled(self.rule.reach)
         y, slopes = jax.tree.map(lambda a: take(axis.merged(a), nodes), (y, slopes))
         if band:
-            found = neighbourhood.by_band(band, y, values[:, 0], piece)
+            found = band.through(y, values[:, 0], piece)
         else:
             found = neighbourhood.series(x, y, slopes, self.rule, piece + inner.start, expand)
         out = jax.vmap(of_one)(flat, ends, values, found)
         return [a.reshape(*t.shape, y.shape[1]) for a in out]
 
-    def _whole(
-        self, t: Array, axis: Axis, y: Array, slopes: Array | None, **_: object
-    ) -> list[Array]:
-        p = self._pieces(axis, joining.pieces(axis, y, self.rule, series, slopes), y)
+    def _whole(self, t: Array, axis: Axis, y: Array, **others: PyTree) -> list[Array]:
+        p = self._pieces(axis, _all_pieces(self.rule, axis, y, **others), y)
         return as_curve(p)(axis.wrap(t), self.orders)
 
     def _kernel(self, style: Reading, expand: Expand, work: Workload, y: Array) -> Kernel:
@@ -155,12 +160,16 @@ class Knots(Prepared):
 
     def through(self, y: Array, slopes: Array | None, outside: Outside) -> Curve:
         operation = Direct(range(1), self.rule._replace(sloped=slopes is not None), outside)
-        banded = self.rule.traits.linear and self.rule.d > 1 and slopes is None
         tables: PyTree = {"axis": self.axis, "y": y, "slopes": slopes}
-        return Curve(operation, tables | {"band": self.reader if banded else None}, self.x)
+        return Curve(operation, tables | {"band": self.band(slopes)}, self.x)
+
+    def band(self, slopes: Array | None) -> Band | None:
+        """The matrices of the pieces, if they are at hand and quicker than the rule."""
+        pays = self.rule.traits.linear and self.rule.d > 1 and slopes is None
+        return cast(Band | None, self.reader if pays else None)
 
     def series(self, y: Array) -> Array:
-        return joining.pieces(self.axis, y, self.rule, series)
+        return _all_pieces(self.rule, self.axis, y, None, self.band(None))
 
     def with_basis(self) -> Self:
         build = _reader if isinstance(self.x, np.ndarray) else _reader_by_jax
@@ -207,7 +216,7 @@ def _tabulated(knots: Knots, given: PyTree, axis: int, dtype: np.dtype) -> Tabul
     columns, breaks = arrays.to_columns(y, axis, knots.x.dtype), knots.axis.breaks.astype(dtype)
     rule = knots.rule._replace(sloped=given.slopes is not None)
     slopes = knots.columns(given.slopes, axis) if rule.sloped else None
-    found = joining.pieces(knots.axis, columns, rule, series, slopes).astype(dtype)
+    found = _all_pieces(rule, knots.axis, columns, slopes, knots.band(slopes)).astype(dtype)
     return breaks, search.unevenness(breaks), found, None, knots.axis.at_breaks(y, axis)
 
 
@@ -244,9 +253,15 @@ class LocalNodes(NodeSet[Knots]):
     def prepare(cls, axis: Axis, order: Permutation, scheme: Scheme) -> Knots:
         return Knots(axis, order, Rule(scheme.d, cls.traits, cls.limiter, cls.cut))
 
+    def for_samples(self, dtype: np.dtype, given: Samples) -> Knots:
+        """Fixed nodes repay their basis, since a piece is then only a product with traced y."""
+        pays = self.traits.linear and self.scheme.d > 1 and len(self.x) <= sizes.BANDED
+        fixed = is_traced(given.y) and given.slopes is None and not is_traced(self.x)
+        return self.prepared(dtype, basis=pays and fixed)
+
     def tabulate(self, given: Samples, axis: int, dtype: np.dtype, strict: bool) -> Tabulated:
         if is_traced(self.x, given) or given.y.size > _ON_THE_HOST:
-            knots = self.prepared(dtype)
+            knots = self.for_samples(dtype, given)
             with at_source(self.x, given):
                 return _tabulated_by_jax(knots, given, axis, dtype)
         with np.errstate(all="ignore"):

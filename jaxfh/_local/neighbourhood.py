@@ -17,7 +17,6 @@ from jaxfh._engine.workarounds import materialise
 from jaxfh._local import joining, taylor
 from jaxfh._local.joining import NEIGHBOURS, Expand, Rule
 from jaxfh._local.taylor import Centres, Cut, Nodes, Runs, Steps
-from jaxfh._pieces.band import Band, Window
 
 
 def _middle(tree: PyTree, beside: int) -> PyTree:
@@ -94,12 +93,6 @@ def ends(a: Array, piece: Array) -> Array:
     return jnp.moveaxis(_around(a, piece, 0), 2, 0)
 
 
-def by_band(band: Band, y: Array, left: Array, piece: Array) -> Array:
-    """The series of some pieces of a linear rule, which start at the values `left`."""
-    slots = Window(left, take(cast(Array, band.start), piece), None, piece).slots(band.width)
-    rises, matrices = take(y, slots) - left[:, None], take(band.series, piece)
-    found = add([matrices[:, :, i, None] * rises[:, None, i] for i in range(band.width)])
-    return found + np.eye(matrices.shape[1], 1, dtype=y.dtype)[None] * left[:, None]
 
 
 def series(

@@ -235,7 +235,8 @@ def steps(
             return [a * xp.where(w.leftwards, b, 1), take(x, entries(w.newest, x)), difference]
 
         low = LOW_DEGREE * (2 if twins else 1)
-        products, found = faded(centres, low, products, [j, *at_windows(centres, j, pick)])
+        known: PyTree = [j, *at_windows(centres, j, pick)]
+        products, found = faded(centres, low, products, known)
         return [ratio(own, upper), scaled, *products], [*found, scaled, balance]
 
     start = [xp.ones_like(x), y, *middles(centres.nodes)]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxfh._axes import search
 from jaxfh._curves.extrapolation import Outside, continued
-from jaxfh._engine.arrays import HostOrDevice, add, take
+from jaxfh._engine.arrays import HostOrDevice, add, dot, take
 from jaxfh._engine.pytrees import STATIC
 from jaxfh._pieces import chebyshev
 from jaxfh._pieces.polynomial import with_jumps
@@ -89,14 +89,19 @@ class Band:
     series: Array  # (pieces, terms, width): their Chebyshev coefficients
     start: Array | None  # (pieces,): the first of those slots
     spacing: Spacing = field(default="any", metadata=STATIC)
-    kind: Kind = field(
-        default="linear", metadata=STATIC
-    )  # "limited" if it reads what a limiter gave
+    kind: Kind = field(default="linear", metadata=STATIC)
 
     @property
     def width(self) -> int:
         """The number of consecutive slots in a window."""
         return self.series.shape[2]
+
+    def through(self, y: Array, left: Array, piece: Array | None = None) -> Array:
+        """The series of some pieces or of all, for the slots' values y. They start at `left`."""
+        start, matrices = take(cast(Array, self.start), piece), take(self.series, piece)
+        rises = take(y, Window(left, start, None, start).slots(self.width)) - left[:, None]
+        rises = jnp.where((matrices == 0).all(1)[..., None], 0, rises)  # a NaN stays within its run
+        return dot(matrices, rises) + np.eye(matrices.shape[1], 1, dtype=y.dtype)[None] * left[:, None]
 
     def _terms(self, piece: Array, t: Array, nu: int, outside: Outside, jumps: bool) -> Array:
         """Each Chebyshev polynomial, `continued`. With `jumps`, the share of an end follows."""

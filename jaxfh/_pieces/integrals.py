@@ -15,7 +15,7 @@ from jaxfh._axes.axis import wrap
 from jaxfh._curves.curve import Curve
 from jaxfh._curves.extrapolation import Outside, clip, real_columns, snapped
 from jaxfh._curves.inversion import invert
-from jaxfh._engine.arrays import nan_unless, power_of_two, take
+from jaxfh._engine.arrays import dot, nan_unless, power_of_two, take
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.workarounds import patched
 from jaxfh._pieces import chebyshev
@@ -51,11 +51,22 @@ def starts_of(sums: list[Array]) -> list[Array]:
 
 
 def _in_piece(p: Pieces, means: Array, piece: Array, a: Array, b: Array) -> Array:
-    """With F(t) = (t − left) M(t), the integral is (b − a) (M(b) + (a − left) M[a, b])."""
+    """With F(t) = (t − left) M(t), the integral is (b − a) (M(b) + (a − left) M[a, b]).
+
+    That is worked out for each T_k first, so that channels and tangents cost only a product.
+    """
     left, stretch = chebyshev.extent(p.breaks, piece)
-    start, end = (((t - left) * stretch)[..., None] for t in (a, b))
-    mean, slope = chebyshev.clenshaw(jnp.moveaxis(take(means, piece), -2, 0), [end - 1, start - 1])
-    return (b - a)[..., None] * (mean + start * slope)
+    start, end = ((t - left) * stretch for t in (a, b))
+
+    def step(rows: list[Array], _: None) -> tuple[list[Array], Array]:
+        (before, value), (slope_before, slope) = rows[:2], rows[2:]
+        following = 2 * (end - 1) * value - before, 2 * (value + (start - 1) * slope) - slope_before
+        return [value, following[0], slope, following[1]], value + start * slope
+
+    one = 1 + 0 * end  # T_−1 is T_1
+    _, shares = lax.scan(step, [end - 1, one, one, 0 * one], length=means.shape[1])
+    rows = jnp.moveaxis(shares, 0, -1)[..., None, :]
+    return (b - a)[..., None] * dot(rows, take(means, piece))[..., 0, :]
 
 
 def _within(p: Pieces, means: Array, sums: list[Array], a: Array, b: Array) -> list[Array]:
