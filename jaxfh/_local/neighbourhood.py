@@ -4,14 +4,13 @@ Arrays have the axes (nodes, channels, pieces), so that the work vectorises over
 """
 
 from functools import partial
-from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh._engine.arrays import add, rounded, take
+from jaxfh._engine.arrays import rounded, take
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.workarounds import materialise
 from jaxfh._local import joining, taylor
@@ -91,8 +90,6 @@ def _around(a: Array, piece: Array, beside: int) -> Array:
 def ends(a: Array, piece: Array) -> Array:
     """Columns at the two ends of each piece, on the axes (pieces, 2, channels)."""
     return jnp.moveaxis(_around(a, piece, 0), 2, 0)
-
-
 
 
 def series(

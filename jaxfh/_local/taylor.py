@@ -217,10 +217,10 @@ def steps(
     """
     xp, x, after = namespace(centres.x, y), centres.x, centres.after
 
-    def step(state: PyTree, degree: PyTree) -> PyTree:
+    def step(state: list[A], degree: list[A]) -> tuple[list[A], list[A]]:
+        j: A = degree[0]
         # Each window joins two of the degree below, and has S = (S_lower + S_upper)/width.
         balance, scaled, *products = state
-        j = degree[0]
         lower, width = ratio(xp.ones_like(x), 1 + balance), widths(x, after, j, d)
         scaled = xp.where(after >= j, balance * lower * shifted(scaled, 1) - lower * scaled, 0)
         if twins:
@@ -235,9 +235,8 @@ def steps(
             return [a * xp.where(w.leftwards, b, 1), take(x, entries(w.newest, x)), difference]
 
         low = LOW_DEGREE * (2 if twins else 1)
-        known: PyTree = [j, *at_windows(centres, j, pick)]
-        products, found = faded(centres, low, products, known)
-        return [ratio(own, upper), scaled, *products], [*found, scaled, balance]
+        found: PyTree = faded(centres, low, products, [j, *at_windows(centres, j, pick)])
+        return [ratio(own, upper), scaled, *found[0]], [*found[1], scaled, balance]
 
     start = [xp.ones_like(x), y, *middles(centres.nodes)]
     return Steps(*scan(step, start, [xp.arange(1, d + 1, dtype=np.int32)])[1])

@@ -14,12 +14,13 @@ from jaxfh._axes.arrangement import Permutation, arrange
 from jaxfh._engine import arrays
 from jaxfh._engine.arrays import A, HostOrDevice, is_traced, on_device, on_host, take, to_columns
 from jaxfh._engine.primitive import as_primitive
-from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.pytrees import PyTree, cached
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._engine.unstable import at_source, own_settings
 from jaxfh._inputs.options import Scheme
 from jaxfh._method import NodeSet, Tabulated
 from jaxfh._pieces import chebyshev
+from jaxfh._pieces.band import Band
 from jaxfh._rational import choice, quotient, weights
 from jaxfh._rational.kernels.dispatch import Barycentric, interpolant
 from jaxfh._rational.kernels.matrix import even_samples
@@ -30,6 +31,7 @@ MOST_NODES = 2**15  # unless they are concrete and equispaced
 TOLERANCE = 450  # in units of eps · Λ · max|y|, which makes 1e-13 in float64
 
 _LONG = 2048  # nodes, beyond which O(n²) work outweighs compilation
+_SHORT = 64  # fixed nodes, up to which traced values are multiplied by the series of the basis
 _TERMS_UNREFINED = 36  # where pieces cannot be halved
 _MOST_TERMS = 26
 _HALVINGS = 40
@@ -75,7 +77,7 @@ def _at_once(w: AnyWeights, y: np.ndarray, left: np.ndarray, right: np.ndarray) 
 
 
 _Known = Array | None  # only for concrete nodes
-_Parts = tuple[AnyWeights, Permutation, Weights | None, OnLine | None, _Known, _Known]
+_Parts = tuple[AnyWeights, Permutation, Weights | None, OnLine | None, PyTree, _Known, _Known]
 _Built = tuple[Tabulated, Array]
 
 
@@ -154,6 +156,15 @@ def _refined(nodes: bytes, given: np.dtype, dtype: np.dtype, scheme: Scheme) -> 
     return Layout(terms if done.all() else _MOST_TERMS, refined, peak)
 
 
+def _matrices(nodes: NodeSet[Barycentric], plan: Layout, dtype: np.dtype) -> PyTree:
+    """The series of the basis of concrete nodes, and a node beside each piece."""
+    w = nodes.host().w
+    breaks = (w.axis.breaks if plan.breaks is None else plan.breaks).astype(dtype).astype(float)
+    series = _at_once(w, np.eye(len(w.x)), breaks[:-1], breaks[1:])[:, : plan.terms].astype(dtype)
+    beside = search.nearest(w.x, breaks[:-1], False).astype(np.int32)
+    return jax.tree.map(on_device, (Band(breaks.astype(dtype), series, 0 * beside), beside))
+
+
 def _verified(strict: bool, series: Array, y: Array, w: AnyWeights, known: _Known) -> list[Array]:
     """The series, with NaN in each channel whose last coefficients are too large."""
     fixed, y = lax.stop_gradient((series, y))
@@ -167,10 +178,12 @@ def _verified(strict: bool, series: Array, y: Array, w: AnyWeights, known: _Know
 @jit_auto("terms", "axis", "strict", "traced")
 def _build(parts: _Parts, y: Array, terms: int, axis: int, strict: bool, traced: bool) -> _Built:
     """The table's leaves, and whether every channel with finite values is accurate."""
-    w, order, paper, even, refined, lebesgue = parts
+    w, order, paper, even, matrices, refined, lebesgue = parts
     y = take(y, order, axis).astype(np.result_type(w.x.dtype, y.dtype))
     columns, breaks = to_columns(y, axis, w.x.dtype), w.axis.breaks if refined is None else refined
-    if even is None:
+    if matrices is not None:
+        series = matrices[0].through(columns, take(columns, matrices[1]))
+    elif even is None:
         # A traced build probably runs at every step of a model, and repays a fast kernel sooner.
         few = (len(breaks) - 1) * terms * len(columns) <= _FEW_PAIRS * (1 if traced else 4)
         series = _sampled(w, columns, breaks[:-1], breaks[1:], terms, few)
@@ -192,9 +205,12 @@ def tabulate(nodes: NodeSet[Barycentric], y: HostOrDevice, axis: int, strict: bo
     plan, found = _plan(nodes, dtype), nodes.prepared(dtype)
     even = _even_weights(len(nodes.x), scheme.d, scheme.e, dtype) if plan.convolve else None
     known = jax.tree.map(lambda a: on_device(np.asarray(a, dtype)), (plan.breaks, plan.lebesgue))
+    fixed = is_traced(y) and not is_traced(nodes.x) and len(nodes.x) <= _SHORT
+    compute = partial(_matrices, nodes, plan, dtype)
+    matrices = cached(nodes._cache, ("matrices", dtype), (), compute) if fixed else None
     with at_source(nodes.x, y):
         paper = None if scheme.period else paper_form(nodes, dtype)
-        parts = found.w, found.order, paper, even, *known
+        parts = found.w, found.order, paper, even, matrices, *known
         table, accurate = _build(parts, y, plan.terms, axis, strict, is_traced(nodes.x, y))
     if not is_traced(accurate) and not on_host(accurate):
         raise ValueError(
