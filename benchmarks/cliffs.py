@@ -76,6 +76,10 @@ def eager() -> None:
         peer = partial(jnp.interp, 0.3, *arrays)
         for method in "rational", "local", "monotone":
             versus(f"{kind}, {method}", partial(jaxfh.interp, 0.3, *arrays, method=method), peer)
+    many = RANDOM.random(1000)
+    for method in "rational", "local", "monotone":
+        calls = [partial(f, many, x, y) for f in (partial(jaxfh.interp, method=method), jnp.interp)]
+        versus(f"1000 queries, {method}", *calls)
     for method in "rational", "local":
         ours = partial(jaxfh.interp, method=method)
         calls = [lambda f=f: f(0.3, x, y * RANDOM.random()) for f in (ours, jnp.interp)]

@@ -217,8 +217,8 @@ def steps(
     """
     xp, x, after = namespace(centres.x, y), centres.x, centres.after
 
-    def step(state: list[A], degree: list[A]) -> tuple[list[A], list[A]]:
-        j: A = degree[0]
+    def step(state: PyTree, degree: PyTree) -> tuple[PyTree, PyTree]:
+        j: PyTree = degree[0]
         # Each window joins two of the degree below, and has S = (S_lower + S_upper)/width.
         balance, scaled, *products = state
         lower, width = ratio(xp.ones_like(x), 1 + balance), widths(x, after, j, d)

@@ -100,11 +100,10 @@ class Band:
         """The series of some pieces or of all, for the slots' values y. They start at `left`."""
         start, matrices = take(cast(Array, self.start), piece), take(self.series, piece)
         rises = take(y, Window(left, start, None, start).slots(self.width)) - left[:, None]
-        unused = (matrices == 0).all(1)[..., None]
+        unused = (lax.optimization_barrier(matrices) == 0).all(1)[..., None]  # not at compile time
         rises = jnp.where(unused, 0, rises)  # so that a NaN stays within its run
-        return (
-            dot(matrices, rises) + np.eye(matrices.shape[1], 1, dtype=y.dtype)[None] * left[:, None]
-        )
+        level = np.eye(matrices.shape[1], 1, dtype=y.dtype)[None] * left[:, None]
+        return dot(matrices, rises) + level
 
     def _terms(self, piece: Array, t: Array, nu: int, outside: Outside, jumps: bool) -> Array:
         """Each Chebyshev polynomial, `continued`. With `jumps`, the share of an end follows."""

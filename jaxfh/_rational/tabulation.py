@@ -162,7 +162,7 @@ def _matrices(nodes: NodeSet[Barycentric], plan: Layout, dtype: np.dtype) -> PyT
     breaks = (w.axis.breaks if plan.breaks is None else plan.breaks).astype(dtype).astype(float)
     series = _at_once(w, np.eye(len(w.x)), breaks[:-1], breaks[1:])[:, : plan.terms].astype(dtype)
     beside = search.nearest(w.x, breaks[:-1], False).astype(np.int32)
-    return jax.tree.map(on_device, (Band(breaks.astype(dtype), series, 0 * beside), beside))
+    return Band(on_device(breaks), on_device(series), on_device(0 * beside)), on_device(beside)
 
 
 def _verified(strict: bool, series: Array, y: Array, w: AnyWeights, known: _Known) -> list[Array]:
@@ -205,7 +205,7 @@ def tabulate(nodes: NodeSet[Barycentric], y: HostOrDevice, axis: int, strict: bo
     plan, found = _plan(nodes, dtype), nodes.prepared(dtype)
     even = _even_weights(len(nodes.x), scheme.d, scheme.e, dtype) if plan.convolve else None
     known = jax.tree.map(lambda a: on_device(np.asarray(a, dtype)), (plan.breaks, plan.lebesgue))
-    fixed = is_traced(y) and not is_traced(nodes.x) and len(nodes.x) <= _SHORT
+    fixed = is_traced(y) and not is_traced(nodes.x) and len(nodes.x) <= _SHORT and even is None
     compute = partial(_matrices, nodes, plan, dtype)
     matrices = cached(nodes._cache, ("matrices", dtype), (), compute) if fixed else None
     with at_source(nodes.x, y):

@@ -76,7 +76,7 @@ AIMS = {
     ),
     "neighbourhoods": (
         BATCH | {"method": "local", "degree": 3, "queries": 2, "wrt": "txy", "repeats": True},
-        ["_local.method.Direct._near", "_local.lanes._forward"],
+        ["_local.method.Direct._near", "_local.lanes._through_brackets"],
     ),
     "pieces": (
         BATCH
