@@ -22,9 +22,7 @@ from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import Choices, Mode
 from jaxfh._method import NodeSet, Prepared, basis_at
 
-MOST_NODES = (
-    2**17
-)  # of all the sets that are kept; a node takes 50 to 2000 bytes
+MOST_NODES = 2**17  # of all the sets that are kept; a node takes 50 to 2000 bytes
 MOST_SETS = 64
 _CANDIDATES = 32  # intervals whose maximum is refined
 _ZOOM_POINTS = 17

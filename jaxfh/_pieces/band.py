@@ -99,6 +99,7 @@ class Band:
     def through(self, y: Array, left: Array, piece: Array | None = None) -> Array:
         """The series of some pieces or of all, for the slots' values y. They start at `left`."""
         start, matrices = take(cast(Array, self.start), piece), take(self.series, piece)
+        left = lax.stop_gradient(left)  # it only saves digits
         rises = take(y, Window(left, start, None, start).slots(self.width)) - left[:, None]
         unused = (lax.optimization_barrier(matrices) == 0).all(1)[..., None]  # not at compile time
         rises = jnp.where(unused, 0, rises)  # so that a NaN stays within its run
