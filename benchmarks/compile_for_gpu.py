@@ -77,6 +77,7 @@ def main() -> None:
         results += [
             check(f"{method}, 100,000 nodes", f, *long),
             check("  its gradient in x and y", squares(f, (1, 2)), *long),
+            check("  few queries, and their gradient", squares(f, (1, 2)), (M // 64,), *long[1:]),
             check("  8192 tables of 128 nodes", jax.vmap(f), *small),
             check("  their gradient in x and y", squares(jax.vmap(f), (1, 2)), *small),
             check("  shared nodes", jax.vmap(f, (0, None, 0)), small[0], (128,), small[0]),

@@ -94,9 +94,10 @@ def error(t: ndarray, truth: ndarray, observed: ndarray, **options: object) -> f
 
 
 def outliers_and_shapes() -> None:
-    t, noise = RANDOM.random(300), RANDOM.normal(size=(300, 2 * DRAWS))
-    gross = RANDOM.choice([0, -1, 1], noise.shape, p=[0.95, 0.025, 0.025])
-    gross = gross * RANDOM.uniform(10, 100, noise.shape)
+    rng = np.random.default_rng(0)
+    t, noise = rng.random(300), rng.normal(size=(300, 2 * DRAWS))
+    gross = rng.choice([0, -1, 1], noise.shape, p=[0.95, 0.025, 0.025])
+    gross = gross * rng.uniform(10, 100, noise.shape)
     print(f"{'noise of 10 %':28}outliers, robust, over none; a true shape over none")
     for name, f in (CURVES | PLATEAUS).items():
         truth = f(t)

@@ -17,6 +17,7 @@ from jaxfh._inputs.conversion import Numbers
 
 Interpolant = Interpolator | GridInterpolator
 _BATCH = 64  # rows or columns of a Jacobian that are found together
+_MOST = 2**23  # changes of a curve that are held at once
 
 
 def each(function: Callable[..., PyTree], curves: PyTree, *rest: PyTree) -> PyTree:
@@ -113,9 +114,16 @@ class Calibration(Frozen):
         def change(step: Array) -> PyTree:
             return jax.jvp(values, (jnp.zeros_like(step),), (step,))[1]
 
-        changes = jax.vmap(change)(self._roots().T.reshape(self._root.shape[-1], -1))
+        def together(error: Array, changes: Array) -> Array:
+            return length(jnp.concatenate([error[None], changes]), 0)
+
         at = values(jnp.zeros(self._roots()[..., 0].size, self._root.dtype))
-        return jax.tree.map(lambda a, own: length(a, 0) + 0 * own, changes, at)
+        found, steps = jax.tree.map(lambda a: 0 * a, at), self._roots().T
+        count = max(1, _MOST // max(1, sum(a.size for a in jax.tree.leaves(at))))
+        for i in range(0, len(steps), count):
+            changes = jax.vmap(change)(lax.collapse(steps[i : i + count], 1))
+            found = jax.tree.map(together, found, changes)
+        return found
 
     def error_of(self, f: Callable[..., PyTree]) -> PyTree:
         """The standard deviation of each entry of `f(curve)`, or of `f(curve, parameters)`."""

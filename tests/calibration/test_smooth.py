@@ -55,7 +55,8 @@ def test_it_is_the_penalised_fit_of_least_reml_score():
     assert_allclose(c.degrees_of_freedom[0], freedom, rtol=0, atol=0.01)
 
 
-def test_bands_and_noise_levels_are_honest():
+def test_bands_and_noise_levels_are_honest(monkeypatch):
+    monkeypatch.setattr("jaxfh._calibration.result._MOST", 500)  # so that errors come in parts
     c = jaxfh.smooth(T, noisy(wave), x=X)
     misses, errors = c.curve(T) - wave(T)[:, None], c.standard_error(T)
     assert 0.92 < np.mean(np.abs(misses) < 1.96 * errors) < 0.98 and rms(misses) < 0.028
