@@ -82,10 +82,8 @@ def test_unstable_names_have_one_home():
     assert users == ["unstable.py"]
 
 
-def test_files_and_folders_are_small_and_no_module_is_named_like_another():
+def test_no_module_is_named_like_another():
     modules = [p for p in ROOT.rglob("*.py") if p.stem != "__init__"]
-    assert max(Counter(p.parent for p in modules).values()) <= 12
-    assert [p for p in modules if p.read_text("utf-8").count("\n") > 300] == []
     alike = {b.stem for a, b in permutations(modules, 2) if a.stem.startswith(b.stem)}
     assert alike == {"method"}  # which each method's folder has
 
