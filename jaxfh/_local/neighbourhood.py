@@ -108,7 +108,8 @@ def series(
     start = taylor.windows(own, runs := Runs(own - first, last - own), d).first[0]
     given = jax.tree.leaves((x, y, slopes))
     index, (block, samples, *rises) = _block(given, start, d + 2 + 2 * spare)
-    after = jnp.where(index < first, 0, last - index)
+    # A window must end within the block as well as within its run, or its width is not known.
+    after = jnp.where(index < first, 0, jnp.minimum(last, index[-1:]) - index)
     centres = Centres(_middle(nodes, spare), runs, own - index[:1], block, after)
     found = expand(centres, samples, _middle(values, spare), d, rule.cut, *rises)
     if rule.limiter:

@@ -181,6 +181,9 @@ def nodes(rng, call):
         x[1:-1] += 0.08 * count * np.sin(np.pi * x[1:-1] / (count - 1))
     elif kind == 5 and "period" in call.options:
         x *= count / (count - 1)  # a closed table
+    if kind == 0 and "period" not in call.options and rng.random() < 0.4:
+        x -= rng.integers(count // 2)  # a node at 0, which is also what pads an array
+        x[-2:] += 2 * rng.integers(2)  # and perhaps a gap
     for k in rng.integers(1, count - 2, rng.integers(3) * call.repeats):
         x[k + 1] = x[k]
     return x

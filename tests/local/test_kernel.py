@@ -77,3 +77,30 @@ def test_few_queries_build_the_same_pieces_as_a_table(monkeypatch, options):
         if got.shape == x.shape:  # repeats move together
             got, wanted = (np.bincount(np.searchsorted(x, x), a) for a in (got, wanted))
         assert_allclose(got, wanted, rtol=0, atol=1e-11 * np.abs(wanted).max())
+
+
+AWKWARD = {
+    "a node at 0": (np.linspace(-1, 1, 41), None),
+    "a period": (np.arange(41) / 41, 1.0),
+    "doubling": (2.0 ** np.arange(41), None),
+    "a gap": (np.r_[-30.0:1, 20:30], None),
+}
+
+
+@pytest.mark.parametrize("method", ["local", "adaptive", "monotone"])
+@pytest.mark.parametrize("periodic", [False, True])
+def test_the_gradient_of_one_query_in_every_interval(method, periodic):
+    """Each query builds its piece from a block of nodes, and must read nothing beyond that."""
+    x = np.stack([nodes for nodes, period in AWKWARD.values() if bool(period) == periodic])
+    t, y = x[:, :-1] + 0.4 * np.diff(x), np.sin(np.linspace(-1, 1, 41))
+
+    def gradients(t, x):
+        def value(x, y):
+            return jaxfh.interp(t, x, y, method=method, period=1.0 if periodic else None)
+
+        return jax.grad(value, (0, 1))(x, y)
+
+    each = jax.jit(jax.vmap(gradients))
+    in_x, in_y = each(t.ravel(), x.repeat(40, 0))
+    assert np.isfinite(in_x).all()
+    assert_allclose(in_y.sum(1), 1, rtol=0, atol=1e-9)  # a constant added to y moves the curve
