@@ -85,8 +85,13 @@ def series(x: A, y: A, rule: Rule, slopes: A | None = None) -> A:
 def _all_pieces(rule: Rule, axis: Axis, y: Array, slopes: Array | None, band: Band | None) -> Array:
     if band is None:
         return joining.pieces(axis, y, rule, series, slopes)
-    slots = take(axis.merged(y), axis.unrolled(rule.reach)[1])
-    return band.through(slots, axis.at_breaks(y)[:-1])
+    return as_primitive(_from_band, rule.reach, linear=("y",), axis=axis, band=band, y=y)[0]
+
+
+def _from_band(reach: int, axis: Axis, band: Band, y: Array) -> list[Array]:
+    """The series through columns y. JAX could not transpose this outside the primitive."""
+    slots = take(axis.merged(y), axis.unrolled(reach)[1])
+    return [band.through(slots, axis.at_breaks(y)[:-1])]
 
 
 @dataclass(frozen=True)

@@ -165,6 +165,14 @@ def _basis(nodes: NodeSet[Barycentric], plan: Layout, dtype: np.dtype) -> Array:
     return on_device(series[:, : plan.terms].astype(dtype))
 
 
+def _from_basis(basis: Array, y: Array) -> list[Array]:
+    """The series through columns y. JAX could not transpose this outside the primitive."""
+    # Taking a level out saves digits. It cancels, and so needs no derivative.
+    level = lax.stop_gradient(y[:1])
+    constant_term = np.eye(basis.shape[1], 1, dtype=y.dtype) * level
+    return [arrays.dot(basis, y - level) + constant_term[None]]
+
+
 def _verified(strict: bool, series: Array, y: Array, w: AnyWeights, known: _Known) -> list[Array]:
     """The series, with NaN in each channel whose last coefficients are too large."""
     fixed, y = lax.stop_gradient((series, y))
@@ -182,9 +190,7 @@ def _build(parts: _Parts, y: Array, terms: int, axis: int, strict: bool, traced:
     y = take(y, order, axis).astype(np.result_type(w.x.dtype, y.dtype))
     columns, breaks = to_columns(y, axis, w.x.dtype), w.axis.breaks if refined is None else refined
     if basis is not None:
-        level = lax.stop_gradient(columns[:1])  # taking it out first saves digits
-        series = arrays.dot(basis, columns - level)
-        series += (np.eye(terms, 1, dtype=w.x.dtype) * level)[None]
+        (series,) = as_primitive(_from_basis, linear=("y",), basis=basis, y=columns)
     elif even is None:
         # A traced build probably runs at every step of a model, and repays a fast kernel sooner.
         few = (len(breaks) - 1) * terms * len(columns) <= _FEW_PAIRS * (1 if traced else 4)

@@ -100,6 +100,20 @@ def test_transformations(name):
     assert_allclose(transposed, np.einsum("btj,bt->bj", matrices, T), rtol=0, atol=1e-8)
 
 
+@pytest.mark.parametrize("period", [None, 18])
+@pytest.mark.parametrize("method", ["rational", "local"])
+def test_the_transpose_of_tables_on_fixed_nodes(method, period):
+    """Their series are a product with a matrix that is kept."""
+    r = jaxfh.Interpolator(X, Y[0], method=method, d=3, period=period)
+
+    def uses(y):
+        curve = r.with_values(y)
+        return curve.integrate(1.0, 9.0) + curve.antiderivative()(3.0) + curve.tabulate()(5.0, 1)
+
+    (got,) = jax.jit(jax.linear_transpose(uses, Y[0]))(1.0)
+    assert_allclose(got, uses(np.eye(8)), rtol=0, atol=1e-12)
+
+
 def assert_no_transpose(f, point):
     """JAX may refuse first, with an empty assertion, at an operation of its own."""
     with pytest.raises((ValueError, AssertionError), match=r"not linear in the argument|^$|^\n"):
