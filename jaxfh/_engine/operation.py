@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
@@ -50,6 +51,39 @@ class Kernel(NamedTuple):
 def leaf_name(path: Sequence[object]) -> str:
     """The name of an operand's leaf, such as "w.xi"."""
     return jax.tree_util.keystr(tuple(path), simple=True, separator=".")
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Empty:
+    """Stands for a table without entries. It is no leaf, and so no operand of the primitive.
+
+    JAX 0.11.2 crashes the process if an empty array enters a `shard_map` and is used there.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+def without_empty(tables: Named, rank: int) -> Named:
+    """The tables, with a stand-in for each leaf that is empty after its `rank` batch axes."""
+
+    def stand_in(leaf: Array) -> Array | _Empty:
+        shape = leaf.shape[rank:]
+        return _Empty(shape, leaf.dtype) if 0 in shape else leaf
+
+    return jax.tree.map(stand_in, tables)
+
+
+def with_empty(tables: Named, rank: int) -> Named:
+    """The inverse of `without_empty`."""
+
+    def restored(leaf: Shaped | _Empty) -> Shaped:
+        if isinstance(leaf, _Empty):
+            return jnp.zeros((1,) * rank + leaf.shape, leaf.dtype)
+        return leaf
+
+    return jax.tree.map(restored, tables, is_leaf=lambda leaf: isinstance(leaf, _Empty))
 
 
 def pulled_back(kernel: Kernel, wrt: Names) -> Kernel:
@@ -146,7 +180,7 @@ class Recipe:
     def named(self, operands: Sequence[Shaped]) -> dict[str, PyTree]:
         """The operation's own operands. Tangents and cotangents follow them in the list."""
         queries, tables = self.treedef.unflatten(operands[: len(self.names)])
-        return queries | tables
+        return queries | with_empty(tables, 0)
 
     def run(self, function: Callable[..., Sequence[Array]], operands: list[Array]) -> list[Array]:
         """The results, by ordinary autodiff of a kernel's function."""

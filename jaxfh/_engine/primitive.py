@@ -25,19 +25,25 @@ from jaxfh._engine.operation import (
     Result,
     Workload,
     leaf_name,
+    with_empty,
+    without_empty,
 )
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.sizes import matrix_tile
 
 
 def _flatten(op: Operation, queries: Named, tables: Named, rank: int) -> tuple[list[Array], Params]:
+    bare = jax.tree.map(lambda a: ShapeDtypeStruct(a.shape[rank:], a.dtype), queries | tables)
+    results = [Result((False,) * rank, r.shape, r.dtype) for r in op.results(**bare)]
+
+    filled = without_empty(tables, rank)
+    if jax.tree.leaves((queries, filled)):  # the primitive needs at least one operand
+        tables = filled
     treedef: Any
     paths, treedef = jax.tree.flatten_with_path((queries, tables))
     leaves = [leaf for _, leaf in paths]
     names = tuple(leaf_name(path[1:]) for path, _ in paths)
     is_query = tuple(path[0].idx == 0 for path, _ in paths)
-    bare = treedef.unflatten([ShapeDtypeStruct(a.shape[rank:], a.dtype) for a in leaves])
-    results = [Result((False,) * rank, r.shape, r.dtype) for r in op.results(**bare[0], **bare[1])]
     recipe = Recipe(op, treedef, names, is_query, (any(is_query),) * len(results))
     return leaves, Params(recipe, rank, tuple(results))
 
@@ -92,6 +98,7 @@ def _jvp(params: Params, primals: list[Array], tangents: list[Array | None]) -> 
     if (recipe := params.recipe).inner is None and isinstance(recipe.operation, WithTangents):
         given = {n: t for n, t in zip(recipe.names, tangents, strict=True) if t is not None}
         queries, tables = recipe.treedef.unflatten(primals)
+        tables = with_empty(tables, params.rank)
         return recipe.operation.jvp(JVPCall(queries, tables, given, params.rank))
     return _bind(primals, params), [*_tangents(params, primals, tangents)]
 

@@ -139,7 +139,29 @@ def test_tables_and_grids_shard(f):
     assert f is table_at or collectives(compiled) == []
 
 
-@pytest.mark.skipif(jax.__version__ == "0.11.2", reason="it crashes on empty arrays in shard_map")
+@pytest.mark.parametrize(
+    ("count", "options", "tabulated"),
+    [
+        (31, {"d": 3}, False),
+        (3, {}, False),
+        (31, {"extrapolate": "clamp"}, True),
+        (31, {"period": 1.1}, True),
+    ],
+)
+def test_weights_and_tables_that_hold_empty_arrays(count, options, tabulated):
+    """JAX 0.11.2 crashes if one of them is used in a `shard_map`."""
+    x, t = np.linspace(0, 1, count), T[:8]
+    r = jaxfh.Interpolator(x, x, **options)
+
+    def f(t, y):
+        return (r.with_values(y).tabulate() if tabulated else r.with_values(y))(t)
+
+    mapped = jax.shard_map(f, mesh=mesh_of(AxisType.Auto), in_specs=(P("q"), P()), out_specs=P("q"))
+    gradient = jax.jit(jax.grad(lambda y: mapped(t, y).sum()))(x)
+    rows = jaxfh.reference.interp(t, x, np.eye(count), **r.chosen, period=r.period)
+    assert_allclose(gradient, rows.sum(0), rtol=0, atol=1e-12)
+
+
 def test_fit_of_many_observations_on_each_device():
     t = np.tile(np.linspace(0, 1, 5000), 4)
     f = jax.shard_map(
