@@ -36,12 +36,23 @@ def _bisect(series: ndarray, low: ndarray, high: ndarray, sign: ndarray) -> ndar
     return high
 
 
-def _end_slack(x: ndarray, y: ndarray, level: float, eps: float) -> ndarray:
+def _end_slack(
+    x: ndarray, series: ndarray, y: ndarray, level: float, eps: float, piecewise: bool
+) -> ndarray:
     """By how much rounding may keep each end from the level. If y decays to it, that is little."""
     ends, beside = [0, -1], [1, -2]
-    moved = 2 * np.abs(x[ends] / (x[beside] - x[ends]) * (eps * y[beside] - eps * y[ends]))
+    rise = np.abs(eps * y[beside] - eps * y[ends])  # times eps, so that it cannot overflow
+    distance = np.abs(y - level)[beside]
     size = max(np.abs(y).max(), abs(level))
-    rounded = np.minimum(4 * eps * size, eps**0.5 * abs(y - level)[beside])
+    if (
+        piecewise
+    ):  # given slopes can take the curve far from its values, which only the series shows
+        swings = np.abs(series[:, 1:]).sum(1)
+        rise = np.maximum(rise, 2 * eps * swings[ends])
+        distance = np.maximum(distance, swings[ends])
+        size = max(size, swings.max())
+    moved = 2 * np.abs(x[ends] / (x[beside] - x[ends])) * rise  # by the rounding of x
+    rounded = np.minimum(4 * eps * size, eps**0.5 * distance)
     return np.maximum(np.maximum(moved, rounded), eps * abs(level))
 
 
@@ -65,8 +76,11 @@ def _is_polynomial(
         return np.abs(chebyshev.chebval(u, lower) + top * u**nu - values).max()
 
     rounding = 16 * eps * (1 + abs(centre) / radius * np.ptp(y))
-    middles = breaks[:-1] + np.diff(breaks) / 2, chebyshev.chebval(0, series.T)
-    return distance(x, y) <= rounding and distance(*middles) <= eps**0.5
+    # The middles alone would not do: with equal slopes at its ends, a piece crosses its chord there.
+    fractions = np.array([0.2, 0.5, 0.8])
+    between = breaks[:-1, None] + np.diff(breaks)[:, None] * fractions
+    curve = chebyshev.chebval(2 * fractions - 1, series.T)
+    return distance(x, y) <= rounding and distance(between, curve) <= eps**0.5
 
 
 def _derivative(breaks: ndarray, series: ndarray, nu: int, eps: float) -> tuple[ndarray, ndarray]:
@@ -90,16 +104,25 @@ def _derivative(breaks: ndarray, series: ndarray, nu: int, eps: float) -> tuple[
 
 
 def of_smooth(
-    breaks: ndarray, x: ndarray, series: ndarray, y: ndarray, value: float, nu: int, periodic: bool
+    breaks: ndarray,
+    x: ndarray,
+    series: ndarray,
+    y: ndarray,
+    value: float,
+    nu: int,
+    periodic: bool,
+    piecewise: bool = False,
 ) -> ndarray | None:
     """Where the nu-th derivative of `series`, (pieces, terms), is `value`; None for everywhere.
 
-    At the nodes x the series stands for exactly y.
+    At the nodes x the series stands for exactly y. If the method is `piecewise`, it may also have
+    passed through given slopes, so y alone says neither how large the curve is nor that it is flat.
     """
     eps, given = float(np.finfo(y.dtype).eps), x.dtype
     value = level = float(y.dtype.type(value))
     breaks, series, x, y = (a.astype(float) for a in (breaks, series, x, y))
-    scale = max(np.abs(y).max(), 0 if nu else abs(value)) or 1.0
+    swing = np.abs(series[:, 1:]).sum(1).max() if piecewise else 0.0
+    scale = max(np.abs(y).max(), swing, 0 if nu else abs(value)) or 1.0
     series = series / scale
     if nu:
         if _is_polynomial(breaks, series, x, y / scale, value / scale, nu, eps):
@@ -110,11 +133,14 @@ def of_smooth(
     else:
         noise = 16 * eps + 2 * np.abs(series[:, -2:]).sum(1) * (series.shape[1] > 3)
     series[:, 0] -= value / scale
-    if (np.abs(series).sum(1) <= noise).all() if nu else (y == level).all():
+    vanishes = (np.abs(series).sum(1) <= noise).all()
+    is_level = (y == level).all() and (vanishes or not piecewise)
+    if vanishes if nu else is_level:
         return None
     data = np.zeros(0) if nu else y / scale - level / scale
     if not nu:
-        near = np.abs(data[[0, -1]]) <= _end_slack(x, y / scale, level / scale, eps)
+        slack = _end_slack(x, series, y / scale, level / scale, eps, piecewise)
+        near = np.abs(data[[0, -1]]) <= slack
         data[[0, -1]] *= ~(near | (periodic and near.any()))
     found = _find(breaks, series, noise, x[: len(data)], data, periodic and nu > 0)
     return np.unique((_once_at_seam(found, x, eps) if periodic else found).astype(given))
@@ -184,15 +210,19 @@ def _find(
     return np.unique(np.where(fraction == 1, right, left + fraction * (right - left)))
 
 
-def _snapped(x: ndarray, y: ndarray, parts: list[slice], level: float, periodic: bool) -> ndarray:
+def _snapped(
+    x: ndarray, series: ndarray, y: ndarray, parts: list[slice], level: float, periodic: bool
+) -> ndarray:
     """y, with the level where it misses that by rounding at the end of a stretch.
 
     Stretches that meet share their slack, or each could leave a root there to the other.
     """
+    eps = float(np.finfo(y.dtype).eps)
     slack, miss = np.zeros(len(x)), np.abs(y.astype(float) - level)
     for own in parts:
-        arrays = x[own].astype(float), y[own].astype(float)
-        slack[[own.start, own.stop - 1]] = _end_slack(*arrays, level, np.finfo(y.dtype).eps)
+        first, last = own.start, own.stop - 1
+        nodes, pieces, values = (a.astype(float) for a in (x[own], series[first:last], y[own]))
+        slack[[first, last]] = _end_slack(nodes, pieces, values, level, eps, piecewise=True)
     place, shared = np.searchsorted(x, np.where(periodic & (x == x[-1]), x[0], x)), 0 * slack
     np.maximum.at(shared, place, slack * (miss <= slack))
     return np.where(miss <= shared[place], level, y)
@@ -205,18 +235,20 @@ def of_exact(
     # Half of a piece's terms make it continuous at each end. Two more stand for rounding errors.
     cuts = np.flatnonzero((np.diff(x) == 0) | (nu >= series.shape[1] // 2))
     series = np.pad(series, ((0, 0), (0, 2)))
+    if x[0] == x[-1]:  # one node, whose empty piece holds half of any given slope
+        derivative = {0: y[-1], 1: 2 * series[-1, 1]}.get(nu, 0)
+        return x[-1:] if derivative == y.dtype.type(value) else x[:0]
     if not len(cuts):
-        return of_smooth(x, x, series, y, value, nu, periodic)
-    if x[0] == x[-1]:
-        return x[-1:][(0 * y if nu else y)[-1:] == value]
+        return of_smooth(x, x, series, y, value, nu, periodic, piecewise=True)
     bounds = itertools.pairwise(np.unique(np.r_[0, cuts, cuts + 1, len(x) - 1]))
     stretches = [slice(first, last + 1) for first, last in bounds if x[first] < x[last]]
     level = float(y.dtype.type(value))
-    sides, y = np.sign(y - level), y if nu else _snapped(x, y, stretches, level, periodic)
+    sides, y = np.sign(y - level), y if nu else _snapped(x, series, y, stretches, level, periodic)
     found, everywhere = [x[-1:][: int(nu == 0 and y[-1] == level and not periodic)]], True
     for own in stretches:
         nodes, last = x[own], own.stop - 1
-        inside = of_smooth(nodes, nodes, series[own.start : last], y[own], value, nu, False)
+        pieces = series[own.start : last]
+        inside = of_smooth(nodes, nodes, pieces, y[own], value, nu, periodic=False, piecewise=True)
         everywhere, inside = everywhere and inside is None, nodes if inside is None else inside
         keeps_end = nu > 0 and nodes[-1] == x[-1] and not periodic
         found.append(inside if keeps_end else inside[inside < nodes[-1]])

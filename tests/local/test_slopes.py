@@ -139,3 +139,34 @@ REFUSALS = [
 def test_refusals(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("method", ["local", "adaptive"])
+@pytest.mark.parametrize("size", [1.0, 1e-30])
+def test_roots_follow_the_slopes(method, size):
+    def curve(x, y, slopes, **options):
+        y, slopes = size * np.array(y), size * np.array(slopes)
+        return jaxfh.Interpolator(x, y, slopes=slopes, method=method, **options)
+
+    x = np.arange(8.0)
+    arches = curve(x[:4], [0, 0, 0, 0], [1, -1, 1, -1])
+    assert_allclose(arches.roots(), x[:4], rtol=0, atol=1e-14)
+    assert_allclose(arches.derivative().roots(), [0.5, 1.5, 2.5], rtol=0, atol=0.05)
+
+    sine = x, np.sin(np.pi * x), np.pi * np.cos(np.pi * x)
+    assert_allclose(curve(*sine).roots(), x, rtol=0, atol=1e-14)
+    assert_allclose(curve(*sine).tabulate().roots(), x, rtol=0, atol=1e-14)
+    assert_allclose(curve(*sine, period=8).roots(), x, rtol=0, atol=1e-14)
+    split = (a[[0, 1, 2, 3, 3, 4, 5, 6, 7]] for a in sine)
+    assert_allclose(curve(*split).roots(), x, rtol=0, atol=1e-14)
+
+    # Hermite's cubic t (1 − t) (1 − 2t) is 0 in the middle too.
+    wave = curve([0, 1], [0, 0], [1, 1])
+    assert_allclose(wave.roots(), [0, 0.5, 1], rtol=0, atol=1e-14)
+    turns = 0.5 + np.array([-1, 1]) / 12**0.5
+    assert_allclose(wave.derivative().roots(), turns, rtol=0, atol=1e-14)
+
+    assert curve([2], [0], [3]).derivative().solve(3 * size).tolist() == [2]
+    assert curve([2], [0], [3]).derivative().roots().size == 0
+    with pytest.raises(ValueError, match="every point is a root"):
+        curve(x, 0 * x, 0 * x).roots()
