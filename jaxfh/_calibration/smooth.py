@@ -177,4 +177,11 @@ def _nodes(
             f"The observations do not determine a curve: {name} is {found[0]} in every row. "
             "Add observations at other places."
         )
+    if xp is np and (np.diff(found) == 0).any():  # the curve would jump there
+        raise ValueError(
+            f"{name} spans only {found[0]} to {found[-1]}, where {count} nodes round together in "
+            f"{found.dtype}. Subtract an origin from {name}, or use float64."
+        )
+    if xp is jnp:
+        found = found * arrays.nan_unless((jnp.diff(found) > 0).all(), found.dtype)
     return registry.checked(found, given, own)

@@ -174,15 +174,41 @@ def require(name: str, array: Queries, test: Callable[..., np.ndarray], problem:
             raise ValueError(f"{_first_entry(name, bad)} is {array[bad][0]}, but {problem}")
 
 
-def require_finite(name: str, array: Queries, used: np.ndarray | bool = True) -> None:
+def require_finite(
+    name: str,
+    array: Queries,
+    used: np.ndarray | bool = True,
+    remedy: str = "Remove that sample, or replace it with a finite number.",
+) -> None:
     """Raise if a concrete array holds NaN or infinity where it is `used`."""
-    problem = "it must be finite. Remove that sample, or replace it with a finite number."
-    require(name, array, lambda a: np.isfinite(a) >= used, problem)
+    require(name, array, lambda a: np.isfinite(a) >= used, f"it must be finite. {remedy}")
+
+
+def _refuse_merged(name: str, given: np.ndarray, rounded: np.ndarray) -> None:
+    """Raise if rounding has made a repeat or an infinity, which could pass for a jump or padding."""
+    overflows = np.isfinite(given) & np.isinf(rounded)
+    if overflows.any():
+        raise ValueError(
+            f"{_first_entry(name, overflows)} is {given[overflows][0]}, but it must be finite in "
+            f"{rounded.dtype}. Express the nodes in a larger unit, or use float64."
+        )
+    order = np.argsort(given, stable=True)
+    lower, upper = order[:-1], order[1:]
+    merged = (given[lower] != given[upper]) & (rounded[lower] == rounded[upper])
+    if merged.any():
+        i, j = order[merged.argmax() :][:2]
+        raise ValueError(
+            f"{name} has a repeated node after rounding: {name}[{i}] = {given[i]} and {name}[{j}] "
+            f"= {given[j]} are the same in {rounded.dtype}. Subtract an origin from the nodes and "
+            "the queries, or use float64 by setting JAX_ENABLE_X64=1."
+        )
 
 
 def node_array(x: object, name: str = "x") -> HostOrDevice:
-    """Nodes of the right type and shape, with their values unchecked."""
-    x = positions(name, x)
+    """Nodes of the right type and shape, of which the conversion has merged none."""
+    _refuse_rounded(name, x)
+    given = _as_array(name, x)
+    x = positions(name, given)
     if any(map(jax.export.is_symbolic_dim, x.shape)):
         raise TypeError(
             f"{name} has the symbolic shape {x.shape}, but the weights need the number of nodes. "
@@ -193,6 +219,8 @@ def node_array(x: object, name: str = "x") -> HostOrDevice:
             f"{name} has shape {x.shape}, but must be one-dimensional with at least one node. "
             "Flatten a single set of nodes; for a batch of sets, call under jax.vmap."
         )
+    if given.dtype.kind == "f" and given.dtype.itemsize > x.dtype.itemsize and not is_traced(x):
+        _refuse_merged(name, on_host(given), on_host(x))
     return x
 
 

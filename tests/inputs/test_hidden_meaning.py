@@ -74,3 +74,26 @@ def test_integers_that_no_float_equals():
     assert r(2**60 + 256) == 0.25
     assert_allclose(jax.jit(r)(np.array([2**60 + 256, large])), [0.25, np.nan], rtol=1e-13, atol=0)
     assert np.isnan(jax.jit(r)(large))
+
+
+@pytest.mark.parametrize("method", ["rational", "adaptive", "linear"])
+def test_nodes_that_round_together_are_no_jump(method):
+    x, y = 1.7e9 + np.arange(600.0), np.arange(600.0)
+    calls = (
+        lambda: jaxfh.interp(x[100], x, y, method=method),
+        lambda: jaxfh.Interpolator(x.tolist(), y, method=method),
+        lambda: jaxfh.GridInterpolator((x,), y, method=method),
+    )
+    with jax.enable_x64(False):
+        for call in calls:
+            with pytest.raises(ValueError, match=r"\[0\] = 1700000000.0 and .*Subtract an origin"):
+                call()
+        with pytest.raises(ValueError, match=r"x\[2\] is 1e\+40.*finite in float32"):
+            jaxfh.Interpolator([0, 1, 1e40], [0, 1, 2], method=method)
+
+
+def test_rounding_leaves_true_repeats_alone_and_smooth_makes_none():
+    with jax.enable_x64(False):
+        assert jaxfh.interp(0.1, [0, 0.1, 0.1, 1, np.inf], [0, 1, 5, 5, 0], method="linear") == 5
+        with pytest.raises(ValueError, match=r"round together in float32.*origin"):
+            jaxfh.smooth(np.float32(1.7e9 + np.arange(600.0)), np.arange(600.0))
