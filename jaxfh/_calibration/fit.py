@@ -211,7 +211,7 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
             f"covariance has shape {matrix.shape}, but r has {len(nodes.x)} nodes. "
             "Pass the result of fit_covariance for the same nodes."
         )
-    inputs.require_finite("covariance", matrix)
+    inputs.require_finite("covariance", matrix, remedy="Pass the result of fit_covariance.")
     found = nodes.prepared(working_dtype(t, nodes.x, matrix), basis=True)
     return least_squares.standard_error(
         t, found, matrix, options.order(nu), nodes.outside(r.extrapolate)

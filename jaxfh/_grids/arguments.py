@@ -85,7 +85,15 @@ def extrapolation(extrapolate: Settings, periods: Sequence[float | None]) -> Set
     if isinstance(extrapolate, list):
         settings = options.per_axis("extrapolate", extrapolate, len(periods))
         return [options.extrapolation(*pair) for pair in zip(settings, periods, strict=True)]
-    return options.extrapolation(extrapolate, None if None in periods else periods[0])
+    setting = options.extrapolation(extrapolate, None if None in periods else periods[0])
+    # The sides are compared as text, since 0.0 == False.
+    if len(periods) == 2 and isinstance(setting, tuple) and repr(setting[0]) != repr(setting[1]):
+        raise ValueError(
+            f"extrapolate = {extrapolate!r} is ambiguous on a grid of two axes. For one setting on "
+            f"each axis pass the list {[*setting]!r}. For below and above on both axes pass "
+            f"{[setting, setting]!r}, with True for an axis that has a period."
+        )
+    return setting
 
 
 class Grid:

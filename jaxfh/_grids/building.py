@@ -72,10 +72,14 @@ def plan(
     size = math.prod(p.length for p in plans) * columns * np.dtype(dtype).itemsize
     if size > MOST_BYTES:
         shape = " × ".join(map(str, [*(p.length for p in plans), columns]))
+        cause = "This grid makes"
+        remedy = "Call the grid itself, which needs no table, or use"
+        if oversample > 1 and any(p.parts == oversample for p in plans):  # only a rational axis
+            cause = f"oversample = {oversample} makes"
+            remedy = "Use a smaller oversample,"
         raise ValueError(
-            f"oversample = {oversample} makes a table of {shape} numbers, or {size / 2**30:.1f} "
-            f"GiB; the limit is {MOST_BYTES // 2**30} GiB. Use a smaller oversample, float32, or "
-            "fewer nodes or channels in one table."
+            f"{cause} a table of {shape} numbers, or {size / 2**30:.1f} GiB; the limit is "
+            f"{MOST_BYTES // 2**30} GiB. {remedy} float32, or fewer nodes or channels in one table."
         )
     return tuple(plans)
 

@@ -27,6 +27,11 @@ from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.options import Choices, Extrapolate, Scheme
 from jaxfh._method import NodeSet
 
+_FOR_A_HOLE = (
+    "A grid cannot have holes. Fill them, or fit a surface to the known cells alone with "
+    "jaxfh.smooth((u[known], v[known]), values[known]), where u and v are each cell's coordinates."
+)
+
 
 class GridInterpolator(Grid, Frozen):
     """The interpolant of values on a grid, as a pytree with the leaves `axes` and `values`.
@@ -87,7 +92,7 @@ class GridInterpolator(Grid, Frozen):
         array = arguments.value_array(values, nodes)
         used = reduce(np.logical_and.outer, (axis.in_use() for axis in nodes))
         used = used.reshape(used.shape + (1,) * (array.ndim - used.ndim))
-        inputs.require_finite("values", array, used)
+        inputs.require_finite("values", array, used, _FOR_A_HOLE)
         for i, axis in enumerate(nodes):
             seen = array if is_traced(array) or used.all() else np.where(used, on_host(array), 0)
             agreed = agreeing(axis.x, seen, axis.scheme.period, i, f"values along axis {i}")

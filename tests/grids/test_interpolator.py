@@ -112,3 +112,29 @@ def test_memory(shape, count):
     gradient = jax.jit(jax.value_and_grad(lambda values, p: (g.with_values(values)(p) ** 2).sum()))
     compiled = gradient.lower(g.values, jax.ShapeDtypeStruct((count, len(shape)), float)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 200e6
+
+
+@pytest.mark.quick
+def test_a_pair_of_unequal_sides_is_ambiguous_on_two_axes():
+    def grid(extrapolate):
+        return jaxfh.GridInterpolator([[0, 1]] * 2, np.ones((2, 2)), extrapolate=extrapolate)
+
+    spellings = r"\['clamp', False\].*\[\('clamp', False\), \('clamp', False\)\]"
+    with pytest.raises(ValueError, match=f"ambiguous.*{spellings}"):
+        grid(("clamp", False))
+    with pytest.raises(ValueError, match="ambiguous"):
+        grid((0.0, False))
+    points = [[-1, 0], [2, 0], [0, -1], [0, 2]]
+    assert_allclose(grid(["clamp", False])(points), [1, 1, np.nan, np.nan], rtol=0, atol=1e-14)
+    assert_allclose(grid([("clamp", False)] * 2)(points), [1, np.nan] * 2, rtol=0, atol=1e-14)
+    assert_allclose(grid((7.0, 7.0))(points), 7, rtol=0, atol=0)
+
+
+@pytest.mark.quick
+def test_the_remedies_for_a_hole_and_for_a_large_table_can_work():
+    with pytest.raises(ValueError, match=r"values\[0, 1\] is nan.*jaxfh.smooth"):
+        jaxfh.GridInterpolator([[0, 1]] * 2, [[0, np.nan], [0, 0]])
+    large = jaxfh.GridInterpolator([np.arange(130)] * 3, np.zeros((130,) * 3), method="adaptive")
+    with pytest.raises(ValueError, match="Call the grid itself") as caught:
+        large.tabulate()
+    assert "oversample" not in str(caught.value)
