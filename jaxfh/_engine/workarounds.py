@@ -144,3 +144,38 @@ def fold_marked(
         return ~carry[0], lax.fori_loop(jnp.int32(0), places[-1] // size + 1, tile, carry[1])
 
     return lax.while_loop(lambda carry: carry[0], once, (some, state))[1]  # a `cond` would copy
+
+
+def _zeros_for(function: Callable[..., _Tree], operands: PyTree) -> _Tree:
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *operands))
+
+
+def only_if(wanted: Array, function: Callable[..., _Tree], size: int, *operands: PyTree) -> _Tree:
+    """`function(*operands)` where it is `wanted`, and else zeros. This has no derivatives.
+
+    Under `vmap` a `cond` would run for every member. This takes `size` wanted ones at a time.
+    """
+    function = jax.jit(function)  # so that its shapes and its results share one trace
+
+    @jax.custom_batching.custom_vmap
+    def run(wanted: Array, operands: PyTree) -> _Tree:
+        return lax.cond(wanted, lambda: function(*operands), lambda: _zeros_for(function, operands))
+
+    @run.def_vmap
+    def in_rounds(count: int, mapped: PyTree, wanted: Array, operands: PyTree) -> PyTree:
+        axes = jax.tree.map(lambda own: 0 if own else None, mapped[1])
+
+        def step(out: _Tree, index: Array, _: Array) -> _Tree:
+            some = jax.tree.map(lambda a, own: take(a, index) if own else a, operands, mapped[1])
+            found = jax.vmap(function, axes, axis_size=len(index))(*some)
+            return jax.tree.map(lambda a, b: a.at[index].set(b), out, found)
+
+        of_all = jax.vmap(function, axes, axis_size=count)
+        if mapped[0]:
+            nothing = _zeros_for(of_all, operands)
+            out = fold_marked(step, nothing, wanted.any(), lambda: wanted, min(size, count))
+        else:
+            out = only_if(wanted, of_all, size, *operands)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return run(wanted, operands)

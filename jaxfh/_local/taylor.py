@@ -59,6 +59,12 @@ class Cut(NamedTuple):
         return self.kept(differences, y, maps) if len(gains) > 3 else differences
 
 
+def gain_limits(parabola: A) -> list[A]:
+    """The limits of the gain for low and for high degrees, given that of a parabola."""
+    xp = namespace(parabola)
+    return [xp.maximum(LEAST_LIMIT, gain * parabola) for gain in (LOW_GAIN, HIGH_GAIN)]
+
+
 class Nodes(NamedTuple, Generic[A]):
     """Sorted nodes, with the two gaps beside each. Those are 0 at the ends of a run."""
 
@@ -81,7 +87,7 @@ class Nodes(NamedTuple, Generic[A]):
         parabola = 1 + xp.maximum(uneven[1:-1], xp.maximum(uneven[:-2], uneven[2:])) / 2
         x, left, right = x[2:-2], left[1:-1], right[1:-1]
         unit = arrays.constant(xp.where(left + right > 0, left + right, 1))
-        limits = [xp.maximum(LEAST_LIMIT, gain * parabola) for gain in (LOW_GAIN, HIGH_GAIN)]
+        limits = gain_limits(parabola)
         if sloped:  # gains then grow as the square, and on even nodes the ends stop at degree 8
             limits = [gain * parabola * xp.minimum(parabola, 32) for gain in (4.0, 0.45)]
         return cls(x, unit, [left / unit, right / unit], limits)
