@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxfh._axes.arrangement import Permutation, arrange, refuse_repeats
 from jaxfh._axes.axis import Axis
+from jaxfh._axes.probes import Probes, Rows
 from jaxfh._curves.curve import Curve, Traits
 from jaxfh._curves.extrapolation import FREE, Outside, filled
 from jaxfh._curves.inversion import invert
@@ -33,9 +34,6 @@ from jaxfh._pieces.polynomial import Beyond
 
 Tabulated = tuple[Array, Array, Array, PyTree, Array]  # the leaves of a `Table`
 _P = TypeVar("_P", bound="Prepared")
-
-
-PROBED = np.array([0.3, 0.7])  # the places in an interval at which `amplifying` looks
 
 
 class Samples(NamedTuple):
@@ -114,7 +112,11 @@ class Prepared:
         raise NotImplementedError
 
     def lebesgue(self, t: Array, shift: Array, outside: Outside = FREE) -> Array:
-        """The Lebesgue function at t + shift."""
+        """The Lebesgue function at t + shift. Only a shift of 0 may leave the nodes."""
+        raise NotImplementedError
+
+    def lebesgue_beyond(self, t: Array, outside: Outside) -> Array:
+        """The same where t is beyond a "rational" side, and else 1."""
         raise NotImplementedError
 
 
@@ -170,6 +172,7 @@ class NodeSet(Generic[_P]):
 
     def __init__(self, x: HostOrDevice, scheme: Scheme, name: str = "x") -> None:
         self.x, self.scheme, self.name = x, scheme, name
+        self.asked = scheme  # what an object stores, even if these nodes have `decided` on another
         self.reused = False  # whether more values will come, so that it pays to keep more
         self._cache: dict[object, object] = {}
 
@@ -195,6 +198,15 @@ class NodeSet(Generic[_P]):
 
     # What a method may add.
 
+    def decided(self) -> "NodeSet":
+        """These nodes under the method that serves them, if they have a say and are concrete."""
+        return self
+
+    @property
+    def method(self) -> str | None:
+        """The name of that method, or None if it is not known yet."""
+        return self.scheme.method
+
     def settled(self) -> Scheme:
         """The scheme, with any automatic choice written out if the nodes are concrete."""
         return self.scheme
@@ -211,12 +223,13 @@ class NodeSet(Generic[_P]):
     def warn_of_nodes(self) -> None:
         """Warn if concrete nodes do not suit the method."""
 
-    def warn_of_values(self, y: HostOrDevice, axis: int) -> None:
-        """Warn if concrete values do not."""
+    def may_stray(self) -> bool:
+        """Whether to check the values of a curve against the `probes`. A grid always does."""
+        return False
 
-    def amplifying(self) -> np.ndarray:
-        """Some rows of the basis of concrete sorted nodes, with those that amplify the most."""
-        return np.zeros((0, len(self.x)))
+    def amplifying(self) -> tuple[np.ndarray, Rows] | None:
+        """For concrete nodes, the intervals that may amplify the most, and the basis in any."""
+        return None
 
     # What all methods share.
 
@@ -228,6 +241,17 @@ class NodeSet(Generic[_P]):
         if scheme.period is not None and not is_traced(x):
             refuse_repeats(on_host(x), scheme.period, name, cls.traits.piecewise)
         return cls(x, scheme, name)
+
+    def probes(self) -> Probes:
+        """The places at which concrete nodes amplify errors the most."""
+
+        def compute() -> Probes:
+            suspects = self.amplifying()
+            if suspects is None:
+                return Probes.none(len(self.x))
+            return Probes.among(self.host().axis, *suspects)
+
+        return cached(self._cache if self.reused else {}, "probes", (), compute)  # they are large
 
     def in_use(self) -> np.ndarray:
         """Which nodes are known not to be padding."""
@@ -246,8 +270,7 @@ class NodeSet(Generic[_P]):
 
     def outside(self, extrapolate: Extrapolate = True) -> Outside:
         """The rules for the ends, from a checked `extrapolate`."""
-        periodic, narrow = bool(self.scheme.period), self.x.dtype == np.float32
-        return Outside.of(extrapolate, self.traits.piecewise, periodic, narrow)
+        return Outside.of(extrapolate, bool(self.scheme.period), self.x.dtype == np.float32)
 
     def host(self, basis: bool = False) -> _P:
         """Concrete nodes prepared by NumPy in float64, which needs no compilation."""

@@ -26,7 +26,7 @@ def basis(
     t: Numbers,
     x: Numbers,
     *,
-    method: Method = "rational",
+    method: Method | None = None,
     d: int | None = None,
     e: int | None = None,
     balanced: bool | None = None,
@@ -38,7 +38,7 @@ def basis(
     Args:
         t: Real queries, of any shape.
         x: Real nodes in any order, of shape (n+1,).
-        method: "rational", "local" or "linear", which are linear in y.
+        method: None to let the nodes decide, or "rational", "local" or "linear".
         d: The degree of the local polynomials.
         e: The extra polynomials at each end, for the rational method.
         balanced: Whether to balance the rational weights. None may let the nodes decide.
@@ -56,7 +56,8 @@ def basis(
         [ 0.375  0.75  -0.125]
     """
     registry.require_linear(method, "a basis")
-    t, nodes = inputs.queries(t), registry.checked(x, Choices(d, e, balanced, period, method))
+    t = inputs.queries(t)
+    nodes = registry.checked(x, registry.implied(Choices(d, e, balanced, period, method)))
     found = nodes.prepared(working_dtype(t, nodes.x), basis=True)
     return basis_at(t, found, options.order(nu), nodes.outside())
 
@@ -65,7 +66,7 @@ def lebesgue_function(
     t: Numbers,
     x: Numbers,
     *,
-    method: Method = "rational",
+    method: Method | None = None,
     d: int | None = None,
     e: int | None = None,
     balanced: bool | None = None,
@@ -76,7 +77,7 @@ def lebesgue_function(
     Args:
         t: Real queries, of any shape.
         x: Real nodes in any order, of shape (n+1,).
-        method: "rational", "local" or "linear", which are linear in y.
+        method: None to let the nodes decide, or "rational", "local" or "linear".
         d: The degree of the local polynomials.
         e: The extra polynomials at each end, for the rational method.
         balanced: Whether to balance the rational weights. None may let the nodes decide.
@@ -93,7 +94,8 @@ def lebesgue_function(
         1.2500
     """
     registry.require_linear(method, "the Lebesgue function")
-    t, given = inputs.queries(t), Choices(d, e, balanced, period, method)
+    t = inputs.queries(t)
+    given = registry.implied(Choices(d, e, balanced, period, method))
     nodes = registry.checked(x, given, warn=False)
     return _function(t, nodes.prepared(working_dtype(t, nodes.x), basis=True), nodes.outside())
 
@@ -101,7 +103,7 @@ def lebesgue_function(
 def lebesgue_constant(
     x: Numbers,
     *,
-    method: Method = "rational",
+    method: Method | None = None,
     d: int | None = None,
     e: int | None = None,
     balanced: bool | None = None,
@@ -113,7 +115,7 @@ def lebesgue_constant(
 
     Args:
         x: Real nodes in any order, of shape (n+1,).
-        method: "rational", "local" or "linear", which are linear in y.
+        method: None to let the nodes decide, or "rational", "local" or "linear".
         d: The degree of the local polynomials.
         e: The extra polynomials at each end, for the rational method.
         balanced: Whether to balance the rational weights. None may let the nodes decide.
@@ -131,7 +133,8 @@ def lebesgue_constant(
         11 1087
     """
     registry.require_linear(method, "the Lebesgue constant")
-    nodes = registry.checked(x, Choices(d, e, balanced, period, method), warn=False)
+    given = registry.implied(Choices(d, e, balanced, period, method))
+    nodes = registry.checked(x, given, warn=False)
     return _constant(nodes.prepared(nodes.x.dtype, basis=True))
 
 

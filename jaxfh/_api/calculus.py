@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfh._api.registry import METHODS, Method
+from jaxfh._api.registry import LOCAL_TERMS, Method, named
 from jaxfh._axes.arrangement import argsort, unpadded
 from jaxfh._curves.curve import Traits
 from jaxfh._curves.extrapolation import Outside, filled
@@ -41,11 +41,11 @@ class Tabular:
     extrapolate: Extrapolate
     period: float | None = None
     _narrow: bool = False  # whether the nodes were given in float32
-    method: Method = "rational"
+    method: Method | None = "rational"  # None if traced nodes decided
 
     @property
     def _traits(self) -> Traits:
-        return METHODS[self.method].traits
+        return named(self.method).traits
 
     @property
     def _x(self) -> Array:
@@ -100,10 +100,10 @@ def _pieces(table: Tabular, ts: list[Array]) -> tuple[Pieces, list[Array]]:
     if table._breaks.ndim != 1:
         raise ValueError("This Table is a batch, with leading axes. Use it under jax.vmap.")
     dtype, period, stored = arrays.working_dtype(*ts, table._y), table.period, table._coefficients
-    outside = Outside.of(table.extrapolate, table._traits.piecewise, bool(period), table._narrow)
+    outside = Outside.of(table.extrapolate, bool(period), table._narrow)
     outside = reduce(Outside.for_queries, ts, outside)
-    needed = period is None and outside.has("own")
-    beyond = METHODS[table.method].beyond(table._weights, dtype) if needed else None
+    needed = outside.has("rational")
+    beyond = named(table.method).beyond(table._weights, dtype) if needed else None
     given = table._breaks, table._uneven, stored, *ts
     breaks, uneven, series, *ts = (jnp.asarray(a, dtype) for a in given)
     y, narrow = arrays.to_columns(table._y, table.axis, dtype), stored.dtype == jnp.float32
@@ -175,6 +175,8 @@ def solutions(table: Tabular, value: Numbers, nu: int) -> Array:
     if table.period is not None and x[-1] == x[-2]:  # the empty piece of a closed periodic table
         breaks, series, x, y = breaks[:-1], series[:-1], x[:-1], y[:-1]
     find = roots.of_exact if table._traits.piecewise else partial(roots.of_smooth, breaks)
+    if table.method is None and not series[:, LOCAL_TERMS:].any():  # its nodes decided on pieces
+        find, series = roots.of_exact, series[:, :LOCAL_TERMS]
     found = find(x, series[..., 0], y, level, nu, table.period is not None)
     if found is None:
         slope = f"The derivative is {level:g} throughout, to rounding"

@@ -25,7 +25,7 @@ from jaxfh._method import NodeSet
 MOST_NODES = 2**17  # of all the sets that are kept; a node takes 50 to 2000 bytes
 MOST_SETS = 64
 
-ExtrapolateWithArrays = Mode | tuple[Mode | Numbers, Mode | Numbers]
+ExtrapolateWithArrays = Mode | float | Array | tuple[Mode | Numbers, Mode | Numbers]
 Fills = list[Array | None]  # below and above; None where the side is static
 
 _NAMES = "extrapolate[0]", "extrapolate[1]"
@@ -39,7 +39,7 @@ def interp(
     y: Numbers,
     *,
     slopes: Numbers | None = None,
-    method: Method = "rational",
+    method: Method | None = None,
     d: int | None = None,
     e: int | None = None,
     balanced: bool | None = None,
@@ -59,16 +59,18 @@ def interp(
         x: Real nodes in any order, of shape (n+1,).
         y: Real or complex values, with the nodes along `axis`.
         slopes: dy/dx at the nodes, of the shape of y, for "adaptive" and "local".
-        method: "rational", "adaptive", "local", "monotone" or "linear".
+        method: None to let the nodes decide, or "rational", "adaptive", "local", "monotone" or
+            "linear".
         d: The degree of the local polynomials.
         e: The extra polynomials at each end, for the rational method.
         balanced: Whether to balance the rational weights. None may let the nodes decide.
         period: A static number, which makes the curve periodic.
         nu: The order of the derivative, a static integer.
         axis: The axis of y that runs over the nodes.
-        extrapolate: True, False, "clamp", "linear", or a pair (below, above) of these and fill
-            values. Unlike an object's, fill values may be traced, complex, or arrays with one
-            value for each channel. The result is differentiable in them.
+        extrapolate: True, False, "clamp", "linear", "rational", a fill value, or a pair (below,
+            above) of these. Unlike an object's, fill values may be traced, and in a pair also
+            complex, or arrays with one value for each channel. The result is differentiable in
+            them.
 
     Returns:
         An array of shape `y.shape[:axis] + t.shape + y.shape[axis+1:]`.
@@ -82,10 +84,12 @@ def interp(
         2.2500
     """
     static, fills, r = cast(object, extrapolate), [], Interpolator._of(_called_once=True)
+    if isinstance(extrapolate, Array) and extrapolate.dtype.kind in "fc":
+        static = extrapolate = (extrapolate, extrapolate)
     if isinstance(extrapolate, tuple | list) and len(extrapolate) == 2:  # 0.0 stands for an array
         fills = [*map(_fill, _NAMES, extrapolate)]
         static = tuple(extrapolate[i] if fills[i] is None else 0.0 for i in (0, 1))
-    nodes = _recent(x, Choices(d, e, balanced, period, method))
+    nodes = _recent(x, registry.implied(Choices(d, e, balanced, period, method), static))
     r._complete(nodes, y, slopes, axis, static)
     _require_fit(fills, r.y, r.axis)
     out = r(t := inputs.queries(t), nu)

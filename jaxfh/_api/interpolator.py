@@ -11,6 +11,7 @@ from jax import Array
 from jaxfh._api import calculus, registry
 from jaxfh._api.registry import Method
 from jaxfh._api.samples import Sampled
+from jaxfh._api.straying import warn_of_straying
 from jaxfh._api.table import Integrable, Table
 from jaxfh._axes.arrangement import agreeing
 from jaxfh._engine import arrays
@@ -31,15 +32,17 @@ class Interpolator(Sampled, Integrable, Frozen):
     It is immutable, and keeps each argument as an attribute, with x and y in the order given.
 
     Args:
-        x: Real nodes in any order, of shape (n+1,). The rational method needs distinct ones. In
-            the others a repeated node splits the curve, and a node of +inf is padding.
+        x: Real nodes in any order, of shape (n+1,). They must be distinct, unless a piecewise
+            method is given. Then a repeated node splits the curve, and a node of +inf is padding.
         y: Real or complex values of any shape, with the nodes along `axis`. Each channel, and
             each part of a complex one, is treated on its own.
         slopes: dy/dx at the nodes, of the shape of y, for "adaptive" and "local".
-        method: "rational", the paper's, for exact smooth samples; "adaptive" for any other
-            table that is given; "local" for values that are trained or fitted; "monotone" where
-            overshoot is forbidden, for real y; "linear" where the model says so. All but the
-            first are piecewise, and take neither `e` nor `balanced`.
+        method: With None the nodes decide: the paper's interpolant where it is well conditioned,
+            as on all even nodes; else balanced weights if they are; else a local curve. But any
+            of `d`, `e` and `balanced` implies "rational", which gives exact samples the most
+            digits. The others are piecewise, and take neither `e` nor `balanced`: "adaptive" for
+            kinks and noise; "local" for values that are trained or fitted; "monotone" where
+            overshoot is forbidden, for real y; "linear" where the model says so.
         d: The degree of the local polynomials, up to min(n, 64). Default: min(12, n). In the
             piecewise methods it is the highest degree, from 2 to 12, or 1 for "linear".
         e: The extra polynomials at each end, up to d; 0 is classic Floater–Hormann.
@@ -48,10 +51,10 @@ class Interpolator(Sampled, Integrable, Frozen):
             nodes. None is False if d or e is given, and else lets the nodes decide.
         period: A static number, which makes the interpolant periodic, with no ends.
         axis: The axis of y that runs over the nodes.
-        extrapolate: Outside the nodes, False gives NaN, "clamp" holds the end values and
-            "linear" follows the end tangents. True continues the rational function, and in
-            the piecewise methods it is "linear". In a pair, for below and above, a side may
-            also be a number to return there.
+        extrapolate: Outside the nodes, True or "linear" follows the end tangents, False gives NaN,
+            "clamp" holds the end values, and a float is returned as it is. "rational" implies that
+            method, and continues its function for as long as a digit is left. A pair is for below
+            and above.
 
     Raises:
         ValueError: If x or y is not finite, the method does not allow a repeated node, shapes do
@@ -59,7 +62,8 @@ class Interpolator(Sampled, Integrable, Frozen):
         TypeError: If an array has a unit, x holds dates or complex numbers, or an option is traced.
 
     Warns:
-        ConditioningWarning: If the nodes amplify errors, or the roughness of y, by far too much.
+        ConditioningWarning: If the rational method was chosen and does not suit the nodes or y, or
+            if y steps between two nodes that almost coincide.
 
     Examples:
         >>> x = np.linspace(0, 1, 11)
@@ -79,7 +83,7 @@ class Interpolator(Sampled, Integrable, Frozen):
         y: Numbers,
         *,
         slopes: Numbers | None = None,
-        method: Method = "rational",
+        method: Method | None = None,
         d: int | None = None,
         e: int | None = None,
         balanced: bool | None = None,
@@ -87,7 +91,8 @@ class Interpolator(Sampled, Integrable, Frozen):
         axis: int = 0,
         extrapolate: Extrapolate = True,
     ) -> None:
-        nodes = registry.checked(x, Choices(d, e, balanced, period, method))
+        given = registry.implied(Choices(d, e, balanced, period, method), extrapolate)
+        nodes = registry.checked(x, given)
         self._complete(nodes, y, slopes, axis, extrapolate)
 
     def _complete(
@@ -101,18 +106,19 @@ class Interpolator(Sampled, Integrable, Frozen):
             axis=axis,
             extrapolate=options.extrapolation(extrapolate, nodes.scheme.period),
             _node_set=nodes,
-            **nodes.scheme._asdict(),
+            **nodes.asked._asdict(),
         )
         if slopes is not None:
             slopes, _ = inputs.values(self._checked(values, slopes).slopes, used, axis, "slopes")
             self._set(slopes=on_device(agreeing(nodes.x, slopes, self.period, axis, "slopes")))
-        nodes.warn_of_values(values, axis)
+        if nodes.may_stray():
+            warn_of_straying([nodes], values, [axis], "y")
 
     @classmethod
     def _on(cls, nodes: NodeSet, y: Array | None, extrapolate: Extrapolate) -> Interpolator:
         """From checked arguments. Without y it is only good for `with_values`."""
         others = {"axis": 0, "extrapolate": extrapolate, "_node_set": nodes}
-        return cls._of(x=nodes.x, y=y, **others, **nodes.scheme._asdict())
+        return cls._of(x=nodes.x, y=y, **others, **nodes.asked._asdict())
 
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
         """The curve, or one of its derivatives, at t.
@@ -141,15 +147,17 @@ class Interpolator(Sampled, Integrable, Frozen):
 
     @property
     def chosen(self) -> dict[str, Any]:
-        """The options that are in use, after any automatic choice.
+        """The options that are in use, after the nodes have decided.
 
         Returns:
-            The arguments `d`, `e` and `balanced` that would give this curve, and `method` unless
-            it is the default.
+            The arguments `method`, `d`, `e` and `balanced` that would give this curve.
+
+        Raises:
+            TypeError: If the method is left to nodes that are traced.
 
         Examples:
-            >>> jaxfh.Interpolator(np.logspace(0, 3, 30), np.zeros(30)).chosen
-            {'d': 8, 'e': 4, 'balanced': True}
+            >>> jaxfh.Interpolator(np.arange(30) ** 2, np.zeros(30)).chosen
+            {'method': 'rational', 'd': 12, 'e': 4, 'balanced': True}
         """
         return self._nodes().chosen()
 
@@ -194,9 +202,9 @@ class Interpolator(Sampled, Integrable, Frozen):
             A `Table`.
 
         Raises:
-            ValueError: With the rational method, for more than 32,768 nodes unless they are
-                concrete and equispaced. Also if the pieces cannot reach 1e-13 · Λ · max|y|, for
-                the Lebesgue constant Λ; traced, that gives NaN.
+            ValueError: For more than 32,768 nodes of a rational curve, or traced ones of the
+                default, unless they are concrete and equispaced. Also if the pieces cannot reach
+                1e-13 · Λ · max|y|, for the Lebesgue constant Λ; traced, that gives NaN.
 
         Examples:
             >>> x = np.linspace(0, 1, 11)
@@ -228,7 +236,7 @@ class Interpolator(Sampled, Integrable, Frozen):
     def _new_table(self, t: Queries, strict: bool = False) -> Table:
         nodes, given = self._nodes(), self._samples()
         leaves = nodes.tabulate(given, self.axis, working_dtype(t, nodes.x, *given), strict)
-        static = self.axis, self.extrapolate, self.period, nodes.x.dtype == np.float32, self.method
+        static = self.axis, self.extrapolate, self.period, nodes.x.dtype == np.float32, nodes.method
         return Table._unflatten(static, leaves)
 
     def _table(self, t: Queries = 0.0) -> Table:

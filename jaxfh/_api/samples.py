@@ -36,7 +36,7 @@ class Sampled:
     extrapolate: Extrapolate
     balanced: bool | None = False  # as in objects stored by release 0.1.0
     period: float | None = None
-    method: Method = "rational"
+    method: Method | None = "rational"  # as in objects stored before there were others
     _node_set: NodeSet | None = None
 
     def _nodes(self) -> NodeSet:

@@ -83,8 +83,8 @@ class Integrable(Solvable):
         With "monotone" or "linear", y may have flat stretches, and the smallest t is given.
 
         Args:
-            v: Real values, of any shape. Beyond the range of y, `extrapolate="clamp"` gives the
-                end node, a tangent is followed, and the other settings give NaN.
+            v: Real values, of any shape. Beyond the range of y it follows the tangent. There
+                `extrapolate="clamp"` gives the end node, and the other settings give NaN.
 
         Returns:
             An array of the shape of v.

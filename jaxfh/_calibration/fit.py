@@ -36,6 +36,11 @@ class _Checked(NamedTuple):
     smoothing: Queries
     beyond: str  # a sentence if some t is far beyond the nodes
 
+    @property
+    def always_warns(self) -> bool:
+        """Whether rows far beyond the nodes get a warning even if they do not bend the fit."""
+        return self.extrapolate is True or options.continues_rationally(self.extrapolate)
+
     def solved(self, solver: Callable[..., PyTree], *observed: HostOrDevice) -> PyTree:
         """The result of a solver in `least_squares`."""
         nodes, extrapolate, t, sigma, smoothing, _ = self
@@ -71,7 +76,7 @@ def fit(
     t: Numbers,
     observed: Numbers,
     *,
-    method: Method = "rational",
+    method: Method | None = None,
     d: int | None = None,
     e: int | None = None,
     balanced: bool | None = None,
@@ -88,7 +93,7 @@ def fit(
         x: Real nodes in any order, of shape (n+1,).
         t: Where the observations were made, of any shape.
         observed: Real or complex, of shape `t.shape + channels`.
-        method: "rational", "local" or "linear", which are linear in y.
+        method: None to let the nodes decide, or "rational", "local" or "linear".
         d: The degree of the local polynomials.
         e: The extra polynomials at each end, for the rational method.
         balanced: Whether to balance the rational weights. None may let the nodes decide.
@@ -116,7 +121,7 @@ def fit(
     given, (observed,) = _checked(x, t, choices, extrapolate, sigma, smoothing, observed)
     given.require_determined(y := given.solved(least_squares.fitted, observed))
     r = Interpolator._on(given.nodes, y, given.extrapolate)
-    if given.beyond and (extrapolate is True or _bend_the_fit(r, given, observed)):
+    if given.beyond and (given.always_warns or _bend_the_fit(r, given, observed)):
         warn(observations.EXTRAPOLATED + given.beyond)
     return r
 
@@ -126,7 +131,7 @@ def fit_covariance(
     t: Numbers,
     *,
     sigma: Numbers,
-    method: Method = "rational",
+    method: Method | None = None,
     d: int | None = None,
     e: int | None = None,
     balanced: bool | None = None,
@@ -142,7 +147,7 @@ def fit_covariance(
         x: Real nodes in any order, of shape (n+1,).
         t: Where the observations were made, of any shape.
         sigma: Their standard deviations: a scalar, or of the shape of t.
-        method: "rational", "local" or "linear", which are linear in y.
+        method: None to let the nodes decide, or "rational", "local" or "linear".
         d: The degree of the local polynomials.
         e: The extra polynomials at each end, for the rational method.
         balanced: Whether to balance the rational weights. None may let the nodes decide.
@@ -166,7 +171,7 @@ def fit_covariance(
     )
     out, matrix, unit = given.solved(least_squares.covariance)
     given.require_determined(matrix)
-    if given.beyond and extrapolate is True:
+    if given.beyond and given.always_warns:
         warn(observations.EXTRAPOLATED + given.beyond)
     if is_traced(out) or np.isfinite(on_host(out)).all():
         return out
@@ -245,7 +250,8 @@ def _checked(
     registry.require_linear(choices.method, "a fit by least squares", _ELSEWHERE)
     if isinstance(x, tuple) and any(map(np.ndim, x)):
         raise ValueError(f"x is a tuple of axes, but fit gives a curve. {_ELSEWHERE}")
-    nodes, points = registry.checked(x, choices), inputs.queries(t)
+    nodes = registry.checked(x, registry.implied(choices, extrapolate))
+    points = inputs.queries(t)
     data = [observations.observed_at(np.shape(points), a, real=False) for a in observed]
     setting = options.extrapolation(extrapolate, nodes.scheme.period)
     deviations = observations.deviations(

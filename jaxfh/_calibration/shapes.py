@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from jaxfh._api import registry
 from jaxfh._engine.arrays import dot, is_traced, on_host
 from jaxfh._engine.primitive import linalg
 from jaxfh._engine.workarounds import any_in_batch
@@ -46,7 +47,7 @@ def checked(
     if any(np.ndim(a) for a in limits if a is not None) or not low < high:
         raise ValueError(f"bounds = {bounds!r} is no range. Pass two numbers, the lower one first.")
     for nodes in curves if names or any(a is not None for a in limits) else ():
-        if nodes is None or not nodes.traits.piecewise:
+        if nodes is None or not registry.named(nodes.asked.method).traits.piecewise:
             raise ValueError(
                 "shape and bounds are for piecewise curves, and not for a grid or the rational "
                 "method. Leave them out, or use a curve with method='local'."

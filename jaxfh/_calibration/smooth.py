@@ -35,7 +35,7 @@ def smooth(
     observed: Numbers,
     *,
     x: int | Numbers | Sequence[int | Numbers | None] | None = None,
-    method: Method | Sequence[Method] = "local",
+    method: Method | Sequence[Method | None] | None = None,
     sigma: Numbers | None = None,
     robust: bool = False,
     shape: Shapes = None,
@@ -53,7 +53,8 @@ def smooth(
             array for each dimension of a surface.
         observed: Real, of shape `t.shape + channels`. Each channel gets its own smoothing.
         x: The nodes, their number, or None for enough of them. On a surface, one for each axis.
-        method: "local", "linear" or "rational".
+        method: "local", "linear" or "rational". None is "local", unless `extrapolate` implies
+            the last.
         sigma: The known standard deviations: a scalar, or of the shape of t or of `observed`.
             Infinity leaves a row out. With None the noise level is estimated.
         robust: Whether to discount outliers.
@@ -89,11 +90,15 @@ def smooth(
         )
     observed = observations.observed_at(rows := sizes.pop(), observed, real=True)
     deviations = observations.deviations(sigma, ts | {"observed": observed})
-    given = {"x": x, "method": method, "period": period}
-    per_axis = (options.per_axis(k, a, len(ts)) if is_grid else [a] for k, a in given.items())
+    given: dict[str, PyTree] = {"x": x, "method": method, "period": period}
+    xs, methods, lengths = (
+        options.per_axis(name, value, len(ts)) if is_grid else [value]
+        for name, value in given.items()
+    )
+    asked = [Choices(None, None, None, *own) for own in zip(lengths, methods, strict=True)]
+    implied = arguments.implied(asked, extrapolate if is_grid else [extrapolate], default="local")
     axes = [
-        _nodes(name, ts[name], deviations, len(ts), *own)
-        for name, *own in zip(ts, *per_axis, strict=True)
+        _nodes(name, ts[name], deviations, len(ts), xs[i], implied[i]) for i, name in enumerate(ts)
     ]
     names, limits = shapes.checked(shape, bounds, [None if is_grid else axes[0]])
     periods = [nodes.scheme.period for nodes in axes]
@@ -153,11 +158,9 @@ def _spread_out(t: A, used: A, count: int, period: float | None, even: bool) -> 
     return xp.concatenate([low[None], inner.astype(t.dtype), high[None]])
 
 
-def _nodes(
-    name: str, t: Queries, sigma: Queries, ndim: int, x: PyTree, method: str, period: object
-) -> NodeSet:
-    registry.require_linear(method, "smooth")
-    own, given = name.replace("t", "x"), Choices(None, None, None, period, method)
+def _nodes(name: str, t: Queries, sigma: Queries, ndim: int, x: PyTree, given: Choices) -> NodeSet:
+    registry.require_linear(given.method, "smooth")
+    own = name.replace("t", "x")
     if x is None:
         rows = observations.rounded_up(np.size(t))
         count = min(rows, max(100, min(round(4 * rows**0.4), 256)))
@@ -166,11 +169,11 @@ def _nodes(
         return registry.checked(x, given, own)
     if (count := options.integer(own, x)) < 2:
         raise ValueError(f"{own} = {count} is too few nodes. Pass 2 or more, or None.")
-    xp, period = jnp if is_traced(t, sigma) else np, options.period(period, "")
+    xp, period = jnp if is_traced(t, sigma) else np, options.period(given.period, "")
     t, sigma = (xp.asarray(a) if xp is jnp else on_host(a) for a in (t, sigma))
     with at_source(t, sigma):
         finite = xp.isfinite(sigma).any(tuple(range(t.ndim, sigma.ndim))) | xp.zeros(t.shape, bool)
-        even = ndim > 1 or not registry.named(method).traits.piecewise
+        even = ndim > 1 or not registry.named(given.method).traits.piecewise
         found = _spread_out(t, finite, count, period, even)
     if xp is np and found[0] == found[-1]:
         raise ValueError(

@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 
 from jax import Array, lax
 
-from jaxfh._curves.extrapolation import FREE, Outside, continued
 from jaxfh._engine.arrays import add
 from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, WithTangents, bind
 from jaxfh._engine.pytrees import PyTree
@@ -46,17 +45,11 @@ class Derivatives(WithTangents):
 
 @dataclass(frozen=True)
 class Curve:
-    """An operation with its tables, and with any rules for the ends of x that it leaves out."""
+    """An operation with its tables. A subclass may do some of the work outside the operation."""
 
     operation: Derivatives
     tables: dict[str, PyTree]
-    x: Array
-    outside: Outside = FREE
 
     def __call__(self, t: Array, orders: range, **shift: Array) -> list[Array]:
         """Consecutive derivatives at t, or t + `shift`, each of shape t.shape + (channels,)."""
-
-        def at(t: Array, orders: range) -> list[Array]:
-            return bind(replace(self.operation, orders=orders), {"t": t, **shift}, **self.tables)
-
-        return continued(at, t, self.x, orders, self.outside)
+        return bind(replace(self.operation, orders=orders), {"t": t, **shift}, **self.tables)

@@ -1,6 +1,6 @@
 """What a function of t does outside the interval of its nodes.
 
-It takes two steps. `continued` gives a function that is finite everywhere, and `filled` then puts
+It takes two steps. `continued` gives a function that is defined everywhere, and `filled` then puts
 in NaN and the fill values. On a grid, each step is taken for every axis before the next.
 """
 
@@ -22,9 +22,13 @@ Function = Callable[[Array, range], list[Array]]  # derivatives of some orders a
 
 
 class Side(NamedTuple):
-    """What happens beyond one end. "own" leaves that to the function itself."""
+    """What happens beyond one end.
 
-    kind: Literal["own", "nan", "clamp", "linear", "fill"]
+    "own" leaves that to the function itself, which has a period or gets no query there.
+    "rational" does too, but gives NaN where `nan_without_digits` says so.
+    """
+
+    kind: Literal["own", "rational", "nan", "clamp", "linear", "fill"]
     value: float = 0.0  # of a fill
 
 
@@ -35,12 +39,12 @@ class Outside(NamedTuple):
     narrow: bool = False  # whether the nodes or the queries were given in float32
 
     @classmethod
-    def of(cls, given: Extrapolate, piecewise: bool, periodic: bool, narrow: bool) -> "Outside":
-        """The rules of a checked `extrapolate`. Pieces have no continuation but their tangents."""
+    def of(cls, given: Extrapolate, periodic: bool, narrow: bool) -> "Outside":
+        """The rules of a checked `extrapolate`."""
 
         def side(setting: Mode | float) -> Side:
             if isinstance(setting, bool):
-                return Side(("linear" if piecewise else "own") if setting else "nan")
+                return Side("linear" if setting else "nan")
             return Side("fill", setting) if isinstance(setting, float) else Side(setting)
 
         below, above = given if isinstance(given, tuple) else (given, given)
@@ -49,6 +53,12 @@ class Outside(NamedTuple):
     def has(self, *kinds: str) -> bool:
         """Whether either side is of one of these kinds."""
         return any(side.kind in kinds for side in self.sides)
+
+    def split(self, kind: str) -> tuple["Outside", "Outside"]:
+        """Rules with only the sides of this kind, and with only the others. The rest are "own"."""
+        own = Side("own")
+        below, above = ((side, own) if side.kind == kind else (own, side) for side in self.sides)
+        return Outside((below[0], above[0])), self._replace(sides=(below[1], above[1]))
 
     def for_queries(self, t: Array) -> "Outside":
         """The rules for queries of this type, before they are promoted."""
@@ -73,6 +83,15 @@ class Outside(NamedTuple):
 
 
 FREE = Outside()
+TANGENTS = Outside((Side("linear"), Side("linear")))
+_GOING_ON = "own", "rational"  # the kinds with which the function itself is called outside
+_ONE_DIGIT = 0.01  # the most eps · Λ at which a result, with its few such errors, keeps a digit
+
+
+def nan_without_digits(lebesgue: Array) -> Array:
+    """A factor that is 1, or NaN where rounding errors that grow this much leave no digit."""
+    eps = float(jnp.finfo(lebesgue.dtype).eps)
+    return nan_unless(lebesgue * eps < _ONE_DIGIT, lebesgue.dtype)
 
 
 def clip(t: Array, x: Array) -> Array:
@@ -94,33 +113,47 @@ def held(t: Array, x: Array, outside: Outside, piecewise: bool) -> Array:
     moved = snapped(t, x, outside) if piecewise else t
     moved = jnp.where(jnp.isnan(t), x[0], moved) if outside.has("nan") else moved
     for side, mask, end in zip(outside.sides, outside.masks(t, x), (x[0], x[-1]), strict=True):
-        if side.kind != "own":
+        if side.kind not in _GOING_ON:
             moved = jnp.where(mask, end, moved)
     return moved
 
 
 def continued(
-    at: Function, t: Array, x: Array, orders: range, outside: Outside, piecewise: bool = False
+    at: Function,
+    t: Array,
+    x: Array,
+    orders: range,
+    outside: Outside,
+    piecewise: bool = False,
+    end_slopes: Callable[[], Array] | None = None,
 ) -> list[Array]:
     """Derivatives of a function that is given `at` points within x, and held or straight beyond.
 
-    A `piecewise` function is called once, for just these queries, and never past an end.
+    The function is called once, for just these queries. A tangent needs its slope at each of
+    them, unless `end_slopes()` gives the two that matter, with the shape (2, columns).
     """
-    if outside.sides == FREE.sides:
+    if all(side.kind in _GOING_ON for side in outside.sides):
         return at(t, orders)
-    inside, tangent = held(t, x, outside, piecewise), 0 in orders and outside.has("linear")
-    shared = tangent and orders.stop == 1 and t.ndim > 0 and not piecewise
-    needed = range(orders.start, max(orders.stop, 2 * (tangent and not shared)))
-    out, distance = dict(zip(needed, at(inside, needed), strict=True)), (t - inside)[..., None]
-    follows = outside.mask(t, x, "linear")[..., None]
-    if shared:  # two slopes are cheaper than one for each t
-        (ends,) = at(jnp.stack([x[0], x[-1]]), range(1, 2))
-        for i, own in enumerate([t < x[0], t > x[-1]]):
-            out[0] += ends[i][(None,) * t.ndim] * jnp.where(follows & own[..., None], distance, 0)
-    elif tangent:
+    inside = held(t, x, outside, piecewise)
+    has_tangent = 0 in orders and outside.has("linear")
+    needed = orders
+    if has_tangent and end_slopes is None:
+        needed = range(max(orders.stop, 2))
+    out = dict(zip(needed, at(inside, needed), strict=True))
+
+    if has_tangent:
+        if end_slopes is None:
+            slope = out[1]
+        else:
+            below, above = (jnp.broadcast_to(own, out[0].shape) for own in end_slopes())
+            slope = jnp.where((t < x[0])[..., None], below, above)
+        follows = outside.mask(t, x, "linear")[..., None]
+        distance = (t - inside)[..., None]
         if piecewise:  # its tangent may be exactly flat, and then stays so at infinity
-            follows &= ~((out[1] == 0) & jnp.isinf(distance))
-        out[0] += jnp.where(follows, out[1], 0) * jnp.where(follows, distance, 0)
+            follows &= ~((slope == 0) & jnp.isinf(distance))
+        # Both factors are masked, since either may be infinite where the other is not wanted.
+        out[0] += jnp.where(follows, slope, 0) * jnp.where(follows, distance, 0)
+
     for nu in orders:
         if nu and outside.has(*(flat := ["clamp", "nan", "fill"] + ["linear"] * (nu > 1))):
             out[nu] *= (~outside.mask(t, x, *flat))[..., None].astype(t.dtype)

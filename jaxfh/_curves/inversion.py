@@ -121,7 +121,7 @@ class _Inverse(WithTangents):
 
         def function(v: Array, nodes: Array, heights: Array, **tables: PyTree) -> list[Array]:
             def step(state: Search) -> Search:
-                both = [a[..., 0] for a in Curve(self.curve, tables, nodes)(state.t, range(2))]
+                both = [a[..., 0] for a in Curve(self.curve, tables)(state.t, range(2))]
                 state = _step(state, v, rising, *(materialise_pair(both) if store else both))
                 return state._replace(steps=keeping_threads(state.steps)) if threads else state
 
@@ -210,9 +210,15 @@ def invert(
         other = x[end] if kind in ("clamp", "linear") else v * nan_unless(~mask, v.dtype)
         if kind == "linear":
             slope = curve(x[end], range(1, 2))[0][0]
-            if traits.piecewise:  # a tangent that is flat, or turns back, never gets there
-                gets_there = ~mask | (slope * rising > 0)
-                slope = jnp.where(mask, slope, 1) * nan_unless(gets_there, v.dtype)
+            # A tangent that is flat, or turns back, never gets there. A piecewise curve has set
+            # a flat one to 0. In another it is a rounding error, far below the chord's slope.
+            flat: Array | float = 0.0
+            if not traits.piecewise:
+                beside = 1 if end == 0 else -2
+                chord = (fixed[beside] - fixed[end]) / (x[beside] - x[end])
+                flat = float(jnp.finfo(x.dtype).eps) ** 0.5 * jnp.abs(chord)
+            gets_there = ~mask | (slope * rising > flat)
+            slope = jnp.where(mask, slope, 1) * nan_unless(gets_there, v.dtype)
             other += jnp.where(mask, v - y[end], 0) / jnp.where(mask, slope, 1)
         t = jnp.where(mask, other, t)
     t = jnp.where(jnp.isnan(v), v, t)

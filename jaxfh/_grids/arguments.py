@@ -14,7 +14,7 @@ from jaxfh._engine.arrays import HostOrDevice
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._inputs.options import Extrapolate, Scheme
+from jaxfh._inputs.options import Choices, Extrapolate, Scheme
 from jaxfh._method import NodeSet
 
 Settings = Extrapolate | list[Extrapolate]
@@ -78,6 +78,15 @@ def orders(nu: Sequence[int] | None, ndim: int) -> tuple[int, ...]:
     if not isinstance(nu, Sequence) and np.ndim(nu) == 0:
         raise TypeError(f"nu = {nu!r} does not say along which axis. Pass one order for each.")
     return tuple(map(options.order, options.per_axis("nu", nu, ndim)))
+
+
+def implied(given: Sequence[Choices], extrapolate: object, default: Method) -> list[Choices]:
+    """The options of each axis, with their method filled in."""
+    if isinstance(extrapolate, list):
+        settings = options.per_axis("extrapolate", extrapolate, len(given))
+    else:  # one setting, for the axes that have ends
+        settings = [extrapolate if axis.period is None else True for axis in given]
+    return [registry.implied(*pair, default) for pair in zip(given, settings, strict=True)]
 
 
 def extrapolation(extrapolate: Settings, periods: Sequence[float | None]) -> Settings:

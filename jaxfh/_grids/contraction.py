@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh._curves.extrapolation import filled
+from jaxfh._curves.extrapolation import filled, nan_without_digits
 from jaxfh._engine.arrays import dot, from_columns, nan_unless, take, to_columns, total
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.sharding import Spec, jit_auto, spec_of, without
@@ -51,8 +51,21 @@ def _contract(nu: Orders, rules: Outsides, ts: Arrays, axes: Axes, table: Array)
     return [out + (nan_unless(finite, out.dtype) - 1)]
 
 
+def _unless_cancelled(out: Array, ts: Arrays, axes: Axes, rules: Outsides) -> Array:
+    """NaN beyond several "rational" sides, if together they leave no digit. Each minds its own."""
+    continued = [i for i, outside in enumerate(rules) if outside.has("rational")]
+    if len(continued) < 2:
+        return out
+    first, *others = (axes[i].lebesgue_beyond(ts[i], rules[i]) for i in continued)
+    return out * nan_without_digits(math.prod(others, start=first))[..., None]
+
+
 def columns_at(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outsides) -> Array:
-    """Real columns at points. Fill values and NaN are left to `finished`."""
+    """Real columns at points. Fill values and the mode False are left to `finished`."""
+    return _unless_cancelled(_product_at(ts, axes, values, nu, rules), ts, axes, rules)
+
+
+def _product_at(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outsides) -> Array:
     if any(axis.reader for axis in axes):
         ts = [axis.axis.wrap(t) for axis, t in zip(axes, ts, strict=True)]
         return tensor_product.at_points(ts, [*map(Factor.of, axes)], values, nu, rules)
@@ -79,7 +92,13 @@ def at_points(points: Array, axes: Axes, values: Array, nu: Orders, rules: Outsi
 
 
 def columns_on_grid(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outsides) -> Array:
-    """Interpolate along one axis after another. Fill values and NaN are left to `finished`."""
+    """`columns_at` all combinations of the coordinates."""
+    out = _product_on_grid(ts, axes, values, nu, rules)
+    return _unless_cancelled(out, spread_out(ts), axes, rules)
+
+
+def _product_on_grid(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outsides) -> Array:
+    """Interpolate along one axis after another."""
     out = real_table(values, len(axes), ts[0].dtype)
     if any(axis.reader and axis.reader.kind != "linear" for axis in axes):
         ts = [axis.axis.wrap(t) for axis, t in zip(axes, ts, strict=True)]

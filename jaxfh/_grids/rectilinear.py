@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxfh._api import registry
 from jaxfh._api.registry import Method
+from jaxfh._api.straying import warn_of_straying
 from jaxfh._axes.arrangement import agreeing
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
 from jaxfh._engine.pytrees import Frozen
@@ -20,7 +21,6 @@ from jaxfh._engine.unstable import at_source
 from jaxfh._grids import arguments, building, contraction
 from jaxfh._grids.arguments import Grid, Settings
 from jaxfh._grids.spline_table import GridTable
-from jaxfh._grids.straying import warn_of_straying
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
@@ -42,14 +42,16 @@ class GridInterpolator(Grid, Frozen):
     Args:
         axes: The nodes of each dimension, each like the x of an `Interpolator`.
         values: Real or complex, of shape `(len(axes[0]), len(axes[1]), …) + channels`.
-        method: "rational", "adaptive", "local", "monotone" or "linear".
+        method: "adaptive", "rational", "local", "monotone" or "linear". None is "adaptive", or
+            "rational" on an axis that has `d`, `e`, `balanced` or `extrapolate="rational"`.
         d: The degree of the local polynomials.
         e: The extra polynomials at each end, for the rational method.
         balanced: Whether to balance the rational weights. None may let the nodes decide.
         period: A static number, which makes an axis periodic.
-        extrapolate: As for `Interpolator`, along each axis that has ends. A tuple is a pair for
-            below and above, and a list holds one setting for each axis. Where a point is outside
-            along several axes, NaN wins, and then the first axis's fill value.
+        extrapolate: As for `Interpolator`, along each axis that has ends. A list holds one
+            setting for each axis. A tuple is a pair for below and above, which on two axes must
+            be in such a list unless its sides are equal. Where a point is outside along several
+            axes, NaN wins, and then the first axis's fill value.
 
     Raises:
         ValueError: If the values do not match the axes, or as `Interpolator` does.
@@ -72,7 +74,7 @@ class GridInterpolator(Grid, Frozen):
         axes: Sequence[Numbers],
         values: Numbers,
         *,
-        method: Method | Sequence[Method] = "rational",
+        method: Method | Sequence[Method | None] | None = None,
         d: int | Sequence[int | None] | None = None,
         e: int | Sequence[int | None] | None = None,
         balanced: bool | Sequence[bool | None] | None = None,
@@ -85,10 +87,8 @@ class GridInterpolator(Grid, Frozen):
             )
         given = {"d": d, "e": e, "balanced": balanced, "period": period, "method": method}
         choices = [options.per_axis(name, value, len(axes)) for name, value in given.items()]
-        nodes = tuple(
-            registry.checked(x, Choices(*own), f"axes[{i}]")
-            for i, (x, *own) in enumerate(zip(axes, *choices, strict=True))
-        )
+        implied = arguments.implied([*map(Choices, *choices)], extrapolate, default="adaptive")
+        nodes = tuple(registry.checked(x, implied[i], f"axes[{i}]") for i, x in enumerate(axes))
         array = arguments.value_array(values, nodes)
         used = reduce(np.logical_and.outer, (axis.in_use() for axis in nodes))
         used = used.reshape(used.shape + (1,) * (array.ndim - used.ndim))
@@ -96,10 +96,8 @@ class GridInterpolator(Grid, Frozen):
         for i, axis in enumerate(nodes):
             seen = array if is_traced(array) or used.all() else np.where(used, on_host(array), 0)
             agreed = agreeing(axis.x, seen, axis.scheme.period, i, f"values along axis {i}")
-            axis.warn_of_values(seen, i)
             array = array if agreed is seen else agreed
-        if not is_traced(array):
-            warn_of_straying(nodes, on_host(array))
+        warn_of_straying(nodes, array, range(len(nodes)), "values")
         settings = arguments.extrapolation(extrapolate, [axis.scheme.period for axis in nodes])
         self._set(**vars(self._on(nodes, on_device(array), settings)))
 
@@ -163,16 +161,14 @@ class GridInterpolator(Grid, Frozen):
         """The options that are in use, after any automatic choice.
 
         Returns:
-            `d`, `e` and `balanced` for each axis, and `method` unless all have the default.
+            `method`, `d`, `e` and `balanced`, each with an entry for each axis.
 
         Examples:
             >>> g = jaxfh.GridInterpolator(([0, 1, 2], [0, 1]), [[0, 0], [0, 1], [0, 4]])
-            >>> g.chosen["d"]
-            (2, 1)
+            >>> g.chosen["method"]
+            ('adaptive', 'adaptive')
         """
         each = [axis.chosen() for axis in self._nodes()]
-        if any("method" in own for own in each):
-            each = [own | {"method": m} for own, m in zip(each, self.method, strict=True)]
         return {name: tuple(own[name] for own in each) for name in each[0]}
 
     def with_values(self, values: Numbers) -> GridInterpolator:

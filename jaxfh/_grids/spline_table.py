@@ -1,4 +1,4 @@
-"""The table of a grid. Beyond the ends of a rational axis it hands queries to the grid itself."""
+"""The table of a grid. Beyond a side with the mode "rational" it hands queries to the grid."""
 
 from __future__ import annotations
 
@@ -156,12 +156,12 @@ class _Call:
         for i, period in enumerate(grid.period):
             if period is not None:
                 self.ts[i] = wrap(self.ts[i], self.ends[i][0], period)
-            elif self.rules[i].has("own"):
+            elif self.rules[i].has("rational"):
                 self.open_axes.append(i)
 
     def beyond(self, ts: Arrays) -> Array:
         """Where the grid's own function is wanted, along any of the `open_axes`."""
-        masks = (self.rules[i].mask(ts[i], self.ends[i], "own") for i in self.open_axes)
+        masks = (self.rules[i].mask(ts[i], self.ends[i], "rational") for i in self.open_axes)
         return reduce(jnp.logical_or, masks)
 
 

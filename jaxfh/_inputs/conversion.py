@@ -185,7 +185,7 @@ def require_finite(
 
 
 def _refuse_merged(name: str, given: np.ndarray, rounded: np.ndarray) -> None:
-    """Raise if rounding has made a repeat or an infinity, which could pass for a jump or padding."""
+    """Raise if rounding has made a repeat or an infinity, as of a jump or of padding."""
     overflows = np.isfinite(given) & np.isinf(rounded)
     if overflows.any():
         raise ValueError(

@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxfh._engine.arrays import is_traced, on_host
 
-Mode = bool | Literal["clamp", "linear"]
-Extrapolate = Mode | tuple[Mode | float, Mode | float]
+Mode = bool | Literal["clamp", "linear", "rational"]
+_NAMED_MODES = "clamp", "linear", "rational"
+Extrapolate = Mode | float | tuple[Mode | float, Mode | float]
 
 
 class Choices(NamedTuple):
@@ -21,7 +22,7 @@ class Choices(NamedTuple):
     e: object
     balanced: object
     period: object
-    method: str
+    method: str | None
 
 
 class Scheme(NamedTuple):
@@ -31,7 +32,7 @@ class Scheme(NamedTuple):
     e: int
     balanced: bool | None  # None for the automatic choice, which may also lower d
     period: float | None = None
-    method: str = "rational"
+    method: str | None = "rational"  # None if the nodes decide
 
 
 def integer(name: str, value: Any) -> int:
@@ -124,7 +125,7 @@ def node_axis(axis: object, ndim: int) -> int:
 def _mode(value: object) -> Mode | None:
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    known = isinstance(value, str) and value in ("clamp", "linear")
+    known = isinstance(value, str) and value in _NAMED_MODES
     return cast(Mode, str(value)) if known else None
 
 
@@ -135,19 +136,34 @@ def _side(value: object) -> Mode | float | None:
     return False if number is not None and math.isnan(number) else number
 
 
+def _on_both_sides(value: object) -> Extrapolate | None:
+    """A mode, or the pair of a float. An integer such as 0 could mean a mode or a fill value."""
+    side = _side(value)
+    if not isinstance(side, float):
+        return side
+    return (side, side) if on_host(value).dtype.kind == "f" else None
+
+
+def continues_rationally(extrapolate: object) -> bool:
+    """Whether a setting, which may be unchecked, has the mode "rational" on some side."""
+    sides = extrapolate if isinstance(extrapolate, tuple | list) else [extrapolate]
+    return any(isinstance(side, str) and side == "rational" for side in sides)
+
+
 def extrapolation(extrapolate: object, period: float | None = None) -> Extrapolate:
-    """One of the four modes, or a pair of modes and floats."""
+    """One mode, or a pair of modes and floats."""
     setting: object
     if isinstance(extrapolate, tuple | list) and len(extrapolate) == 2:
         pair = tuple(map(_side, extrapolate))
         setting = None if None in pair else pair
     else:
-        setting = _mode(extrapolate)
+        setting = _on_both_sides(extrapolate)
     if setting is None:
         raise ValueError(
-            f"extrapolate = {extrapolate!r} is not known. Pass a static True, False, 'clamp' or "
-            "'linear', or a pair (below, above) of these and real numbers, such as (0.0, 0.0). "
-            "Only the function interp takes fill values that are traced, complex or arrays."
+            f"extrapolate = {extrapolate!r} is not known. Pass a static True, False, 'clamp', "
+            "'linear' or 'rational', a float to fill with such as 0.0, or a pair (below, above) of "
+            "these and real numbers. Only the function interp takes fill values that are traced, "
+            "complex or arrays."
         )
     if period is not None and setting is not True:
         raise ValueError(

@@ -14,6 +14,7 @@ from numpy.polynomial.chebyshev import chebvander
 from jaxfh._axes import search
 from jaxfh._axes.arrangement import Permutation
 from jaxfh._axes.axis import Axis
+from jaxfh._axes.probes import FRACTIONS, Rows
 from jaxfh._curves.curve import Curve, Derivatives, Traits
 from jaxfh._curves.extrapolation import FREE, Outside
 from jaxfh._engine import arrays, sizes
@@ -29,7 +30,7 @@ from jaxfh._local import joining, lanes, neighbourhood, stencil, taylor
 from jaxfh._local.joining import Expand, Limiter, Rule
 from jaxfh._local.lanes import side_by_side
 from jaxfh._local.taylor import Cut
-from jaxfh._method import PROBED, NodeSet, Prepared, Samples, Tabulated, are_few
+from jaxfh._method import NodeSet, Prepared, Samples, Tabulated, are_few
 from jaxfh._pieces.band import Band, Reader, Spacing, spacing_of
 from jaxfh._pieces.lookup import as_curve
 from jaxfh._pieces.polynomial import Pieces, Reading, exactly
@@ -166,7 +167,7 @@ class Knots(Prepared):
     def through(self, y: Array, slopes: Array | None, outside: Outside) -> Curve:
         operation = Direct(range(1), self.rule._replace(sloped=slopes is not None), outside)
         tables: PyTree = {"axis": self.axis, "y": y, "slopes": slopes}
-        return Curve(operation, tables | {"band": self.band(slopes)}, self.x)
+        return Curve(operation, tables | {"band": self.band(slopes)})
 
     def band(self, slopes: Array | None) -> Band | None:
         """The matrices of the pieces, if they are at hand and quicker than the rule."""
@@ -272,16 +273,25 @@ class LocalNodes(NodeSet[Knots]):
             found = _tabulated(self.host(), jax.tree.map(on_host, given), axis, dtype)
         return jax.tree.map(on_device, found)
 
-    def amplifying(self) -> np.ndarray:
-        if self.traits.monotone or not self.traits.linear:
-            return super().amplifying()
+    def amplifying(self) -> tuple[np.ndarray, Rows] | None:
+        if self.traits.monotone or not self.traits.linear or len(self.x) < 3:
+            return None
         knots = self.host(basis=True)
         band = cast(Band, knots.reader)
-        rows = chebvander(2 * PROBED - 1, band.series.shape[1] - 1) @ band.series
-        pieces = np.argsort(np.abs(rows).sum(2).max(1))[-8:]
-        slots = np.asarray(band.start)[pieces, None] + np.arange(band.width)
-        nodes = slots if knots.slots is None else knots.slots[slots]
-        return np.concatenate(rows[pieces] @ (nodes[..., None] == np.arange(len(self.x))))
+
+        def in_windows(pieces: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+            polynomials = chebvander(2 * fractions - 1, band.series.shape[1] - 1)
+            return (polynomials[..., None, :] @ np.asarray(band.series)[pieces])[..., 0, :]
+
+        def basis(pieces: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+            slots = np.asarray(band.start)[pieces, None] + np.arange(band.width)
+            nodes = slots if knots.slots is None else knots.slots[slots]
+            rows = np.zeros((len(pieces), len(self.x)))
+            np.add.at(rows, (np.arange(len(pieces))[:, None], nodes), in_windows(pieces, fractions))
+            return rows
+
+        everywhere = in_windows(np.arange(len(band.series))[:, None], FRACTIONS)
+        return np.argsort(np.abs(everywhere).sum(2).max(1))[-8:], basis
 
     def chosen(self) -> dict[str, object]:
-        return {"d": self.scheme.d, "e": None, "balanced": None, "method": self.scheme.method}
+        return {"method": self.method, "d": self.scheme.d, "e": None, "balanced": None}

@@ -101,7 +101,7 @@ def _beyond(p: Pieces, is_complex: bool, a: Array, b: Array, out: Array) -> Arra
         if side.kind == "nan":
             undefined = (u + v) * nan_unless(~some, a.dtype)
             out = jnp.where(some[..., None], undefined[..., None], out)
-        elif side.kind == "own":
+        elif side.kind == "rational":
             own.append((some, jnp.full(u.shape, bool(i)), u, v))
         else:  # the extension is a line, whose mean is its value half way
             if side.kind == "fill":

@@ -7,30 +7,49 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._axes import search
 from jaxfh._curves.curve import Curve, Derivatives
-from jaxfh._curves.extrapolation import FREE, Outside, Side, clip
+from jaxfh._curves.extrapolation import FREE, Outside, Side, clip, continued, held
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import add, take
+from jaxfh._engine.arrays import add, dot, take
 from jaxfh._engine.operation import Kernel, Names, Workload
 from jaxfh._engine.workarounds import fold_marked, patched
 from jaxfh._pieces import chebyshev
 from jaxfh._pieces.polynomial import Pieces, Reading, exactly, on_pieces, tidied
 
 
-def _is_beyond(t: Array, p: Pieces) -> Array:
-    return (t < p.breaks[0]) | (t > p.breaks[-1])
+def _end_slopes(breaks: Array, series: Array) -> Array:
+    """At the first break and the last, from T_k′(±1) = (±1)^(k+1) · k²."""
+    k = np.arange(series.shape[1])
+    factors = np.array([(-1) ** (k + 1) * k**2, k**2], series.dtype)
+    outermost = jnp.stack([series[0], series[-1]])
+    _, stretch = chebyshev.extent(breaks, np.array([0, len(series) - 1], np.int32))
+    return (factors[..., None] * outermost).sum(1) * stretch[:, None]
+
+
+def _approximated(orders: range, style: Reading, piece: Array, t: Array, p: Pieces) -> list[Array]:
+    """Derivatives of the smooth function that the pieces approximate."""
+
+    def at(t: Array, orders: range) -> list[Array]:
+        if p.beyond is None:
+            return on_pieces(p, piece, t, orders, style)
+        # Only a derivative minds an overflow in what the function beyond replaces.
+        inside = clip(t, p.breaks) if style == "plain" else t
+        out = on_pieces(p, piece, inside, orders, style)
+        beyond = p.outside.mask(t, p.breaks, "rational")
+        return patched(out, beyond, partial(p.beyond, p, orders), t)
+
+    # A single query reads only its own piece, so that a loop adds up its gradient in place.
+    end_slopes = partial(_end_slopes, p.breaks, p.series) if t.ndim else None
+    return continued(at, t, p.breaks, orders, p.outside, end_slopes=end_slopes)
 
 
 def _evaluate(orders: range, style: Reading, t: Array, p: Pieces) -> list[Array]:
     if not p.traits.piecewise:
-        piece = search.interval(p.breaks, t, p.uneven)
-        # Only a derivative minds an overflow in what the function beyond replaces.
-        inside = clip(t, p.breaks) if style == "plain" and p.beyond else t
-        out = on_pieces(p, piece, inside, orders, style)
-        return patched(out, _is_beyond(t, p), partial(p.beyond, p, orders), t) if p.beyond else out
+        return _approximated(orders, style, search.interval(p.breaks, t, p.uneven), t, p)
     piece = search.interval(p.breaks, search.key(t, p.breaks), p.uneven)
     if style != "plain" or t.ndim:
         return exactly(p, p, piece, t, orders, style)
@@ -63,6 +82,10 @@ def _one(t: Array, p: Pieces) -> list[Array]:
         value = _series(terms, (t - left) * stretch - 1)
         return tidied(p, piece, t, value[None])[0] if p.traits.piecewise else value
 
+    def outside() -> Array:
+        piece = jnp.where(t < p.breaks[0], jnp.int32(0), len(p.series) - 1)
+        return _approximated(range(1), "fused", piece, t, p)[0][0]
+
     def at_an_end() -> Array:
         piece = search.bisect(p.breaks, search.key(t, p.breaks))
         return exactly(p, p, piece, t, range(1), "fused")[0][0]
@@ -72,27 +95,41 @@ def _one(t: Array, p: Pieces) -> list[Array]:
     if p.traits.piecewise:
         branches.append(at_an_end)
         chosen = jnp.where((t >= p.breaks[0]) & (t < p.breaks[-1]), chosen, 2)
-    elif p.beyond:
-        branches.append(partial(p.beyond.at_one, p, t))
-        chosen = jnp.where(_is_beyond(t, p), 2, chosen)
+    elif not p.outside.has("own"):
+        branches.append(outside)
+        chosen = jnp.where((t >= p.breaks[0]) & (t <= p.breaks[-1]), chosen, 2)
     return [lax.switch(chosen, branches)[None]]
 
 
 def _gradients(cotangents: list[Array], t: Array, p: Pieces) -> dict[str, Array]:
     """The gradients of many values in the series and in y."""
-    (cotangent,), (pieces, terms, _), in_y = cotangents, p.series.shape, jnp.zeros_like(p.y)
-    left, stretch = chebyshev.extent(p.breaks, piece := search.interval(p.breaks, t, p.uneven))
-    s = (t - left) * stretch - 1
+    (cotangent,) = cotangents
+    pieces, terms, _ = p.series.shape
+    piece = search.interval(p.breaks, t, p.uneven)
+    left, stretch = chebyshev.extent(p.breaks, piece)
+    inside = held(t, p.breaks, p.outside, piecewise=False)
+    s = (inside - left) * stretch - 1
+
+    in_y = jnp.zeros_like(p.y)
     if p.beyond:
-        mask, beyond = _is_beyond(t, p), p.beyond
+        beyond = p.beyond
+        mask = p.outside.mask(t, p.breaks, "rational")
 
         def add(sums: Array, indices: Array, real: Array) -> Array:
             at, own = take(t, indices), jnp.where(real[:, None], take(cotangents[0], indices), 0)
             return sums + jax.vjp(lambda y: beyond(replace(p, y=y), range(1), at), p.y)[1]([own])[0]
 
         in_y = fold_marked(add, in_y, mask.any(), lambda: mask, sizes.PATCHED_QUERIES)
-        s, cotangent = jnp.where(mask, 0, s), jnp.where(mask[:, None], 0, cotangent)
-    return {"p.series": chebyshev.moments(cotangent, piece, s, terms, pieces), "p.y": in_y}
+        s = jnp.where(mask, 0, s)
+        cotangent = jnp.where(mask[:, None], 0, cotangent)
+
+    in_series = chebyshev.moments(cotangent, piece, s, terms, pieces)
+    if p.outside.has("linear"):  # each tangent is its slope times the distance from its end
+        distance = jnp.where(p.outside.mask(t, p.breaks, "linear"), t - inside, 0)
+        by_end = jnp.stack([jnp.minimum(distance, 0), jnp.maximum(distance, 0)])
+        _, pull_back = jax.vjp(partial(_end_slopes, p.breaks), p.series)
+        in_series += pull_back(dot(by_end, cotangent))[0]
+    return {"p.series": in_series, "p.y": in_y}
 
 
 @dataclass(frozen=True)
@@ -128,14 +165,11 @@ class Lookup(Derivatives):
 
 
 def as_curve(p: Pieces) -> Curve:
-    """The function with these pieces, for t within the turn if they have a period.
-
-    The kernels continue exact pieces themselves, since they have the end slopes at hand.
-    """
-    p, outside = replace(p, uneven=lax.stop_gradient(p.uneven)), FREE
-    if not p.traits.piecewise:
-        p, outside = (replace(p, outside=FREE, y=p.y if p.beyond else jnp.zeros(0)), p.outside)
-    return Curve(Lookup(range(1)), {"p": p}, p.breaks, outside)
+    """The `continued` function with these pieces, for t within the turn if they have a period."""
+    p = replace(p, uneven=lax.stop_gradient(p.uneven))
+    if not p.traits.piecewise and p.beyond is None:  # then nothing reads y, or needs its gradient
+        p = replace(p, y=jnp.zeros(0))
+    return Curve(Lookup(range(1)), {"p": p})
 
 
 def within_ends(p: Pieces) -> Curve:

@@ -35,9 +35,6 @@ class Beyond(Protocol):
     def __call__(self, p: "Pieces", orders: range, t: Array) -> list[Array]:
         """Its derivatives."""
 
-    def at_one(self, p: "Pieces", t: Array) -> Array:
-        """Its value for one query and one channel, by scalar operations."""
-
     def integral(self, p: "Pieces", above: Array, u: Array, v: Array) -> list[Array]:
         """Its integral between two points that are both below the pieces, or both `above`."""
 
@@ -52,7 +49,7 @@ class Pieces:
     series: Array  # (pieces, terms, channels)
     y: Array  # (nodes, channels): for a piecewise method, the nodes are the breaks
     starts: Array | None = None  # for an antiderivative: start + (t − break) · series
-    beyond: Beyond | None = None  # where a side is of the kind "own"
+    beyond: Beyond | None = None  # where a side is of the kind "rational"
     traits: Traits = field(default=Traits(), metadata=STATIC)
     outside: Outside = field(default=FREE, metadata=STATIC)
     period: float | None = field(default=None, metadata=STATIC)

@@ -76,7 +76,7 @@ def _is_polynomial(
         return np.abs(chebyshev.chebval(u, lower) + top * u**nu - values).max()
 
     rounding = 16 * eps * (1 + abs(centre) / radius * np.ptp(y))
-    # The middles alone would not do: with equal slopes at its ends, a piece crosses its chord there.
+    # The middles alone would not do: a piece with equal end slopes crosses its chord there.
     fractions = np.array([0.2, 0.5, 0.8])
     between = breaks[:-1, None] + np.diff(breaks)[:, None] * fractions
     curve = chebyshev.chebval(2 * fractions - 1, series.T)

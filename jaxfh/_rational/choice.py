@@ -1,4 +1,4 @@
-"""The default weights: a ladder of candidates, and the rule that picks one from the nodes."""
+"""The weights of method="rational": a ladder of candidates, and the rule that picks one."""
 
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ def suspects(w: AnyWeights[A], stretches: int = _STRETCHES) -> A:
 def probes(w: AnyWeights[A]) -> tuple[A, A]:
     """Rows of intervals, and for each row a fraction of the way through them.
 
-    The first row is the middles of the suspects. The other rows decide where the default is
+    The first row is the middles of the suspects. The other rows decide where the choice is
     the paper's weights, so a change to them would change results.
     """
     xp, first, n = namespace(w.x), suspects(w), len(_gaps(w))
@@ -100,6 +100,8 @@ _FEW_NODES = 20
 
 def degrees(scheme: Scheme) -> list[int]:
     """The degree on each rung. Rung 0 has the paper's weights, and the others are balanced."""
+    if scheme.method is None:  # the default goes on to the local curve instead
+        return [scheme.d, scheme.d]
     lower = (8, 6, 4) if scheme.e else (8, 6, 3, 1)
     return [scheme.d, scheme.d, *(d for d in lower if d < scheme.d)]
 
@@ -110,6 +112,8 @@ def options(scheme: Scheme, rung: Index | None) -> tuple[Flag, Index]:
         return bool(scheme.balanced), scheme.d
     if isinstance(rung, int):
         return rung > 0, degrees(scheme)[rung]
+    if len(degrees(scheme)) == 2:  # no rung lowers the degree, which so stays static
+        return rung > 0, scheme.d
     return rung > 0, take(np.array(degrees(scheme), np.int32), rung)
 
 

@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxfh._axes.arrangement import Permutation
 from jaxfh._axes.axis import Axis
+from jaxfh._axes.probes import Rows
 from jaxfh._curves.curve import Traits
-from jaxfh._curves.extrapolation import FREE
+from jaxfh._curves.extrapolation import TANGENTS
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, take, widest_dtype
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, widest_dtype
 from jaxfh._engine.pytrees import cached
 from jaxfh._engine.sharding import around, jit_auto, spec_of
 from jaxfh._engine.unstable import at_source
@@ -20,7 +21,7 @@ from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import Choices, Scheme
-from jaxfh._method import PROBED, NodeSet, Samples, Tabulated, values_at, warn
+from jaxfh._method import NodeSet, Samples, Tabulated, values_at, warn
 from jaxfh._pieces.polynomial import Beyond
 from jaxfh._rational import choice, conditioning, quotient, tabulation
 from jaxfh._rational.kernels import ladder
@@ -79,7 +80,7 @@ class RationalNodes(NodeSet[Barycentric]):
         scheme = self.settled()
         rung = self.prepared(self.x.dtype).rung if scheme.balanced is None else None
         balanced, d = choice.options(scheme, rung)
-        return {"d": d, "e": scheme.e, "balanced": balanced}
+        return {"method": "rational", "d": d, "e": scheme.e, "balanced": balanced}
 
     def settled(self) -> Scheme:
         if self.scheme.balanced is not None or is_traced(self.x):
@@ -99,23 +100,20 @@ class RationalNodes(NodeSet[Barycentric]):
         if not is_traced(self.x) and (message := self._ill_conditioning()):
             warn(message)
 
-    def amplifying(self) -> np.ndarray:
-        if len(self.x) < 3 or self._ill_conditioning():  # of which there has been a warning
-            return super().amplifying()
-        w = self.host().w
-        intervals = np.unique(choice.suspects(w, 16))
-        shifts = np.diff(w.axis.edges)[intervals, None] * PROBED
-        return quotient.basis(w, quotient.Place(intervals.repeat(len(PROBED)), shifts.ravel()))
+    def may_stray(self) -> bool:
+        return True
 
-    def warn_of_values(self, y: HostOrDevice, axis: int) -> None:
-        if is_traced(self.x, y) or self._ill_conditioning():
-            return
-        w, kept = self.host().w, self._cache if self.reused else {}  # the probes are large
-        with np.errstate(all="ignore"):
-            if at := cached(kept, "probes", (), lambda: conditioning.probes(w)):
-                columns = take(arrays.to_columns(on_host(y), axis, np.float64), self.host().order)
-                if text := conditioning.of_values(w, at, columns, y.dtype.kind == "c", self.name):
-                    warn(text)
+    def amplifying(self) -> tuple[np.ndarray, Rows] | None:
+        if len(self.x) < 3 or self._ill_conditioning():  # of which there has been a warning
+            return None
+        w = self.host().w
+        gaps = np.diff(w.axis.edges)
+
+        def basis(intervals: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+            return quotient.basis(w, quotient.Place(intervals, gaps[intervals] * fractions))
+
+        stretches = int(np.clip(2**15 // len(w.x), 4, 128))
+        return np.unique(choice.suspects(w, stretches)), basis
 
 
 def _of(w: Weights) -> RationalNodes:
@@ -156,7 +154,7 @@ def weights(
 
 
 def evaluate(t: Numbers, w: Weights, y: Numbers, *, nu: int = 0) -> Array:
-    """The rational interpolant at t, from existing weights.
+    """The rational interpolant at t, from existing weights. Outside the nodes it is the tangent.
 
     Args:
         t: Real queries, of any shape.
@@ -187,4 +185,4 @@ def evaluate(t: Numbers, w: Weights, y: Numbers, *, nu: int = 0) -> Array:
 def _from_weights(t: Array, w: Weights, y: Array, nu: int) -> Array:
     dtype = arrays.working_dtype(t, w.x, y)
     line = from_paper(w) if w.x.dtype == dtype else _of(w).prepared(dtype).w
-    return values_at(t, Barycentric(line.axis, w.order, line), Samples(y), nu, 0, FREE)
+    return values_at(t, Barycentric(line.axis, w.order, line), Samples(y), nu, 0, TANGENTS)

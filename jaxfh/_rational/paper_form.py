@@ -6,21 +6,22 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxfh._curves.extrapolation import Outside, Side
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import Flag, dot, is_traced, namespace, nan_unless, on_device, take
+from jaxfh._engine.arrays import Flag, dot, is_traced, namespace, nan_unless, on_device
 from jaxfh._engine.pytrees import Frozen
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._inputs.options import Scheme
 from jaxfh._method import NodeSet
-from jaxfh._pieces.integrals import times
 from jaxfh._pieces.polynomial import Pieces
 from jaxfh._rational import choice, weights
 from jaxfh._rational.kernels.dispatch import Barycentric, interpolant
 from jaxfh._rational.weights import OnLine
 
 _QUADRATURE_POINTS = 64
+_CONTINUED = Outside((Side("rational"), Side("rational")))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,55 +106,19 @@ class Continuation(NamedTuple):
 
     def __call__(self, p: Pieces, orders: range, t: Array) -> list[Array]:
         valid = nan_unless(jnp.isfinite(p.series[0, 0]), t.dtype)
-        out = interpolant(from_paper(self.w), p.y, plain_only=True)(t, orders)
+        out = interpolant(from_paper(self.w), p.y, _CONTINUED, plain_only=True)(t, orders)
         return [a * valid for a in out]
 
-    def at_one(self, p: Pieces, t: Array) -> Array:
-        """By a loop over the nodes. Both sums have factors that keep them in range."""
-        w, y, (e, d), n = self.w, p.y[:, 0], self.w.zeta.shape, len(self.w.x) - 1
-
-        def add_term(j: Array, sums: Array) -> Array:
-            at = t + 0 * j.astype(t.dtype)  # or XLA would move parts out of the loop
-            weight, cleared = take(w.xi, j), jnp.ones_like(t)
-            sides = (w.zeta, j, 0, 1), (w.eta, j - (n + 1 - d), n, n - 1)
-            for table, column, end, beside in sides if e else ():
-                # Horner's rule in h/u, times (u · per)^e, which removes the pole at the end node.
-                u, inside = at - w.x[end], jnp.clip(column, 0, d - 1)
-                per, share = 1 / jnp.maximum(abs(u), abs(at - w.x[beside])), jnp.zeros_like(t)
-                for i in reversed(range(e)):
-                    share += take(table, (i, inside)) * (u * per) ** (e - 1 - i)
-                    share *= w.h * per
-                share, cleared = jnp.where(column == inside, share * cleared, 0), (u * per) ** e
-                weight = weight * cleared + share
-            outside = at - jnp.clip(at, w.x[0], w.x[n])
-            term = weight / weights.even_size(d, d) * (outside / (at - take(w.x, j)))
-            return sums + lax.complex(term * take(y, j), term)
-
-        start = np.zeros((), np.result_type(t.dtype, np.complex64))
-        sums = lax.fori_loop(jnp.int32(0), jnp.int32(n + 1), add_term, start)
-        return sums.real / sums.imag + 0 * p.series[0, 0, 0]
-
     def integral(self, p: Pieces, above: Array, u: Array, v: Array) -> list[Array]:
-        """By Gauss–Legendre in log(1 + distance/gap).
-
-        To infinity it diverges if r is heading away from 0 as far out as it can be trusted. If
-        not, nothing is known.
-        """
-        line, end = from_paper(self.w), jnp.where(above, p.breaks[-1], p.breaks[0])
-        gap = -jnp.where(above, line.units[1], line.units[0])
-        endless = jnp.isinf(v).astype(u.dtype) - jnp.isinf(u).astype(u.dtype)
-        u, v = (jnp.where(endless != 0, end, t) for t in (u, v))
+        """By Gauss–Legendre in log(1 + distance/gap). It is NaN if r has no digits at a limit."""
+        units = from_paper(self.w).units
+        end = jnp.where(above, p.breaks[-1], p.breaks[0])
+        gap = -jnp.where(above, units[1], units[0])
         origin = gap + (u - end)
         reach = jnp.log1p((v - u) / origin)[..., None]
+
         abscissae, shares = np.array(np.polynomial.legendre.leggauss(_QUADRATURE_POINTS), u.dtype)
         grown = jnp.expm1(reach * (abscissae + 1) / 2)
-        steps = np.array([[0, 1 / 16]], u.dtype) + (8 if u.dtype == np.float64 else 2)
-        points = u[:, None] + origin[:, None] * grown, end[:, None] + gap[:, None] * steps
-        (values,) = self(p, range(1), jnp.concatenate(points, 1))
+        (values,) = self(p, range(1), u[:, None] + origin[:, None] * grown)
         widths = origin[:, None] * reach * shares / 2 * (1 + grown)
-        out = dot(widths[:, None], values[:, :-2])[:, 0]
-
-        value, farther, gap = lax.stop_gradient((values[:, -2], values[:, -1], gap[:, None]))
-        limit = times(jnp.sign(value) * jnp.sign(gap), jnp.full_like(value, jnp.inf))
-        known = (jnp.sign(value) * jnp.sign(farther - value) >= 0) | (endless[:, None] == 0)
-        return [out + times(endless[:, None], limit) * nan_unless(known, u.dtype)]
+        return [dot(widths[:, None], values)[:, 0]]

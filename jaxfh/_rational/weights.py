@@ -123,6 +123,12 @@ def _balancing_factors(x: A, omegas: A, k: Index, h: A) -> A:
     return take(sizes, xp.maximum(degree, 0)) / xp.where(degree < 0, 1, norm)
 
 
+def balanced_omegas(x: A, found: A, k: Index, h: A) -> A:
+    """The balanced ω, from those that were `found` in any unit for each window."""
+    d = found.shape[-2] - 1
+    return found * _for_each_omega(_balancing_factors(x, found, k, h), d)
+
+
 def omegas(x: A, d: int, h: A, balanced: Flag, k: Index, omega: Omega[A] = omega) -> A:
     """The ω of the nodes on the last axis of x: the paper's in the unit h, or balanced."""
     if balanced is False or x.shape[-1] == 1:
@@ -130,7 +136,7 @@ def omegas(x: A, d: int, h: A, balanced: Flag, k: Index, omega: Omega[A] = omega
     xp = namespace(x)
     units = xp.where(balanced, _window_units(x, d, h), h)
     found = omega(distances(x, d), k, _for_each_omega(1 / units, d))
-    return found * _for_each_omega(xp.where(balanced, _balancing_factors(x, found, k, h), 1), d)
+    return xp.where(balanced, balanced_omegas(x, found, k, h), found)
 
 
 # Scaling.

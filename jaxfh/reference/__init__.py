@@ -6,12 +6,19 @@ others follow docs/method.md. It shares no code with the rest of the package.
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _local, _rational
 
 __all__ = ["interp"]
+
+# The Lebesgue constants up to which jaxfh keeps the paper's weights: by default, and with
+# method="rational".
+_DEFAULT_LIMIT = 22.0
+_RATIONAL_LIMIT = 1e3
 
 
 def _checked(name: str, value: ArrayLike) -> np.ndarray:
@@ -75,11 +82,12 @@ def interp(
     y: ArrayLike,
     *,
     slopes: ArrayLike | None = None,
-    method: str = "rational",
+    method: str | None = None,
     d: int | None = None,
     e: int | None = None,
     balanced: bool | None = None,
     period: float | None = None,
+    extrapolate: Literal[True, "rational"] = True,
 ) -> np.ndarray:
     """The interpolant at t, in plain NumPy and double precision.
 
@@ -91,11 +99,12 @@ def interp(
         x: Real nodes in any order, of shape (n+1,).
         y: Real or complex values, with the nodes on the first axis.
         slopes: dy/dx at the nodes, of the shape of y, for "adaptive" and "local".
-        method: "rational", "adaptive", "local", "monotone" or "linear".
+        method: "rational", "adaptive", "local", "monotone" or "linear". None is the first.
         d: The degree of the local polynomials.
         e: The extra polynomials at each end, for the rational method.
         balanced: Whether to balance the rational weights.
         period: A static number, which makes the curve periodic.
+        extrapolate: True for the tangents outside the nodes, or "rational" for the blend itself.
 
     Returns:
         A NumPy array of shape `t.shape + y.shape[1:]`.
@@ -116,7 +125,13 @@ def interp(
         if method not in ("local", "adaptive") or np.shape(slopes) != y.shape:
             raise ValueError("slopes needs the shape of y, and method = 'local' or 'adaptive'.")
         y = np.stack([y, _checked("slopes", slopes)], 1)
-    automatic = d is None and e is None and balanced is None
+    continues = extrapolate is not True
+    if continues and (extrapolate != "rational" or method not in (None, "rational")):
+        raise ValueError("extrapolate must be True, or 'rational' with that method.")
+    limit = None
+    if d is None and e is None and balanced is None:
+        limit = _DEFAULT_LIMIT if method is None and not continues else _RATIONAL_LIMIT
+    method = "rational" if method is None else method
     d, e = _degrees(len(x), method, d, e, balanced, period)
     if method == "monotone" and y.dtype.kind == "c":
         raise TypeError("y is complex, but method = 'monotone' needs an order. Pass real values.")
@@ -136,8 +151,12 @@ def interp(
         raise ValueError("x must be distinct, and x and y finite. Remove the samples that are not.")
 
     if method == "rational":
-        balanced = None if automatic else bool(balanced)
-        out = _rational.interp(flat, x, columns, d, e, balanced, period)
+        inside = flat if continues or period is not None else np.clip(flat, x[0], x[-1])
+        out = _rational.interp(inside, x, columns, d, e, bool(balanced), period, limit)
+        for end, beyond in (0, flat < inside), (-1, flat > inside):
+            if beyond.any():
+                slope = _rational.end_slope(end, x, columns, d, e, bool(balanced))
+                out[beyond] += (flat[beyond, None] - x[end]) * slope
     else:  # the two parts of complex values are channels of their own
         parts = np.ascontiguousarray(columns, np.result_type(columns, float)).view(float)
         parts = parts.reshape(len(x), 1 + (slopes is not None), -1)

@@ -46,7 +46,8 @@ def test_the_same_nodes_are_built_once_and_writing_to_them_is_noticed(builds, me
 def test_options_and_types_are_told_apart():
     y = np.cos(40 * X)
     for options in {}, {"d": 1}, {"d": 8}, {"d": 8, "e": 0}, {"period": 1.1}, {"method": "local"}:
-        expected = jaxfh.reference.interp(1.01, X, y, **options)
+        chosen = jaxfh.Interpolator(X, y, **options).chosen
+        expected = jaxfh.reference.interp(1.01, X, y, **options | chosen)
         assert_allclose(jaxfh.interp(1.01, X, y, **options), expected, rtol=1e-13, atol=0)
     with pytest.raises(TypeError, match="d must be an integer"):
         jaxfh.interp(1.01, X, y, d=True)
@@ -61,9 +62,9 @@ def test_every_call_warns_at_its_own_line():
         with pytest.warns(jaxfh.ConditioningWarning, match="ill-conditioned") as caught:
             jaxfh.interp(1.3, np.geomspace(1, 1e6, 42), X, d=12)
         assert caught[0].filename == __file__
-        jaxfh.interp(1.3, x, x)
+        jaxfh.interp(1.3, x, x, method="rational")
         with pytest.warns(jaxfh.ConditioningWarning, match="strays"):
-            jaxfh.interp(1.3, x, np.sin(x / 30).round(2))
+            jaxfh.interp(1.3, x, np.sin(x / 30).round(2), method="rational")
 
 
 def test_the_least_recently_used_nodes_go_first(builds, monkeypatch):

@@ -50,7 +50,7 @@ def test_accuracy_on_jittered_and_graded_nodes():
         r = jaxfh.Interpolator(x, np.exp(np.sin(x)), period=P)
         assert_allclose([r(T), r.tabulate()(T)], [np.exp(np.sin(T))] * 2, atol=1e-11, rtol=0)
         assert_array_equal(r(x[:40]), r.y[:40])
-    assert r.chosen == {"d": 12, "e": 0, "balanced": True}
+    assert r.chosen == {"method": "rational", "d": 12, "e": 0, "balanced": True}
 
 
 def test_any_order_any_turn_and_a_closed_table_eager_and_traced():
@@ -210,7 +210,8 @@ def test_at_the_seam_and_far_away(x, period, queries):
     y = np.sin(frequency * x.astype(float) + 1).astype(x.dtype)
     t = np.r_[-near, near, period - near, period + near, 1e6 + 0.5, 5e7, -5e7, 1e30].astype(queries)
     phase, bound = frequency * np.fmod(t.astype(float), period) + 1, 3e3 * np.finfo(x.dtype).eps
-    r, g = jaxfh.Interpolator(x, y, period=period), jaxfh.GridInterpolator((x,), y, period=period)
+    r = jaxfh.Interpolator(x, y, period=period)
+    g = jaxfh.GridInterpolator((x,), y, method="rational", period=period)
     table, spline = r.tabulate(), g.tabulate(8)
     for f in r, table, lambda t, nu: spline((t,), (nu,)):
         value, slope = f(t, 0), f(t, 1) / frequency
@@ -225,7 +226,7 @@ def test_at_the_seam_and_far_away(x, period, queries):
 
 def test_the_reference_sees_a_gap_across_the_seam():
     x = np.arange(30) + 0.3 * np.sin(np.arange(30))
-    assert jaxfh.Interpolator(x, x, period=40).chosen["balanced"]
+    assert jaxfh.Interpolator(x, x, period=40).chosen["method"] == "local"
     with pytest.raises(ValueError, match="does not choose"):
         jaxfh.reference.interp(7.5, x, x, period=40)
 

@@ -125,7 +125,7 @@ def test_observations_far_beyond_the_nodes_warn(options):
 def test_an_error_says_that_t_lies_beyond_the_nodes():
     x, t = np.linspace(0, 10, 101), np.linspace(0, 15, 600)
     with pytest.raises(ValueError, match=r"singular.*t lies beyond the nodes"):
-        jaxfh.fit(x, t, np.sin(t))
+        jaxfh.fit(x, t, np.sin(t), extrapolate="rational")
     with pytest.raises(ValueError, match=r"no value beside.*t lies beyond the nodes"):
         jaxfh.fit_covariance(x, t + 5, sigma=1)
     with pytest.warns(jaxfh.ConditioningWarning, match="t lies beyond the nodes"):

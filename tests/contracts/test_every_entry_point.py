@@ -235,7 +235,7 @@ def test_debug_nans_reports_a_nan(name):
 def test_debug_modes_report_what_a_kernel_itself_makes():
     r = jaxfh.Interpolator([0, 1], [0, 1e300])
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="nan"):
-        r(np.inf)
+        jaxfh.Interpolator([0, 1], [0, 1], period=2)(np.inf)
     with jax.debug_infs(True), pytest.raises(FloatingPointError, match="inf"):
         r(1e9)
 

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.quick
 
 ROOT = Path(jaxfh.__file__).parent
 LAYERS = ["engine", "inputs", "axes", "curves", "pieces", "method", "local", "rational"]
-LAYERS += ["api", "grids", "calibration"]
+LAYERS += ["automatic", "api", "grids", "calibration"]
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(path.read_bytes())
     for path in [ROOT / "_method.py", *ROOT.glob("_*/**/*.py")]
@@ -52,14 +52,15 @@ def test_no_imports_form_a_circle():
 def test_only_the_registry_knows_the_methods():
     """Others may name the default, and no code compares a method with a name.
 
-    "linear" is also a way to extrapolate, and a kind of reader.
+    "linear" and "rational" are also ways to extrapolate, and the first is a kind of reader.
     """
     for module in MODULES:
         if folder(module) in LAYERS[-3:] and module != "jaxfh._api.registry":
-            assert not {"local", "rational"} & {*map(folder, imports(module))}, module
+            assert not {"local", "rational", "automatic"} & {*map(folder, imports(module))}, module
         for node in ast.walk(MODULES[module]):
             if isinstance(node, ast.Compare):
-                names = {*METHODS} - ({"linear"} if "method" not in ast.unparse(node) else set())
+                others = set() if "method" in ast.unparse(node) else {"linear", "rational"}
+                names = {*METHODS} - others - {None}
                 assert not {getattr(a, "value", None) for a in ast.walk(node)} & names, module
 
 

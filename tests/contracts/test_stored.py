@@ -31,7 +31,7 @@ CASES = {
         3.375,
     ),
     "grid": (
-        lambda r: jaxfh.GridInterpolator((r.x, [0, 1]), np.outer(r.y, [0, 2])),
+        lambda r: jaxfh.GridInterpolator((r.x, [0, 1]), np.outer(r.y, [0, 2]), method="rational"),
         lambda g: g([1.5, 0.5]),
         3.375,
     ),
@@ -41,7 +41,7 @@ CASES = {
 SINCE_0_2 = {
     "derivative": (lambda r: r.derivative(), lambda f: f([1.5, 9]), [6.75, 0]),
     "filled": (
-        lambda r: jaxfh.Interpolator(r.x, r.y, extrapolate=(0.0, np.inf)),
+        lambda r: jaxfh.Interpolator(r.x, r.y, method="rational", extrapolate=(0.0, np.inf)),
         lambda r: r([-1, 1.5, 9]),
         [0, 3.375, np.inf],
     ),
@@ -51,16 +51,20 @@ SINCE_0_2 = {
         3.375,
     ),
     "periodic": (
-        lambda r: jaxfh.Interpolator(r.x, r.y, period=6).tabulate(),
+        lambda r: jaxfh.Interpolator(r.x, r.y, method="rational", period=6).tabulate(),
         lambda table: table([8, -1]),
         [8, 125],
     ),
     "spline": (
         lambda r: jaxfh.GridInterpolator(
-            (r.x, [0, 1]), np.outer(r.y, [1, 1]), period=(None, 2), extrapolate=[(7.0, True), True]
+            (r.x, [0, 1]),
+            np.outer(r.y, [1, 1]),
+            method="rational",
+            period=(None, 2),
+            extrapolate=[(7.0, True), True],
         ).tabulate(),
         lambda table: table([[1.5, 4.5], [-1, 0], [6, 0]]),
-        [3.375, 7, 216],
+        [3.375, 7, 200],
     ),
 }
 
@@ -160,6 +164,13 @@ def test_pickles_and_saved_leaves(release, name):
     with np.load(STORED / f"{release}.npz") as saved:
         leaves = [saved[key] for key in saved if key.startswith(name)]
     assert_allclose(use(jax.tree.unflatten(structure, leaves)), expected, rtol=1e-13, atol=0)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_stored_defaults_stay_rational_and_follow_their_tangents(release):
+    grid = pickled(release)["grid"]
+    assert grid.chosen["method"] == ("rational", "rational")
+    assert_allclose(grid([7, 0.5]), 125 + 2 * 75, rtol=1e-12, atol=0)
 
 
 @pytest.mark.parametrize("release", RELEASES)

@@ -150,7 +150,7 @@ def test_strict_modes_beyond_the_core():
         jax.numpy_rank_promotion("raise"),
         jax.checking_leaks(),
     ):
-        r = jaxfh.fit(x, t, t**2, d=4, e=2)
+        r = jaxfh.fit(x, t, t**2, d=4, e=2, extrapolate="rational")
         assert_allclose(
             jax.jit(lambda r: r.tabulate()(t + 0.5))(r), (t + 0.5) ** 2, rtol=1e-13, atol=0
         )

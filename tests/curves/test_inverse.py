@@ -67,7 +67,11 @@ def test_derivatives_in_x_and_y_and_through_a_scan():
 
 @pytest.mark.parametrize(
     ("mode", "expected", "slopes"),
-    [(("clamp", "linear"), [1, 4], [0, -1 / 6]), ((0.0, True), [np.nan] * 2, [np.nan] * 2)],
+    [
+        (("clamp", "linear"), [1, 4], [0, -1 / 6]),
+        (True, [0.5, 4], [-1 / 2, -1 / 6]),
+        ((0.0, "rational"), [np.nan] * 2, [np.nan] * 2),
+    ],
 )
 def test_beyond_the_range_of_falling_values(mode, expected, slopes):
     r = jaxfh.Interpolator([1, 2, 3], [-1, -4, -9], extrapolate=mode)
@@ -180,8 +184,15 @@ def test_a_flat_point_moves_only_with_the_nodes(make):
 def test_the_end_of_the_range_to_rounding_is_inside(dtype):
     x, eps = np.linspace(0, 1, 41, dtype=dtype), np.finfo(dtype).eps
     v = dtype([0, 1, -eps, 1 + 2 * eps, -1000 * eps, 1 + 1000 * eps])
-    line, density = (jaxfh.Interpolator(x, y) for y in (x, 1 + 0 * x))
+    line, density = (jaxfh.Interpolator(x, y, extrapolate=False) for y in (x, 1 + 0 * x))
     for f in line, line.tabulate(), density.antiderivative():
         assert_allclose(f.inverse(v), [0, 1, 0, 1, np.nan, np.nan], rtol=0, atol=4 * eps)
     # Near a small end of values that span decades, rounding is that of the small values.
     assert np.isnan(line.with_values(np.exp(20 * x)).inverse(0.9))
+
+
+def test_a_rational_tangent_that_is_flat_or_turns_back_gets_nowhere():
+    x = np.linspace(0, 1, 9)
+    for y in x**2, (x - 0.03) ** 2:
+        r = jaxfh.Interpolator(x, y)
+        assert np.isnan([r.inverse(-1.0), r.tabulate().inverse(-1.0)]).all()

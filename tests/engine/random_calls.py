@@ -105,7 +105,11 @@ def draw(rng, **fixed):
     count = 27 if route == "even table" else pick("count", 5, 14, 21, 27)
     d = pick("d", *range(min(count, 6 if route == "even table" else 9)))
     given = {"d": d, "e": pick("e", *range(min(d, 4) + 1)), "balanced": pick("", False, True)}
-    options = {} if pick("automatic", route != "even table", False, False) else given
+    options = (
+        {"method": "rational"} if pick("automatic", route != "even table", False, False) else given
+    )
+    if "method" in options and route in CURVES and pick("default", True, False):
+        options = {}
     if not rational:
         options = {"method": method, "d": pick("degree", 2, 3, 4, 7, 12)}
         options |= {"d": 1} if method == "linear" else {}
@@ -151,6 +155,7 @@ def draw(rng, **fixed):
     return call
 
 
+CURVES = "interp", "table", "inverse", "lebesgue"
 METHODS = {
     "lebesgue": ["rational", "local"],
     "grid table": [*NODES][1:],  # which are exact
@@ -246,7 +251,16 @@ def in_order(x, scheme):
 def rational(scheme, x, y):
     w = choice.build(x, scheme)
     y = w.axis.merged(y)
-    return lambda t: quotient.basis(w, quotient.place(w, t)) @ y
+
+    def between(t):
+        return quotient.basis(w, quotient.place(w, t)) @ y
+
+    def with_tangents(t):
+        end = jnp.where(t < x[0], x[0], jnp.where(t > x[-1], x[-1], t))
+        value, slope = jax.jvp(between, (end,), (jnp.ones_like(end),))
+        return value + slope * (t - end)[:, None]
+
+    return between if scheme.period else with_tangents
 
 
 def piecewise(scheme, x, y):
@@ -380,6 +394,10 @@ def by_formula(call, inputs, cotangent, tangents):
     return members, float(lebesgue)
 
 
+def is_rational(call):
+    return call.options.get("method") == "rational"
+
+
 def errors(call, rng, kernels=()):
     """Each result's distance from the plain formula over its bound, and the kernels that ran."""
     inputs = arrays(call, rng)
@@ -402,7 +420,7 @@ def errors(call, rng, kernels=()):
         moves = i and {*call.wrt} & {*names} & {*"tx"}
         order = call.nu + bool(moves)
         # The bounds of docs/limits.md, beside the size of the result.
-        in_pieces = "table" in call.route or "method" in call.options
+        in_pieces = "table" in call.route or not ("e" in call.options or is_rational(call))
         bound = 450 * 100.0**order if in_pieces else 20 * 8.0**order
         bound *= np.finfo(dtype).eps * lebesgue * max(np.abs(expected).max(), 1)
         found.append(float(np.abs(result - expected).max() / bound))

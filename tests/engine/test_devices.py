@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -56,17 +57,19 @@ def with_gradients(f, arguments):
 
 @pytest.mark.parametrize(("batch", "channels"), [((), 1), ((), 64), ((16,), 1)])
 def test_export(batch, channels):
-    f = jax.vmap(jaxfh.interp) if batch else jaxfh.interp
+    rational = partial(jaxfh.interp, method="rational")
     shapes = (*batch, 2**20), (*batch, 1025), (*batch, 1025, channels)
-    for g in f, with_gradients(f, (0, 1, 2)):
-        assert_exports(g, *shapes, loops=channels > 1)
+    for method in rational, jaxfh.interp:
+        f = jax.vmap(method) if batch else method
+        for g in f, with_gradients(f, (0, 1, 2)):
+            assert_exports(g, *shapes, loops=channels > 1 or method is not rational)
 
 
 def test_tables_and_grids_export():
     x = np.linspace(0, 1, 31, dtype=np.float32)
 
     def uses(t, y):
-        g = jaxfh.GridInterpolator((x, x), y[:, None] * y[None])
+        g = jaxfh.GridInterpolator((x, x), y[:, None] * y[None], method="rational")
         return jaxfh.Interpolator(x, y).tabulate()(t) + g((t, t)) + g.tabulate()((t, t))
 
     assert_exports(with_gradients(uses, (0, 1)), (5000,), (31,))

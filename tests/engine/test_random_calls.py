@@ -18,7 +18,7 @@ BATCH = {"queries": 37, "batch": (7,), "mapped": "txy", "FEW_PAIRS": 2**6}
 # What to fix in a call, and the kernels that it must then reach.
 AIMS = {
     "one query": (
-        ONE | {"wrt": "y", "automatic": True},
+        ONE | {"wrt": "y", "automatic": True, "default": False},
         [
             "_rational.kernels.matrix.value",
             "_rational.kernels.matrix.gradient_in_y",
@@ -43,11 +43,19 @@ AIMS = {
         ],
     ),
     "accelerator": (
-        BATCH | {"wrt": "xy", "cpu": False, "automatic": True, "narrow": "txy"},
+        BATCH | {"wrt": "xy", "cpu": False, "automatic": True, "default": False, "narrow": "txy"},
         [
             "_rational.kernels.forward.derivatives REDUCED",
             "_rational.kernels.backward.gradients REDUCED",
             "_rational.kernels.ladder._all_at_once",
+        ],
+    ),
+    "the default": (
+        BATCH | {"wrt": "txy", "automatic": True, "default": True, "narrow": ""},
+        [
+            "_automatic.deciding.on_a_line",
+            "_automatic.either._LocalIfWanted.forward",
+            "_automatic.either._LocalIfWanted.vjp",
         ],
     ),
     "cells": (

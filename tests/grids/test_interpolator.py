@@ -10,7 +10,7 @@ import jaxfh
 
 U, V = exact.nodes("jittered", 14), exact.nodes("equispaced", 6)
 VALUES = exact.noise(15, 7)
-G = jaxfh.GridInterpolator((U, V), VALUES)
+G = jaxfh.GridInterpolator((U, V), VALUES, method="rational")
 
 
 def rows(t, x, d, e):
@@ -61,7 +61,9 @@ def test_gradients_in_the_leaves():
     assert_allclose(
         gradient.axes[0] @ direction, expected, rtol=0, atol=exact.tolerance(U, 12, 4, 1)
     )
-    assert np.isnan(jax.jit(lambda u: jaxfh.GridInterpolator((u, V), VALUES)(point))(U // 1))
+    assert np.isnan(
+        jax.jit(lambda u: jaxfh.GridInterpolator((u, V), VALUES, method="rational")(point))(U // 1)
+    )
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
@@ -73,7 +75,8 @@ def test_a_traced_value_that_is_not_finite_spoils_its_channel_alone(bad):
 
 
 @pytest.mark.parametrize(
-    ("mode", "expected"), [(True, 13.5), (False, np.nan), ("clamp", 6), ("linear", 12)]
+    ("mode", "expected"),
+    [("rational", 13.5), (True, 12), (0.5, 0.5), (False, np.nan), ("clamp", 6), ("linear", 12)],
 )
 def test_extrapolation(mode, expected):
     x = np.arange(3)
@@ -85,7 +88,10 @@ def test_extrapolation(mode, expected):
     ("call", "message"),
     [
         (lambda: jaxfh.GridInterpolator((U, V), VALUES.T), "values has shape"),
-        (lambda: jaxfh.GridInterpolator((U, V // 1), VALUES), r"axes\[1\] has a repeated"),
+        (
+            lambda: jaxfh.GridInterpolator((U, V // 1), VALUES, method="rational"),
+            r"axes\[1\] has a repeated",
+        ),
         (lambda: jaxfh.GridInterpolator((U, V), VALUES * np.nan), r"values\[0, 0\]"),
         (lambda: jaxfh.GridInterpolator((U, V), VALUES, d=8), r"d = 8.*axes\[1\]"),
         (lambda: jaxfh.GridInterpolator((U, V), VALUES, e=[1]), "e has 1 entries"),
@@ -108,7 +114,7 @@ def test_warning_names_the_axis():
 
 @pytest.mark.parametrize(("shape", "count"), [((64, 64), 10**6), ((32, 32, 32), 10**5)])
 def test_memory(shape, count):
-    g = jaxfh.GridInterpolator([np.arange(n) for n in shape], np.zeros(shape))
+    g = jaxfh.GridInterpolator([np.arange(n) for n in shape], np.zeros(shape), method="rational")
     gradient = jax.jit(jax.value_and_grad(lambda values, p: (g.with_values(values)(p) ** 2).sum()))
     compiled = gradient.lower(g.values, jax.ShapeDtypeStruct((count, len(shape)), float)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 200e6

@@ -218,7 +218,9 @@ def test_a_table_that_would_be_too_large_is_refused():
 @pytest.mark.quick
 @pytest.mark.parametrize("method", ["rational", "local", ("linear", "local", "local")])
 def test_a_grid_that_strays_warns(method):
-    with pytest.warns(jaxfh.ConditioningWarning, match=r'between 0 and 1.6.*method="adaptive"'):
+    with pytest.warns(
+        jaxfh.ConditioningWarning, match=r'values strays: at 0\.\d+, 0.02, 0.98 .*method="adaptive"'
+    ):
         jaxfh.GridInterpolator([EVEN] * 3, FLOOR, method=method)
 
 

@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 import jaxfh
 
 U, V = np.linspace(0, 1, 24), np.geomspace(2, 0.5, 20)
-G = jaxfh.GridInterpolator((U, V), np.sin(3 * U[:, None] + V))
+G = jaxfh.GridInterpolator((U, V), np.sin(3 * U[:, None] + V), extrapolate="rational")
 TABLE = G.tabulate()
 POINTS = np.random.default_rng(0).uniform([0, 0.5], [1, 2], (200, 2))
 
@@ -36,7 +36,9 @@ def test_deviation_measures_the_distance_and_falls_with_oversample():
 
 def test_three_dimensions_beside_the_cubic_spline_and_smooth_to_fourth_order():
     x = np.linspace(0, 1, 32)
-    table = jaxfh.GridInterpolator((x,) * 3, np.sin(7 * sum(np.ix_(x, x, x)))).tabulate()
+    table = jaxfh.GridInterpolator(
+        (x,) * 3, np.sin(7 * sum(np.ix_(x, x, x))), method="rational"
+    ).tabulate()
     points = np.abs(exact.noise(200, 3))
     waves = CubicSpline(x, np.exp(7j * x))(points).prod(1)  # the tensor spline of a product
     truth = np.sin(7 * points.sum(1))
@@ -49,7 +51,7 @@ def test_four_dimensions_of_few_nodes_with_complex_channels_in_float32():
     axes = [np.float32(a) for a in ([0, 1], [0, 0.3, 1], [1, 0.5, 0], [0, 1])]
     values = np.complex64(exact.noise(2, 3, 3, 2, 2) + 1j * exact.noise(2, 3, 3, 2, 2, seed=1))
     g, points = (
-        jaxfh.GridInterpolator(axes, values, extrapolate="clamp"),
+        jaxfh.GridInterpolator(axes, values, method="rational", extrapolate="clamp"),
         np.float32(exact.noise(9, 9, 4)),
     )
     got = g.tabulate(1)(points)
@@ -60,13 +62,14 @@ def test_four_dimensions_of_few_nodes_with_complex_channels_in_float32():
 @pytest.mark.parametrize(
     ("mode", "expected"),
     [
-        ((7.0, "linear"), [7, 7, 7, 3 * 3, 0.5]),
-        ([(True, 5.0), (False, "clamp")], [np.nan, 1.5, np.nan, 5, 0.5]),
+        ([(7.0, "linear")] * 2, [7, 7, 7, 3 * 3, 0.5]),
+        ([(True, 5.0), (False, "clamp")], [np.nan, 0, np.nan, 5, 0.5]),
+        ([("rational", 5.0), (False, "clamp")], [np.nan, 1.5, np.nan, 5, 0.5]),
     ],
 )
 def test_extrapolation(mode, expected):
     x = np.linspace(0, 1, 4)
-    g = jaxfh.GridInterpolator((x, x), np.outer(x**2, 1 + x), extrapolate=mode)
+    g = jaxfh.GridInterpolator((x, x), np.outer(x**2, 1 + x), method="rational", extrapolate=mode)
     points = np.array([[-1, -1], [-1, 0.5], [2, -1], [2, 2], [0.5, 1]])
     for grid in g, g.tabulate():
         assert_allclose(grid(points), expected, rtol=0, atol=1e-11)
@@ -81,7 +84,7 @@ def test_many_points_of_which_some_are_outside():
 @pytest.mark.parametrize("closed", [False, True])
 def test_a_periodic_axis(closed):
     angle = np.linspace(0, 2 * np.pi, 33)[: 32 + closed]
-    options = {"period": (None, 2 * np.pi), "extrapolate": False}
+    options = {"method": "rational", "period": (None, 2 * np.pi), "extrapolate": False}
     g = jaxfh.GridInterpolator((U, angle), np.outer(U, np.cos(angle)), **options)
     points = np.c_[np.linspace(0, 1.01, 30), np.linspace(-9, 9, 30)]
     expected = np.where(points[:, 0] > 1, np.nan, points[:, 0] * np.cos(points[:, 1]))
@@ -103,7 +106,7 @@ def test_built_under_jit_vmap_and_grad():
 
 def test_refusals():
     x = np.arange(300)
-    g = jaxfh.GridInterpolator((x, x, x[:40]), np.zeros((300, 300, 40)))
+    g = jaxfh.GridInterpolator((x, x, x[:40]), np.zeros((300, 300, 40)), method="rational")
     with pytest.raises(ValueError, match=r"1201 × 1201 × 161.*1\.7 GiB.*smaller oversample"):
         g.tabulate(4)
     for oversample in 0, 1.5:

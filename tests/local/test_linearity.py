@@ -101,7 +101,7 @@ def test_a_grid_and_its_exact_table(extrapolate):
     u, v = np.r_[0, 0, np.cumsum(rng.uniform(0.2, 1, 18))], np.r_[0:4, 3:9, 8, 8][::-1]
     values, ts = rng.normal(size=(20, 12, 2)), [wild.queries(rng, np.sort(x), 12) for x in (u, v)]
     points = np.stack(np.meshgrid(*ts, indexing="ij"), -1)
-    g = jaxfh.GridInterpolator((u, v), values, extrapolate=extrapolate, **LOCAL)
+    g = jaxfh.GridInterpolator((u, v), values, extrapolate=[extrapolate] * 2, **LOCAL)
     table = pickle.loads(pickle.dumps(g.tabulate()))
 
     held = [
@@ -130,7 +130,9 @@ def test_a_grid_with_both_methods_and_a_period():
 
     def both(axes, values):
         options = {"method": ("rational", "local", "local"), "period": (None, 2 * np.pi, None)}
-        g = jaxfh.GridInterpolator(axes, values, d=(5, 12, 12), **options)
+        g = jaxfh.GridInterpolator(
+            axes, values, d=(5, 12, 12), extrapolate=["rational", True, True], **options
+        )
         assert g.chosen["method"] == options["method"]
         return g(points), g.tabulate()(points)
 

@@ -19,10 +19,9 @@ def quadrature(x, y, d, e, a, b):
 
 
 @pytest.mark.parametrize(("kind", "d", "e"), [("jittered", 8, 4), ("random", 1, 0)])
-@pytest.mark.filterwarnings("ignore:The uneven nodes")
 def test_integrals(kind, d, e):
     x, y = exact.nodes(kind, 12), exact.noise(13)
-    r = jaxfh.Interpolator(x, y, d=d, e=e)
+    r = jaxfh.Interpolator(x, y, d=d, e=e, extrapolate="rational")
     for a, b in np.array([(x[0], x[-1]), (0.31, 0.77), (x[0] - 0.2, x[-1] + 0.1)]):
         expected = quadrature(x, y, d, e, a, b)
         for got in r.integrate(a, b), -r.tabulate().integrate(b, a):
@@ -34,7 +33,8 @@ def test_integrals(kind, d, e):
 
 
 @pytest.mark.parametrize(
-    ("mode", "expected"), [(True, 64 / 3), (False, np.nan), ("clamp", 56 / 3), ("linear", 62 / 3)]
+    ("mode", "expected"),
+    [("rational", 64 / 3), (True, 62 / 3), (False, np.nan), ("clamp", 56 / 3), ("linear", 62 / 3)],
 )
 def test_integrals_outside_with_channels(mode, expected):
     r = jaxfh.Interpolator([2, 0, 1], [[9, 1, 4], [9j, 1j, 4j]], axis=1, extrapolate=mode)
@@ -116,9 +116,9 @@ def test_far_and_infinite_limits(mode, level, far, endless):
     assert_allclose(got, [far, endless, -endless, 0], rtol=1e-11, atol=0)
 
 
-def test_the_rational_function_to_infinity():
-    r = jaxfh.Interpolator(X, np.stack([PARABOLA, 0 * X, np.exp(-X)], 1))
-    assert_array_equal(r.integrate(0, np.inf), [-np.inf, 0, np.nan])
+def test_the_rational_function_has_no_integral_to_infinity():
+    r = jaxfh.Interpolator(X, np.stack([PARABOLA, 0 * X, np.exp(-X)], 1), extrapolate="rational")
+    assert np.isnan(r.integrate(0, np.inf)).all()
 
 
 def test_short_stretches_keep_their_digits():
@@ -172,6 +172,6 @@ def test_roots_of_the_derivatives_of_polynomials(kind):
 
 
 def test_an_interpolant_that_misses_a_line_has_its_own_inflections():
-    r, t = jaxfh.Interpolator(X, X, d=0), np.linspace(1, 3, 20_001)
+    r, t = jaxfh.Interpolator(X, X, d=0, extrapolate="rational"), np.linspace(1, 3, 20_001)
     changes = t[np.flatnonzero(np.diff(np.sign(r(t + 1e-6, 2))))]
     assert_allclose(r.derivative(2).roots(), changes, rtol=0, atol=2e-4)

@@ -1,6 +1,7 @@
-"""Balanced weights and the automatic choice: against their definition, and beside the spline."""
+"""Balanced weights and their choice: against their definition, and beside the spline."""
 
 import warnings
+from functools import partial
 
 import exact
 import jax
@@ -13,6 +14,8 @@ import jaxfh
 from jaxfh._inputs.options import Scheme
 from jaxfh._rational import choice, quotient
 
+rational = partial(jaxfh.Interpolator, method="rational")
+interp = partial(jaxfh.interp, method="rational")
 U = np.linspace(0, 1, 100)
 FAMILIES = {
     "even": lambda rng: U,
@@ -41,6 +44,11 @@ def over_the_spline(got, x, f):
     return np.abs(got - f(t)).max() / np.abs(CubicSpline(x, f(x))(t) - f(t)).max()
 
 
+def weights_of(r):
+    """What it has `chosen`, less the method's name, which `jit` could not return."""
+    return {name: option for name, option in r.chosen.items() if name != "method"}
+
+
 def saturating(x):
     return np.sqrt(x) / (1 + x)
 
@@ -54,7 +62,6 @@ def saturating(x):
         ("jittered", 1, 1, 1),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The uneven nodes")
 def test_against_multiple_precision(kind, n, d, e):
     x, y, options = exact.nodes(kind, n), exact.noise(n + 1), {"d": d, "e": e, "balanced": True}
     t = exact.hard_queries(x)
@@ -80,7 +87,7 @@ def test_on_even_nodes_it_is_the_papers():
     ],
 )
 def test_beside_the_spline(x, f, limit):
-    r = jaxfh.Interpolator(x, f(x))
+    r = rational(x, f(x))
     assert over_the_spline(jaxfh.reference.interp(between(x), x, f(x), **r.chosen), x, f) < limit
     assert over_the_spline(r(between(x)), x, f) < limit
     assert (r.d, r.e, r.balanced) == (12, 4, None)
@@ -93,13 +100,13 @@ def test_families_eager_and_traced():
     t = np.stack([between(row) for row in x])
 
     def traced(t, x):
-        r = jaxfh.Interpolator(x[::-1], jax.numpy.sin(9 * x[::-1]))
-        return r(t), r.chosen
+        r = rational(x[::-1], jax.numpy.sin(9 * x[::-1]))
+        return r(t), weights_of(r)
 
     values, chosen = jax.jit(jax.vmap(traced))(t, x)
     for i, (name, _) in enumerate(cases):
-        r = jaxfh.Interpolator(x[i], np.sin(9 * x[i]))
-        assert r.chosen == {key: column[i] for key, column in chosen.items()}
+        r = rational(x[i], np.sin(9 * x[i]))
+        assert weights_of(r) == {key: column[i] for key, column in chosen.items()}
         assert_allclose(values[i], r(t[i]), rtol=0, atol=1e-8 if name == "random" else 1e-13)
         assert over_the_spline(values[i], x[i], lambda x: np.sin(9 * x)) < limits.get(name, 0.1)
     assert {*zip(chosen["d"].tolist(), chosen["balanced"].tolist(), strict=True)} >= {
@@ -120,7 +127,7 @@ def test_the_papers_weights_stay_exactly_where_they_are_well_conditioned(name):
                 if seed < 4
                 else choice.estimate(choice.build(x, Scheme(d, 4, False)))
             )
-        assert jaxfh.Interpolator(x, x).chosen["balanced"] == (not constant <= 1e3)
+        assert rational(x, x).chosen["balanced"] == (not constant <= 1e3)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -136,7 +143,7 @@ def test_it_reproduces_polynomials_in_any_unit(name):
 @pytest.mark.parametrize("count", [3, 6, 9, 13])
 def test_few_nodes_over_three_decades(count):
     x = np.logspace(0, 3, count)
-    r = jaxfh.Interpolator(x, np.log(x))
+    r = rational(x, np.log(x))
     assert (
         over_the_spline(jaxfh.reference.interp(between(x), x, np.log(x), **r.chosen), x, np.log) < 3
     )
@@ -145,11 +152,14 @@ def test_few_nodes_over_three_decades(count):
 @pytest.mark.quick
 def test_gradient_in_the_nodes_on_a_lower_rung():
     x, y = exact.nodes("logarithmic", 24), exact.noise(25)
-    t, direction, r = exact.hard_queries(x), x * exact.noise(25, seed=1), jaxfh.Interpolator(x, y)
-    assert r.chosen == {"d": 8, "e": 4, "balanced": True}
-    got = jax.jit(jax.jacrev(lambda x: jaxfh.interp(t, x, y)))(x) @ direction
+    t, direction, r = exact.hard_queries(x), x * exact.noise(25, seed=1), rational(x, y)
+    assert weights_of(r) == {"d": 8, "e": 4, "balanced": True}
+    got = jax.jit(jax.jacrev(lambda x: interp(t, x, y)))(x) @ direction
     assert_allclose(
-        got, exact.derivative_in_nodes(t, x, y, direction=direction, **r.chosen), rtol=0, atol=1e-11
+        got,
+        exact.derivative_in_nodes(t, x, y, direction=direction, **weights_of(r)),
+        rtol=0,
+        atol=1e-11,
     )
 
 
@@ -159,7 +169,7 @@ def test_everything_in_float32_over_nine_decades():
     exactly = saturating(t.astype(float))
 
     def uses(x):
-        r = jaxfh.Interpolator(x, y)
+        r = rational(x, y)
         return r(t), r.tabulate()(t), r(t, 1) * t
 
     with jax.enable_x64(False):
@@ -170,7 +180,7 @@ def test_everything_in_float32_over_nine_decades():
         assert_allclose([values, tabled], [exactly] * 2, rtol=0, atol=2e-6)
         assert_allclose(slopes, exactly * (0.5 - t / (1 + t)), rtol=0, atol=3e-4)
     assert_allclose(jaxfh.evaluate(t, jaxfh.weights(x), y), exactly, rtol=0, atol=2e-6)
-    assert_allclose(jaxfh.Interpolator(x, y).solve(0.4), [0.25, 4], rtol=1e-5, atol=0)
+    assert_allclose(rational(x, y).solve(0.4), [0.25, 4], rtol=1e-5, atol=0)
 
 
 def test_public_weights_and_the_functions_follow_the_choice():
@@ -180,24 +190,25 @@ def test_public_weights_and_the_functions_follow_the_choice():
     w = jaxfh.weights(x)
     assert (w.d, w.e) == (12, 4)
     assert_allclose(jaxfh.evaluate(t, w, y), rows @ y, rtol=0, atol=1e-13)
-    assert_allclose(jaxfh.basis(t, x), rows, rtol=0, atol=1e-13)
-    assert_allclose(jaxfh.lebesgue_function(t, x), np.abs(rows).sum(1), rtol=1e-12, atol=0)
-    assert_allclose(jaxfh.fit(x, t, rows @ y).y, y, rtol=0, atol=1e-11)
+    assert_allclose(jaxfh.basis(t, x, method="rational"), rows, rtol=0, atol=1e-13)
+    assert_allclose(
+        jaxfh.lebesgue_function(t, x, method="rational"), np.abs(rows).sum(1), rtol=1e-12, atol=0
+    )
+    assert_allclose(jaxfh.fit(x, t, rows @ y, method="rational").y, y, rtol=0, atol=1e-11)
     with pytest.raises(ValueError, match="chosen"):
-        jaxfh.reference.interp(t, x, y)
+        jaxfh.reference.interp(t, x, y, method="rational")
 
 
 @pytest.mark.usefixtures("kernel")
 class TestWithFloat64Off:
-    @pytest.mark.filterwarnings("ignore:The uneven nodes")  # twelve such nodes miss log x
     def test_the_choice_is_the_same_under_jit(self):
         gaps = np.random.default_rng(0).lognormal(0, 1.5, (15, 12))
         x = np.float32([np.logspace(0, 13, 12), *np.cumsum(gaps, 1)])
         t = np.float32([between(row) for row in x])
 
         def results(t, x):
-            r = jaxfh.Interpolator(x, jax.numpy.log(x))
-            return r(t), r.chosen
+            r = rational(x, jax.numpy.log(x))
+            return r(t), weights_of(r)
 
         with jax.enable_x64(False):
             values, chosen = jax.jit(jax.vmap(results))(t, x)
@@ -210,8 +221,8 @@ class TestWithFloat64Off:
         x, y = np.logspace(0, 13, 12, dtype=np.float32), np.float32(exact.noise(12))
         t, direction = np.float32(between(x)[::3]), x * exact.noise(12, seed=1)
         with jax.enable_x64(False):
-            chosen = jaxfh.Interpolator(x, y).chosen
-            gradient = jax.jit(jax.grad(lambda x: jaxfh.interp(t, x, y).sum()))(x)
+            chosen = weights_of(rational(x, y))
+            gradient = jax.jit(jax.grad(lambda x: interp(t, x, y).sum()))(x)
         expected = exact.derivative_in_nodes(t, x, y, direction=direction, **chosen).sum()
         assert_allclose(np.asarray(gradient) @ direction, expected, rtol=1e-4, atol=0)
 

@@ -48,8 +48,8 @@ def test_lebesgue_constant_of_few_nodes():
         np.delete(np.arange(5000), range(3210, 3216)),
     ],
 )
-def test_the_default_needs_no_warning(x, recwarn):
-    assert jaxfh.Interpolator(x, x).chosen["balanced"]
+def test_the_choice_of_weights_needs_no_warning(x, recwarn):
+    assert jaxfh.Interpolator(x, x, method="rational").chosen["balanced"]
     assert not recwarn.list
 
 
@@ -77,10 +77,10 @@ def test_warning_sees_the_poles_of_balanced_weights():
     assert exact.lebesgue_estimate(x, **remedy(caught)) < 1e8
 
 
-def test_the_default_warns_where_nothing_helps():
+def test_it_warns_where_nothing_helps():
     x = np.sort(np.r_[np.arange(30.0), 11 + 1e-14])
     with pytest.warns(jaxfh.ConditioningWarning, match="almost coincide"):
-        jaxfh.Interpolator(x, x)
+        jaxfh.Interpolator(x, x, method="rational")
 
 
 @pytest.mark.parametrize("kind", ["equispaced", "jittered", "one-missing"])

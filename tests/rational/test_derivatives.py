@@ -25,7 +25,6 @@ def check(got, expected, nu):
     [("equispaced", 40, 12, 4), ("jittered", 14, 12, 11), ("chebyshev", 20, 3, 0)],
 )
 @pytest.mark.parametrize("nu", range(4))
-@pytest.mark.filterwarnings("ignore:The uneven nodes")
 def test_nu(kind, n, d, e, nu):
     x, y = exact.nodes(kind, n), exact.noise(n + 1)
     t = exact.hard_queries(x)

@@ -1,7 +1,8 @@
-"""The warning that uneven nodes and rough values have ruined the rational curve."""
+"""The warning that rough values have ruined a curve or a grid."""
 
 import re
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ import jaxfh
 
 pytestmark = pytest.mark.quick
 
+rational = partial(jaxfh.Interpolator, method="rational")
 GAP = np.r_[0.0:90, 110:200]
 EXACT = 15 + 5 * np.sin(GAP / 30)
 ROUNDED = EXACT.round(2)
@@ -19,10 +21,10 @@ CHANNELS = np.stack([1e6 * EXACT, EXACT + 1j * ROUNDED])[:, ::-1]
 
 def test_the_warning_shows_the_place_and_the_remedy_at_the_users_line():
     with pytest.warns(jaxfh.ConditioningWarning, match='method="adaptive"') as caught:
-        r = jaxfh.Interpolator(GAP, ROUNDED)
+        r = rational(GAP, ROUNDED)
     (warning,) = caught
     t, value = map(float, re.search(r"at (\S+) it is (\S+),", str(warning.message)).groups())
-    assert (t, warning.filename) == (99.5, __file__)
+    assert 89 < t < 110 and warning.filename == __file__
     assert value == pytest.approx(float(r(t)), rel=0.01, abs=0)
     assert abs(jaxfh.interp(t, GAP, ROUNDED, method="adaptive") - 14.13) < 0.1
     assert abs(value - 14.13) > 10
@@ -31,11 +33,13 @@ def test_the_warning_shows_the_place_and_the_remedy_at_the_users_line():
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: jaxfh.Interpolator(GAP[::-1], CHANNELS, axis=1),
-        lambda: jaxfh.Interpolator(np.float32(GAP), np.float32(ROUNDED), period=200),
-        lambda: jaxfh.Interpolator(GAP, np.maximum(EXACT, 17)),
-        lambda: jaxfh.GridInterpolator(([0, 1], GAP), [EXACT, ROUNDED]),
-        lambda: jax.make_jaxpr(lambda t: jaxfh.interp(t, GAP, ROUNDED))(1.0),
+        lambda: rational(GAP[::-1], CHANNELS, axis=1),
+        lambda: rational(np.float32(GAP), np.float32(ROUNDED), period=200),
+        lambda: rational(np.arange(60), np.random.default_rng(0).normal(size=60), e=0),
+        lambda: jaxfh.GridInterpolator([GAP[:20]] * 2, np.eye(20), method="local"),
+        lambda: rational(GAP, np.maximum(EXACT, 17)),
+        lambda: jaxfh.GridInterpolator(([0, 1], GAP), [EXACT, ROUNDED], method="rational"),
+        lambda: jax.make_jaxpr(lambda t: jaxfh.interp(t, GAP, ROUNDED, method="rational"))(1.0),
     ],
 )
 def test_rough_values_warn_everywhere(call):
@@ -50,12 +54,12 @@ def test_a_thin_spike_warns_and_names_a_method_that_works(gap, period):
     f = (lambda t: np.sin(2 * np.pi / period * t) / 3) if period else (lambda t: t)
     y = f(x) + 1e-3 * (x > 1)
     with pytest.warns(jaxfh.ConditioningWarning, match="strays") as caught:
-        jaxfh.Interpolator(x, y, period=period)
+        rational(x, y, period=period)
     (method,) = re.findall(r'method="(\w+)"', str(caught[0].message))
     assert np.abs(jaxfh.interp(t, x, y, method=method, period=period) - f(t)).max() < 0.01
     with pytest.warns(jaxfh.ConditioningWarning, match=f'method="{method}"'):
-        jaxfh.GridInterpolator((x,), y, period=period)
-    jaxfh.Interpolator(x, f(x), period=period)  # without the step, it is quiet
+        jaxfh.GridInterpolator((x,), y, method="rational", period=period)
+    rational(x, f(x), period=period)  # without the step, it is quiet
 
 
 def test_what_stays_quiet():
@@ -66,9 +70,21 @@ def test_what_stays_quiet():
     noise = 1e-15 * rng.normal(size=len(GAP))
     tables += [(GAP, y, {}) for y in (EXACT + 1j * noise, np.c_[noise + 1j * EXACT, EXACT])]
     for x in even, np.float32(even), even.round(5):
-        tables += [(x, rng.normal(size=60), options) for options in ({}, {"e": 0})]
+        tables += [(x, rng.normal(size=60), {})]
     tables += [(x, np.sin(6 * x), {}) for x in np.sort(rng.random((10, 60)))]
     with warnings.catch_warnings(record=True, action="always") as caught:
         for x, y, options in tables:
-            jaxfh.Interpolator(x, y, **options)
+            rational(x, y, **options)
     assert [str(w.message) for w in caught] == []
+
+
+@pytest.mark.parametrize("period", [None, 2.02])
+def test_a_plain_call_warns_only_of_a_step_between_nodes_that_almost_coincide(period):
+    x = np.r_[np.linspace(0, 1, 50), np.linspace(1 + 1e-9, 2, 50)]
+    y = np.sin(2 * np.pi / 2.02 * x)
+    with pytest.warns(jaxfh.ConditioningWarning, match='almost coincide.*method="monotone"'):
+        jaxfh.Interpolator(x, y + 1e-3 * (x > 1), period=period)
+    with warnings.catch_warnings(action="error"):
+        jaxfh.Interpolator(x, y, period=period)
+        jaxfh.Interpolator(GAP, ROUNDED)
+        jaxfh.GridInterpolator((GAP, GAP), np.outer(ROUNDED, ROUNDED))

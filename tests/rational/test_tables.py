@@ -28,7 +28,6 @@ def between(x):
         (np.arange(2101), 0, 0),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The uneven nodes")
 def test_white_noise(x, d, e):
     r, t = jaxfh.Interpolator(x, np.sign(exact.noise(len(x))), d=d, e=e), between(x)
     bound = 1e-13 * exact.lebesgue_estimate(x[:41] * 1.0, d, e)
@@ -76,13 +75,15 @@ def test_traced_values_on_even_nodes_keep_their_digits(x):
 
 def test_traced_nodes_are_right_or_nan():
     x = np.stack([X, np.r_[X[:5], X[4] + 1e-7, X[6:]]])
-    tables = jax.jit(jax.vmap(lambda x: jaxfh.Interpolator(x, Y, d=0).tabulate()))(x)
+    tables = jax.jit(
+        jax.vmap(lambda x: jaxfh.Interpolator(x, Y, d=0, extrapolate="rational").tabulate())
+    )(x)
     t = np.r_[-1, between(X)]
     good, bad = jax.vmap(lambda table: table(t))(tables)
-    assert_allclose(good, jaxfh.interp(t, X, Y, d=0), rtol=0, atol=1e-13)
+    assert_allclose(good, jaxfh.interp(t, X, Y, d=0, extrapolate="rational"), rtol=0, atol=1e-13)
     assert np.isnan(bad).all()
     with pytest.warns(jaxfh.ConditioningWarning, match="strays"):
-        r = jaxfh.Interpolator(x[1], Y, d=0)
+        r = jaxfh.Interpolator(x[1], Y, d=0, extrapolate="rational")
     assert_allclose(r.tabulate()(t), r(t), rtol=0, atol=1e-13 * exact.lebesgue_estimate(x[1], 0, 0))
 
 

@@ -53,7 +53,6 @@ def test_reference_against_multiple_precision(kind, n, d, e):
 
 
 @pytest.mark.parametrize("d", [0, 3, 8])
-@pytest.mark.filterwarnings("ignore:The uneven nodes")
 def test_classic_agrees_with_scipy(d):
     x, y = exact.nodes("jittered", 30), exact.noise(31)
     t, scipy = np.linspace(x[0], x[-1], 200), FloaterHormannInterpolator(x, y, d=d)
@@ -136,7 +135,6 @@ def test_extreme_values(size, channels):
     assert_allclose(got, expected, rtol=0, atol=exact.tolerance(x, 12, 4))
 
 
-@pytest.mark.filterwarnings("ignore:The uneven nodes")
 def test_nodes_over_sixty_decades():
     x, y = np.logspace(-60, 0, 121), exact.noise(121)
     t = np.sqrt(x[1:] * x[:-1])
@@ -152,11 +150,11 @@ def test_many_nodes():
 def test_basis(nu):
     x, order = exact.nodes("jittered", 20), np.random.default_rng(0).permutation(21)
     t, y = exact.hard_queries(x), exact.noise(21)
-    got = jaxfh.basis(t, x[order], nu=nu) @ y[order]
+    got = jaxfh.basis(t, x[order], method="rational", nu=nu) @ y[order]
     assert_allclose(
         got, exact.derivative(t, x, y, 12, 4, nu), rtol=0, atol=exact.tolerance(x, 12, 4, nu)
     )
-    assert_array_equal(jaxfh.basis(x[order], x[order]), np.eye(21))
+    assert_array_equal(jaxfh.basis(x[order], x[order], method="rational"), np.eye(21))
 
 
 @pytest.mark.parametrize("nu", [0, 1, 2])
@@ -166,7 +164,8 @@ def test_extrapolation(nu):
     held, within = p.deriv(nu)(inside), t == inside
     tangent = [held + p.deriv()(inside) * (t - inside), held, held * within][nu]
     for mode, expected in [
-        (True, p.deriv(nu)(t)),
+        ("rational", p.deriv(nu)(t)),
+        (True, tangent),
         (False, np.where(within, held, np.nan)),
         ("clamp", held * (within | (nu == 0))),
         ("linear", tangent),

@@ -1,15 +1,17 @@
 """The rational interpolant and its Lebesgue function as operations: which kernel serves a call."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._curves.curve import Curve, Derivatives
-from jaxfh._curves.extrapolation import FREE, Outside, continued
+from jaxfh._curves.extrapolation import FREE, Outside, clip, continued
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import Index, dot, power_of_two, static_size, total
 from jaxfh._engine.operation import Kernel, Named, Names, Operation, Workload
@@ -17,7 +19,7 @@ from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, as_primitive, b
 from jaxfh._engine.sizes import matrix_tile
 from jaxfh._engine.workarounds import materialise_pair
 from jaxfh._method import Prepared
-from jaxfh._rational import quotient
+from jaxfh._rational import ends, quotient
 from jaxfh._rational.kernels import backward, cells, forward, matrix
 from jaxfh._rational.kernels.forward import anchor_factor
 from jaxfh._rational.kernels.fractions import Style
@@ -64,6 +66,10 @@ def _basis_at(w: AnyWeights, at: Place, orders: range) -> list[Array]:
     return [w.axis.merged(a, -1) for a in rows]
 
 
+def _gradient_in_y(out: list[Array], t: Array, w: OnLine, **_: Array) -> Named:
+    return {"y": matrix.gradient_in_y(w, t, out[0])}
+
+
 @dataclass(frozen=True)
 class _Interpolant(Derivatives):
     """Derivatives of r at t + shift, from the weights w and the values y.
@@ -77,6 +83,7 @@ class _Interpolant(Derivatives):
     with_reciprocal: bool = False  # as a further result, which has no derivatives
     plain_only: bool = False  # for a call that runs too seldom to repay a longer compilation
     for_cells: bool = False  # for the calls that cells make, which must be sums
+    straight: Outside = FREE  # the sides on which it follows the tangent
 
     def results(self, t: Array, y: Array, **_: object) -> list[ShapeDtypeStruct]:
         values = [ShapeDtypeStruct(y.shape[1:], y.dtype)] * len(self.orders)
@@ -98,7 +105,13 @@ class _Interpolant(Derivatives):
                 out.append(anchor_factor(w, at) / total(quotient.terms(w, at)))
             return out
 
-        return Kernel(function, matrix_tile(y.shape[0], work.cpu))
+        return self._kernel(function, matrix_tile(y.shape[0], work.cpu))
+
+    def _kernel(self, function: Callable[..., list[Array]], tile: float = math.inf) -> Kernel:
+        return Kernel(partial(ends.with_tangents, function, self.orders, self.straight), tile)
+
+    def _vjp_kernel(self, function: Callable[..., Named], wrt: Names, tile: float) -> Kernel:
+        return Kernel(partial(ends.gradients_with_tangents, function, wrt, self.straight), tile)
 
     def _in_cells(self, work: Workload, w: AnyWeights, channels: int, named: Named) -> bool:
         if self.with_reciprocal or self.plain_only or self.for_cells or named.keys() != {"t"}:
@@ -111,7 +124,13 @@ class _Interpolant(Derivatives):
         def sums(leaves: Named, t: Array, shift: Array | None) -> list[Array]:
             moved = {name.removeprefix("w."): a for name, a in leaves.items() if name != "y"}
             plain_only = shift is not None and len(w.x) <= sizes.FEW_CELLS
-            operation = _Interpolant(self.orders, shift is not None, plain_only, for_cells=True)
+            operation = _Interpolant(
+                self.orders,
+                with_reciprocal=shift is not None,
+                plain_only=plain_only,
+                for_cells=True,
+                straight=self.straight if shift is None else FREE,  # samples lie within the nodes
+            )
             queries = {"t": t} if shift is None else {"t": t, "shift": shift}
             return bind(operation, queries, w=w._replace(**moved), y=leaves.get("y", y))
 
@@ -128,7 +147,7 @@ class _Interpolant(Derivatives):
         values = self.orders == range(1) and "shift" not in queries and not self.with_reciprocal
         channels, style = y.shape[1], _style(work, w, y.shape[1], values)
         if values and work.single and _has_kernels(work, w, channels):
-            return Kernel(lambda t, w, y, **_: [matrix.value(w, y, t)])
+            return self._kernel(lambda t, w, y, **_: [matrix.value(w, y, t)])
         if self._in_cells(work, w, channels, queries):
             return Kernel(self._from_cells, cells.tile(y.shape[0], gradient=False))
         if self.plain_only or style is None:
@@ -144,7 +163,7 @@ class _Interpolant(Derivatives):
             return out
 
         tile = sizes.QUERIES * (8 if values and channels == 1 else 1)  # by their temporaries
-        return Kernel(function, tile if work.cpu else math.inf)
+        return self._kernel(function, tile if work.cpu else math.inf)
 
     def vjp(self, work: Workload, wrt: Names, w: AnyWeights, y: Array, **q: Array) -> Kernel | None:
         channels, style = y.shape[1], _style(work, w, y.shape[1])
@@ -154,11 +173,12 @@ class _Interpolant(Derivatives):
             return None
         small = work.single or not _is_large(work, w)
         if wrt == {"y"} and "shift" not in q and small and _has_kernels(work, w, channels):
-            return Kernel(lambda out, t, w, **_: {"y": matrix.gradient_in_y(w, t, out[0])})
+            return self._vjp_kernel(_gradient_in_y, wrt, math.inf)
         if self.plain_only or style is None:
             return None
         tile = max(1, sizes.QUERIES // (channels if work.members == 1 else 8 * channels))
-        return Kernel(partial(backward.gradients, wrt, style), tile if work.cpu else math.inf)
+        sums = partial(backward.gradients, wrt, style)
+        return self._vjp_kernel(sums, wrt, tile if work.cpu else math.inf)
 
     def _keeps_reciprocal(self, call: JVPCall) -> bool:
         """Whether the tangents are those of y alone, for so many values that it saves time."""
@@ -186,10 +206,29 @@ class _Interpolant(Derivatives):
         return values, tangents
 
 
-def interpolant(w: AnyWeights, y: Array, plain_only: bool = False) -> Curve:
+@dataclass(frozen=True)
+class _ExtendedCurve(Curve):
+    """The operation follows the tangents itself, and this adds the other rules for the ends."""
+
+    outside: Outside
+
+    def __call__(self, t: Array, orders: range, **shift: Array) -> list[Array]:
+        w = self.tables["w"]
+
+        def at(t: Array, orders: range) -> list[Array]:
+            return Curve.__call__(self, t, orders, **shift)
+
+        out = continued(at, t, w.x, orders, self.outside)
+        return ends.with_digits(out, w, t, self.outside)
+
+
+def interpolant(
+    w: AnyWeights, y: Array, outside: Outside = FREE, plain_only: bool = False
+) -> Curve:
     """r, for sorted real y of shape (n+1, channels)."""
-    operation = _Interpolant(range(1), plain_only=plain_only)
-    return Curve(operation, {"w": _with_constant_scales(w), "y": y}, w.x)
+    straight, others = outside.split("linear")
+    operation = _Interpolant(range(1), plain_only=plain_only, straight=straight)
+    return _ExtendedCurve(operation, {"w": _with_constant_scales(w), "y": y}, others)
 
 
 @dataclass(frozen=True)
@@ -220,14 +259,24 @@ class Barycentric(Prepared):
     rung: Index | None = None  # of the automatic choice; None where the caller chose
 
     def curve(self, y: Array, outside: Outside = FREE, seldom: bool = False) -> Curve:
-        return replace(interpolant(self.w, y, plain_only=seldom), outside=outside)
+        return interpolant(self.w, y, outside, plain_only=seldom)
 
     def basis(self, t: Array, orders: range, outside: Outside = FREE) -> list[Array]:
         def at(t: Array, orders: range) -> list[Array]:
             many = static_size(t.size) > sizes.FEW_POINTS
             return _basis_at(self.w, quotient.place(self.w, t, many=many), orders)
 
-        return continued(at, t, self.x, orders, outside)
+        end_slopes = partial(ends.slopes_of_basis, cast(OnLine, self.w))
+        rows = continued(at, t, self.x, orders, outside, end_slopes=end_slopes)
+        return ends.with_digits(rows, self.w, t, outside)
 
     def lebesgue(self, t: Array, shift: Array, outside: Outside = FREE) -> Array:
-        return as_primitive(_amplification, queries={"t": t, "shift": shift}, w=self.w)[0]
+        inside = clip(t, self.x) if outside.has("linear") else t
+        (out,) = as_primitive(_amplification, queries={"t": inside, "shift": shift}, w=self.w)
+        if not outside.has("linear"):
+            return out
+        on_tangents = ends.lebesgue_of_tangents(cast(OnLine, self.w), t)
+        return jnp.where(outside.mask(t, self.x, "linear"), on_tangents, out)
+
+    def lebesgue_beyond(self, t: Array, outside: Outside) -> Array:
+        return ends.lebesgue_beyond(self.w, t, outside)

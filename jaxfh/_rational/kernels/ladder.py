@@ -40,10 +40,14 @@ def _omega_jvp(store: bool, primals: PyTree, tangents: PyTree) -> tuple[Array, A
     return omega, -omega * dot(jnp.asarray((b >= 0) & (b <= k), omega.dtype), relative)
 
 
+def faster_omega(work: Workload, x: Array) -> weights.Omega:
+    """The copy of `weights.omega` that suits this call."""
+    return partial(_omega, work.cpu and work.members * len(x) > sizes.FEW_NODES)
+
+
 def on_rung(work: Workload, scheme: Scheme, x: Array, rung: Array | None = None) -> AnyWeights:
     """`choice.build`, with the faster ω."""
-    store = work.cpu and work.members * len(x) > sizes.FEW_NODES
-    return choice.build(x, scheme, rung, partial(_omega, store))
+    return choice.build(x, scheme, rung, faster_omega(work, x))
 
 
 def members_per_tile(work: Workload, x: Array) -> float:
@@ -188,14 +192,21 @@ class _Choose(WithTangents):
         return out, [*given.jvp_in_tables(Build(self.scheme)), None]
 
 
-def build_weights(x: Array, scheme: Scheme) -> tuple[AnyWeights, Array | None]:
-    """The weights of sorted nodes, and their rung if the choice is automatic."""
+def weights_from(operation: Operation, x: Array, scheme: Scheme) -> tuple[AnyWeights, list[Array]]:
+    """The weights of sorted nodes, from results that start as those of `Build`; and the rest."""
     nodes, kind = x, OnLine if scheme.period is None else OnCircle
     if scheme.period is not None and x.dtype == jnp.float32:
         # A closing repeat that was rounded down must still be a whole period on in float64.
         margin = resolution(x, scheme.period, x.dtype)
         nodes = x.at[-1].add(jnp.where(x[-1] + margin / 2 >= x[0] + scheme.period, margin, 0))
+    results = bind(operation, {}, x=nodes)
+    count = len(kind._fields) - 1
+    return kind(x, *results[:count]), results[count:]
+
+
+def build_weights(x: Array, scheme: Scheme) -> tuple[AnyWeights, Array | None]:
+    """The weights of sorted nodes, and their rung if the choice is automatic."""
     if scheme.balanced is not None:
-        return kind(x, *bind(Build(scheme), {}, x=nodes)), None
-    *leaves, rung = bind(_Choose(scheme), {}, x=nodes)
-    return kind(x, *leaves), rung
+        return weights_from(Build(scheme), x, scheme)[0], None
+    w, (rung,) = weights_from(_Choose(scheme), x, scheme)
+    return w, rung

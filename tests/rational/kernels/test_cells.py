@@ -18,6 +18,7 @@ pytestmark = [
 
 EVEN = np.linspace(0, 1, 21)
 PAPER = {"d": 6, "e": 2}
+CONTINUED = PAPER | {"extrapolate": "rational"}
 
 
 @pytest.fixture
@@ -68,7 +69,7 @@ def test_values_and_their_transpose(calls, x, options, count):
 def test_poles_close_beside_a_node(calls, dtype, gap):
     x = np.r_[-12:0, 0, gap, 2 * gap, 1:16].astype(dtype)
     points = (gap * np.array([-38, -2, -400, 3, 40, 500])).astype(dtype)
-    r, t = jaxfh.Interpolator(x, 0 * x), np.resize(points, 600)
+    r, t = jaxfh.Interpolator(x, 0 * x, method="rational"), np.resize(points, 600)
     f = jax.jit(lambda y: r.with_values(y)(t)[:6])
     expected = jaxfh.reference.interp(points, x, np.eye(30), **r.chosen)
     size = np.abs(expected).sum(1, keepdims=True)  # each query has its own Lebesgue function
@@ -95,12 +96,14 @@ def test_derivatives_in_queries_and_nodes(calls):
     x, y, direction = exact.nodes("jittered", 20), exact.noise(21), exact.noise(21, seed=1)
     points = np.r_[exact.hard_queries(x), x[-1] + 0.01]
     t, cotangent = np.tile(points, 20), exact.noise(20, len(points))
-    slope_and_curvature = jax.jvp(lambda t: jaxfh.interp(t, x, y, nu=1, **PAPER), (t,), (t**0,))
+    slope_and_curvature = jax.jvp(lambda t: jaxfh.interp(t, x, y, nu=1, **CONTINUED), (t,), (t**0,))
     for nu, got in enumerate(slope_and_curvature, 1):
         expected = exact.derivative(points, x, y, nu=nu, **PAPER)
         assert_allclose(got[: len(points)], expected, atol=exact.tolerance(x, 6, 2, nu), rtol=0)
 
-    gradient = jax.jit(jax.grad(lambda x: jaxfh.interp(t, x, y, **PAPER) @ cotangent.ravel()))(x)
+    gradient = jax.jit(jax.grad(lambda x: jaxfh.interp(t, x, y, **CONTINUED) @ cotangent.ravel()))(
+        x
+    )
     expected = exact.derivative_in_nodes(points, x, y, 6, 2, direction) @ cotangent.sum(0)
     assert abs(gradient @ direction - expected) < exact.tolerance(x, 6, 2, 1) * len(t) ** 0.5
     assert {*calls} == {"values", "gradients"}
@@ -121,7 +124,8 @@ def test_what_is_not_a_number_stays_visible(calls):
     f = jax.jit(lambda x, y: jaxfh.interp(t, x, y, **PAPER))
     y[3, 1] = np.inf
     assert_allclose(f(EVEN, y)[2:, 0], t[2:], rtol=0, atol=1e-15)
-    assert np.isnan(f(EVEN, y)[:2]).all() and np.isnan(f(EVEN, y)[:, 1]).all()
+    assert_array_equal(f(EVEN, y)[:2, 0], [np.nan, np.inf])
+    assert np.isnan(f(EVEN, y)[:, 1]).all()
     assert np.isnan(f(np.r_[0, EVEN[:-1]], y)).all()
     assert np.isnan(jax.grad(lambda y: f(EVEN, y)[2:].sum())(np.c_[EVEN, EVEN])).all()
     assert {*calls} == {"values", "gradients"}

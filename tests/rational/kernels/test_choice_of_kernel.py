@@ -36,7 +36,6 @@ def test_both_sides_of_each_boundary():
     ("x", "dtype", "size"),
     [(X, np.float64, 1e300), (np.r_[0, np.logspace(-8, 2, 150)], np.float32, 1e-25)],
 )
-@pytest.mark.filterwarnings("ignore:The uneven nodes")
 def test_one_query_at_a_time(x, dtype, size):
     x = x.astype(dtype)
     y = (size * exact.noise(len(x)) * (np.arange(len(x)) != 3)).astype(dtype)
@@ -64,9 +63,10 @@ class TestBatches:
             exact.noise(3, 5, 600, seed=1) / 3,
         )
         options = {"d": 3, "e": 1, "balanced": True}
+        continued = options | {"extrapolate": "rational"}
 
         def values(x, y):
-            inner = jax.vmap(lambda t, x, y: jaxfh.interp(t, x, y, **options), (0, None, 0))
+            inner = jax.vmap(lambda t, x, y: jaxfh.interp(t, x, y, **continued), (0, None, 0))
             return jax.vmap(inner, (0, 0 if own_nodes else None, None))(t, x, y)
 
         def both(x, y):
@@ -75,7 +75,7 @@ class TestBatches:
 
         out, in_x, in_y = jax.jit(both)(x if own_nodes else X, y)
         rows = np.stack(
-            [jaxfh.reference.interp(t[i], x[i], np.eye(32), **options) for i in range(3)]
+            [jaxfh.reference.interp(t[i], x[i], np.eye(32), **continued) for i in range(3)]
         )
         assert_allclose(out, np.einsum("abqj,bj->abq", rows, y), rtol=0, atol=1e-13)
         assert_allclose(in_y, np.einsum("abqj,abq->bj", rows, weights), rtol=0, atol=1e-12)

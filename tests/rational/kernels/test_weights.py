@@ -39,7 +39,7 @@ def test_nodes_in_doubt_get_the_same_rung_alone_and_in_a_batch():
     assert {*np.compress(choice.in_doubt(0, first), expected)} == {False, True}
 
     def balanced(x):
-        return jaxfh.Interpolator(x, x).chosen["balanced"]
+        return jaxfh.Interpolator(x, x, method="rational").chosen["balanced"]
 
     assert jax.jit(jax.vmap(balanced))(x).tolist() == expected
     assert [*map(jax.jit(balanced), x)] == expected

@@ -1,0 +1,149 @@
+"""The warning that a curve or a grid has values which its method does not suit.
+
+A method that is linear in the values amplifies their roughness near its ends and in its gaps, and
+at a corner of a grid the factors of all axes multiply. So this looks at the places that amplify
+the most, on every face, edge and corner. There it warns if all of these are large:
+
+- the Lebesgue function;
+- how far the interpolant strays beyond the values around it;
+- how far the roughness could have moved it. A smooth peak that hides in a gap lacks only this.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from jaxfh._axes.probes import Probes
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_host, take
+from jaxfh._method import NodeSet, warn
+
+_AMPLIFYING = 20.0  # the Lebesgue function from which the method is to blame
+_RUINOUS = 0.1  # of the range of the values
+_ORDER = 12  # of the differences that measure roughness
+
+Probed = dict[int, Probes]  # by axis. Along the other axes, the places are the nodes.
+
+
+class _Stray(NamedTuple):
+    """The worst place among some."""
+
+    harm: float  # as a share of the range
+    place: list[float]
+    value: float
+    low: float  # of the values around it
+    high: float
+    at_spike: bool
+
+
+def _combinations(probes: Sequence[Probes]) -> Iterator[Probed]:
+    """Each set of axes that together amplify enough."""
+    for count in range(1, len(probes) + 1):
+        for axes in itertools.combinations(range(len(probes)), count):
+            if math.prod(probes[i].lebesgue.max(initial=0) for i in axes) > _AMPLIFYING:
+                yield {i: probes[i] for i in axes}
+
+
+def _real_table(axes: Sequence[NodeSet], values: ndarray, dimensions: Sequence[int]) -> ndarray:
+    """The values with their sorted axes first, and then one axis of real columns."""
+    table = np.moveaxis(values, dimensions, range(len(axes)))
+    for i, nodes in enumerate(axes):
+        table = take(table, nodes.host().order, i)
+    if table.dtype.kind == "c":
+        table = np.stack([table.real, table.imag], -1)
+    return table.reshape(*table.shape[: len(axes)], -1).astype(float)
+
+
+def _ranges(table: ndarray, is_complex: bool) -> ndarray:
+    """That of each column. The two parts of a complex channel share the larger one."""
+    columns = table.reshape(-1, table.shape[-1])
+    size = np.maximum(np.ptp(columns, axis=0), 1e-6 * np.abs(columns).max(0))
+    return size.reshape(-1, 2).max(1).repeat(2) if is_complex else size
+
+
+def _roughness(x: ndarray, table: ndarray, axis: int) -> ndarray:
+    """At each node, a high divided difference over the sum of its absolute factors.
+
+    That is about as large as the noise. It is 0 across a repeated node.
+    """
+    order = min(_ORDER, len(x) - 1)
+    differences = np.moveaxis(table, axis, -1)
+    sums = np.ones(len(x))
+    for j in range(1, order + 1):
+        widths = (x[j:] - x[:-j]) / np.ptp(x)
+        differences = np.diff(differences) / widths
+        sums = (sums[1:] + sums[:-1]) / widths
+    centred = np.clip(np.arange(len(x)) - order // 2, 0, len(sums) - 1)
+    rough = np.nan_to_num(np.abs(differences / sums), posinf=0)
+    return np.moveaxis(rough[..., centred], -1, axis)
+
+
+def _along(matrix: ndarray, table: ndarray, axis: int) -> ndarray:
+    return np.moveaxis(np.tensordot(matrix, table, (1, axis)), 0, axis)
+
+
+def _worst(xs: Sequence[ndarray], table: ndarray, ranges: ndarray, probed: Probed) -> _Stray | None:
+    """The worst of the places that are at a probe along each of the `probed` axes."""
+    value = low = high = table
+    lebesgue = np.ones((1,) * table.ndim)
+    for i, probes in probed.items():
+        value = _along(probes.rows, value, i)
+        low = np.minimum(take(low, probes.left, i), take(low, probes.right, i))
+        high = np.maximum(take(high, probes.left, i), take(high, probes.right, i))
+        lebesgue = _along(probes.lebesgue[:, None], lebesgue, i)
+    strays = np.where(lebesgue > _AMPLIFYING, np.maximum(low - value, value - high), 0)
+    if not (strays > _RUINOUS * ranges).any():
+        return None
+
+    moved = np.max([_roughness(xs[i], table, i) for i in probed], axis=0)
+    for i, probes in probed.items():
+        moved = _along(np.abs(probes.rows), moved, i)
+    harm = np.nan_to_num(np.minimum(strays, moved) / ranges)
+    at = np.unravel_index(harm.argmax(), harm.shape)
+    if harm[at] <= _RUINOUS:
+        return None
+    return _Stray(
+        harm=harm[at],
+        place=[(probed[i].t if i in probed else x)[at[i]] for i, x in enumerate(xs)],
+        value=value.item(at),
+        low=low.item(at),
+        high=high.item(at),
+        at_spike=any(probes.at_spike[at[i]] for i, probes in probed.items()),
+    )
+
+
+def _message(stray: _Stray, name: str, is_complex: bool) -> str:
+    place = ", ".join(f"{t:.6g}" for t in stray.place)
+    cause = "Its method amplifies noise, rounding and kinks near the ends and gaps of the nodes"
+    remedy = 'Pass method="adaptive", which suits rough tables'
+    if stray.at_spike:
+        cause = "The values step between two nodes that almost coincide"
+        parts = ", with the real and imaginary parts as two channels" if is_complex else ""
+        remedy = f'Remove one of them, or pass method="monotone"{parts}'
+    return (
+        f"The interpolant of {name} strays: at {place} it is {stray.value:.3g}, among values "
+        f"between {stray.low:.3g} and {stray.high:.3g}. {cause}. {remedy}."
+    )
+
+
+def warn_of_straying(
+    axes: Sequence[NodeSet], values: HostOrDevice, dimensions: Sequence[int], name: str
+) -> None:
+    """Look at concrete values, which have the nodes of the axes along these `dimensions`."""
+    if is_traced(values, [nodes.x for nodes in axes]) or values.size == 0:
+        return
+    is_complex = values.dtype.kind == "c"
+    with np.errstate(all="ignore"):
+        combinations = list(_combinations([nodes.probes() for nodes in axes]))
+        if not combinations:
+            return
+        xs = [np.asarray(nodes.host().x) for nodes in axes]
+        table = _real_table(axes, on_host(values), dimensions)
+        ranges = _ranges(table, is_complex)
+        found = [_worst(xs, table, ranges, probed) for probed in combinations]
+    strays = [stray for stray in found if stray is not None]
+    if strays:
+        warn(_message(max(strays), name, is_complex))

@@ -1,0 +1,1 @@
+"""The default method, in which the nodes decide between a rational curve and a local one."""
