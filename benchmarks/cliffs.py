@@ -40,7 +40,7 @@ def strays() -> None:
     for count in 1, 2**20 // 10, 2**20:
         versus(f"{count} outside", partial(r, inside.at[:count].set(1.01)), partial(r, inside))
     for name, nodes in ("jittered", jittered(64)), ("random", np.r_[0, RANDOM.random(63), 1]):
-        uneven = jaxfh.Interpolator(nodes, np.sin(5 * nodes))
+        uneven = jaxfh.Interpolator(nodes, np.sin(5 * nodes), method="rational")
         versus(f"{name} nodes", partial(uneven, inside), partial(r, inside))
 
 
@@ -58,7 +58,7 @@ def table_gradients() -> None:
     t, even, y = map(jnp.asarray, problem(1024, 2**20))
 
     def ours(x: Array, y: Array, t: Array) -> Array:
-        return jaxfh.Interpolator(x, y).tabulate()(t)
+        return jaxfh.Interpolator(x, y, method="rational").tabulate()(t)
 
     def spline(x: Array, y: Array, t: Array) -> Array:
         return interpax.Interpolator1D(x, y, method="cubic2")(t)

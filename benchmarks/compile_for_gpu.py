@@ -56,19 +56,24 @@ def main() -> None:
     def squares(f: Callable, wrt: int | tuple[int, ...]) -> Callable:
         return jax.value_and_grad(lambda *arrays: (f(*arrays) ** 2).sum(), wrt)
 
+    rational = partial(jaxfh.interp, method="rational")
     one, many = [(M,), (N + 1,), (N + 1,)], [(M,), (N + 1,), (N + 1, 64)]
-    batch, batched = [(64, M // 64), (64, N + 1), (64, N + 1)], jax.vmap(jaxfh.interp)
+    batch, batched = [(64, M // 64), (64, N + 1), (64, N + 1)], jax.vmap(rational)
     x = np.linspace(0, 1, 32)
-    table = jaxfh.GridInterpolator((x, x, x), np.zeros((32,) * 3), extrapolate=False).tabulate()
+    table = jaxfh.GridInterpolator(
+        (x, x, x), np.zeros((32,) * 3), method="rational", extrapolate=False
+    ).tabulate()
     table = jax.tree.map(np.asarray, table)
     results = [
-        check("value", jaxfh.interp, *one, fused=True),
-        check("gradient in y", squares(jaxfh.interp, 2), *one, fused=True),
-        check("gradient in x and y", squares(jaxfh.interp, (1, 2)), *one, fused=True),
+        check("value", rational, *one, fused=True),
+        check("gradient in y", squares(rational, 2), *one, fused=True),
+        check("gradient in x and y", squares(rational, (1, 2)), *one, fused=True),
         check("64 tables, value", batched, *batch, fused=True),
         check("64 tables, gradient in x and y", squares(batched, (1, 2)), *batch, fused=True),
-        check("64 channels, value", jaxfh.interp, *many),
-        check("64 channels, gradient in y", squares(jaxfh.interp, 2), *many),
+        check("64 channels, value", rational, *many),
+        check("64 channels, gradient in y", squares(rational, 2), *many),
+        check("the default, value", jaxfh.interp, *one),
+        check("the default, gradient in y", squares(jaxfh.interp, 2), *one),
         check("a 3-D GridTable", lambda points: table(points), (M, 3)),
     ]
     long, small = [(M,), (100_000,), (100_000,)], [(M // 128, 128)] * 3

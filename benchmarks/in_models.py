@@ -1,13 +1,14 @@
 """One query at a time, and many small tables: jaxfh's time over that of interpax's cubic2."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import diffrax
 import interpax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from problems import RANDOM, graded, problem
 from timing import best, compiled, ms, ratio, row
@@ -87,3 +88,28 @@ def batches() -> None:
     compare("shared nodes", *(jax.vmap(lambda t, y, f=f: f(t, even, y)) for f in both), t, y)
     compare("own graded nodes", *map(jax.vmap, both), t, x, y)
     compare("its gradient in x and y", *map(gradient, both), t, x, y)
+
+
+def deciding() -> None:
+    """What it costs that traced nodes may also decide on the local curve."""
+    row(
+        "the default beside rational",
+        "default",
+        "rational",
+        "ours/its",
+        "compile",
+        "rational",
+        "ours/its",
+    )
+    both = jaxfh.interp, partial(jaxfh.interp, method="rational")
+    t = jnp.asarray(RANDOM.random((1000, 100)))
+    even = np.linspace(0, 1, 100)
+    compare("1000 queries on 100 traced nodes", *both, t[:, 0], even, even)
+    kinds = {
+        "even": np.tile(even, (1000, 1)),
+        "jittered": even + RANDOM.uniform(-0.3, 0.3, (1000, 100)) * even[1],
+        "graded": graded(1000, 100),
+        "random": np.sort(RANDOM.random((1000, 100))),
+    }
+    for name, x in kinds.items():
+        compare(f"1000 tables, {name}", *map(jax.vmap, both), t, jnp.asarray(x), jnp.sin(5 * x))

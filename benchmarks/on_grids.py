@@ -18,11 +18,13 @@ import jaxfh
 
 
 def rivals(shape: tuple[int, ...]) -> tuple[jaxfh.GridInterpolator, Any]:
-    """Both interpolants of sin 7(x + y + …) on the unit cube."""
+    """The rational grid and the spline of sin 7(x + y + …) on the unit cube."""
     axes = [jnp.linspace(0, 1, n) for n in shape]
     values = jnp.sin(7 * sum(jnp.meshgrid(*axes, indexing="ij")))
     kind = interpax.Interpolator2D if len(shape) == 2 else interpax.Interpolator3D
-    return jaxfh.GridInterpolator(axes, values), kind(*axes, values, method="cubic2")
+    return jaxfh.GridInterpolator(axes, values, method="rational"), kind(
+        *axes, values, method="cubic2"
+    )
 
 
 @jax.jit
@@ -122,7 +124,9 @@ def grid_accuracy() -> None:
             "10 nodes a wavelength": np.sin(phase / 10),
             "white noise": RANDOM.uniform(-1, 1, phase.shape),
         }
-        g = jaxfh.GridInterpolator([x] * ndim, 0 * phase)  # noise would give a warning
+        g = jaxfh.GridInterpolator(
+            [x] * ndim, 0 * phase, method="rational"
+        )  # noise would give a warning
         g = g.with_values(np.stack(list(cases.values()), -1))
         distances = np.transpose([g.tabulate(k).deviation() for k in (1, 2, 4)])
         for name, own in zip(cases, distances, strict=True):

@@ -22,14 +22,19 @@ from timing import best, compiled
 
 import jaxfh
 
-METHODS = "rational", "adaptive", "local", "monotone", "linear"
+METHODS = "default", "rational", "adaptive", "local", "monotone", "linear"
 COLOURS = {method: f"C{i}" for i, method in enumerate(METHODS)}
 DRAWS, SEED = 15, 2  # for each kind of values and of nodes; the seed is not that of the tuning
 
 
+def by(method: str) -> Callable:
+    """`interp` with one of the `METHODS`."""
+    return partial(jaxfh.interp, method=None if method == "default" else method)
+
+
 def over_the_spline(trial: Trial) -> np.ndarray:
     """Each method's largest and median error, over the spline's."""
-    curves = [jaxfh.interp(trial.t, trial.x, trial.y, method=method) for method in METHODS]
+    curves = [by(method)(trial.t, trial.x, trial.y) for method in METHODS]
     misses = np.abs(np.array([*curves, CubicSpline(trial.x, trial.y)(trial.t)]) - trial.truth)
     both = np.maximum([misses.max(1), np.median(misses, 1)], np.finfo(float).eps)
     return both[:, :-1] / both[:, -1:]
@@ -43,9 +48,9 @@ def errors() -> Figure:
         spreads = np.percentile(found, [10, 50, 90], 0).swapaxes(0, 1)
         for panel, spread in zip(panels, spreads, strict=True):
             for i, (method, (low, middle, high)) in enumerate(zip(METHODS, spread.T, strict=True)):
-                place, colour = row + (i - 2) / 7, COLOURS[method]
+                place, colour = row + (i - 2.5) / 8, COLOURS[method]
                 panel.plot([low, high], [place, place], color=colour)
-                panel.plot(middle, place, "os^Dv"[i], color=colour, markersize=4, label=method)
+                panel.plot(middle, place, "Pos^Dv"[i], color=colour, markersize=4, label=method)
             panel.axhspan(row - 0.5, row + 0.5, color="k", alpha=0.05 * (row % 2), linewidth=0)
     for panel, name in zip(panels, ("largest", "median"), strict=True):
         panel.axvline(1, color="k", linewidth=1)
@@ -60,8 +65,8 @@ def on_a_kept_curve(m: int) -> dict[str, Callable]:
     t, x, y = map(jnp.asarray, problem(256, m))
     r = jaxfh.Interpolator(x, y)
     curves = {
-        "rational": r,
-        "rational, tabulated": r.tabulate(),
+        "default": r,
+        "default, tabulated": r.tabulate(),
         "local": jaxfh.Interpolator(x, y, method="local"),
         "cubic spline": interpax.Interpolator1D(x, y, method="cubic2"),
     }
@@ -69,7 +74,7 @@ def on_a_kept_curve(m: int) -> dict[str, Callable]:
 
 
 def on_a_traced_table(n: int) -> dict[str, Callable]:
-    functions = {method: partial(jaxfh.interp, method=method) for method in METHODS}
+    functions = {method: by(method) for method in METHODS}
     arrays = [*map(jnp.asarray, problem(n, 1000))]
     return {k: compiled(f, *arrays)[0] for k, f in (functions | {"cubic spline": cubic}).items()}
 

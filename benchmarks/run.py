@@ -17,7 +17,7 @@ from calibrating import calibration
 from cliffs import eager, many_channels, periods, strays, table_gradients
 from compiling import compiling, squared_gradient
 from few_queries import integrals, long_tables
-from in_models import batches, loops
+from in_models import batches, deciding, loops
 from on_grids import grid_accuracy, grid_methods, grid_tables, grids
 from piecewise import adaptive_beside_monotone, piecewise
 from problems import RANDOM, jittered, problem
@@ -93,7 +93,7 @@ def tables() -> None:
         t, x, _ = problem(n, 2**20)
         x = x if even else jittered(n)
         y, queries = np.sin(5 * x), jnp.asarray(t)
-        r = jaxfh.Interpolator(x, y)
+        r = jaxfh.Interpolator(x, y, method="rational")
         build = seconds(lambda r=r: (r.tabulate(),))
         spline = interpax.Interpolator1D(jnp.asarray(x), jnp.asarray(y), method="cubic2")
         rival = partial(jax.jit(lambda spline, t: spline(t)), spline, queries)
@@ -155,7 +155,7 @@ def main() -> None:
     curves = values, gradients, tables, table_uses, periodic, loops, batches, compiling, piecewise
     cliffs = periods, strays, many_channels, table_gradients, eager
     others = adaptive_beside_monotone, grids, grid_methods, grid_tables, grid_accuracy, scale
-    uses = long_tables, integrals, calibration
+    uses = deciding, long_tables, integrals, calibration
     sections = {f.__name__: f for f in (*curves, *cliffs, *others, *uses)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; default: all")

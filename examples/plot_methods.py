@@ -25,11 +25,12 @@ def main() -> None:
 
     x, t = np.r_[0.0:19, 26:57], np.linspace(0, 56, 2001)
     y = truth(x).round(2)
+    curves = {"the default": jaxfh.interp(t, x, y)}
     with warnings.catch_warnings(action="ignore", category=jaxfh.ConditioningWarning):
         methods = "rational", "adaptive", "local", "monotone"
-        curves = {f'method="{m}"': jaxfh.interp(t, x, y, method=m) for m in methods}
+        curves |= {f'method="{m}"': jaxfh.interp(t, x, y, method=m) for m in methods}
     curves["cubic spline"] = CubicSpline(x, y)(t)
-    figure, panels = plt.subplots(1, 5, figsize=(12, 2.3), sharey=True, layout="constrained")
+    figure, panels = plt.subplots(1, 6, figsize=(13, 2.2), sharey=True, layout="constrained")
     for i, (panel, (name, curve)) in enumerate(zip(panels, curves.items(), strict=True)):
         panel.plot(t, curve, color=f"C{i}")
         panel.plot(x, y, "k.", markersize=4)
