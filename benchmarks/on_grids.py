@@ -22,9 +22,8 @@ def rivals(shape: tuple[int, ...]) -> tuple[jaxfh.GridInterpolator, Any]:
     axes = [jnp.linspace(0, 1, n) for n in shape]
     values = jnp.sin(7 * sum(jnp.meshgrid(*axes, indexing="ij")))
     kind = interpax.Interpolator2D if len(shape) == 2 else interpax.Interpolator3D
-    return jaxfh.GridInterpolator(axes, values, method="rational"), kind(
-        *axes, values, method="cubic2"
-    )
+    ours = jaxfh.GridInterpolator(axes, values, method="rational")
+    return ours, kind(*axes, values, method="cubic2")
 
 
 @jax.jit
@@ -124,9 +123,8 @@ def grid_accuracy() -> None:
             "10 nodes a wavelength": np.sin(phase / 10),
             "white noise": RANDOM.uniform(-1, 1, phase.shape),
         }
-        g = jaxfh.GridInterpolator(
-            [x] * ndim, 0 * phase, method="rational"
-        )  # noise would give a warning
+        # It starts from zeros, since noise would give a warning.
+        g = jaxfh.GridInterpolator([x] * ndim, 0 * phase, method="rational")
         g = g.with_values(np.stack(list(cases.values()), -1))
         distances = np.transpose([g.tabulate(k).deviation() for k in (1, 2, 4)])
         for name, own in zip(cases, distances, strict=True):

@@ -25,6 +25,7 @@ nav: # pages.py fills the last two sections
       - models.md
       - calibration.md
       - migrating.md
+      - changelog.md
   - Background:
       - method.md
       - degrees.md

@@ -1,4 +1,4 @@
-"""MkDocs hooks that add what is not in docs/: the README, the notebooks and the API's pages.
+"""MkDocs hooks that add what is not in docs/: the README, changelog, notebooks and API's pages.
 
 The Markdown is written to be read in the repository. Here its links are led to the site's pages,
 and its formulas become MathML, which needs no script in the browser.
@@ -50,7 +50,10 @@ def on_config(config: MkDocsConfig) -> None:
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
-    pages = {"index.md": (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")}
+    pages = {
+        page: (ROOT / name).read_text("utf-8").replace("](docs/", "](")
+        for page, name in (("index.md", "README.md"), ("changelog.md", "CHANGELOG.md"))
+    }
     pages |= {path: f"::: jaxfh.{name}" for name, path in api_pages().items()}
     pages |= dict(file for path in NOTEBOOKS for file in notebook(path))
     for name, content in pages.items():
@@ -66,4 +69,5 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
             markdown = markdown.replace(f"\n| `{name}` |", f"\n| [`{name}`]({path}) |")
     markdown = re.sub(r"\]\((?:\.\./)?(notebooks/[\w-]+)\.ipynb\)", r"](\1.md)", markdown)
     markdown = markdown.replace("](../docs/", "](../")
+    markdown = re.sub(r"\]\((?:\.\./)?CHANGELOG\.md\)", "](changelog.md)", markdown)
     return re.sub(r"```math\n(.*?)\n```", formula, markdown, flags=re.S)
