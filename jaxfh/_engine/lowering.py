@@ -10,6 +10,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._engine import sizes
@@ -145,11 +146,15 @@ def _from_blocks(array: Array, blocks: Sequence[int], shape: Sequence[int]) -> A
     return jnp.moveaxis(array, range(rank), range(0, 2 * rank, 2)).reshape((*shape, *tail))
 
 
+def _working(dtype: np.dtype, target: Target) -> np.dtype:
+    """The dtype in which a kernel holds an operand or a result."""
+    return np.dtype(np.float64) if target.float64 and dtype == np.float32 else dtype
+
+
 @partial(jax.jit, static_argnums=(0, 2))  # so that a second program need not trace it again
 def lower(params: Params, operands: Sequence[Array], target: Target) -> list[Array]:
     """Compute the primitive with ordinary JAX operations."""
-    if target.float64:
-        operands = [a.astype(jnp.float64) if a.dtype == jnp.float32 else a for a in operands]
+    operands = [a.astype(_working(a.dtype, target)) for a in operands]
     out = _compute(params, operands, target)
     return [a.astype(r.dtype) for a, r in zip(out, params.results, strict=True)]
 
@@ -202,7 +207,11 @@ def _compute(params: Params, operands: Sequence[Array], target: Target) -> list[
     if queries:
         # A sum over queries is linear in the tangents or cotangents, so they are padded with 0.
         zeros = range(len(recipe.names), len(operands))
-        sums = {i: ShapeDtypeStruct(r.tail, r.dtype) for i, r in enumerate(results) if not gives[i]}
+        sums = {
+            i: ShapeDtypeStruct(result.tail, _working(result.dtype, target))
+            for i, result in enumerate(results)
+            if not gives[i]
+        }
         function = partial(Tiled(function, takes, zeros, sums), queries, tile, target.devices)
     if members:
         size = math.inf if shared or tile == math.inf else max(1, tile // min(work.queries, tile))

@@ -205,3 +205,12 @@ def test_the_short_copy_of_the_local_method(count):
         piece = rng.integers(count - 1)
         one = series(x, y, rule.degree(count), np.int32(piece))[0]
         assert_allclose(one[0], expected[piece], rtol=0, atol=bound)
+
+
+def test_a_float32_gradient_is_summed_over_tiles_of_queries(monkeypatch):
+    monkeypatch.setattr(sizes, "QUERIES", 128)
+    x, t = np.float32(X[2]), np.linspace(0, 1, 101, dtype=np.float32)
+    gradient = jax.jit(jax.grad(lambda y, x: jaxfh.interp(t, x, y).sum()))(np.float32(Y[2]), x)
+    expected = jaxfh.basis(np.float64(t), np.float64(x)).sum(0)
+    assert gradient.dtype == np.float32
+    assert_allclose(gradient, expected, rtol=0, atol=1e-4)

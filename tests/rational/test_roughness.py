@@ -26,8 +26,9 @@ def test_the_warning_shows_the_place_and_the_remedy_at_the_users_line():
     t, value = map(float, re.search(r"at (\S+) it is (\S+),", str(warning.message)).groups())
     assert 89 < t < 110 and warning.filename == __file__
     assert value == pytest.approx(float(r(t)), rel=0.01, abs=0)
-    assert abs(jaxfh.interp(t, GAP, ROUNDED, method="adaptive") - 14.13) < 0.1
-    assert abs(value - 14.13) > 10
+    truth = 15 + 5 * np.sin(t / 30)
+    assert abs(jaxfh.interp(t, GAP, ROUNDED, method="adaptive") - truth) < 0.1
+    assert abs(value - truth) > 10
 
 
 @pytest.mark.parametrize(
