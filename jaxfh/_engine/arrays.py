@@ -109,6 +109,11 @@ def total(array: A) -> A:
     return dot(array, namespace(array).ones(array.shape[-1], array.dtype))
 
 
+def count_of(mask: A, dtype: DTypeLike) -> A:
+    """The `total` of a mask, as a float."""
+    return total(mask.astype(dtype))
+
+
 def nan_unless(ok: A, dtype: DTypeLike) -> A:
     """1 where `ok` and NaN elsewhere: a factor that makes a value and its gradient NaN.
 
@@ -166,6 +171,11 @@ def argmin(array: A) -> A:
     xp, count = namespace(array), array.shape[-1]
     larger = array > array.min(-1, keepdims=True)
     return xp.where(larger, np.int32(count), xp.arange(count, dtype=np.int32)).min(-1)
+
+
+def chosen_by(condition: Array, one: _State, other: _State) -> _State:
+    """`where` for two pytrees of one structure, and a single condition."""
+    return lax.cond(condition, lambda: one, lambda: other)  # it compiles faster than a `where` each
 
 
 def with_value(value: Array, differentiable: Array) -> Array:

@@ -183,6 +183,19 @@ def _with_axes(array: Array, batch: Sequence[int], axes: Sequence[int]) -> Array
     return jnp.broadcast_to(array, (*(batch[a] for a in axes), *array.shape[len(axes) :]))
 
 
+def _for_members(
+    function: Callable[[list[Array]], Sequence[Array]],
+    mapped: Sequence[bool],
+    operands: list[Array],
+    alone: bool,
+) -> Sequence[Array]:
+    """`vmap`. A kernel that takes each member `alone` is spared it, and so keeps its branches."""
+    if alone and static_size(operands[mapped.index(True)].shape[0]) == 1:
+        own = [a[0] if varies else a for a, varies in zip(operands, mapped, strict=True)]
+        return [a[None] for a in function(own)]
+    return jax.vmap(function, [[0 if varies else None for varies in mapped]])(operands)
+
+
 def _compute(params: Params, operands: Sequence[Array], target: Target) -> list[Array]:
     recipe, rank, results = params
     batch, shapes = params.batch_shape(operands), params.shapes(operands)
@@ -218,7 +231,7 @@ def _compute(params: Params, operands: Sequence[Array], target: Target) -> list[
         if target.cpu and size < math.inf:
             widest = max(1, *(math.prod(a.shape[rank:]) for a in tables))
             size = min(size, max(1, sizes.TABLE_ENTRIES // widest))
-        function = jax.vmap(function, [[0 if varies else None for varies in mapped]])
+        function = partial(_for_members, function, mapped, alone=tile == 1)
         function = partial(Tiled(function, mapped, (), {}), members, size, target.devices)
     kinds = zip(operands, mapped, takes, strict=True)
     out = function([_with_axes(a, batch, member_axes * m + query_axes * q) for a, m, q in kinds])

@@ -220,10 +220,23 @@ def as_solver(
 
 @dataclass(frozen=True)
 class _Unbatched(Operation):
-    function: Callable[..., Array]
+    function: Callable[..., PyTree]
 
     def plain(self, work: Workload, **_: object) -> Kernel:
-        return Kernel(lambda arrays: [self.function(*arrays)], 1 if work.cpu else math.inf)
+        def leaves(arrays: Sequence[PyTree]) -> list[Array]:
+            return jax.tree.leaves(self.function(*arrays))
+
+        return Kernel(leaves, 1 if work.cpu else math.inf)
+
+
+def one_at_a_time(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
+    """`function(*operands)`, which under `vmap` gets one member at a time on the CPU.
+
+    So a loop or a branch that only some members need costs the others nothing.
+    """
+    function = jax.jit(function)  # so that its shapes and its kernel share one trace
+    structure = jax.tree.structure(jax.eval_shape(function, *operands))
+    return jax.tree.unflatten(structure, bind(_Unbatched(function), {}, arrays=operands))
 
 
 def linalg(function: Callable[..., Array], *arrays: Array) -> Array:

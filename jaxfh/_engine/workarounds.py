@@ -60,6 +60,21 @@ def any_in_batch(mask: Array) -> Array:
 any_in_batch.def_vmap(lambda _size, _batched, mask: (any_in_batch(mask), False))
 
 
+@jax.custom_batching.custom_vmap
+def is_shared(common: PyTree, own: PyTree) -> Array:
+    """Whether the members of a `vmap` differ in their `own` arrays, and not in the `common` ones.
+
+    The answer is a constant, so XLA drops the branch that it rules out.
+    """
+    return jnp.bool(False)
+
+
+@is_shared.def_vmap
+def _is_shared_in_batch(_size: int, batched: PyTree, common: PyTree, own: PyTree) -> PyTree:
+    differs = any(jax.tree.leaves(batched[0]))
+    return (is_shared(common, own) if differs else jnp.bool(True)), False
+
+
 def take_flat(array: Array, index: Index, column: int | None = None) -> Array:
     """`array[index]` or `array[index, column]`, as a gather that still fuses under `vmap`.
 
@@ -148,6 +163,14 @@ def fold_marked(
 
 def _zeros_for(function: Callable[..., _Tree], operands: PyTree) -> _Tree:
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *operands))
+
+
+def if_any(wanted: Array, function: Callable[..., _Tree], *operands: PyTree) -> _Tree:
+    """`function(*operands)`, or zeros if no member of a `vmap` has it `wanted`."""
+    function = jax.jit(function)  # so that its shapes and its results share one trace
+    return lax.cond(
+        any_in_batch(wanted), lambda: function(*operands), lambda: _zeros_for(function, operands)
+    )
 
 
 def only_if(wanted: Array, function: Callable[..., _Tree], size: int, *operands: PyTree) -> _Tree:
