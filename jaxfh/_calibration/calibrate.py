@@ -12,18 +12,20 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxfh._api.interpolator import Interpolator
-from jaxfh._calibration import gauss_newton, observations, shapes
+from jaxfh._calibration import observations, shapes
 from jaxfh._calibration.result import Calibration, values_of
-from jaxfh._calibration.shapes import Bounds, Shapes
-from jaxfh._calibration.steps import Task, inward, outward
+from jaxfh._calibration.shapes import Bounds, Constraints, Shapes
+from jaxfh._calibration.solution import Solution, solved
+from jaxfh._calibration.steps import Task
+from jaxfh._calibration.unknowns import inward, outward
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import is_traced, on_device, on_host
+from jaxfh._engine.arrays import is_traced, on_device
 from jaxfh._engine.pytrees import Frozen, PyTree
 from jaxfh._grids.rectilinear import GridInterpolator
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
-from jaxfh._inputs.conversion import Numbers
-from jaxfh._method import NodeSet, warn
+from jaxfh._inputs.conversion import Numbers, Queries
+from jaxfh._method import NodeSet, Prepared, warn
 
 
 def calibrate(
@@ -33,6 +35,7 @@ def calibrate(
     *,
     parameters: PyTree = None,
     sigma: Numbers | None = None,
+    where: Numbers | None = None,
     robust: bool = False,
     shape: Shapes = None,
     bounds: Bounds = None,
@@ -50,8 +53,10 @@ def calibrate(
             or a dict of them. Each channel and axis gets its own smoothing.
         observed: Real numbers, of any shape.
         parameters: The start of further unknowns, as a pytree. They are not smoothed.
-        sigma: The known standard deviations: a scalar, or of the shape of `observed`. Infinity
-            leaves a row out. With None the noise level is estimated.
+        sigma: The known standard deviations: a scalar, or of the shape of `observed`. With None
+            the noise level is estimated.
+        where: A boolean mask of the rows to use, of the shape of `observed`. The others may hold
+            NaN. An infinite sigma also leaves a row out.
         robust: Whether to discount outliers.
         shape: "increasing", "decreasing", "convex", "concave" or a tuple of them, for all curves.
         bounds: (low, high) for all curves, either of which may be None.
@@ -63,7 +68,8 @@ def calibrate(
 
     Raises:
         ValueError: If the model gives NaN at the start, or the observations do not determine the
-            result. Traced, that is NaN instead.
+            result or one of the parameters. Traced, the result is NaN instead.
+        RuntimeError: If the model raises an error at a step of the search.
 
     Warns:
         ConditioningWarning: If the search does not converge.
@@ -78,29 +84,39 @@ def calibrate(
     curves, structure = jax.tree.flatten(curve, is_leaf=lambda a: isinstance(a, Frozen))
     axes = [*map(_axes, curves or [None])]
     observed = inputs.floats("observed", observed)
-    deviations = observations.deviations(sigma, {"observed": observed})
+    columns: dict[str, Queries] = {"observed": observed}
+    deviations = observations.deviations(sigma, columns, where, observations.BY_A_MASK)
     lines = [r._nodes() if isinstance(r, Interpolator) else None for r in curves]
     names, limits = shapes.checked(shape, bounds, lines)
     freedom = observations.freedom(degrees_of_freedom, [()])
-    if (max_steps := options.integer("max_steps", max_steps)) < 1:
+    max_steps = options.integer("max_steps", max_steps)
+    if max_steps < 1:
         raise ValueError(f"max_steps = {max_steps} allows no step. Pass 1 or more.")
+
     values = [inputs.floats("curve", values_of(r)) for r in curves]
     dtype = arrays.working_dtype(*values, observed, deviations, *jax.tree.leaves(parameters))
     parameters = jax.tree.map(partial(inputs.floats, "parameters"), parameters)
     others, unflattened = ravel_pytree(jax.tree.map(partial(jnp.asarray, dtype=dtype), parameters))
-    prepared = [[a.prepared(dtype) if a else None for a in own] for own in axes]
-    robust, eps = options.flag("robust", robust), float(np.finfo(dtype).eps)
-    task = Task(tuple(a.shape for a in values), sigma is not None, robust, names, max_steps, eps)
-
-    in_order = partial(task.mapped, outward, prepared)
+    prepared = [_prepared(own, dtype) for own in axes]
+    task = Task(
+        shapes=tuple(a.shape for a in values),
+        known=sigma is not None,
+        robust=options.flag("robust", robust),
+        max_steps=max_steps,
+        eps=float(np.finfo(dtype).eps),
+    )
+    in_callers_order = partial(task.mapped, outward, prepared)
 
     def arguments(flat: Array) -> tuple[PyTree, ...]:
+        """Those of the model."""
         *own, rest = task.split(flat)
-        found = jax.tree.unflatten(structure, map(lambda r, y: r.with_values(y), curves, own))
-        return (found,) if parameters is None else (found, unflattened(rest))
+        moved = jax.tree.unflatten(
+            structure, [r.with_values(y) for r, y in zip(curves, own, strict=True)]
+        )
+        return (moved,) if parameters is None else (moved, unflattened(rest))
 
     def predicted(unknowns: Array) -> Array:
-        out = inputs.floats("the model's result", model(*arguments(in_order(unknowns))))
+        out = inputs.floats("the model's result", model(*arguments(in_callers_order(unknowns))))
         if out.shape != observed.shape:
             raise ValueError(
                 f"model gives the shape {out.shape}, but observed has {observed.shape}. "
@@ -109,37 +125,102 @@ def calibrate(
         return jnp.asarray(out, dtype).ravel()
 
     @jax.jit  # anew at each call, since the model may close over anything
-    def run(*arrays: PyTree) -> PyTree:
-        start, data, sigma, *rest = jax.tree.map(lambda a: jnp.asarray(a, dtype), arrays)
-        start = task.mapped(inward, prepared, jnp.concatenate([a.ravel() for a in start]))
-        sigma = jnp.broadcast_to(sigma, data.shape).ravel()
-        problem: PyTree = predicted, start, data.ravel(), sigma, *rest
-        (flat, root, *found), *flags = gauss_newton.solved(task, prepared, *problem)
-        found = [in_order(flat), jax.vmap(in_order, 1, 1)(root), *found]
-        return *_without_derivatives(found[:-1]), found[-1].reshape(data.shape), *flags
+    def search(*given: PyTree) -> Solution:
+        start, data, sigma, freedom, limits = jax.tree.map(partial(jnp.asarray, dtype=dtype), given)
+        constraints = None
+        if names or jax.tree.leaves(limits):
+            nodes = [own[r.axis] for r, own in zip(curves, prepared, strict=True)]
+            layout = tuple((np.shape(r.y), r.axis) for r in curves)
+            constraints = Constraints(nodes=nodes, bounds=limits, layout=layout, shapes=names)
+        solution = solved(
+            task,
+            prepared,
+            constraints,
+            predicted,
+            start=task.mapped(inward, prepared, jnp.concatenate([a.ravel() for a in start])),
+            observed=data.ravel(),
+            sigma=jnp.broadcast_to(sigma, data.shape).ravel(),
+            freedom=freedom,
+        )
+        solution = _without_derivatives(solution)
+        return solution._replace(
+            unknowns=in_callers_order(solution.unknowns),
+            root=jax.vmap(in_callers_order, 1, 1)(solution.root),
+            weights=solution.weights.reshape(data.shape),
+        )
 
-    given = [*values, others], observed, deviations, freedom, limits
-    flat, root, noise, found, weights, converged, failure = run(*given)
-    if not is_traced(failure):
-        if failure := int(on_host(failure)):
-            raise ValueError(_FAILURES[failure - 1])
-        if not on_host(converged):
-            warn(
-                f"calibrate did not converge in max_steps = {max_steps}, or found no step that "
-                "helps. Allow more steps, start nearer, or have the model compute more accurately."
-            )
-    curve, parameters = (*arguments(flat), None)[:2]
-    noise = noise if sigma is None else on_device(deviations)
-    return Calibration._unflatten((), (curve, parameters, noise, found, weights, converged, root))
+    try:
+        solution = jax.block_until_ready(
+            search([*values, others], observed, deviations, freedom, limits)
+        )
+    except jax.errors.JaxRuntimeError as error:
+        raise RuntimeError(
+            "calibrate was stopped by the error above while it ran the model. The search tries "
+            "steps that may be wild, and shortens any at which the model gives NaN or infinity. "
+            "So let the model do that rather than raise: in diffrax, pass throw=False."
+        ) from error
+    if not is_traced(solution):
+        _report(jax.device_get(solution), parameters, max_steps)
+    curve, parameters = (*arguments(solution.unknowns), None)[:2]
+    return Calibration._with(
+        curve=curve,
+        parameters=parameters,
+        sigma=solution.sigma if sigma is None else on_device(observations.amount("sigma", sigma)),
+        degrees_of_freedom=solution.freedom,
+        weights=solution.weights,
+        converged=solution.converged,
+        root=solution.root,
+        noise=None,
+        shape=names,
+        bounds=limits,
+    )
 
 
-_FAILURES = (
-    "model gives NaN or infinity at the start, or its derivative does. Start from a curve and "
-    "parameters at which both are finite.",
-    "The observations do not determine the result: the model cannot tell some straight lines or "
-    "parameters apart, has too few rows to tell the noise, or cannot have the degrees_of_freedom "
-    "that were asked for. Add observations, pass sigma, or fix a parameter.",
-)
+def _report(solution: Solution, parameters: PyTree, max_steps: int) -> None:
+    """Raise or warn if a concrete solution is not to be trusted."""
+    if solution.has_bad_start:
+        raise ValueError(
+            "model gives NaN or infinity at the start, or its derivative does. Start from a curve "
+            "and parameters at which both are finite."
+        )
+    if solution.is_lost:
+        raise ValueError(observations.TOO_UNEVEN)
+    if solution.runaways.any():
+        name = _name(parameters, int(solution.runaways.argmax()))
+        raise ValueError(
+            f"The observations do not determine {name}: its standard error is about its own size "
+            "or more, and the model is far from linear over that range. The curve and its band "
+            "would hold for only one of its values. Fix that parameter in the model, or add "
+            "observations that depend on it."
+        )
+    if solution.is_undetermined:
+        raise ValueError(
+            "The observations do not determine the result: the model cannot tell some straight "
+            "lines or parameters apart, has too few rows to tell the noise, or cannot have the "
+            "degrees_of_freedom that were asked for. Add observations, pass sigma, or fix a "
+            "parameter."
+        )
+    if not solution.converged:
+        warn(
+            f"calibrate did not converge in max_steps = {max_steps}, or found no step that "
+            "helps. Allow more steps, start nearer, or have the model compute more accurately."
+        )
+
+
+def _name(parameters: PyTree, index: int) -> str:
+    """Of one number among the flattened parameters."""
+    names = [
+        f"parameters{jax.tree_util.keystr(path)}{list(entry) or ''}"
+        for path, leaf in jax.tree.leaves_with_path(parameters)
+        for entry in np.ndindex(np.shape(leaf))
+    ]
+    return names[index]
+
+
+def _prepared(dimensions: list[NodeSet | None], dtype: np.dtype) -> list[Prepared | None]:
+    """The penalty of a surface needs the basis."""
+    is_surface = sum(nodes is not None for nodes in dimensions) > 1
+    return [nodes.prepared(dtype, basis=is_surface) if nodes else None for nodes in dimensions]
 
 
 def _axes(curve: object) -> list[NodeSet | None]:
@@ -155,8 +236,8 @@ def _axes(curve: object) -> list[NodeSet | None]:
 
 
 @jax.custom_jvp
-def _without_derivatives(found: PyTree) -> PyTree:
-    return found
+def _without_derivatives(solution: Solution) -> Solution:
+    return solution
 
 
 @_without_derivatives.defjvp

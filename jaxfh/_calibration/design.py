@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxfh._axes import search
 from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import dot, nan_unless, static_size, take
+from jaxfh._engine.arrays import dot, nan_unless, static_size, take, total
 from jaxfh._engine.lowering import Tiling, threaded_scan
 from jaxfh._engine.primitive import as_primitive, linalg
 from jaxfh._engine.pytrees import STATIC
@@ -39,11 +39,11 @@ class Reduced(NamedTuple):
         rows = jnp.concatenate([self.matrix, rows])
         q, r = jnp.split(linalg(lambda a: jnp.vstack(jnp.linalg.qr(a)), rows), [len(rows)])
         target = dot(q.T, right := jnp.concatenate([self.target, observed]))
-        return Reduced(r, target, self.rest + ((right - dot(q, target)) ** 2).sum(0))
+        return Reduced(r, target, self.rest + total((right - dot(q, target)).T ** 2))
 
     def squares(self, y: Array) -> Array:
         """That sum, for the values of a single channel."""
-        return ((dot(self.matrix, y) - self.target[:, 0]) ** 2).sum() + self.rest[0]
+        return total((dot(self.matrix, y) - self.target[:, 0]) ** 2) + self.rest[0]
 
     @classmethod
     def empty(cls, count: int, observed: Array) -> "Reduced":

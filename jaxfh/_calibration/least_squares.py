@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxfh._axes import search
 from jaxfh._axes.axis import Circle
-from jaxfh._calibration import roughness
+from jaxfh._calibration import penalties, unknowns
 from jaxfh._calibration.design import Design, Reduced, solve_normal, with_derivatives
 from jaxfh._curves.extrapolation import Outside, filled
 from jaxfh._engine import arrays, sizes
@@ -46,20 +46,21 @@ class Problem(NamedTuple):
     def _departures(self, p: Array) -> Array:
         """With smoothing, the end nodes' unknowns give the line; on a circle, the first one's."""
         index = jnp.arange(len(p), dtype=jnp.int32)[:, None]
-        pinned = (index == 0) | (index == roughness.last(self.design.axes[0]))
+        pinned = (index == 0) | (index == unknowns.last(self.design.axes[0]))
         return jnp.where(pinned & (self.smoothing > 0), 0, p)
 
     def values(self, p: Array) -> Array:
         """y from the unknowns."""
-        x, end = (nodes := self.design.axes[0]).x, take(p, roughness.last(nodes))[None]
+        x, end = (nodes := self.design.axes[0]).x, take(p, unknowns.last(nodes))[None]
         along = ((x - x[0]) / jnp.where(x[-1] == x[0], 1, x[-1] - x[0]))[:, None]
         line = jnp.where(self.smoothing > 0, p[:1] + along * (end - p[:1]), 0)
-        return roughness.completed(nodes, self._departures(p) + line)
+        return unknowns.completed(nodes, self._departures(p) + line)
 
     def penalised(self, p: Array) -> tuple[Array, Array]:
         """Second differences, and the unknowns of the spare nodes, which are held at 0."""
-        rough, _ = roughness.differences(nodes := self.design.axes[0], self._departures(p), 2)
-        return rough, jnp.where(roughness.is_spare(nodes), p, 0)
+        (nodes,) = self.design.axes
+        rough, _ = penalties.differences(nodes, self._departures(p), 2)[-1]
+        return rough, jnp.where(unknowns.is_spare(nodes), p, 0)
 
     def descent(self, observed: Array | float, p: Array) -> Array:
         """Minus half the gradient of the objective, which is 0 at the solution."""

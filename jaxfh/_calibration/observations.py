@@ -3,16 +3,24 @@
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxfh._curves.extrapolation import Outside
-from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.sharding import is_split
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._method import NodeSet
 
+TOO_UNEVEN = (
+    "sigma spans more than seven decades, and no fit came within it: the rounding errors of the "
+    "precise rows outweigh the others. Raise its smallest entries, as by "
+    "np.maximum(sigma, 1e-6 * np.max(sigma))."
+)
+BY_A_MASK = "where=np.isfinite(observed)"
 EXTRAPOLATED = "Fitting the extrapolation bends the curve between the nodes too, and "
 
 
@@ -38,24 +46,66 @@ def used(sigma: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(finite.reshape(finite.shape + (1,) * (len(shape) - finite.ndim)), shape)
 
 
-def deviations(sigma: Numbers | None, arrays: dict[str, Queries]) -> Queries:
-    """sigma, or 1. Raise if it is bad, or a concrete array is not finite in a row that is used."""
-    found = amount("sigma", 1.0 if sigma is None else sigma)
+def _of_a_shape(name: str, array: Queries, arrays: dict[str, Queries]) -> None:
     shapes = list(dict.fromkeys([(), *map(np.shape, arrays.values())]))
-    if np.shape(found) not in shapes:
+    if np.shape(array) not in shapes:
         raise ValueError(
-            f"sigma has shape {np.shape(found)}. Broadcast it to one of the shapes {shapes}."
+            f"{name} has shape {np.shape(array)}. Broadcast it to one of the shapes {shapes}."
         )
+
+
+def _masked(sigma: Queries, where: Numbers, arrays: dict[str, Queries]) -> Queries:
+    """sigma, made infinite in the rows that the mask leaves out."""
+    mask = where if isinstance(where, Array) else np.asarray(where)
+    if mask.dtype != bool:
+        raise TypeError(
+            f"where has dtype {mask.dtype}, but must be a boolean mask of the rows to keep, such "
+            "as np.isfinite(observed). To weigh rows, pass sigma."
+        )
+    _of_a_shape("where", mask, arrays)
+    if not is_traced(mask) and mask.size and not on_host(mask).any():
+        raise ValueError("where is False throughout, so nothing determines y. Keep some rows.")
+
+    dtype = working_dtype(sigma, *arrays.values())
+    xp = jnp if is_traced(sigma, mask) else np
+    if xp is np:
+        sigma, mask = on_host(sigma), on_host(mask)
+    # Channels come last, so whichever lacks them gets axes at its end.
+    shape = max(np.shape(sigma), mask.shape, key=len)
+    sigma, mask = (
+        xp.reshape(a, np.shape(a) + (1,) * (len(shape) - np.ndim(a))) for a in (sigma, mask)
+    )
+    return xp.where(mask, xp.asarray(sigma, dtype), dtype.type(np.inf))
+
+
+def deviations(
+    sigma: Numbers | None,
+    arrays: dict[str, Queries],
+    where: Numbers | None = None,
+    remedy: str = "sigma=inf",
+) -> Queries:
+    """sigma, or 1; and infinity outside any mask.
+
+    Raise if it is bad, or if a concrete array is not finite in a row that is used.
+    """
+    found = amount("sigma", 1.0 if sigma is None else sigma)
+    _of_a_shape("sigma", found, arrays)
+    if where is not None:
+        found = _masked(found, where, arrays)
     problem = "it must be positive. To leave an observation out, pass inf."
     inputs.require("sigma", found, lambda s: s > 0, problem)
-    if np.size(arrays[first := next(iter(arrays))]) == 0:
+    first = next(iter(arrays))
+    if np.size(arrays[first]) == 0:
         raise ValueError(f"{first} is empty, so nothing determines y. Pass some observations.")
-    if not is_traced(found):  # or any row may be left out
-        if (known := on_host(found)).size and not np.isfinite(known).any():
-            raise ValueError("sigma is inf throughout, so nothing determines y. Keep some finite.")
-        problem = "it must be finite. Remove that observation, or leave it out with sigma=inf."
-        for name, array in arrays.items():
-            inputs.require(name, array, lambda a: np.isfinite(a) >= used(known, a.shape), problem)
+    if is_traced(found):  # then any row may be left out
+        return found
+
+    known = on_host(found)
+    if known.size and not np.isfinite(known).any():
+        raise ValueError("sigma is inf throughout, so nothing determines y. Keep some finite.")
+    problem = f"it must be finite. Remove that observation, or leave it out with {remedy}."
+    for name, array in arrays.items():
+        inputs.require(name, array, lambda a: np.isfinite(a) >= used(known, a.shape), problem)
     return found
 
 

@@ -1,140 +1,227 @@
-"""The work of `smooth`: one penalised fit for each channel, with its weights and constraints."""
+"""The traced part of `smooth`: each channel in its own units, and the derivatives of its fit.
 
-from collections.abc import Callable, Sequence
+The smoothing, the weights and the model of the noise count as constants in every derivative.
+"""
+
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
-from jaxfh._calibration import roughness, shapes
-from jaxfh._calibration.design import Design, with_derivatives
+from jaxfh._calibration import outliers, rounds
+from jaxfh._calibration import problem as problems
+from jaxfh._calibration.design import Descent, Design, with_derivatives
+from jaxfh._calibration.examination import Verdict
+from jaxfh._calibration.noise import Noise
+from jaxfh._calibration.problem import Job
 from jaxfh._calibration.result import length
-from jaxfh._calibration.roughness import Choice, Evidence, Nearest
-from jaxfh._curves.extrapolation import Outside
+from jaxfh._calibration.shapes import Limits
+from jaxfh._calibration.strength import is_lost_to_rounding, student_factor
+from jaxfh._calibration.unknowns import on_each_axis
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import dot, nan_unless, take
-from jaxfh._engine.primitive import as_solver
+from jaxfh._engine.arrays import dot, nan_unless, power_of_two, take
+from jaxfh._engine.primitive import as_solver, linalg
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.sharding import jit_auto
-from jaxfh._grids.factor import along
 from jaxfh._method import Prepared
 
 
-class Job(NamedTuple):
-    """All that is static."""
+class Smoothed(NamedTuple):
+    """The result for one channel. It is NaN if the fit is not determined, or is `unfitted`."""
 
-    rules: tuple[Outside, ...]
-    known: bool  # whether sigma is
-    robust: bool
-    shapes: tuple[str, ...]
-    eps: float  # of the caller's numbers
-
-
-def _on_each_axis(function: Callable[..., Array], axes: Sequence[Prepared], a: Array) -> Array:
-    """Apply function(nodes, columns) along each axis of columns of flattened values."""
-    out = a.reshape(*(len(nodes.x) for nodes in axes), -1)
-    for i, nodes in enumerate(axes):
-        out = along(partial(function, nodes), out, i)
-    return out.reshape(a.shape)
+    y: Array
+    root: Array  # of the covariance, once it is multiplied by the `spread`
+    spread: Array
+    sigma: Array
+    noise: Noise
+    freedom: Array
+    weights: Array
+    converged: Array
+    score: Array  # the AICc
+    verdict: Verdict
+    is_lost: Array  # to rounding, because sigma is too uneven
 
 
-def _weighted(design: Design, weights: Array) -> Design:
-    sigma = design.sigma / jnp.sqrt(jnp.where(weights > 0, weights, 1))
-    return replace(design, sigma=jnp.where(weights > 0, sigma, jnp.inf))
+def _filled_with(leaf: PyTree) -> PyTree:
+    """The structure of a `Smoothed`, with this in place of every array."""
+    noise = Noise(*[leaf] * len(Noise._fields))
+    verdict = Verdict(*[leaf] * len(Verdict._fields))
+    return Smoothed(*[leaf] * len(Smoothed._fields))._replace(noise=noise, verdict=verdict)
 
 
-def _chosen(
-    job: Job, design: Design, observed: Array, evidence: Evidence, bounds: PyTree
-) -> tuple[Array, Choice, Array]:
-    """The weights of the rows, the fit as sorted values, and whether it is determined."""
-    axes, used = design.axes, design.sigma != jnp.inf
-    orders = roughness.penalties([(tuple(len(nodes.x) for nodes in axes), axes)], 0)
-    values = _on_each_axis(roughness.completed, axes, jnp.eye(design.count, dtype=observed.dtype))
-    nearest = None
-    if job.shapes or jax.tree.leaves(bounds):
-        rows = shapes.margins(axes[0], values, job.shapes, jax.tree.map(jnp.zeros_like, bounds))
-        at_0 = shapes.margins(axes[0], 0 * values[:, :1], job.shapes, bounds)[:, 0]
+def _in_own_unit(design: Design) -> tuple[Design, Array]:
+    """The design with its least sigma near 1, and that unit."""
+    least = power_of_two(design.sigma.min())
+    return replace(design, sigma=design.sigma / least), least
 
-        def nearest(y: Array, root: Array) -> tuple[Array, Array, Array]:
-            return shapes.nearest(root, rows, at_0 + dot(rows, y), jnp.abs(y).max())
 
-    def solved(weights: Array, nearest: Nearest | None = None) -> tuple[Array, Choice, Array]:
-        data = _weighted(design, weights).reduced(observed)
-        data = data._replace(matrix=dot(data.matrix, values))
-        norms = jnp.full(design.count, (data.matrix**2).sum(0).mean())
-        counted = evidence._replace(rows=roughness.rows(weights, job.robust))
-        best = roughness.choose(data, orders, norms, counted, nearest)
-        ok = roughness.is_determined(best.basis, best.weights, best.root, norms, job.eps)
-        y, root, held = (dot(values, a) for a in (best.solution, best.root, best.held))
-        return weights, best._replace(solution=y, root=root, held=held), ok
-
-    def again(i: Array, last: PyTree) -> PyTree:
-        residual = (observed - design.fitted(last[1].solution[:, None]))[:, 0] / design.sigma
-        residual = roughness.studentised(residual, last[0], design.variances(last[1].root))
-        late = i > roughness.HUBER_ROUNDS
-        weights = roughness.reweighed(residual, used, evidence.variance, job.eps, late)
-        return solved(jnp.where(i == 0, used, weights))
-
+def _level_and_unit(job: Job, design: Design, observed: Array) -> tuple[Array, Array]:
+    """Those of the rows that count, so that one wild value cannot round the others away."""
+    observed, sigma = lax.stop_gradient((observed, design.sigma))
+    used = sigma != jnp.inf
+    level = outliers.median(observed, used) if job.robust else take(observed, arrays.argmin(sigma))
+    sizes = jnp.where(used, jnp.abs(observed - level) / sigma, 0)
     if not job.robust:
-        return solved(used.astype(observed.dtype), nearest)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(solved, design.sigma))
-    found = lax.fori_loop(np.int32(0), np.int32(roughness.ROUNDS), again, nothing)
-    return found if nearest is None else solved(found[0], nearest)
+        return level, power_of_two(sizes.max())
+    return level, power_of_two(jnp.where(sizes.max() > 0, outliers.median(sizes, sizes > 0), 0))
+
+
+class _Residuals:
+    """The residuals of any values, as independent numbers of one size, with every derivative."""
+
+    def __init__(self, job: Job, design: Design, weights: Array, noise: Noise) -> None:
+        logs = problems.log_sizes(design, noise) if job.models_noise else None
+        self.design = problems.weighted(design, weights, logs)
+        self.noise = noise
+        self.rows = None
+        if job.models_noise and not design.is_long:
+            fixed = lax.stop_gradient(design)
+            self.rows = problems.in_order_of(fixed, fixed.ts[0])
+
+    def __call__(self, observed: Array | float, y: Array) -> Array:
+        errors = (observed - self.design.fitted(y)) / self.design.sigma[:, None]
+        if self.rows is None:
+            return errors
+        linked = problems.links(self.rows, self.design)
+        return self.noise.whitened(take(errors, self.rows.indices), linked)
+
+    @property
+    def descent(self) -> Descent:
+        """Of their squares. The penalty is left out, since nothing that moves changes it."""
+        inflation = self.noise.inflation if self.rows is None else 1
+
+        def descent(observed: Array | float, y: Array) -> Array:
+            residuals, pullback = jax.vjp(lambda y: self(observed, y), y)
+            return -pullback(residuals)[0] / inflation
+
+        return descent
 
 
 def _smoothed(
-    job: Job, differentiable: bool, design: Design, observed: Array, asked: PyTree
+    job: Job,
+    differentiable: bool,
+    design: Design,
+    observed: Array,
+    freedom: Array | None,
+    bounds: Limits,
 ) -> list[Array]:
-    """One channel. It is shifted and scaled to lie within ±2, and the least sigma to be about 1."""
-    used, (freedom, bounds) = design.sigma != jnp.inf, lax.stop_gradient(asked)
-    level = lax.stop_gradient(take(observed, arrays.argmin(design.sigma)))
-    observed = jnp.where(used, observed - level, 0)[:, None]
-    unit, least = map(arrays.power_of_two, (jnp.abs(observed).max(), design.sigma.min()))
-    design, observed = replace(design, sigma=design.sigma / least), observed / unit
+    """The leaves of the `Smoothed` channel, by the sorted nodes and all as floats."""
+    used = design.sigma != jnp.inf
+    is_valid = (design.sigma > 0).all() & jnp.isfinite(jnp.where(used, observed, 0)).all()
+    design, least = _in_own_unit(design)
+    level, unit = _level_and_unit(job, design, observed)
+    largest = float(np.finfo(unit.dtype).max) ** 0.25  # so that no square of a sentinel overflows
+    observed = jnp.clip(jnp.where(used, observed - level, 0) / unit, -largest, largest)[:, None]
     variance = jnp.clip(least / unit, 1e-18, 1e15) ** 2 if job.known else None
-    fixed, data = lax.stop_gradient((design, observed))
     bounds = jax.tree.map(lambda a: (a - level) / unit, bounds)
-    weights, best, determined = _chosen(job, fixed, data, Evidence(unit, variance, freedom), bounds)
-    determined &= (design.sigma > 0).all() & (job.known | (used.sum() > (best.weights == 0).sum()))
-    if freedom is not None:
-        determined &= jnp.abs(best.freedom - freedom) < 0.01
 
-    y, design = best.solution[:, None], _weighted(design, weights)
+    problem = problems.posed(job, *lax.stop_gradient((design, observed, variance, freedom, bounds)))
+    fit, verdict = rounds.fitted(job, problem)
 
-    def descent(observed: Array | float, y: Array) -> Array:  # the penalty is a constant
-        fitted, pullback = jax.vjp(design.fitted, y)
-        return pullback((observed - fitted) / design.sigma[:, None] ** 2)[0]
-
-    y, noise = with_derivatives(y, descent, best.held, observed) if differentiable else y, least
+    y = fit.solution[:, None]
+    left = jnp.maximum(fit.rows - fit.freedom, 1e-9)
+    size = jnp.sqrt(fit.squares)
+    if differentiable:
+        residuals = _Residuals(job, design, fit.weights, fit.noise)
+        y = with_derivatives(y, residuals.descent, fit.held, observed)
+        size = arrays.with_value(size, length(residuals(observed, y)[:, 0], 0))
+    sigma = spread = least
     if not job.known:
-        left = jnp.maximum(roughness.rows(weights, job.robust) - best.freedom, 1e-9)
-        noise = jnp.sqrt(best.squares / left) * unit
-        if differentiable:
-            residual = (observed - design.fitted(y))[:, 0] / design.sigma
-            noise = length(residual, 0) / jnp.sqrt(left) * unit
-    both = jnp.hstack([level + unit * y, best.root * noise])
-    both = _on_each_axis(lambda nodes, a: take(a, nodes.unsorting), design.axes, both)
-    ok = nan_unless(determined & jnp.isfinite(y).all(), y.dtype)
-    return [a * ok for a in (both[:, 0], both[:, 1:], noise, best.freedom, weights, best.feasible)]
+        sigma = size / jnp.sqrt(left) * unit
+        spread = sigma * student_factor(left / jnp.maximum(fit.noise.inflation, 1))
+
+    is_lost = jnp.bool(False)
+    if variance is not None:
+        is_lost = is_lost_to_rounding(design.sigma, variance, fit.squares, fit.rows)
+    is_good = ~is_lost & is_valid & fit.determined & jnp.isfinite(y).all() & ~verdict.unfitted
+    ok = nan_unless(is_good, y.dtype)
+    result = Smoothed(
+        y=(level + unit * y[:, 0]) * ok,
+        root=fit.root * ok,
+        spread=spread * ok,
+        sigma=sigma * ok,
+        noise=jax.tree.map(lambda a: a * ok, fit.noise),
+        freedom=fit.freedom * ok,
+        weights=fit.weights * ok,
+        converged=fit.feasible & is_good,
+        score=fit.score,
+        verdict=verdict,
+        is_lost=is_lost,
+    )
+    return [a.astype(y.dtype) for a in jax.tree.leaves(result)]
+
+
+def _root_with_derivatives(
+    job: Job, differentiable: bool, design: Design, weights: Array, noise: Noise, root: Array
+) -> list[Array]:
+    """The same root R of the inverse normal matrix N, with its derivatives in t and sigma.
+
+    Rᵀ N R is the identity. As N moves it becomes some L Lᵀ, and R L⁻ᵀ is then the root. This is
+    an operation of its own, so that a gradient that does not need it does not pay for it.
+    """
+    if not differentiable:
+        return [root]
+    descent = _Residuals(job, _in_own_unit(design)[0], weights, noise).descent
+    times_normal = jax.checkpoint(lambda column: -descent(0.0, column[:, None])[:, 0])
+    moving = dot(lax.map(times_normal, root.T), root)
+    normal = arrays.with_value(jnp.eye(len(root), dtype=root.dtype), moving)
+    lower = linalg(jnp.linalg.cholesky, normal)
+    return [linalg(lambda a, b: solve_triangular(a, b, lower=True), lower, root.T).T]
+
+
+def _channel(
+    job: Job, design: Design, observed: Array, freedom: Array | None, bounds: Limits
+) -> Smoothed:
+    """One channel, in the order of the caller's nodes."""
+    leaves = as_solver(
+        _smoothed, job, wide=True, design=design, observed=observed, freedom=freedom, bounds=bounds
+    )
+    fit: Smoothed = jax.tree.unflatten(jax.tree.structure(_filled_with(0)), leaves)
+    weights, noise, root = lax.stop_gradient((fit.weights, fit.noise, fit.root))
+    (root,) = as_solver(
+        _root_with_derivatives,
+        job,
+        wide=True,
+        design=design,
+        weights=weights,
+        noise=noise,
+        root=root,
+    )
+
+    def unsorted(columns: Array) -> Array:
+        return on_each_axis(lambda nodes, a: take(a, nodes.unsorting), design.axes, columns)
+
+    return fit._replace(
+        y=unsorted(fit.y[:, None]).reshape([len(nodes.x) for nodes in design.axes]),
+        root=unsorted(root) * fit.spread,
+        converged=fit.converged == 1,
+        is_lost=fit.is_lost == 1,
+        verdict=jax.tree.map(lambda a: a == 1, fit.verdict),
+    )
 
 
 @jit_auto("job")
-def by_channel(job: Job, axes: list[Prepared], data: PyTree, asked: PyTree) -> PyTree:
-    """y, its root, the noise, the freedom, the weights and `converged`, from the observations."""
-    (ts, sigma, (observed,)), dtype = data, axes[0].x.dtype
-    (freedom, bounds), rows = jax.tree.map(lambda a: a.astype(dtype), asked), ts[0].shape
+def by_channel(
+    job: Job, axes: list[Prepared], data: PyTree, freedom: Array | None, bounds: Limits
+) -> Smoothed:
+    """All channels. They come last in y and the weights, and first in all else."""
+    ts, sigma, (observed,) = data
+    dtype = axes[0].x.dtype
+    rows = ts[0].shape
+    freedom, bounds = jax.tree.map(lambda a: a.astype(dtype), (freedom, bounds))
 
-    def one(observed: Array, sigma: Array, freedom: Array | None) -> list[Array]:
-        design = Design.of(job.rules, axes, [*map(jnp.ravel, ts)], jnp.broadcast_to(sigma, rows))
-        tables: PyTree = {"observed": observed.ravel().astype(dtype), "asked": (freedom, bounds)}
-        y, *rest, weights, converged = as_solver(_smoothed, job, wide=True, design=design, **tables)
-        return [y.reshape([len(a.x) for a in axes]), *rest, weights.reshape(rows), converged == 1]
+    def one(observed: Array, sigma: Array, freedom: Array | None) -> Smoothed:
+        design = Design.of(job.rules, axes, [t.ravel() for t in ts], jnp.broadcast_to(sigma, rows))
+        fit = _channel(job, design, observed.ravel().astype(dtype), freedom, bounds)
+        return fit._replace(weights=fit.weights.reshape(rows))
 
-    own = len(rows) if sigma.ndim > len(rows) else None, 0 if np.ndim(freedom) else None
+    of_sigma = len(rows) if sigma.ndim > len(rows) else None
+    of_freedom = 0 if np.ndim(freedom) else None
+    of_result = _filled_with(0)._replace(y=len(axes), weights=len(rows))
     for _ in observed.shape[len(rows) :]:
-        one = jax.vmap(one, (len(rows), *own), [len(axes), 0, 0, 0, len(rows), 0])
+        one = jax.vmap(one, (len(rows), of_sigma, of_freedom), of_result)
     return one(observed, sigma, freedom)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,15 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxfh._api.interpolator import Interpolator
+from jaxfh._calibration import shapes
+from jaxfh._calibration.noise import Noise
+from jaxfh._calibration.shapes import Constraints, Limits
 from jaxfh._engine.arrays import dot, is_traced, on_host, power_of_two
 from jaxfh._engine.pytrees import Frozen, PyTree
 from jaxfh._grids.rectilinear import GridInterpolator
+from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
-from jaxfh._inputs.conversion import Numbers
+from jaxfh._inputs.conversion import Numbers, Queries
 
 Interpolant = Interpolator | GridInterpolator
 _BATCH = 64  # rows or columns of a Jacobian that are found together
@@ -71,12 +76,13 @@ class Calibration(Frozen):
     """What `smooth` and `calibrate` return: the estimate, and how well the data determine it.
 
     It is a pytree. From `smooth`, each channel has its own `sigma`, `degrees_of_freedom`,
-    `converged` and `covariance`, on leading axes.
+    `converged`, `correlation` and `covariance`, on leading axes.
 
     Attributes:
         curve: The `Interpolator` or `GridInterpolator`, or a tuple or dict like the start.
         parameters: The further unknowns of `calibrate`, or None.
-        sigma: The standard deviation of an observation, as estimated or as given.
+        sigma: The standard deviation of an observation, as estimated or as given. If the noise
+            varies, it is the root mean square over the rows.
         degrees_of_freedom: The effective number of unknowns, with any parameters.
         weights: For each observation, from 1 down to 0 for an outlier or one that is left out.
         converged: Whether the search ended at a solution.
@@ -95,8 +101,10 @@ class Calibration(Frozen):
         "weights",
         "converged",
         "_root",
+        "_noise",
+        "_bounds",
     )
-    _static = ()
+    _static = ("_shape",)
 
     curve: PyTree
     parameters: PyTree
@@ -105,6 +113,78 @@ class Calibration(Frozen):
     weights: Array
     converged: Array
     _root: Array  # of the covariance
+    _noise: dict[str, Array] | None = None  # the fields of a `Noise`
+    _bounds: Limits | None = None
+    _shape: tuple[str, ...] = ()
+
+    @classmethod
+    def _with(
+        cls,
+        *,
+        root: Array,
+        noise: Noise | None,
+        shape: tuple[str, ...],
+        bounds: Sequence[Queries | None],
+        **public: PyTree,
+    ) -> Calibration:
+        """It has only the optional leaves that it needs."""
+        optional: dict[str, PyTree] = {}
+        has_bounds = any(bound is not None for bound in bounds)
+        if noise is not None or has_bounds:
+            optional["_noise"] = None if noise is None else noise._asdict()
+        if has_bounds:
+            optional["_bounds"] = jax.tree.map(lambda a: jnp.asarray(a, root.dtype), [*bounds])
+        return cls._of(**public, _root=root, **optional, _shape=shape)
+
+    @property
+    def correlation(self) -> Array:
+        """The correlation of the noise in neighbouring rows, or 0 if `smooth` found none.
+
+        Returns:
+            One number for each channel. It is 0 from `calibrate`, on a surface, and if sigma was
+            given.
+
+        Examples:
+            >>> print(jaxfh.smooth([0, 1, 2, 3], [1, 3, 5, 7], x=2, sigma=0.2).correlation)
+            0.0
+        """
+        if self._noise is None:
+            return 0 * jnp.asarray(self.degrees_of_freedom)
+        return self._noise["correlation"]
+
+    def noise(self, t: Numbers) -> Array:
+        """The standard deviation of a new observation at t, about the true curve.
+
+        A band for new observations takes `hypot(standard_error(t), noise(t))`.
+
+        Args:
+            t: The queries or points, as the curve takes them.
+
+        Returns:
+            One number for each query, and from `smooth` for each channel. It is `sigma`, unless
+            `smooth` found that the noise varies along a curve.
+
+        Raises:
+            ValueError: If sigma was given for each row, or this is a batch outside `vmap`.
+
+        Examples:
+            >>> print(jaxfh.smooth([0, 1, 2, 3], [1, 3, 5, 7], x=2, sigma=0.2).noise([0.5, 9]))
+            [0.2 0.2]
+        """
+        self._roots()
+        curve = _all_curves(self.curve)[0]
+        channels = self._root.shape[:-2]
+        if self._noise is not None:
+            sizes = jnp.exp(_log_sizes(Noise(**self._noise), curve, t))
+            return jnp.broadcast_to(self.sigma, sizes.shape) * sizes
+        sigma = jnp.asarray(self.sigma)
+        is_by_row = sigma.shape != channels or sigma.shape + channels == self.weights.shape
+        if sigma.ndim and is_by_row:
+            raise ValueError(
+                "sigma was given for each row, so the noise at another t is not known. Use the "
+                "standard deviation that you expect there, or let smooth estimate the noise."
+            )
+        return jnp.broadcast_to(sigma, _shape_of_queries(curve, t) + channels)
 
     @property
     def covariance(self) -> Array:
@@ -183,7 +263,7 @@ class Calibration(Frozen):
         return unflattened(errors.astype(out.dtype))
 
     def sample(self, key: Array, n: int) -> PyTree:
-        """Curves that are drawn at random by the covariance.
+        """Curves that are drawn at random by the covariance, and keep to any shape and bounds.
 
         Args:
             key: A JAX random key.
@@ -202,15 +282,33 @@ class Calibration(Frozen):
             (100,)
         """
         roots = self._roots()
-        if (n := options.integer("n", n)) < 0:
+        n = options.integer("n", n)
+        if n < 0:
             raise ValueError(f"n = {n} is negative. Pass the number of curves to draw.")
         steps = dot(roots, jax.random.normal(key, (*roots.shape[:2], n), roots.dtype))
+        if n and (self._shape or self._bounds):
+            steps = self._kept_to_constraints(steps)
         drawn = jax.vmap(self._moved)(lax.collapse(steps.T, 1))
         return drawn if len(drawn) > 1 else drawn[0]
 
+    def _kept_to_constraints(self, steps: Array) -> Array:
+        """The nearest steps that keep to the shape and bounds, as columns for each channel."""
+        roots = self._roots()
+        curves = _all_curves(self.curve)
+        if self._root.ndim > 2:  # each channel is a fit of its own
+            curves = [curves[0].with_values(curves[0].y.reshape(len(curves[0].x), -1)[:, 0])]
+        flat, _ = ravel_pytree((each(values_of, self.curve), self.parameters))
+        constraints = Constraints(
+            nodes=[curve._nodes().prepared(roots.dtype) for curve in curves],
+            bounds=self._bounds or [None, None],
+            layout=tuple((np.shape(curve.y), curve.axis) for curve in curves),
+            shapes=self._shape,
+        )
+        return shapes.kept_to(constraints, flat.reshape(-1, len(roots)).T, roots, steps)
+
     def _roots(self) -> Array:
         """One for each independent channel."""
-        if any(x.ndim != 1 for x in jax.tree.leaves(each(_first_axis, self.curve))):
+        if any(x.ndim != 1 for x in map(_first_axis, _all_curves(self.curve))):
             raise ValueError("This Calibration is a batch, with leading axes. Use it under vmap.")
         return jnp.reshape(self._root, (-1, *self._root.shape[-2:]))
 
@@ -239,3 +337,31 @@ class Calibration(Frozen):
 
 def _first_axis(curve: Interpolant) -> Array:
     return curve.x if isinstance(curve, Interpolator) else curve.axes[0]
+
+
+def _all_curves(curves: PyTree) -> list[PyTree]:
+    return jax.tree.leaves(curves, is_leaf=lambda a: isinstance(a, Frozen))
+
+
+def _shape_of_queries(curve: Interpolant, t: Numbers) -> tuple[int, ...]:
+    if isinstance(curve, Interpolator):
+        return np.shape(inputs.queries(t))
+    shape = jax.eval_shape(lambda: curve(t)).shape
+    channels = np.ndim(curve.values) - len(curve.axes)
+    return shape[: len(shape) - channels]
+
+
+def _log_sizes(noise: Noise, curve: Interpolant, t: Numbers) -> Array:
+    """Of the noise at t, with any channels last. A grid has just one axis here."""
+    if isinstance(curve, Interpolator):
+        nodes = curve._nodes()
+    else:
+        (nodes,) = curve._nodes()
+        shape = _shape_of_queries(curve, t)
+        t = jnp.reshape(jnp.asarray(t[0] if isinstance(t, tuple) else t), shape)
+    dtype = noise.places.dtype
+    places = nodes.prepared(dtype).axis.wrap(jnp.asarray(inputs.queries(t), dtype))
+    at = partial(Noise.log_size, t=places)
+    for _ in range(noise.correlation.ndim):
+        at = jax.vmap(at, 0, places.ndim)
+    return at(noise)

@@ -1,6 +1,8 @@
 """Shapes and bounds that hold for every t, as linear constraints on the Bézier points of pieces."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal, NamedTuple, get_args
 
@@ -12,7 +14,8 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxfh._api import registry
 from jaxfh._engine.arrays import dot, is_traced, on_host
-from jaxfh._engine.primitive import linalg
+from jaxfh._engine.primitive import as_solver, linalg
+from jaxfh._engine.pytrees import STATIC
 from jaxfh._engine.workarounds import any_in_batch
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.conversion import Numbers, Queries
@@ -22,6 +25,7 @@ from jaxfh._pieces import chebyshev
 Shape = Literal["increasing", "decreasing", "convex", "concave"]
 Shapes = Shape | Sequence[Shape] | None
 Bounds = tuple[Numbers | None, Numbers | None] | None
+Limits = Sequence[Array | None]  # the same once they are checked
 _MOST_STEPS = 120
 
 
@@ -57,9 +61,7 @@ def checked(
     return names, limits
 
 
-def margins(
-    nodes: Prepared, y: Array, shapes: Sequence[str], bounds: Sequence[Array | None]
-) -> Array:
+def margins(nodes: Prepared, y: Array, shapes: Sequence[str], bounds: Limits) -> Array:
     """Numbers that must not be negative, for columns of sorted values."""
     series, gaps = nodes.series(y), jnp.diff(nodes.axis.breaks)[:, None]
     points = chebyshev.transformed(np.linalg.inv(chebyshev.of_bernstein(series.shape[1]).T), series)
@@ -131,3 +133,59 @@ def nearest(root: Array, rows: Array, margins: Array, size: Array) -> tuple[Arra
     s = lax.while_loop(lambda s: any_in_batch(goes_on(s)) & (s.steps < _MOST_STEPS), step, start)
     held = linalg(lambda a, b: solve_triangular(a, b, lower=True), factor(s)[1], root.T).T
     return dot(root, s.point) * worst, jnp.where(worst > 0, held, root), ~goes_on(s)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Constraints:
+    """Shapes and bounds on several curves, whose flattened values lead the unknowns."""
+
+    nodes: Sequence[Prepared]
+    bounds: Limits
+    layout: tuple[tuple[tuple[int, ...], int], ...] = field(metadata=STATIC)  # y's shape, its axis
+    shapes: tuple[str, ...] = field(metadata=STATIC)
+
+    @property
+    def values(self) -> int:
+        """The number of unknowns that are values."""
+        return sum(math.prod(shape) for shape, _ in self.layout)
+
+    def margins(self, unknowns: Array) -> Array:
+        """Those of all curves, for values in the order of the caller's nodes."""
+        parts = []
+        for nodes, (shape, axis) in zip(self.nodes, self.layout, strict=True):
+            y, unknowns = jnp.split(unknowns, [math.prod(shape)])
+            columns = nodes.columns(y.reshape(shape), axis)
+            parts.append(margins(nodes, columns, self.shapes, self.bounds).ravel())
+        return jnp.concatenate(parts)
+
+
+def _projected(
+    differentiable: bool, constraints: Constraints, centre: Array, root: Array, steps: Array
+) -> list[Array]:
+    constraints, centre, root, fixed = lax.stop_gradient((constraints, centre, root, steps))
+    rows = jax.jacfwd(constraints.margins)(centre)
+    at_centre = constraints.margins(centre)
+
+    def correction(step: Array) -> Array:
+        size = jnp.abs(centre + step)[: constraints.values].max()
+        change, _, ended = nearest(root, rows, at_centre + dot(rows, step), size)
+        return jnp.where(ended, change, -step)  # the centre itself keeps to them
+
+    return [steps + lax.map(correction, fixed.T).T]
+
+
+@jax.jit
+def kept_to(constraints: Constraints, centres: Array, roots: Array, steps: Array) -> Array:
+    """For each of some fits, random steps from it, moved to the nearest that are allowed.
+
+    Such a draw is the constrained fit to perturbed data (Bardsley and others 2014).
+    """
+
+    def of_fit(centre: Array, root: Array, steps: Array) -> Array:
+        (kept,) = as_solver(
+            _projected, wide=True, constraints=constraints, centre=centre, root=root, steps=steps
+        )
+        return kept
+
+    return jax.vmap(of_fit)(centres, roots, steps)

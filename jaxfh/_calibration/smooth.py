@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfh._api import registry
 from jaxfh._api.interpolator import Interpolator
 from jaxfh._api.registry import Method
-from jaxfh._calibration import observations, shapes
-from jaxfh._calibration.penalised import Job, by_channel
+from jaxfh._calibration import observations, placement, shapes
+from jaxfh._calibration.penalised import Smoothed, by_channel
+from jaxfh._calibration.problem import Job
 from jaxfh._calibration.result import Calibration, Interpolant
 from jaxfh._calibration.shapes import Bounds, Shapes
+from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import A, is_traced, on_device, on_host
+from jaxfh._engine.arrays import is_traced, on_device, on_host
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.unstable import at_source
 from jaxfh._grids import arguments
@@ -27,7 +31,16 @@ from jaxfh._inputs.conversion import Numbers, Queries
 from jaxfh._inputs.options import Choices, Extrapolate
 from jaxfh._method import NodeSet, warn
 
-_SAMPLE = 4096  # rows, at most, whose quantiles place the nodes
+_WORTH_MORE_NODES = 20  # the fall in AICc for which twice as many are kept
+
+
+class _Attempt(NamedTuple):
+    """A fit on some nodes."""
+
+    template: Interpolant  # on those nodes, without values
+    counts: list[int]
+    fit: Smoothed
+    far: str  # a sentence if some t is far beyond them
 
 
 def smooth(
@@ -37,6 +50,7 @@ def smooth(
     x: int | Numbers | Sequence[int | Numbers | None] | None = None,
     method: Method | Sequence[Method | None] | None = None,
     sigma: Numbers | None = None,
+    where: Numbers | None = None,
     robust: bool = False,
     shape: Shapes = None,
     bounds: Bounds = None,
@@ -52,11 +66,14 @@ def smooth(
         t: Where the observations were made, of any shape and in any order. A tuple holds one
             array for each dimension of a surface.
         observed: Real, of shape `t.shape + channels`. Each channel gets its own smoothing.
-        x: The nodes, their number, or None for enough of them. On a surface, one for each axis.
+        x: The nodes, their number, or None for as many as the data need. On a surface, one for
+            each axis.
         method: "local", "linear" or "rational". None is "local", unless `extrapolate` implies
             the last.
         sigma: The known standard deviations: a scalar, or of the shape of t or of `observed`.
-            Infinity leaves a row out. With None the noise level is estimated.
+            With None the noise is estimated. Along a curve it may then vary and be correlated.
+        where: A boolean mask of the rows to use, of the shape of t or of `observed`. The others
+            may hold NaN. An infinite sigma also leaves a row out.
         robust: Whether to discount outliers.
         shape: "increasing", "decreasing", "convex", "concave", or a tuple of them.
         bounds: (low, high), either of which may be None. Like the shape, they hold at every t
@@ -69,7 +86,8 @@ def smooth(
         A `Calibration`, whose curve is an `Interpolator`, or for a tuple a `GridInterpolator`.
 
     Raises:
-        ValueError: If the observations do not determine the curve. Traced, it is NaN instead.
+        ValueError: If the observations do not determine the curve, or if x is None and its nodes
+            leave a large part of the signal unfitted. Traced, the result is NaN instead.
 
     Warns:
         ConditioningWarning: If t lies far beyond given nodes, or a shape could not be met.
@@ -81,110 +99,178 @@ def smooth(
         0.9 ± 0.01, noise 0.1
     """
     is_grid = isinstance(t, tuple)
-    named = {f"t[{i}]": a for i, a in enumerate(t)} if isinstance(t, tuple) else {"t": t}
-    ts = {name: inputs.queries(a, name) for name, a in named.items()}
-    if len(sizes := {np.shape(a) for a in ts.values()}) != 1 or (is_grid and () in sizes):
-        raise ValueError(
-            f"t is a tuple of coordinates with the shapes {[*map(np.shape, ts.values())]}. Pass "
-            "arrays of one shape, one for each dimension; for a curve, pass a list or an array."
-        )
-    observed = observations.observed_at(rows := sizes.pop(), observed, real=True)
-    deviations = observations.deviations(sigma, ts | {"observed": observed})
-    given: dict[str, PyTree] = {"x": x, "method": method, "period": period}
-    xs, methods, lengths = (
-        options.per_axis(name, value, len(ts)) if is_grid else [value]
-        for name, value in given.items()
-    )
-    asked = [Choices(None, None, None, *own) for own in zip(lengths, methods, strict=True)]
-    implied = arguments.implied(asked, extrapolate if is_grid else [extrapolate], default="local")
-    axes = [
-        _nodes(name, ts[name], deviations, len(ts), xs[i], implied[i]) for i, name in enumerate(ts)
-    ]
-    names, limits = shapes.checked(shape, bounds, [None if is_grid else axes[0]])
-    periods = [nodes.scheme.period for nodes in axes]
-    template: Interpolant
-    if is_grid:
-        template = GridInterpolator._on(axes, None, arguments.extrapolation(extrapolate, periods))
-        rules = template._outsides()
-    else:
-        setting = options.extrapolation(extrapolate, periods[0])
-        template, rules = Interpolator._on(axes[0], None, setting), (axes[0].outside(setting),)
-    far = "".join(map(observations.beyond, axes, rules, ts.values(), [deviations] * len(ts)))
+    ts = _coordinates(t)
+    rows = np.shape(next(iter(ts.values())))
+    observed = observations.observed_at(rows, observed, real=True)
+    columns = ts | {"observed": observed}
+    deviations = observations.deviations(sigma, columns, where, observations.BY_A_MASK)
     freedom = observations.freedom(degrees_of_freedom, [(), observed.shape[len(rows) :]])
+    robust = options.flag("robust", robust)
 
-    dtype = arrays.working_dtype(*ts.values(), observed, deviations, *(nodes.x for nodes in axes))
-    known, robust = sigma is not None, options.flag("robust", robust)
-    job = Job(rules, known, robust, names, float(np.finfo(dtype).eps))
-    data = observations.padded([*ts.values()], deviations, [observed], dtype)
-    operands = [nodes.prepared(dtype, basis=True) for nodes in axes], data, (freedom, limits)
-    with at_source(operands):
-        y, root, noise, freedom, weights, converged = by_channel(job, *operands)
-    if not is_traced(y):
-        _report(on_host(y), on_host(converged), degrees_of_freedom, far)
+    def per_axis(name: str, value: PyTree) -> Sequence[PyTree]:
+        return options.per_axis(name, value, len(ts)) if is_grid else [value]
+
+    xs = per_axis("x", x)
+    pairs = zip(per_axis("period", period), per_axis("method", method), strict=True)
+    asked = [Choices(None, None, None, *pair) for pair in pairs]
+    choices = arguments.implied(asked, extrapolate if is_grid else [extrapolate], default="local")
+    growing = [own is None and freedom is None for own in xs]
+
+    def attempt(counts: list[int]) -> _Attempt:
+        """The fit with so many nodes on each axis for which the caller gave none."""
+        axes = [
+            _nodes(name, ts[name], deviations, len(ts), count if own is None else own, choice)
+            for name, own, count, choice in zip(ts, xs, counts, choices, strict=True)
+        ]
+        names, limits = shapes.checked(shape, bounds, [None if is_grid else axes[0]])
+        template = _template(axes, is_grid, extrapolate)
+        rules = _rules(template)
+        far = "".join(map(observations.beyond, axes, rules, ts.values(), [deviations] * len(ts)))
+        dtype = arrays.working_dtype(*columns.values(), deviations, *(nodes.x for nodes in axes))
+        job = Job(
+            rules=rules,
+            known=sigma is not None,
+            robust=robust,
+            shapes=names,
+            judges_nodes=any(growing),
+            eps=float(np.finfo(dtype).eps),
+        )
+        data = observations.padded([*ts.values()], deviations, [observed], dtype)
+        operands = [nodes.prepared(dtype, basis=True) for nodes in axes], data, freedom, limits
+        with at_source(operands):
+            fit = by_channel(job, *operands)
+        return _Attempt(template, [len(nodes.x) for nodes in axes], fit, far)
+
+    best = attempt([placement.first_count(math.prod(rows), len(ts))] * len(ts))
+    if not is_traced(best.fit):
+        best = _with_enough_nodes(best, attempt, growing, math.prod(rows))
+        _report(best, degrees_of_freedom)
+
+    fit = best.fit
+    weights = fit.weights
     if weights.shape != observed.shape:  # it was padded
-        weights = weights if is_traced(weights) else on_host(weights)
-        weights = on_device(weights[: math.prod(rows)].reshape(observed.shape))
-    found = on_device(deviations) if known else noise, freedom, weights, converged, root
-    return Calibration._unflatten((), (template.with_values(y), None, *found))
+        padded = weights if is_traced(weights) else on_host(weights)
+        weights = on_device(padded[: math.prod(rows)].reshape(observed.shape))
+    names, limits = shapes.checked(shape, bounds, [])
+    return Calibration._with(
+        curve=best.template.with_values(fit.y),
+        parameters=None,
+        sigma=fit.sigma if sigma is None else on_device(observations.amount("sigma", sigma)),
+        degrees_of_freedom=fit.freedom,
+        weights=weights,
+        converged=fit.converged,
+        root=fit.root,
+        noise=fit.noise if sigma is None and len(ts) == 1 else None,
+        shape=names,
+        bounds=limits,
+    )
 
 
-def _report(y: np.ndarray, converged: np.ndarray, freedom: object, far: str) -> None:
-    if np.isnan(y).any():
+def _coordinates(t: Numbers | tuple[Numbers, ...]) -> dict[str, Queries]:
+    """The checked coordinates of the rows, by the names that errors give them."""
+    if not isinstance(t, tuple):
+        return {"t": inputs.queries(t)}
+    ts = {f"t[{i}]": inputs.queries(a, f"t[{i}]") for i, a in enumerate(t)}
+    sizes = [np.shape(a) for a in ts.values()]
+    if len(set(sizes)) != 1 or () in sizes:
+        raise ValueError(
+            f"t is a tuple of coordinates with the shapes {sizes}. Pass arrays of one shape, one "
+            "for each dimension; for a curve, pass a list or an array."
+        )
+    return ts
+
+
+def _template(
+    axes: list[NodeSet], is_grid: bool, extrapolate: Extrapolate | list[Extrapolate]
+) -> Interpolant:
+    periods = [nodes.scheme.period for nodes in axes]
+    if is_grid:
+        return GridInterpolator._on(axes, None, arguments.extrapolation(extrapolate, periods))
+    return Interpolator._on(axes[0], None, options.extrapolation(extrapolate, periods[0]))
+
+
+def _rules(template: Interpolant) -> tuple[Outside, ...]:
+    if isinstance(template, GridInterpolator):
+        return template._outsides()
+    return (template._nodes().outside(template.extrapolate),)
+
+
+def _with_enough_nodes(
+    first: _Attempt, attempt: Callable[[list[int]], _Attempt], growing: list[bool], rows: int
+) -> _Attempt:
+    """Double the nodes while the residuals of some channel ask for it.
+
+    A doubling that gains nothing is not kept. But the next may gain, if a cycle is very fast.
+    """
+    best = last = first
+    while True:
+        verdict = jax.device_get(last.fit.verdict)
+        asks = verdict.wants_nodes if last is best else verdict.needs_nodes
+        counts = placement.next_counts(last.counts, growing, rows)
+        if counts is None or not asks.any():
+            return best
+        last = attempt(counts)
+        old, new = jax.device_get((best.fit, last.fit))
+        gains = new.score < old.score - _WORTH_MORE_NODES
+        mends = old.verdict.unfitted & ~new.verdict.unfitted & (new.score < old.score)
+        fails = np.isnan(new.freedom) & ~new.verdict.unfitted
+        if (gains | mends).any() and not fails.any():
+            best = last
+
+
+def _report(result: _Attempt, freedom: Numbers | None) -> None:
+    """Raise or warn if a concrete fit is not to be trusted."""
+    fit = result.fit
+    if on_host(fit.is_lost).any():
+        raise ValueError(observations.TOO_UNEVEN)
+    if on_host(fit.verdict.unfitted).any():
+        raise ValueError(
+            "x is None, but the nodes that smooth takes by itself leave a large part of the signal "
+            "unfitted: the residuals still follow a pattern. Pass x, with four or more nodes for "
+            "each cycle. For a cycle that repeats, pass its period. To keep only the slow part "
+            f"and take the rest for noise, pass x={result.counts[0]}."
+        )
+    if np.isnan(on_host(fit.y)).any():
         asked = f", or cannot have degrees_of_freedom = {freedom}" * (freedom is not None)
         raise ValueError(
             f"The observations do not determine the curve{asked}. It takes enough different t to "
             "fix a line, between any two repeated nodes or along each axis, and one more row to "
-            "tell the noise. Add observations, or pass sigma. " + far
+            "tell the noise. Add observations, or pass sigma. If a few t lie 100,000 times farther "
+            "out than the rest, leave those out. " + result.far
         )
-    if far:
-        warn(observations.EXTRAPOLATED + far)
-    if not converged.all():
+    if result.far:
+        warn(observations.EXTRAPOLATED + result.far)
+    if not on_host(fit.converged).all():
         warn("smooth did not converge, so shape or bounds may not hold exactly. Use fewer nodes.")
 
 
-def _spread_out(t: A, used: A, count: int, period: float | None, even: bool) -> A:
-    """Nodes from the first t to the last, half way between even ones and the quantiles."""
-    xp, t, used = arrays.namespace(t, used), arrays.constant(t).ravel(), used.ravel()
-    places = np.arange(count, dtype=t.dtype) / (count - (period is None))
-    low, high = xp.where(used, t, np.inf).min(), xp.where(used, t, -np.inf).max()
-    if period is not None:
-        return places * period
-    inner = low + (high - low) * places[1:-1]
-    if not even:
-        some = xp.sort(xp.where(used, t, np.inf)[:: -(-len(t) // _SAMPLE)])
-        ranks = places[1:-1] * xp.maximum((some < np.inf).sum() - 1, 0).astype(t.dtype)
-        quantiles = xp.interp(ranks, xp.arange(len(some), dtype=t.dtype), xp.minimum(some, high))
-        inner = inner / 2 + quantiles / 2
-    return xp.concatenate([low[None], inner.astype(t.dtype), high[None]])
-
-
-def _nodes(name: str, t: Queries, sigma: Queries, ndim: int, x: PyTree, given: Choices) -> NodeSet:
+def _nodes(name: str, t: Queries, sigma: Queries, ndim: int, x: Numbers, given: Choices) -> NodeSet:
+    """The nodes of the axis with the coordinate `name`, from themselves or from their number."""
     registry.require_linear(given.method, "smooth")
     own = name.replace("t", "x")
-    if x is None:
-        rows = observations.rounded_up(np.size(t))
-        count = min(rows, max(100, min(round(4 * rows**0.4), 256)))
-        x = count if ndim == 1 else max(3, round(min(rows / 2, 300) ** (1 / ndim)))
-    elif isinstance(x, Sequence) or np.ndim(x):
+    if isinstance(x, Sequence) or np.ndim(x):
         return registry.checked(x, given, own)
-    if (count := options.integer(own, x)) < 2:
+    count = options.integer(own, x)
+    if count < 2:
         raise ValueError(f"{own} = {count} is too few nodes. Pass 2 or more, or None.")
-    xp, period = jnp if is_traced(t, sigma) else np, options.period(given.period, "")
-    t, sigma = (xp.asarray(a) if xp is jnp else on_host(a) for a in (t, sigma))
-    with at_source(t, sigma):
-        finite = xp.isfinite(sigma).any(tuple(range(t.ndim, sigma.ndim))) | xp.zeros(t.shape, bool)
-        even = ndim > 1 or not registry.named(given.method).traits.piecewise
-        found = _spread_out(t, finite, count, period, even)
-    if xp is np and found[0] == found[-1]:
+
+    xp = jnp if is_traced(t, sigma) else np
+    places, sigma = (xp.asarray(a if xp is jnp else on_host(a)) for a in (t, sigma))
+    even = ndim > 1 or not registry.named(given.method).traits.piecewise
+    with at_source(places, sigma):
+        in_any_channel = xp.isfinite(sigma).any(tuple(range(places.ndim, np.ndim(sigma))))
+        used = xp.broadcast_to(in_any_channel, places.shape)
+        nodes = placement.spread_out(places, used, count, options.period(given.period, ""), even)
+    if xp is jnp:
+        nodes *= arrays.nan_unless((jnp.diff(nodes) > 0).all(), nodes.dtype)
+    elif nodes[0] == nodes[-1]:
         raise ValueError(
-            f"The observations do not determine a curve: {name} is {found[0]} in every row. "
+            f"The observations do not determine a curve: {name} is {nodes[0]} in every row. "
             "Add observations at other places."
         )
-    if xp is np and (np.diff(found) == 0).any():  # the curve would jump there
+    elif not (np.diff(nodes) > 0).all():  # the curve would jump there
         raise ValueError(
-            f"{name} spans only {found[0]} to {found[-1]}, where {count} nodes round together in "
-            f"{found.dtype}. Subtract an origin from {name}, or use float64."
+            f"{name} spans only {nodes[0]} to {nodes[-1]}, where {count} nodes round together in "
+            f"{nodes.dtype}. Subtract an origin from {name}, or use float64."
         )
-    if xp is jnp:
-        found = found * arrays.nan_unless((jnp.diff(found) > 0).all(), found.dtype)
-    return registry.checked(found, given, own)
+    return registry.checked(nodes, given, own)

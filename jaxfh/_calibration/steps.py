@@ -1,4 +1,8 @@
-"""One step of `calibrate`, on the model as a linear function of all the unknowns."""
+"""One step of `calibrate`, on the model as a linear function of all the unknowns.
+
+The unknowns are the sorted values of each curve, and then the parameters. Here each is multiplied
+by its channel's sensitivity, so that nothing depends on the caller's units.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,23 +15,26 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxfh._calibration import roughness, shapes
+from jaxfh._calibration import identifiability, ranking, shapes
+from jaxfh._calibration.channels import Channel, channels_of, of_several
 from jaxfh._calibration.design import Reduced
-from jaxfh._calibration.roughness import Dimensions, Evidence
-from jaxfh._engine.arrays import dot, take
+from jaxfh._calibration.penalties import Penalty
+from jaxfh._calibration.ranking import Candidates
+from jaxfh._calibration.shapes import Constraints
+from jaxfh._calibration.strength import Evidence
+from jaxfh._calibration.unknowns import Dimensions, outward
+from jaxfh._engine.arrays import dot
 from jaxfh._engine.primitive import linalg
-from jaxfh._engine.pytrees import PyTree
 from jaxfh._grids.factor import along
 from jaxfh._method import Prepared
 
 
 class Task(NamedTuple):
-    """All that is static. The unknowns are the sorted values of each curve, then the parameters."""
+    """All that is static."""
 
     shapes: tuple[tuple[int, ...], ...]  # of the curves' values
     known: bool  # whether sigma is
     robust: bool
-    constraints: tuple[str, ...]
     max_steps: int
     eps: float  # of the caller's numbers
 
@@ -48,91 +55,149 @@ class Task(NamedTuple):
         parts = self.split(flat)
         for k, dimensions in enumerate(axes):
             for i, nodes in enumerate(dimensions):
-                parts[k] = along(partial(function, nodes), parts[k], i) if nodes else parts[k]
+                if nodes:
+                    parts[k] = along(partial(function, nodes), parts[k], i)
         return jnp.concatenate([a.ravel() for a in parts])
 
+    def channels(self, axes: Sequence[Dimensions]) -> list[Channel]:
+        """Those of all curves."""
+        return [channel for own in channels_of(self.shapes, axes) for channel in own]
 
-def inward(nodes: Prepared, y: Array) -> Array:
-    """Unknowns from a caller's values."""
-    return jnp.where(roughness.is_spare(nodes), 0, take(y, nodes.order))
-
-
-def outward(nodes: Prepared, unknowns: Array) -> Array:
-    """A caller's values from the unknowns."""
-    return take(roughness.completed(nodes, unknowns), nodes.unsorting)
+    def members(self, axes: Sequence[Dimensions], count: int) -> np.ndarray:
+        """A row for each channel and each parameter, which marks it among all the unknowns."""
+        parameters = np.eye(count, dtype=bool)[self.values :]
+        return np.vstack([identifiability.members(self.channels(axes), count), parameters])
 
 
 class Linearised(NamedTuple):
     """The problem near some unknowns, in the step from there."""
 
-    data: Reduced
+    data: Reduced  # with the rows that hold any means
     basis: Array  # of the penalty
     penalty: Array  # its weights
-    norms: Array  # the square of a typical column of the Jacobian, for each unknown
+    norms: Array  # the mean square of a column of the Jacobian, in the channel of each unknown
+    held_means: Array  # their number
+
+    def roughness(self, unknowns: Array, eps: float) -> Array:
+        """The penalty, without what a very stiff one would make of their rounding."""
+        rounding = 4 * eps * dot(jnp.abs(unknowns), jnp.abs(self.basis))
+        coefficients = jnp.maximum(jnp.abs(dot(unknowns, self.basis)) - rounding, 0)
+        return dot(self.penalty, coefficients**2)
+
+
+def candidates(
+    task: Task, count: int, differentiable: bool, axes: Sequence[Dimensions]
+) -> list[Array]:
+    """The fields of the `Penalty` for so many unknowns. They depend on the nodes alone."""
+    return [*of_several(channels_of(task.shapes, axes), count)]
 
 
 def linearised(
     task: Task,
     differentiable: bool,
     axes: Sequence[Dimensions],
+    choices: Penalty,
     unknowns: Array,
     matrix: Array,
     residual: Array,
     evidence: Evidence,
+    is_early: Array,
 ) -> list[Array]:
-    """The leaves of the `Linearised` problem, with the penalty that suits it."""
-    data = Reduced.empty(len(unknowns), residual[:, None]).with_rows(matrix, residual[:, None])
-    parts = task.split((data.matrix**2).sum(0))
-    others = len(norms := parts.pop())
-    for own, dimensions in zip(parts[::-1], axes[::-1], strict=True):  # one for each channel
-        mean = own.mean([i for i, nodes in enumerate(dimensions) if nodes], keepdims=True)
-        norms = jnp.concatenate([jnp.broadcast_to(mean, own.shape).ravel(), norms])
-    orders = roughness.penalties([*zip(task.shapes, axes, strict=True)], others)
+    """The leaves of the `Linearised` problem, with the penalty that suits it.
+
+    While it `is_early` (1, or else 0) the order is the lowest. And the penalty of the present
+    curve is then no greater than its misfit, so that a good start with features keeps them.
+    """
+    count = len(unknowns)
+    channels = task.channels(axes)
+    data = Reduced.empty(count, residual[:, None]).with_rows(matrix, residual[:, None])
+    members = jnp.asarray(task.members(axes, count), matrix.dtype)
+    squares = dot(members, matrix.T**2) / members.sum(1, keepdims=True)  # by channel and row
+    norms = dot(squares.sum(1), members)
+    typical = dot(ranking.typical_sum(squares), members)
+    levels = identifiability.level_rows(channels, data.matrix, unknowns, task.eps)
+    if len(levels):
+        data = data.with_rows(levels, jnp.zeros_like(levels[:, :1]))
+    held_means = (levels != 0).any(1).sum(dtype=matrix.dtype)
+
+    def with_held_means(number: Array | None) -> Array | None:
+        return None if number is None else number + held_means
+
+    evidence = evidence._replace(
+        rows=evidence.rows + held_means,
+        freedom=with_held_means(evidence.freedom),
+        most=with_held_means(evidence.most),
+        yields=is_early == 0,
+    )
+
+    def strongest(candidate: Candidates) -> Array:
+        roughness = dot(candidate.spectra.varied, dot(unknowns, candidate.penalties.basis) ** 2)
+        return jnp.where(
+            (is_early > 0) & (roughness > 0), dot(residual, residual) / roughness, jnp.inf
+        )
+
+    # The penalty is on the unknowns themselves, and not on their step.
     whole = data._replace(target=data.target + dot(data.matrix, unknowns[:, None]))
-    best = roughness.choose(whole, orders, jnp.where(norms > 0, norms, 1), evidence)
-    return [*data, best.basis, best.weights, norms]
+    means = identifiability.means(channels, count)
+    prepared = ranking.prepared(whole, choices, jnp.where(typical > 0, typical, 1), means, evidence)
+    highest = jnp.where(is_early > 0, 2, np.inf)
+    best = ranking.ranked(whole, prepared, evidence, highest=highest, strongest=strongest).best
+    return [*data, best.basis, best.weights, norms, held_means]
 
 
 def _factorised(at: Linearised, start: Array, damping: Array) -> tuple[Array, Array]:
-    """A root of the inverse normal matrix, triangular in the parameters, and the step's target."""
-    stiffness = jnp.sqrt(at.penalty + damping + 1e-26 * jnp.where(at.norms > 0, at.norms, 1))
+    """A root R of the inverse normal matrix, and the z for which the step is R z.
+
+    R is triangular in the parameters. `start` has the coefficients of the present unknowns.
+    """
+    ridge = 1e-26 * jnp.where(at.norms > 0, at.norms, 1)
+    stiffness = jnp.sqrt(at.penalty + damping + ridge)
     prior = Reduced(jnp.diag(stiffness), (-at.penalty * start / stiffness)[:, None], at.data.rest)
     r, target, _ = prior.with_rows(dot(at.data.matrix, at.basis), at.data.target)
-    return dot(at.basis, linalg(solve_triangular, r, jnp.eye(len(r), dtype=r.dtype))), target[:, 0]
+    inverse = linalg(solve_triangular, r, jnp.eye(len(r), dtype=r.dtype))
+    return dot(at.basis, inverse), target[:, 0]
 
 
 def undamped(differentiable: bool, at: Linearised) -> list[Array]:
     """The root of the fit."""
-    return [_factorised(at, 0 * at.norms, 0 * at.norms)[0]]
+    zeros = jnp.zeros_like(at.norms)
+    return [_factorised(at, zeros, zeros)[0]]
 
 
 def stepped(
     task: Task,
     differentiable: bool,
     axes: Sequence[Dimensions],
+    constraints: Constraints | None,
+    sensitivities: Array,
     unknowns: Array,
     at: Linearised,
     damping: Array,
     pull: Array,
-    bounds: PyTree,
 ) -> list[Array]:
-    """The step, the rise of the penalty, the root of the fit, and whether it starts infeasible."""
+    """The step, the rise of the penalty, the root of the fit, and whether it starts infeasible.
+
+    The step s is Levenberg and Marquardt's. It minimises
+
+        |residual − J s|² + penalty(unknowns + s) + Σ damping · s² − 2 pull · s
+    """
     start = dot(unknowns, at.basis)
     root, target = _factorised(at, start, damping)
-    step, outside = dot(root, target + dot(pull, root)), jnp.zeros((), root.dtype)
+    step = dot(root, target + dot(pull, root))
+    is_outside = jnp.zeros((), root.dtype)
 
-    def margins(flat: Array) -> Array:
-        found = []
-        for y, dimensions in zip(task.split(flat), axes, strict=False):
-            i, nodes = next((i, nodes) for i, nodes in enumerate(dimensions) if nodes)
-            columns = roughness.completed(nodes, jnp.moveaxis(y, i, 0).reshape(len(nodes.x), -1))
-            found.append(shapes.margins(nodes, columns, task.constraints, bounds).ravel())
-        return jnp.concatenate(found)
+    if constraints is not None:
 
-    if task.constraints or jax.tree.leaves(bounds):
-        own, rows = margins(unknowns), jax.jacfwd(margins)(unknowns)
-        size = jnp.maximum(jnp.abs(unknowns), jnp.abs(unknowns + step))[: task.values].max()
-        step += shapes.nearest(root, rows, own + dot(rows, step), size)[0]
-        outside = (own.min() < -1000 * task.eps * size).astype(root.dtype)
-    moved = dot(step, at.basis)
-    return [step, dot(at.penalty * moved, 2 * start + moved), root, outside]
+        def margins(flat: Array) -> Array:
+            return constraints.margins(task.mapped(outward, axes, flat / sensitivities))
+
+        # In the caller's units, since the margins of several curves are compared with rounding.
+        own = margins(unknowns)
+        rows = jax.jacfwd(margins)(unknowns) * sensitivities
+        reach = jnp.maximum(jnp.abs(unknowns), jnp.abs(unknowns + step)) / sensitivities
+        size = reach[: task.values].max()
+        ahead = own + dot(rows, step / sensitivities)
+        step += shapes.nearest(root / sensitivities[:, None], rows, ahead, size)[0] * sensitivities
+        is_outside = (own.min() < -1000 * task.eps * size).astype(root.dtype)
+    rise = at.roughness(unknowns + step, task.eps) - at.roughness(unknowns, task.eps)
+    return [step, rise, root, is_outside]

@@ -78,6 +78,9 @@ def test_a_batch_in_float32_through_a_model_with_only_forward_mode_and_a_hole():
     assert c.converged.tolist() == [True, True, False] and np.isnan(c.curve.y[2]).all()
     assert_allclose(c.curve.y[:2], [1 - np.exp(-0.2 * X - 0.1)] * 2, rtol=0, atol=0.025)
     assert (c.weights[1, ::13] == 0).all() and np.diff(c.curve.y[:2]).min() > -1e-6
+    with jax.enable_x64(False):
+        drawn = jax.tree.map(lambda a: a[0], c).sample(jax.random.key(0), 20).y
+    assert drawn.min() > -1e-6 and np.diff(drawn).min() > -1e-6 and drawn[:, -1].std() > 1e-4
 
 
 def test_several_curves_each_have_their_own_smoothing():
@@ -122,6 +125,7 @@ def test_a_linear_model_gives_what_smooth_does_and_failures_are_told():
         ({"curve": START.with_values(1j * X)}, "curve is complex"),
         ({"observed": T[1:]}, r"model gives the shape \(60,\)"),
         ({"observed": T * np.inf}, r"observed\[0\] is inf"),
+        ({"where": T[1:] > 0}, "where has shape"),
         ({"max_steps": 0}, "allows no step"),
         ({"curve": jaxfh.Interpolator(X, X), "shape": "convex"}, "for piecewise curves"),
     ],

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
+from scipy.stats import norm
+from scipy.stats import t as student
 
 import jaxfh
 
@@ -41,7 +43,8 @@ def plain_fit(observed, order, strength):
     )
     score = (120 - order) * np.log(squares + strength * np.sum((steps @ y) ** 2))
     score += np.linalg.slogdet(normal)[1] - (25 - order) * np.log(strength)
-    return y, squares / (120 - freedom) * np.linalg.inv(normal), freedom, score
+    widening = student.ppf(0.975, 120 - freedom) / norm.ppf(0.975)
+    return y, widening**2 * squares / (120 - freedom) * np.linalg.inv(normal), freedom, score
 
 
 def test_it_is_the_penalised_fit_of_least_reml_score():
@@ -202,8 +205,11 @@ def test_a_surface_is_the_penalised_fit_of_least_reml_score():
     first, second = (jaxfh.reference.interp(t, x, unit, method="local") for t in (a, b))
     rows, best = (first[:, :, None] * second[:, None]).reshape(200, 64), []
 
+    gauss = (x[:-1, None] + (0.5 + np.array([-0.5, 0.5]) / 3**0.5) / 7).ravel()
+    derivatives = {q: jaxfh.basis(gauss, x, method="local", nu=q) / 7**q for q in (2, 3, 4)}
+
     def fitted(decades, order):
-        steps = np.diff(unit, order, 0)
+        steps = np.vstack([np.diff(unit, order, 0), derivatives[order] / 2**0.5])
         both = np.kron(steps.T @ steps, unit), np.kron(unit, steps.T @ steps)
         penalty = np.tensordot(10**decades, both, 1)
         y = np.linalg.solve(normal := rows.T @ rows + penalty, rows.T @ observed)
@@ -283,9 +289,49 @@ def test_rows_that_cannot_give_the_curve_are_reported():
         ({"degrees_of_freedom": 0}, "at least 1"),
         ({"degrees_of_freedom": [3, 4]}, "Pass one number"),
         ({"sigma": -1}, "must be positive"),
+        ({"where": np.ones(120)}, "must be a boolean mask"),
+        ({"where": T[1:] > 0}, "where has shape"),
+        ({"where": T < 0}, "False throughout"),
         ({"x": X / 2, "extrapolate": False}, "beyond the nodes"),
     ],
 )
 def test_bad_input(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxfh.smooth(**{"t": T, "observed": T, **change})
+
+
+def test_every_sample_keeps_to_the_shape_and_the_bounds():
+    observed = noisy(lambda t: np.clip(3 * t - 1, 0, 1))[:, :2]
+    c = jaxfh.smooth(T, observed, x=X, shape="increasing", bounds=(0, 1))
+    drawn = pickle.loads(pickle.dumps(c)).sample(jax.random.key(0), 30)
+    values = np.asarray(jax.vmap(lambda r: r(FINE))(drawn))
+    assert min(values.min(), 1 - values.max(), np.diff(values, axis=1).min()) > -1e-11
+    assert_allclose(values[:, 500].std(0), c.standard_error(0.5), rtol=0.5, atol=0)
+
+
+def test_the_gradient_of_a_lines_standard_error_is_that_of_least_squares():
+    t, sigma = T[:20], 0.1 + 0.1 * T[20:40]
+
+    def of_smooth(t, sigma):
+        return jaxfh.smooth(t, NOISE[:20, 0], x=[0, 1], sigma=sigma).standard_error(0.3)
+
+    def exactly(t, sigma):
+        rows, at = jax.numpy.stack([1 - t, t], 1) / sigma[:, None], np.array([0.7, 0.3])
+        return (at @ jax.numpy.linalg.solve(rows.T @ rows, at)) ** 0.5
+
+    got, expected = (jax.jit(jax.grad(f, (0, 1)))(t, sigma) for f in (of_smooth, exactly))
+    assert_allclose(got, expected, rtol=0, atol=1e-12)
+
+
+def test_very_uneven_sigma_is_right_or_refused():
+    def fitted(least):
+        sigma = np.where(T < 0.5, least, 0.1)
+        return jaxfh.smooth(T, wave(T) + sigma * NOISE[:, 0], sigma=sigma)
+
+    c = fitted(1e-7)
+    misses = c.curve(T) - wave(T)
+    assert rms(misses) < 0.03 and np.mean(np.abs(misses) < 2 * c.standard_error(T)) > 0.8
+    with pytest.raises(ValueError, match="sigma spans more than seven decades"):
+        fitted(1e-12)
+    with pytest.raises(ValueError, match="sigma was given for each row"):
+        c.noise(0.5)

@@ -24,7 +24,7 @@ def public():
         found[owner := getattr(jaxfh, name)] = name
         for own, member in inspect.getmembers(owner) if inspect.isclass(owner) else ():
             method = inspect.isfunction(member) and (own == "__call__" or own[0] != "_")
-            if method or own in ("chosen", "covariance"):
+            if method or own in ("chosen", "covariance", "correlation"):
                 found.setdefault(getattr(member, "fget", member), f"{name}.{own}")
     return {name: member for member, name in found.items()}
 
@@ -75,7 +75,7 @@ def test_docstrings_have_their_arguments_result_and_errors():
         arguments = [a for a in signature.parameters if a != "self"]
         assert re.findall(r"^    \*?(\w+): ", section, re.M) == arguments, name
         assert "Returns:" in text or inspect.isclass(member), name
-        assert "Raises:" in text or name.endswith(("chosen", "covariance")), name
+        assert "Raises:" in text or name.endswith(("chosen", "covariance", "correlation")), name
         assert len(str(signature)) < 100 + 35 * len(arguments), name
 
 

@@ -166,6 +166,20 @@ def test_pickles_and_saved_leaves(release, name):
     assert_allclose(use(jax.tree.unflatten(structure, leaves)), expected, rtol=1e-13, atol=0)
 
 
+def test_a_stored_calibration_has_even_noise_and_no_constraints():
+    c = pickled("0.4.0")["smoothed"]
+    assert c.correlation == 0 and c.noise([1, 9]).tolist() == [0.5, 0.5]
+    assert c.sample(jax.random.key(0), 3).y.shape == (3, 2)
+
+
+def test_leaves_of_an_estimated_noise_are_restored_with_a_given_one():
+    """Release 0.4.0 saved the same seven leaves whether or not sigma was given."""
+    leaves = jax.tree.leaves(pickled("0.4.0")["smoothed"])
+    skeleton = jax.eval_shape(lambda: jaxfh.smooth(X, X, x=2, sigma=1.0))
+    c = jax.tree.unflatten(jax.tree.structure(skeleton), leaves)
+    assert_allclose([c.curve(2.5), c.sigma, c.noise(1.0)], [37.5, 0.5, 0.5], rtol=1e-13, atol=0)
+
+
 @pytest.mark.parametrize("release", RELEASES)
 def test_stored_defaults_stay_rational_and_follow_their_tangents(release):
     grid = pickled(release)["grid"]
