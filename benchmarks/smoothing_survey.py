@@ -1,23 +1,26 @@
 """The error of `smooth` over that of R's mgcv, and how often its band holds the truth.
 
-python benchmarks/smoothing_survey.py
+python benchmarks/smoothing_survey.py [even | surfaces | options | awkward | unseen ...]
 
 The ratios need `Rscript` with mgcv on the path, as from conda-forge's r-mgcv.
 """
 
 import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 import jax
 import numpy as np
+from awkward_designs import AWKWARD, UNSEEN, Problem
 from numpy import ndarray
 
 import jaxfh
 
-RANDOM, DRAWS, NOISES = np.random.default_rng(0), 8, (0.003, 0.03, 0.3)
+DRAWS = 8
+NOISES = (0.003, 0.03, 0.3)
 CURVES: dict[str, Callable[[ndarray], ndarray]] = {
     "a line": lambda t: t,
     "a parabola": lambda t: (t - 0.4) ** 2,
@@ -43,21 +46,33 @@ SURFACES: dict[str, Callable[[ndarray, ndarray], ndarray]] = {
 }
 SCRIPT = """
 suppressMessages(library(mgcv))
-rows <- read.table(commandArgs(TRUE)[1], col.names = c("draw", "y", "a", "b"))
-for (d in split(rows, rows$draw)) cat(fitted(gam(y ~ %s, data = d, method = "REML")), "\\n")
+columns <- c("draw", "a", "b", "y")
+rows <- read.table(commandArgs(TRUE)[1], col.names = columns)
+queries <- read.table(commandArgs(TRUE)[2], col.names = columns[1:3])
+for (d in split(rows, rows$draw)) {
+  k <- min(40, length(unique(d$a)))
+  fit <- gam(y ~ %s, data = d, method = "REML")
+  cat(predict(fit, queries[queries$draw == d$draw[1], ]), "\\n")
+}
 """
 
 
-def by_mgcv(ts: ndarray, observed: ndarray) -> ndarray:
-    """Its fitted values for each draw, or NaN without R."""
+def by_mgcv(ts: ndarray, observed: ndarray, queries: ndarray) -> ndarray:
+    """Its values at the queries for each draw, or NaN without R. Coordinates come first."""
     if not shutil.which("Rscript"):
-        return np.full_like(observed, np.nan)
-    columns = np.arange(len(observed))[:, None] + 0 * observed, observed, ts[0], ts[-1]
+        return np.full_like(queries[0], np.nan)
+
+    def save(path: Path, *columns: ndarray) -> Path:
+        draws = np.indices(columns[0].shape)[0]
+        np.savetxt(path, np.reshape([draws, *columns], (1 + len(columns), -1)).T)
+        return path
+
     with tempfile.TemporaryDirectory() as folder:
-        np.savetxt(path := Path(folder, "rows"), np.reshape(columns, (4, -1)).T)
-        script = SCRIPT % ("s(a, k = 40)" if len(ts) == 1 else "te(a, b, k = 14)")
-        Path(folder, "fit.R").write_text(script)
-        text = subprocess.check_output(["Rscript", Path(folder, "fit.R"), path], text=True)
+        script = Path(folder, "fit.R")
+        script.write_text(SCRIPT % ("s(a, k = k)" if len(ts) == 1 else "te(a, b, k = 14)"))
+        rows = save(Path(folder, "rows"), ts[0], ts[-1], observed)
+        places = save(Path(folder, "queries"), queries[0], queries[-1])
+        text = subprocess.check_output(["Rscript", script, rows, places], text=True)
     return np.loadtxt(text.splitlines(), ndmin=2)
 
 
@@ -72,13 +87,14 @@ def ours(ts: ndarray, observed: ndarray) -> tuple[jax.Array, ...]:
 
 def survey(functions: dict[str, Callable], ndim: int, rows: int, draws: int) -> None:
     print(f"{'noise over the spread of y':28}" + "".join(f"{noise:>8}" for noise in NOISES))
+    rng = np.random.default_rng(0)
     ratios, covered, levels = [], [], []
     for name, f in functions.items():
-        truth = f(*(ts := RANDOM.random((ndim, len(NOISES) * draws, rows))))
+        truth = f(*(ts := rng.random((ndim, len(NOISES) * draws, rows))))
         sigma = np.repeat(NOISES, draws) * truth.std()
-        observed = truth + sigma[:, None] * RANDOM.normal(size=truth.shape)
+        observed = truth + sigma[:, None] * rng.normal(size=truth.shape)
         found, errors, noise = ours(ts, observed)
-        misses = np.array([found, by_mgcv(ts, observed)]) - truth
+        misses = np.array([found, by_mgcv(ts, observed, ts)]) - truth
         ratios.append(np.divide(*np.sqrt((misses**2).reshape(2, len(NOISES), -1).mean(2))))
         covered.append(np.mean(np.abs(misses[0]) < 1.96 * errors))
         levels.append(np.mean(noise / sigma))
@@ -108,7 +124,52 @@ def outliers_and_shapes() -> None:
         print(f"{name:28}" + "".join(f"{a / free:8.2f}" for a in found), flush=True)
 
 
+def judged(problem: Problem) -> tuple[float, float, float, float, float]:
+    """The error over mgcv's on the whole range and at the rows, and three coverages.
+
+    Those are of the whole range, of all rows, and of the worst fifth of the rows.
+    """
+    rng = np.random.default_rng(1)
+    ts = np.sort([problem.design(rng) for _ in range(problem.draws)])
+    observed = np.array([problem.observe(problem.truth(t), t, rng) for t in ts])
+    grid = np.linspace(ts[:, 0], ts[:, -1], 200, axis=1)
+    queries = np.hstack([grid, ts])
+    truth = problem.truth(queries)
+
+    fits = [jaxfh.smooth(t, y) for t, y in zip(ts, observed, strict=True)]
+    values = np.array([c.curve(q) for c, q in zip(fits, queries, strict=True)])
+    errors = np.array([c.standard_error(q) for c, q in zip(fits, queries, strict=True)])
+    misses = np.array([values, by_mgcv(ts[None], observed, queries[None])]) - truth
+    covered = np.abs(misses[0]) < 1.96 * errors
+
+    on_grid, at_rows = (np.sqrt((a**2).mean((1, 2))) for a in np.split(misses, [200], 2))
+    fifths = [a.mean() for a in np.array_split(covered[:, 200:], 5, 1)]
+    ratios = on_grid[0] / on_grid[1], at_rows[0] / at_rows[1]
+    return *ratios, covered[:, :200].mean(), covered[:, 200:].mean(), min(fifths)
+
+
+def awkward(problems: dict[str, Problem]) -> None:
+    print(f"{'':40}  error over mgcv's    the band covers")
+    print(f"{'':40}   range    rows   range    rows  worst fifth")
+    results = []
+    for name, problem in problems.items():
+        results.append(judged(problem))
+        print(f"{name:40}" + "".join(f"{a:8.2f}" for a in results[-1]), flush=True)
+    ratios, *_, fifths = columns = np.transpose(results)
+    print(f"Geometric mean {np.exp(np.log(ratios).mean()):.2f}, worst {ratios.max():.2f}; ", end="")
+    print(
+        f"bands {columns[2].mean():.0%}, at worst {columns[2].min():.0%} and {fifths.min():.0%}.\n"
+    )
+
+
+SECTIONS: dict[str, Callable[[], None]] = {
+    "even": lambda: survey(CURVES, 1, 300, DRAWS),
+    "surfaces": lambda: survey(SURFACES, 2, 1500, 1),
+    "options": outliers_and_shapes,
+    "awkward": lambda: awkward(AWKWARD),
+    "unseen": lambda: awkward(UNSEEN),
+}
+
 if __name__ == "__main__":
-    survey(CURVES, 1, 300, DRAWS)
-    survey(SURFACES, 2, 1500, 1)
-    outliers_and_shapes()
+    for section in sys.argv[1:] or SECTIONS:
+        SECTIONS[section]()
