@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxfh._calibration import outliers, steps
 from jaxfh._calibration.design import Reduced
+from jaxfh._calibration.neighbours import all_rows
 from jaxfh._calibration.occam import occam_pull
 from jaxfh._calibration.progress import CLOSING, PATIENCE, Inversion, Progress, is_near, variance_of
 from jaxfh._calibration.steps import Linearised
@@ -30,7 +31,7 @@ def _robust_weights(problem: Inversion, state: Progress, matrix: Array) -> Array
         outliers.studentised(state.residual, state.weights, variances),
         problem.observed,
         problem.used,
-        places=problem.observed - state.residual,
+        nearby=all_rows(problem.observed - state.residual, problem.used),
         least=problem.task.eps**0.6 if known is None else jnp.sqrt(known),
         late=state.relaxed > outliers.HUBER_ROUNDS,
     )
@@ -77,9 +78,8 @@ def _sensitivities(problem: Inversion, matrix: Array) -> Array:
 
     slopes = largest(jnp.abs(matrix).max(0))
     # If the model does not feel one yet, its own size is the best guess.
-    return jnp.where(
-        slopes > 0, power_of_two(slopes), 1 / power_of_two(largest(jnp.abs(problem.start)))
-    )
+    guesses = 1 / power_of_two(largest(jnp.abs(problem.start)))
+    return jnp.where(slopes > 0, power_of_two(slopes), guesses)
 
 
 def _step(problem: Inversion, state: Progress) -> Progress:
@@ -134,9 +134,8 @@ def _no_worse_than_the_start(problem: Inversion, state: Progress) -> Progress:
         roughness = state.at.roughness(unknowns * state.sensitivities, problem.task.eps)
         return dot(state.weights, residual**2) + roughness
 
-    loss = objective(state.unknowns, state.residual) - objective(
-        problem.start, state.first_residual
-    )
+    at_start = objective(problem.start, state.first_residual)
+    loss = objective(state.unknowns, state.residual) - at_start
     is_last = state.ended | (state.steps >= problem.task.max_steps)
     # A start that is as good as the solution is one, and the search need not run again.
     way = dot(state.at.data.matrix, (state.unknowns - problem.start) * state.sensitivities)

@@ -23,7 +23,7 @@ class Neighbours(NamedTuple):
     linked: Array  # whether the entry before is the row before
 
 
-def in_order(key: Array) -> tuple[Array, Array]:
+def _sorted(key: Array) -> tuple[Array, Array]:
     """The sorted keys and their indices. Ties keep their order."""
     index = jnp.arange(len(key), dtype=jnp.int32)
     key, index = lax.sort((key, index), num_keys=1, is_stable=True)
@@ -32,7 +32,7 @@ def in_order(key: Array) -> tuple[Array, Array]:
 
 def all_rows(t: Array, used: Array) -> Neighbours:
     """Every row that is used."""
-    key, index = in_order(jnp.where(used, t, jnp.inf))
+    key, index = _sorted(jnp.where(used, t, jnp.inf))
     real = key < jnp.inf
     is_first = jnp.arange(len(t), dtype=jnp.int32) == 0
     return Neighbours(index, take(t, index), real, linked=real & ~is_first)
@@ -63,7 +63,7 @@ def some_runs(t: Array, used: Array) -> Neighbours:
     places = jnp.arange(SAMPLE, dtype=jnp.int32)
     members = jnp.minimum(search.multisect(jnp.pad(counts, (1, 0)), places), rows - 1)
 
-    own, order = in_order(jnp.where(places < counts[-1], take(key, members), jnp.inf))
+    own, order = _sorted(jnp.where(places < counts[-1], take(key, members), jnp.inf))
     index = take(members, order)
     run = (own[:, None] >= starts[None]).sum(1, dtype=jnp.int32)
     real = own < jnp.inf

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfh._calibration.neighbours import in_order, resolution, running_median
-from jaxfh._engine.arrays import shifted, take, total
+from jaxfh._calibration.neighbours import Neighbours, resolution, running_median
+from jaxfh._engine.arrays import take, total
 
 HUBER_ROUNDS = 6
 ROUNDS = 15
@@ -36,16 +36,14 @@ def studentised(residual: Array, weights: Array, variance: Array) -> Array:
     return residual / jnp.sqrt(unexplained * (unexplained + 4 * variance))
 
 
-def _scales(sizes: Array, observed: Array, used: Array, places: Array) -> Array:
+def _scales(sizes: Array, observed: Array, used: Array, nearby: Neighbours) -> Array:
     """The standard deviation by which each residual is judged.
 
     The median of all rows collapses if most are fitted exactly, as on a baseline of zeros. So
-    the scale is also at least about that of the rows at nearby `places`, and of any rounding.
+    the scale is also at least about that of the `nearby` rows, and of any rounding.
     """
-    key, index = in_order(jnp.where(used, places, jnp.inf))
-    real = key < jnp.inf
-    local = running_median(take(sizes, index), real, _NEAR)
-    local = jnp.zeros_like(local).at[index].set(local)
+    local = running_median(take(sizes, nearby.indices), nearby.real, _NEAR)
+    local = jnp.zeros_like(local).at[nearby.indices].set(local)
 
     # A run of sentinels must not set its own scale.
     is_largest = used & (sizes > sizes.max(where=used, initial=0) / 2)
@@ -53,16 +51,16 @@ def _scales(sizes: Array, observed: Array, used: Array, places: Array) -> Array:
     are_sentinels = (others > 0) & (4 * is_largest.sum() < used.sum())
     local = jnp.where(are_sentinels & (local > _SENTINEL * others), 0, local)
 
-    step = resolution(take(observed, index), real & shifted(real, -1))
+    step = resolution(take(observed, nearby.indices), nearby.linked)
     return jnp.maximum(jnp.maximum(median(sizes, used), local / 1.5) / _MEDIAN, step / 2)
 
 
 def reweighed(
-    residual: Array, observed: Array, used: Array, *, places: Array, least: Array, late: Array
+    residual: Array, observed: Array, used: Array, *, nearby: Neighbours, least: Array, late: Array
 ) -> Array:
     """Weights that discount outliers. The noise counts as no less than `least`."""
     sizes = jnp.abs(residual)
-    sizes /= jnp.maximum(_scales(sizes, observed, used, places), least)
+    sizes /= jnp.maximum(_scales(sizes, observed, used, nearby), least)
     huber = _HUBER / jnp.maximum(sizes, _HUBER) * _WILD / jnp.maximum(sizes, _WILD)
     tukey = (1 - jnp.minimum(sizes / _TUKEY, 1) ** 2) ** 2
     return jnp.where(used, jnp.where(late, tukey, huber), 0)

@@ -68,6 +68,7 @@ class Smoothing(NamedTuple):
     penalties: Penalty
     in_time: Sample | None
     in_phase: Sample | None  # with a period, the same in the order within one turn
+    nearby: Neighbours | None  # all rows in that order, for the robust fit of a curve
 
 
 class Reduction(NamedTuple):
@@ -126,7 +127,7 @@ def posed(
     bounds: Limits,
 ) -> Smoothing:
     """The problem, with all that no round changes."""
-    in_time = in_phase = None
+    in_time = in_phase = nearby = None
     if len(design.axes) > 1:
         candidates = thin_plate.of_grid(design.axes)
         in_time = _sample_of_surface(design) if job.judges_nodes else None
@@ -135,6 +136,8 @@ def posed(
         in_time = _sample_of_curve(design, t)
         if nodes.axis.periodic:
             in_phase = _sample_of_curve(design, nodes.axis.wrap(t))
+        if job.robust:
+            nearby = neighbours.all_rows(nodes.axis.wrap(t), design.sigma != jnp.inf)
         ascending = jnp.where(in_time.rows.real, in_time.rows.t, jnp.inf)
         quantiles = placement.quantiles(ascending, t.min(), t.max())
         # Two degrees of freedom must give a straight line, so those go without the logarithm.
@@ -149,6 +152,7 @@ def posed(
         penalties=candidates,
         in_time=in_time,
         in_phase=in_phase,
+        nearby=nearby,
     )
 
 

@@ -25,6 +25,7 @@ from jaxfh._calibration.examination import (
     jitter_of,
     verdict_on_nodes,
 )
+from jaxfh._calibration.neighbours import all_rows
 from jaxfh._calibration.noise import Noise
 from jaxfh._calibration.problem import Fit, Job, Reduction, Smoothing
 from jaxfh._calibration.strength import EXACT, MANY_ROWS
@@ -104,12 +105,12 @@ def _robust_weights(
 ) -> Array:
     """Rows are near each other by their t, or on a surface by their fitted values."""
     design = problem.design
-    places = design.axes[0].axis.wrap(design.ts[0]) if len(design.axes) == 1 else fitted
     # The noise is no less than a known one, or than rounding.
     least = job.eps**0.6 if problem.variance is None else jnp.sqrt(problem.variance)
     observed = problem.observed[:, 0] / design.sigma
     used = design.sigma != jnp.inf
-    return outliers.reweighed(residual, observed, used, places=places, least=least, late=late)
+    nearby = problem.nearby or all_rows(fitted, used)
+    return outliers.reweighed(residual, observed, used, nearby=nearby, least=least, late=late)
 
 
 def _after_outliers(job: Job, problem: Smoothing, state: _Round, fit: Fit) -> _Round:

@@ -17,7 +17,7 @@ from jaxfh._calibration.shapes import Constraints
 from jaxfh._calibration.steps import Task
 from jaxfh._calibration.strength import is_lost_to_rounding, student_factor
 from jaxfh._calibration.unknowns import Dimensions
-from jaxfh._engine.arrays import dot, nan_unless, power_of_two
+from jaxfh._engine.arrays import count_of, dot, nan_unless, power_of_two
 from jaxfh._engine.primitive import as_solver
 
 
@@ -49,9 +49,8 @@ def _solution(problem: Inversion, end: Progress, unit: Array) -> Solution:
     is_determined = ranking.is_determined(at.basis, at.penalty, end.root, at.norms, task.eps)
     is_determined &= (at.norms > 0).all()
     if not task.known:  # one more row than the penalty leaves free must tell the noise
-        is_determined &= problem.used.sum(dtype=left.dtype) + at.held_means > (at.penalty == 0).sum(
-            dtype=left.dtype
-        )
+        rows = count_of(problem.used, left.dtype) + at.held_means
+        is_determined &= rows > count_of(at.penalty == 0, left.dtype)
     if problem.freedom is not None:
         is_determined &= ~end.converged | (jnp.abs(end.freedom - problem.freedom) < 0.05)
     is_finite = jnp.isfinite(end.residual).all() & jnp.isfinite(at.norms).all()
