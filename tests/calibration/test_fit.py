@@ -238,4 +238,5 @@ def test_a_batch_gives_lapack_one_matrix_at_a_time():
     batch = jax.ShapeDtypeStruct((7, 3), float)
     traced = jax.jit(jax.vmap(jax.value_and_grad(loss, (0, 1)))).trace(batch, batch)
     text = traced.lower(lowering_platforms=("cpu",)).as_text()
-    assert {*re.findall(r"@lapack_.*? : \(tensor<(\d+)x", text)} == {"1"}
+    shapes = re.findall(r"@lapack_.*? : \(tensor<([\dx]+)xf", text)
+    assert {len(shape.split("x")) for shape in shapes} == {2}

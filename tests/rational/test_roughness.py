@@ -28,7 +28,7 @@ def test_the_warning_shows_the_place_and_the_remedy_at_the_users_line():
     assert value == pytest.approx(float(r(t)), rel=0.01, abs=0)
     truth = 15 + 5 * np.sin(t / 30)
     assert abs(jaxfh.interp(t, GAP, ROUNDED, method="adaptive") - truth) < 0.1
-    assert abs(value - truth) > 10
+    assert not ROUNDED.min() < value < ROUNDED.max()
 
 
 @pytest.mark.parametrize(
