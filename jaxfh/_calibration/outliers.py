@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfh._calibration.neighbours import Neighbours, resolution, running_median
+from jaxfh._calibration.placement import scattered
 from jaxfh._engine.arrays import take, total
 
 HUBER_ROUNDS = 6
@@ -12,6 +13,7 @@ _HUBER = 1.345  # standard deviations; with either constant, normal errors cost 
 _TUKEY = 4.685
 _WILD = 100  # standard deviations, beyond which a row adds no more to the weighted squares
 _MEDIAN = 0.6745  # of the size of a normal number
+_FOR_A_MEDIAN = 2**16  # rows, which give it to 0.5 %; sorting a million would outlast their fit
 _NEAR = 13  # rows whose median is the local scale
 _SENTINEL = 1000  # times all smaller residuals, from which on equal ones are a code for no reading
 
@@ -52,7 +54,9 @@ def _scales(sizes: Array, observed: Array, used: Array, nearby: Neighbours) -> A
     local = jnp.where(are_sentinels & (local > _SENTINEL * others), 0, local)
 
     step = resolution(take(observed, nearby.indices), nearby.linked)
-    return jnp.maximum(jnp.maximum(median(sizes, used), local / 1.5) / _MEDIAN, step / 2)
+    some = scattered(len(sizes), _FOR_A_MEDIAN)
+    overall = median(take(sizes, some), take(used, some))
+    return jnp.maximum(jnp.maximum(overall, local / 1.5) / _MEDIAN, step / 2)
 
 
 def reweighed(

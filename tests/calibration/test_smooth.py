@@ -252,7 +252,8 @@ def test_a_robust_surface_and_its_gradients():
     assert_array_equal(np.array([c.weights, *gradients])[:, wrong], 0)
 
 
-def test_outliers_among_many_rows():
+def test_outliers_among_many_rows(monkeypatch):
+    monkeypatch.setattr("jaxfh._calibration.outliers._FOR_A_MEDIAN", 2000)
     rng = np.random.default_rng(1)
     t, wrong = rng.random(5000), rng.random(5000) < 0.05
     c = jaxfh.smooth(t, wave(t) + 0.1 * rng.normal(size=5000) + 3 * wrong, x=X, robust=True)
