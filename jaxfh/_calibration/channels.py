@@ -10,10 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jaxfh._calibration.penalties import (
-    Penalty,
-    of_curve,
-)
+from jaxfh._calibration.penalties import Penalty, of_curve
 from jaxfh._calibration.thin_plate import GRID_ORDERS, of_grid
 from jaxfh._calibration.unknowns import Dimensions
 from jaxfh._engine.arrays import take

@@ -53,7 +53,7 @@ def errors_of(problem: Smoothing, sample: Sample, sigma: Array, fit: Fit) -> Err
         observed=observed,
         residuals=observed - fitted,
         standardised=standardised,
-        linked=rows.linked & kept & jnp.roll(kept, 1),
+        linked=rows.links(kept),
         kept=kept,
         variance=dot(standardised, standardised) / count,
         signal=total(((fitted - mean) * weights) ** 2) / count,

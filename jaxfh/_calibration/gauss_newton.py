@@ -26,13 +26,13 @@ _FEW_PARAMETERS = 4  # up to which each is worth a Jacobian of its own in every 
 def _robust_weights(problem: Inversion, state: Progress, matrix: Array) -> Array:
     """Rows count as near each other if their predictions are."""
     variances = (dot(matrix, state.root) ** 2).sum(1)
-    known = problem.variance
     return outliers.reweighed(
         outliers.studentised(state.residual, state.weights, variances),
         problem.observed,
         problem.used,
         nearby=all_rows(problem.observed - state.residual, problem.used),
-        least=problem.task.eps**0.6 if known is None else jnp.sqrt(known),
+        variance=problem.variance,
+        eps=problem.task.eps,
         late=state.relaxed > outliers.HUBER_ROUNDS,
     )
 

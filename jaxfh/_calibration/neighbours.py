@@ -22,6 +22,10 @@ class Neighbours(NamedTuple):
     real: Array
     linked: Array  # whether the entry before is the row before
 
+    def links(self, kept: Array) -> Array:
+        """Where an error follows from the one before. A row that is not `kept` breaks the chain."""
+        return self.linked & kept & shifted(kept, -1)
+
 
 def _sorted(key: Array) -> tuple[Array, Array]:
     """The sorted keys and their indices. Ties keep their order."""

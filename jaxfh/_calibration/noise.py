@@ -76,7 +76,7 @@ def _difference_factors(t: Array) -> Array:
 def jitter(rows: Neighbours, observed: Array, residuals: Array, kept: Array) -> Jitter:
     """From the observations and the residuals of some rows, of which outliers are not `kept`."""
     factors = _difference_factors(rows.t)
-    counts = windows(rows.linked & kept & shifted(kept, -1), _ORDER).all(1)
+    counts = windows(rows.links(kept), _ORDER).all(1)
     # A fast cycle reaches the differences of the observations, and a kink's ringing the residuals'.
     raw, fitted = ((factors * windows(a, _ORDER + 1)).sum(1) ** 2 for a in (observed, residuals))
     squares = jnp.where(counts, jnp.minimum(raw, fitted), 0)

@@ -15,7 +15,7 @@ _WILD = 100  # standard deviations, beyond which a row adds no more to the weigh
 _MEDIAN = 0.6745  # of the size of a normal number
 _FOR_A_MEDIAN = 2**16  # rows, which give it to 0.5 %; sorting a million would outlast their fit
 _NEAR = 13  # rows whose median is the local scale
-_SENTINEL = 1000  # times all smaller residuals, from which on equal ones are a code for no reading
+_SENTINEL = 1000  # times all smaller residuals, from which on the largest stand for no reading
 
 
 def median(values: Array, used: Array) -> Array:
@@ -60,9 +60,17 @@ def _scales(sizes: Array, observed: Array, used: Array, nearby: Neighbours) -> A
 
 
 def reweighed(
-    residual: Array, observed: Array, used: Array, *, nearby: Neighbours, least: Array, late: Array
+    residual: Array,
+    observed: Array,
+    used: Array,
+    *,
+    nearby: Neighbours,
+    variance: Array | None,
+    eps: float,
+    late: Array,
 ) -> Array:
-    """Weights that discount outliers. The noise counts as no less than `least`."""
+    """Weights that discount outliers. The noise is no less than any known one, or rounding."""
+    least = eps**0.6 if variance is None else jnp.sqrt(variance)
     sizes = jnp.abs(residual)
     sizes /= jnp.maximum(_scales(sizes, observed, used, nearby), least)
     huber = _HUBER / jnp.maximum(sizes, _HUBER) * _WILD / jnp.maximum(sizes, _WILD)

@@ -26,7 +26,7 @@ from jaxfh._calibration.shapes import Limits
 from jaxfh._calibration.strength import Evidence
 from jaxfh._calibration.unknowns import completed, mean_weights, on_each_axis
 from jaxfh._curves.extrapolation import Outside
-from jaxfh._engine.arrays import count_of, dot, shifted, take, total
+from jaxfh._engine.arrays import count_of, dot, take, total
 from jaxfh._engine.workarounds import any_in_batch
 
 _ON_A_SURFACE = 2048  # rows that are searched for a pattern, each against all others
@@ -173,9 +173,8 @@ def weighted(design: Design, weights: Array, logs: Array | None = None) -> Desig
 
 
 def links(rows: Neighbours, design: Design) -> Array:
-    """Where an error follows from the one before. A rejected row breaks the chain."""
-    kept = take(design.sigma, rows.indices) != jnp.inf
-    return rows.linked & kept & shifted(kept, -1)
+    """Those among the rows that a `weighted` design has not rejected."""
+    return rows.links(take(design.sigma, rows.indices) != jnp.inf)
 
 
 def _reduced(
@@ -272,9 +271,8 @@ def best_fit(
     )
     determined = ranking.is_determined(best.basis, best.weights, best.root, reduced.norms, job.eps)
     if not job.known:  # one more row than the penalty leaves free must tell the noise
-        determined &= count_of(weights > 0, weights.dtype) > count_of(
-            best.weights == 0, weights.dtype
-        )
+        free = count_of(best.weights == 0, weights.dtype)
+        determined &= count_of(weights > 0, weights.dtype) > free
     if problem.freedom is not None:
         determined &= jnp.abs(best.freedom - problem.freedom) < 0.01
     return Fit(

@@ -69,7 +69,7 @@ def typical_sum(squares: Array) -> Array:
     counts = jnp.where(are_few[..., None], squares > 1e-32 * largest, is_large)
     count = count_of(counts, squares.dtype)
     logs = jnp.log(jnp.where(counts, squares, 1))
-    return count * jnp.exp(total(logs) / jnp.maximum(count, 1)) + 0 * largest[..., 0]
+    return count * jnp.exp(total(logs) / jnp.maximum(count, 1))
 
 
 def prepared(

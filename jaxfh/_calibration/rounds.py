@@ -105,12 +105,12 @@ def _robust_weights(
 ) -> Array:
     """Rows are near each other by their t, or on a surface by their fitted values."""
     design = problem.design
-    # The noise is no less than a known one, or than rounding.
-    least = job.eps**0.6 if problem.variance is None else jnp.sqrt(problem.variance)
     observed = problem.observed[:, 0] / design.sigma
     used = design.sigma != jnp.inf
     nearby = problem.nearby or all_rows(fitted, used)
-    return outliers.reweighed(residual, observed, used, nearby=nearby, least=least, late=late)
+    return outliers.reweighed(
+        residual, observed, used, nearby=nearby, variance=problem.variance, eps=job.eps, late=late
+    )
 
 
 def _after_outliers(job: Job, problem: Smoothing, state: _Round, fit: Fit) -> _Round:

@@ -39,6 +39,8 @@ class _Attempt(NamedTuple):
 
     template: Interpolant  # on those nodes, without values
     counts: list[int]
+    shapes: tuple[str, ...]
+    bounds: list[Queries | None]
     fit: Smoothed
     far: str  # a sentence if some t is far beyond them
 
@@ -139,7 +141,8 @@ def smooth(
         operands = [nodes.prepared(dtype, basis=True) for nodes in axes], data, freedom, limits
         with at_source(operands):
             fit = by_channel(job, *operands)
-        return _Attempt(template, [len(nodes.x) for nodes in axes], fit, far)
+        counts = [len(nodes.x) for nodes in axes]
+        return _Attempt(template, counts, shapes=names, bounds=limits, fit=fit, far=far)
 
     best = attempt([placement.first_count(math.prod(rows), len(ts))] * len(ts))
     if not is_traced(best.fit):
@@ -151,7 +154,6 @@ def smooth(
     if weights.shape != observed.shape:  # it was padded
         padded = weights if is_traced(weights) else on_host(weights)
         weights = on_device(padded[: math.prod(rows)].reshape(observed.shape))
-    names, limits = shapes.checked(shape, bounds, [])
     return Calibration._with(
         curve=best.template.with_values(fit.y),
         parameters=None,
@@ -161,8 +163,8 @@ def smooth(
         converged=fit.converged,
         root=fit.root,
         noise=fit.noise if sigma is None and len(ts) == 1 else None,
-        shape=names,
-        bounds=limits,
+        shape=best.shapes,
+        bounds=best.bounds,
     )
 
 

@@ -38,7 +38,7 @@ class _Side(NamedTuple):
 
     basis: Array
     weights: Array
-    slopes: Array  # the squared slope of each vector of the basis
+    slopes: Array  # the squared slope of each vector of the first basis
 
 
 def _side(nodes: Prepared) -> _Side:
@@ -48,22 +48,17 @@ def _side(nodes: Prepared) -> _Side:
     has_basis = nodes.reader is None or nodes.reader.kind == "linear"
     between_nodes = _by_derivatives(nodes, highest) if has_basis else of_values
     matrices = jnp.concatenate([of_values, between_nodes], 1)
-    basis, weights = lax.map(diagonalised, matrices[1:])
-    index = np.array(GRID_ORDERS, np.int32) - 2
-    basis = take(basis, index)
-    slopes = (dot(matrices[0], basis) ** 2).sum(1)
-    return _Side(basis, take(weights, index), slopes)
+    bases, weights = lax.map(diagonalised, matrices[1:])  # from order 2 on
 
-
-def _under_tension(nodes: Prepared, side: _Side) -> _Side:
-    """The same, with a first basis in which the constant, which has no slope, stands alone."""
-    second = jnp.sqrt(side.weights[0])[:, None] * side.basis[0].T
-    slope = (
-        2**0.5 * difference_matrices(nodes, 1)[0]
-    )  # on the scale of `_side`, which measures everything twice
-    basis, weights = diagonalised(jnp.concatenate([second, _TENSION**0.5 * slope]))
-    slopes = jnp.where(weights == 0, 0, (dot(slope, basis) ** 2).sum(0))
-    return jax.tree.map(lambda a, own: a.at[0].set(own), side, _Side(basis, weights, slopes))
+    # Under tension the basis is another, in which the constant, which has no slope, stands alone.
+    curvature = jnp.sqrt(weights[0])[:, None] * bases[0].T
+    slope = 2**0.5 * of_values[0]  # since the curvature is measured twice
+    taut_basis, taut_weights = diagonalised(jnp.concatenate([curvature, _TENSION**0.5 * slope]))
+    return _Side(
+        basis=jnp.concatenate([taut_basis[None], bases]),
+        weights=jnp.concatenate([taut_weights[None], weights]),
+        slopes=jnp.where(taut_weights == 0, 0, (dot(slope, taut_basis) ** 2).sum(0)),
+    )
 
 
 def of_grid(axes: Sequence[Prepared]) -> Penalty:
@@ -73,13 +68,13 @@ def of_grid(axes: Sequence[Prepared]) -> Penalty:
     curvature along each axis, it has the slope and the mixed derivatives.
     """
     dtype = axes[0].x.dtype
-    sides = [_under_tension(nodes, _side(nodes)) for nodes in axes]
+    sides = [_side(nodes) for nodes in axes]
     index = np.indices([len(nodes.x) for nodes in axes], np.int32).reshape(len(axes), -1)
     basis = jnp.ones((len(GRID_ORDERS), 1, 1), dtype)
     for side in sides:
         basis = jax.vmap(jnp.kron)(basis, side.basis)
     weights = jnp.stack([take(side.weights, i, 1) for side, i in zip(sides, index, strict=True)], 1)
-    slopes = jnp.stack([take(side.slopes[0], i) for side, i in zip(sides, index, strict=True)])
+    slopes = jnp.stack([take(side.slopes, i) for side, i in zip(sides, index, strict=True)])
     mixed = slopes * (slopes.sum(0) - slopes) / 2
     orders = np.array(GRID_ORDERS, dtype)
     prices = jnp.asarray(PRICE * (orders > 2), dtype)
