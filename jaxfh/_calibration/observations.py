@@ -20,7 +20,7 @@ TOO_UNEVEN = (
     "precise rows outweigh the others. Raise its smallest entries, as by "
     "np.maximum(sigma, 1e-6 * np.max(sigma))."
 )
-BY_A_MASK = "where=np.isfinite(observed)"
+BY_A_MASK = "the boolean mask where="
 EXTRAPOLATED = "Fitting the extrapolation bends the curve between the nodes too, and "
 
 
