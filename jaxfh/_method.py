@@ -75,7 +75,9 @@ class Prepared:
         """The number of nodes that are not padding, and do not close a circle."""
         if self.order is None:
             return self.axis.distinct
-        return self.axis.distinct - (self.order[1:] == self.order[:-1]).sum(dtype=np.int32)
+        is_repeat = self.order[1:] == self.order[:-1]
+        repeats: Index = arrays.namespace(is_repeat).sum(is_repeat, dtype=np.int32)
+        return self.axis.distinct - repeats
 
     def columns(self, y: A, axis: int) -> A:
         """A caller's values as the methods below take them."""

@@ -241,7 +241,7 @@ def best_strength(
     start = _Search(Scores(*[zero] * len(Scores._fields)), most=zero, by_aicc=jnp.bool(False))
     rounds = 3 if wanted is None else 7
     widths = _DECADES / (_TRIALS // 2) ** np.arange(rounds, dtype=dtype)
-    end, _ = lax.scan(narrowed, start, widths)
+    end, _ = lax.scan(narrowed, start, jnp.asarray(widths))
     best = end.best
     if wanted is None:
         return best

@@ -79,7 +79,7 @@ def _refuse_rounded(name: str, value: object) -> None:
 Numbers = ArrayLike | Sequence[Any]
 Queries = HostOrDevice | float
 
-_READY = frozenset(map(np.dtype, (np.float32, np.float64)))
+_READY = frozenset([np.dtype(np.float32), np.dtype(np.float64)])
 
 
 def _as_array(name: str, value: object) -> HostOrDevice:

@@ -159,7 +159,8 @@ def _resolve(value: ndarray, is_node: ndarray, unsure: ndarray, seam: bool) -> l
     sign, nodes = np.sign(value), np.flatnonzero(is_node)
     crosses = np.r_[sign[:-1] * sign[1:] < 0, False]
     sure = crosses & ~unsure & ~np.roll(unsure, -1)
-    brackets, points = list(np.flatnonzero(sure)), []
+    brackets: list[int] = np.flatnonzero(sure).tolist()
+    points: list[int] = []
     # Between data of opposite signs there is a root, even if no crossing there is sure.
     for first, last in np.c_[nodes[:-1], nodes[1:]][sign[nodes[:-1]] * sign[nodes[1:]] < 0]:
         if not sure[first:last].any():
@@ -167,7 +168,8 @@ def _resolve(value: ndarray, is_node: ndarray, unsure: ndarray, seam: bool) -> l
             brackets.append(crossings[len(crossings) // 2])
     taken = np.isin(np.arange(len(value)), brackets)
     # A run of unsure marks holds the data's roots if it has any, and else at most one.
-    for start, stop in np.flatnonzero(np.diff(np.r_[False, unsure, False])).reshape(-1, 2):
+    edges = np.flatnonzero(np.diff(np.r_[False, unsure, False]))
+    for start, stop in edges.reshape(-1, 2).tolist():
         run, flanked = np.arange(start, stop), np.arange(max(start - 1, 0), stop)
         zeros, crossings = run[is_node[run] & (value[run] == 0)], flanked[crosses[flanked]]
         at_end = start == 0 or stop == len(value)
@@ -178,7 +180,7 @@ def _resolve(value: ndarray, is_node: ndarray, unsure: ndarray, seam: bool) -> l
         elif len(crossings) % 2:
             brackets.append(crossings[len(crossings) // 2])
         elif not at_end:  # it touches 0
-            points.append(run[np.argmin(np.abs(value[run]))])
+            points.append(int(run[np.argmin(np.abs(value[run]))]))
         elif not len(nodes):  # there are no data to say that it is not 0
             points.append(0 if start == 0 else stop - 1)
     return [np.array(brackets, int), np.array(points, int)]

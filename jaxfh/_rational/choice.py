@@ -45,7 +45,8 @@ def probes(w: AnyWeights[A]) -> tuple[A, A]:
     if len(first) < n <= _ALL_INTERVALS:
         rows = np.resize(np.arange(n, dtype=np.int32), (-(-n // len(first)), len(first)))
     fractions = np.r_[0.5, np.repeat(_FRACTIONS, len(rows))].astype(w.x.dtype)
-    return xp.concatenate([first[None], xp.tile(rows, (len(_FRACTIONS), 1))]), fractions
+    intervals = xp.concatenate([first[None], xp.tile(rows, (len(_FRACTIONS), 1))])
+    return intervals, xp.asarray(fractions)
 
 
 def _heights(w: AnyWeights[A], intervals: A, fraction: A | float) -> A:
