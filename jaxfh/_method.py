@@ -28,8 +28,8 @@ from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.pytrees import Public, PyTree, cached
 from jaxfh._engine.sharding import around, jit_auto, spec_of
 from jaxfh._inputs import conversion as inputs
-from jaxfh._inputs.options import Choices, Extrapolate, Scheme
-from jaxfh._pieces.band import Kind, Reader, Window
+from jaxfh._inputs.options import Extrapolate, GivenOptions, Scheme
+from jaxfh._pieces.band import Kind, Window, WindowedBasis
 from jaxfh._pieces.polynomial import Beyond
 
 Tabulated = tuple[Array, Array, Array, PyTree, Array]  # the leaves of a `Table`
@@ -53,8 +53,10 @@ class Prepared:
     axis: Axis
     order: Permutation
     # A piecewise method has these `with_basis`. Another is its own reader, with all nodes at once.
-    reader: Reader | None = field(default=None, kw_only=True)
-    slots: HostOrDevice | None = field(default=None, kw_only=True)  # their nodes, if they differ
+    windowed: WindowedBasis | None = field(default=None, kw_only=True)
+    extension: HostOrDevice | None = field(
+        default=None, kw_only=True
+    )  # their nodes, if they differ
     kind: ClassVar[Kind] = "linear"
 
     @property
@@ -83,8 +85,8 @@ class Prepared:
         """A caller's values as the methods below take them."""
         return take(arrays.to_columns(y, axis, self.x.dtype), self.order)
 
-    def curve(self, y: Array, outside: Outside = FREE, seldom: bool = False) -> Curve:
-        """The curve through y, `continued`. It may run too `seldom` to repay a long compilation."""
+    def curve(self, y: Array, outside: Outside = FREE, plain_only: bool = False) -> Curve:
+        """The curve through y, `continued`. It may run too `plain_only` to repay a long compilation."""
         raise NotImplementedError
 
     def through(self, y: Array, slopes: Array | None, outside: Outside) -> Curve:
@@ -101,11 +103,11 @@ class Prepared:
 
     @property
     def width(self) -> int:
-        """As of a `Reader`."""
+        """As of a `WindowedBasis`."""
         return len(self.x)
 
     def window(self, t: Array, nu: int, outside: Outside) -> Window:
-        """As of a `Reader`."""
+        """As of a `WindowedBasis`."""
         first = jnp.zeros(t.shape, jnp.int32)
         return Window(self.basis(t, range(nu, nu + 1), outside)[0], first, None, first)
 
@@ -181,7 +183,7 @@ class NodeSet(Generic[_P]):
     # What every method says.
 
     @classmethod
-    def scheme_for(cls, count: int, given: Choices, where: str) -> Scheme:
+    def scheme_for(cls, count: int, given: GivenOptions, where: str) -> Scheme:
         """The checked options for `count` nodes. Errors say `where` they were given."""
         raise NotImplementedError
 
@@ -225,7 +227,7 @@ class NodeSet(Generic[_P]):
     def warn_of_nodes(self) -> None:
         """Warn if concrete nodes do not suit the method."""
 
-    def may_stray(self) -> bool:
+    def may_overshoot(self) -> bool:
         """Whether to check the values of a curve against the `probes`. A grid always does."""
         return False
 
@@ -236,7 +238,7 @@ class NodeSet(Generic[_P]):
     # What all methods share.
 
     @classmethod
-    def checked(cls, x: object, given: Choices, name: str = "x") -> Self:
+    def checked(cls, x: object, given: GivenOptions, name: str = "x") -> Self:
         """For the arguments of a public function."""
         x = inputs.nodes(x, name, cls.traits.piecewise, may_pad=given.period is None)
         scheme = cls.scheme_for(len(x), given, f" on {name}" * (name != "x"))

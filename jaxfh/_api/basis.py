@@ -14,7 +14,7 @@ from jaxfh._engine.sharding import jit_auto, spec_of
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
-from jaxfh._inputs.options import Choices
+from jaxfh._inputs.options import GivenOptions
 from jaxfh._method import Prepared, basis_at
 
 _CANDIDATES = 32  # intervals whose maximum is refined
@@ -57,7 +57,7 @@ def basis(
     """
     registry.require_linear(method, "a basis")
     t = inputs.queries(t)
-    nodes = registry.checked(x, registry.implied(Choices(d, e, balanced, period, method)))
+    nodes = registry.checked(x, registry.implied(GivenOptions(d, e, balanced, period, method)))
     found = nodes.prepared(working_dtype(t, nodes.x), basis=True)
     return basis_at(t, found, options.order(nu), nodes.outside())
 
@@ -95,7 +95,7 @@ def lebesgue_function(
     """
     registry.require_linear(method, "the Lebesgue function")
     t = inputs.queries(t)
-    given = registry.implied(Choices(d, e, balanced, period, method))
+    given = registry.implied(GivenOptions(d, e, balanced, period, method))
     nodes = registry.checked(x, given, warn=False)
     return _function(t, nodes.prepared(working_dtype(t, nodes.x), basis=True), nodes.outside())
 
@@ -133,7 +133,7 @@ def lebesgue_constant(
         11 1087
     """
     registry.require_linear(method, "the Lebesgue constant")
-    given = registry.implied(Choices(d, e, balanced, period, method))
+    given = registry.implied(GivenOptions(d, e, balanced, period, method))
     nodes = registry.checked(x, given, warn=False)
     return _constant(nodes.prepared(nodes.x.dtype, basis=True))
 

@@ -19,7 +19,7 @@ from jaxfh._engine.arrays import is_traced, on_device, on_host, working_dtype
 from jaxfh._engine.sharding import jit_auto, spec_of
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.conversion import Numbers
-from jaxfh._inputs.options import Choices, Mode
+from jaxfh._inputs.options import GivenOptions, Mode
 from jaxfh._method import NodeSet
 
 MOST_NODES = 2**17  # of all the sets that are kept; a node takes 50 to 2000 bytes
@@ -89,7 +89,7 @@ def interp(
     if isinstance(extrapolate, tuple | list) and len(extrapolate) == 2:  # 0.0 stands for an array
         fills = [*map(_fill, _NAMES, extrapolate)]
         static = tuple(extrapolate[i] if fills[i] is None else 0.0 for i in (0, 1))
-    nodes = _recent(x, registry.implied(Choices(d, e, balanced, period, method), static))
+    nodes = _recent(x, registry.implied(GivenOptions(d, e, balanced, period, method), static))
     r._complete(nodes, y, slopes, axis, static)
     _require_fit(fills, r.y, r.axis)
     out = r(t := inputs.queries(t), nu)
@@ -99,7 +99,7 @@ def interp(
     return _with_fills(out, t, x, fills, r.axis, nodes.outside(r.extrapolate))
 
 
-def _recent(x: object, given: Choices) -> NodeSet:
+def _recent(x: object, given: GivenOptions) -> NodeSet:
     """`registry.checked`. The result must not reach the user, who might donate its arrays.
 
     Nodes are recognised by their values, so writing to an array cannot mislead this.

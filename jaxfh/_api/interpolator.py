@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxfh._api import calculus, registry
+from jaxfh._api.overshoot import warn_of_overshoot
 from jaxfh._api.registry import Method
 from jaxfh._api.samples import Sampled
-from jaxfh._api.straying import warn_of_straying
 from jaxfh._api.table import Integrable, Table
 from jaxfh._axes.arrangement import agreeing
 from jaxfh._engine import arrays
@@ -22,7 +22,7 @@ from jaxfh._engine.unstable import is_staged_apart
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._inputs.options import Choices, Extrapolate
+from jaxfh._inputs.options import Extrapolate, GivenOptions
 from jaxfh._method import NodeSet, are_few, inverse_at, values_at
 
 
@@ -91,7 +91,7 @@ class Interpolator(Sampled, Integrable, Frozen):
         axis: int = 0,
         extrapolate: Extrapolate = True,
     ) -> None:
-        given = registry.implied(Choices(d, e, balanced, period, method), extrapolate)
+        given = registry.implied(GivenOptions(d, e, balanced, period, method), extrapolate)
         nodes = registry.checked(x, given)
         self._complete(nodes, y, slopes, axis, extrapolate)
 
@@ -111,8 +111,8 @@ class Interpolator(Sampled, Integrable, Frozen):
         if slopes is not None:
             slopes, _ = inputs.values(self._checked(values, slopes).slopes, used, axis, "slopes")
             self._set(slopes=on_device(agreeing(nodes.x, slopes, self.period, axis, "slopes")))
-        if nodes.may_stray():
-            warn_of_straying([nodes], values, [axis], "y")
+        if nodes.may_overshoot():
+            warn_of_overshoot([nodes], values, [axis], "y")
 
     @classmethod
     def _on(cls, nodes: NodeSet, y: Array | None, extrapolate: Extrapolate) -> Interpolator:

@@ -5,7 +5,7 @@ from typing import Literal
 from jaxfh._automatic.method import AutomaticNodes
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
-from jaxfh._inputs.options import Choices, Scheme
+from jaxfh._inputs.options import GivenOptions, Scheme
 from jaxfh._local import joining
 from jaxfh._local.adaptive import AdaptiveNodes
 from jaxfh._local.method import LocalNodes
@@ -58,7 +58,9 @@ def require_sloped(method: str | None) -> None:
         )
 
 
-def implied(given: Choices, extrapolate: object = True, default: Method | None = None) -> Choices:
+def implied(
+    given: GivenOptions, extrapolate: object = True, default: Method | None = None
+) -> GivenOptions:
     """The options with their method filled in: "rational" if another asks for it, or `default`."""
     continues = options.continues_rationally(extrapolate)
     if given.method is None:
@@ -73,7 +75,7 @@ def implied(given: Choices, extrapolate: object = True, default: Method | None =
     return given
 
 
-def checked(x: object, given: Choices, name: str = "x", warn: bool = True) -> NodeSet:
+def checked(x: object, given: GivenOptions, name: str = "x", warn: bool = True) -> NodeSet:
     """The nodes of a public function, given its `implied` options."""
     kind = named(given.method, name)
     if given.method is not None:

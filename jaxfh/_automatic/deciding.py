@@ -16,19 +16,19 @@ from jaxfh._engine.operation import Kernel, Workload
 from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, WithTangents
 from jaxfh._inputs.options import Scheme
 from jaxfh._rational import weights
-from jaxfh._rational.kernels import ladder
+from jaxfh._rational.kernels import traced_weights
 
 
 def _results(leaves: Sequence[Array], suits: Array, x: Array) -> list[Array]:
-    rung = ~suits[0]
+    candidate = ~suits[0]
     local = decision.is_local(suits[0], suits[1], x)
-    return [*leaves, rung.astype(jnp.int32), local.astype(jnp.int32)]
+    return [*leaves, candidate.astype(jnp.int32), local.astype(jnp.int32)]
 
 
 def plainly(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
     """Build both sets of weights, and judge each."""
-    rungs = jnp.arange(2, dtype=np.int32)
-    both = jax.vmap(partial(ladder.on_rung, work, scheme, x))(rungs)
+    candidates = jnp.arange(2, dtype=np.int32)
+    both = jax.vmap(partial(traced_weights.of_candidate, work, scheme, x))(candidates)
     paper = jax.tree.map(lambda leaf: leaf[0], both)
     at = decision.places(paper.axis, paper.xi)
     suits = jax.vmap(decision.is_well_conditioned, (0, None))(both, at)
@@ -73,7 +73,7 @@ def on_a_line(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
     end_units = jnp.abs(weights.end_units(x, d))
     # Where h would take ω out of range, the nodes are far too graded for the paper's weights.
     unit = jnp.minimum(h, 100 * jnp.sqrt(h) * jnp.sqrt(jnp.diff(x).min()))
-    omegas = ladder.faster_omega(work, x)(weights.distances(x, d), d, 1 / unit)
+    omegas = traced_weights.faster_omega(work, x)(weights.distances(x, d), d, 1 / unit)
     both = jnp.stack([omegas, weights.balanced_omegas(x, omegas, d, h)])
     zeta, xi, eta = weights.zeta_xi_eta(both, e, d)
     units = jnp.stack([jnp.full(2, unit), end_units])
@@ -85,21 +85,23 @@ def on_a_line(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
 
 @dataclass(frozen=True)
 class Decide(WithTangents):
-    """The results of `ladder.Build`, their rung, and 1 if the curve is local instead."""
+    """The results of `traced_weights.Build`, their candidate, and 1 if the curve is local instead."""
 
     in_float64 = True  # as for concrete nodes, so that both decide alike
     scheme: Scheme
 
     def results(self, x: Array) -> list[ShapeDtypeStruct]:
         flag = ShapeDtypeStruct((), jnp.int32)
-        return [*ladder.Build(self.scheme).results(x), flag, flag]
+        return [*traced_weights.Build(self.scheme).results(x), flag, flag]
 
     def plain(self, work: Workload, x: Array) -> Kernel:
         function = on_a_line if self.scheme.period is None else plainly
-        return Kernel(partial(function, work, self.scheme), ladder.members_per_tile(work, x))
+        return Kernel(
+            partial(function, work, self.scheme), traced_weights.members_per_tile(work, x)
+        )
 
     def jvp(self, call: JVPCall) -> ResultsAndTangents:
-        # The decision is constant between its jumps, so the derivatives are those on its rung.
+        # The decision is constant between its jumps, so the derivatives are those for its candidate.
         out = call.bind(self)
-        given = call._replace(tables=call.tables | {"rung": out[-2]})
-        return out, [*given.jvp_in_tables(ladder.Build(self.scheme)), None, None]
+        given = call._replace(data=call.data | {"candidate": out[-2]})
+        return out, [*given.jvp_in_data(traced_weights.Build(self.scheme)), None, None]

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxfh._axes.axis import Axis
 from jaxfh._engine.arrays import A, argmin, namespace
-from jaxfh._rational import choice
+from jaxfh._rational import candidates
 from jaxfh._rational.weights import AnyWeights
 
 # Of the Lebesgue constant. It is twice that of even nodes, and 11 times a cubic spline's.
@@ -56,7 +56,7 @@ def abrupt_intervals(axis: Axis[A], ratio: float = LIMIT) -> A:
     return own > ratio * namespace(own).minimum(before, after)
 
 
-def _suspect_intervals(axis: Axis[A], xi: A) -> A:
+def _likely_peaks(axis: Axis[A], xi: A) -> A:
     xp = namespace(xi)
     before, own, after = _neighbouring_gaps(axis)
     count = len(own)
@@ -80,7 +80,7 @@ def places(axis: Axis[A], xi: A) -> Places[A]:
     the weakest, and that which is the widest beside its neighbours.
     """
     xp = namespace(xi)
-    intervals = _suspect_intervals(axis, xi)
+    intervals = _likely_peaks(axis, xi)
     fractions = xp.full(intervals.shape, 0.5, xi.dtype)
     if not axis.periodic:
         fractions = xp.where(intervals == 0, _OUTERMOST, fractions)
@@ -90,7 +90,7 @@ def places(axis: Axis[A], xi: A) -> Places[A]:
 
 def is_well_conditioned(w: AnyWeights[A], at: Places[A]) -> A:
     """Whether the Lebesgue constant is within the limit, as far as these places show."""
-    return (choice.height(w, *at) <= LIMIT) & ~abrupt_intervals(w.axis).any()
+    return (candidates.height(w, *at) <= LIMIT) & ~abrupt_intervals(w.axis).any()
 
 
 def is_local(paper_suits: A, balanced_suits: A, x: A) -> A:

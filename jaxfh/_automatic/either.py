@@ -26,7 +26,7 @@ from jaxfh._engine.workarounds import only_if
 from jaxfh._local import distinct
 from jaxfh._local.joining import Rule
 from jaxfh._local.method import Knots, LocalNodes
-from jaxfh._pieces.polynomial import Pieces, Reading, on_pieces, tidied
+from jaxfh._pieces.polynomial import Evaluation, Pieces, exact_at_nodes, on_pieces
 from jaxfh._rational.kernels.dispatch import Barycentric, interpolant
 from jaxfh._rational.weights import AnyWeights
 
@@ -55,7 +55,7 @@ class _LocalIfWanted(Derivatives):
     def results(self, y: Array, **_: object) -> list[ShapeDtypeStruct]:
         return [ShapeDtypeStruct(y.shape[1:], y.dtype)] * len(self.orders)
 
-    def _curve(self, style: Reading, t: Array, axis: Axis, y: Array) -> list[Array]:
+    def _curve(self, style: Evaluation, t: Array, axis: Axis, y: Array) -> list[Array]:
         rule = local_rule(axis)
         x, nodes, own = axis.unrolled(rule.reach)
         y = take(axis.merged(y), nodes)
@@ -73,7 +73,7 @@ class _LocalIfWanted(Derivatives):
         def at(t: Array, orders: range) -> list[Array]:
             out = on_pieces(pieces, piece, t, orders, style)
             if 0 in orders and style != "plain":  # exactly y at the nodes
-                out[0] = tidied(pieces, piece, t, out[0])
+                out[0] = exact_at_nodes(pieces, piece, t, out[0])
                 out[0] = jnp.where((t == x[-1])[..., None], y[-1] + 0 * out[0], out[0])
             return out
 
@@ -151,7 +151,7 @@ class _SelectedCurve(Curve):
     outside: Outside
 
     def __call__(self, t: Array, orders: range, **shift: Array) -> list[Array]:
-        return _selected(orders, self.outside, t, **self.tables)
+        return _selected(orders, self.outside, t, **self.data)
 
 
 @jax.tree_util.register_dataclass
@@ -162,7 +162,7 @@ class Either(Barycentric):
     local: HostOrDevice = field(kw_only=True)
     knots: Knots = field(kw_only=True)
 
-    def curve(self, y: Array, outside: Outside = FREE, seldom: bool = False) -> Curve:
+    def curve(self, y: Array, outside: Outside = FREE, plain_only: bool = False) -> Curve:
         tables = {"axis": self.axis, "w": self.w, "y": y, "local": self.local}
         return _SelectedCurve(_Selected(range(1)), tables, outside)
 

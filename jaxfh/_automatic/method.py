@@ -19,8 +19,8 @@ from jaxfh._engine.unstable import at_source
 from jaxfh._inputs.options import Scheme
 from jaxfh._local.method import Knots, LocalNodes
 from jaxfh._method import NodeSet, Samples, Tabulated
-from jaxfh._rational import choice
-from jaxfh._rational.kernels import ladder
+from jaxfh._rational import candidates
+from jaxfh._rational.kernels import traced_weights
 from jaxfh._rational.kernels.dispatch import Barycentric
 from jaxfh._rational.method import RationalNodes
 
@@ -36,18 +36,20 @@ class AutomaticNodes(RationalNodes):
             return super().prepare(axis, order, scheme._replace(balanced=False))
         knots = Knots(axis, None, local_rule(axis))
         if isinstance(axis.x, Array):
-            w, (rung, local) = ladder.weights_from(Decide(scheme), axis.x, scheme)
-            return Either(axis, order, for_rational(local, w), rung, local=local, knots=knots)
+            w, (candidate, local) = traced_weights.weights_from(Decide(scheme), axis.x, scheme)
+            return Either(axis, order, for_rational(local, w), candidate, local=local, knots=knots)
 
-        paper = choice.build(axis.x, scheme, rung=0)
+        paper = candidates.build(axis.x, scheme, candidate=0)
         at = decision.places(axis, paper.xi)
         paper_suits = decision.is_well_conditioned(paper, at)
         if paper_suits:
-            return Barycentric(axis, order, paper, rung=0)
-        balanced = choice.build(axis.x, scheme, rung=1)
+            return Barycentric(axis, order, paper, candidate=0)
+        balanced = candidates.build(axis.x, scheme, candidate=1)
         if decision.is_local(paper_suits, decision.is_well_conditioned(balanced, at), axis.x):
-            return Either(axis, order, balanced, rung=1, local=np.ones((), np.int32), knots=knots)
-        return Barycentric(axis, order, balanced, rung=1)
+            return Either(
+                axis, order, balanced, candidate=1, local=np.ones((), np.int32), knots=knots
+            )
+        return Barycentric(axis, order, balanced, candidate=1)
 
     def decided(self) -> NodeSet:
         if is_traced(self.x) or not isinstance(self.host(), Either):
@@ -78,7 +80,7 @@ class AutomaticNodes(RationalNodes):
     def warn_of_nodes(self) -> None:
         """Weights that would need a warning are not used."""
 
-    def may_stray(self) -> bool:
+    def may_overshoot(self) -> bool:
         return False
 
 
@@ -91,7 +93,7 @@ class _FallbackNodes(LocalNodes):
         super().__init__(x, scheme, name)
         self.asked = asked
 
-    def may_stray(self) -> bool:
+    def may_overshoot(self) -> bool:
         """A step between two nodes that almost coincide may be a jump, or a mistake."""
         return bool(decision.abrupt_intervals(self.host().axis, _COINCIDING).any())
 

@@ -75,7 +75,7 @@ class Axis(Generic[A]):
         y = self.at_edges(y, axis)
         return y if y.shape[axis] > 1 else namespace(y).concatenate([y, y], axis)
 
-    def slots(self, index: A) -> tuple[A, A]:
+    def extended(self, index: A) -> tuple[A, A]:
         """The positions and the nodes of some slots. Beyond an end they repeat it."""
         node = namespace(self.x, index).clip(index, 0, len(self.x) - 1)
         return take(self.x, node), node
@@ -88,7 +88,7 @@ class Axis(Generic[A]):
         if len(self.x) > 1 and not self.periodic:
             return self.x, None, slice(0, None)
         margin, count = margin * self.periodic, len(self.breaks)
-        x, nodes = self.slots(namespace(self.x).arange(-margin, count + margin, dtype=np.int32))
+        x, nodes = self.extended(namespace(self.x).arange(-margin, count + margin, dtype=np.int32))
         return x, nodes, slice(margin, margin + count - 1)
 
 
@@ -131,7 +131,7 @@ class Circle(Axis[A]):
         y = self.merged(y, axis)
         return namespace(y).concatenate([y, y[(slice(None),) * axis + (slice(1),)]], axis)
 
-    def slots(self, index: A) -> tuple[A, A]:
+    def extended(self, index: A) -> tuple[A, A]:
         xp = namespace(self.x, index)
         turn, node = xp.divmod(index, self.distinct)
         # A repeat of the closing node must stay exactly a repeat in every turn.

@@ -147,7 +147,7 @@ def _series(design: Design) -> tuple[Array, Array]:
     """The Chebyshev series of a curve's basis on each interval, and whether it has converged."""
     nodes, dtype = design.axes[0], design.sigma.dtype
     breaks = nodes.axis.breaks
-    if nodes.reader:
+    if nodes.windowed:
         return nodes.series(jnp.eye(design.count, dtype=dtype)), jnp.ones(len(breaks) - 1, bool)
     places = chebyshev.sample_points(16).astype(dtype)
     t = breaks[:-1, None] + jnp.diff(breaks)[:, None] * places[None]

@@ -19,7 +19,7 @@ from jaxfh._engine.unstable import at_source
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._inputs.options import Choices, Extrapolate
+from jaxfh._inputs.options import Extrapolate, GivenOptions
 from jaxfh._method import NodeSet, warn
 
 _REMEDY = "Add observations, use fewer nodes, pass smoothing > 0, or let jaxfh.smooth choose."
@@ -117,7 +117,7 @@ def fit(
         >>> print(jaxfh.fit([0, 1, 2], t, 1 + t**2).y.round(8))
         [1. 2. 5.]
     """
-    choices = Choices(d, e, balanced, period, method)
+    choices = GivenOptions(d, e, balanced, period, method)
     given, (observed,) = _checked(x, t, choices, extrapolate, sigma, smoothing, observed)
     given.require_determined(y := given.solved(least_squares.fitted, observed))
     r = Interpolator._on(given.nodes, y, given.extrapolate)
@@ -167,7 +167,7 @@ def fit_covariance(
         [[0.0004]]
     """
     given, _ = _checked(
-        x, t, Choices(d, e, balanced, period, method), extrapolate, sigma, smoothing
+        x, t, GivenOptions(d, e, balanced, period, method), extrapolate, sigma, smoothing
     )
     out, matrix, unit = given.solved(least_squares.covariance)
     given.require_determined(matrix)
@@ -240,7 +240,7 @@ def _bend_the_fit(r: Interpolator, given: _Checked, observed: HostOrDevice) -> b
 def _checked(
     x: Numbers,
     t: Numbers,
-    choices: Choices,
+    choices: GivenOptions,
     extrapolate: object,
     sigma: Numbers | None,
     smoothing: Numbers,

@@ -51,7 +51,7 @@ def _linearised(problem: Inversion, state: Progress, matrix: Array) -> Progress:
         task,
         wide=True,
         axes=problem.axes,
-        choices=problem.penalties,
+        candidates=problem.penalties,
         unknowns=state.unknowns * state.sensitivities,
         matrix=matrix * roots[:, None],
         residual=state.residual * roots,

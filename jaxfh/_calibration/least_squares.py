@@ -92,7 +92,7 @@ def _is_unseen(problem: Problem, p: Array) -> Array:
     beside the gaps, as it is after many periods.
     """
     (nodes,), (t,), y = problem.design.axes, problem.design.ts, problem.values(p)
-    curve = nodes.curve(y / jnp.abs(y).max(), problem.design.rules[0], seldom=True)
+    curve = nodes.curve(y / jnp.abs(y).max(), problem.design.rules[0], plain_only=True)
     (values, slopes), axis = curve(t, range(2)), nodes.axis
     size = jnp.abs(t) + (jnp.abs(axis.x[0]) + axis.period if isinstance(axis, Circle) else 0)
     rounding = jnp.abs(slopes[:, 0] * size).max() * (2 * problem.eps)

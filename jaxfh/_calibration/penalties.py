@@ -44,13 +44,13 @@ def differences(nodes: Prepared, y: Array, highest: int) -> list[tuple[Array, Ar
     are 0.
     """
     count = len(y)
-    x, slots = nodes.axis.slots(jnp.arange(count + highest, dtype=jnp.int32))
+    x, extension = nodes.axis.extended(jnp.arange(count + highest, dtype=jnp.int32))
     span = nodes.axis.edges[-1] - x[0]
     intervals = jnp.asarray(nodes.distinct - 1 + nodes.axis.periodic, x.dtype)
     per_gap = intervals / jnp.where(span == 0, 1, span)
     is_open = (jnp.diff(x) != 0)[:, None]
 
-    y = take(y, slots)
+    y = take(y, extension)
     whole = ~is_spare(nodes)
     by_order = []
     for order in range(1, highest + 1):

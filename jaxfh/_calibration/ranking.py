@@ -49,7 +49,7 @@ class Estimate(NamedTuple):
 
 
 class Ranking(NamedTuple):
-    """The outcome of a choice."""
+    """The fit under one penalty, at its best strength."""
 
     best: Estimate
     chosen: Array  # the index of its candidate

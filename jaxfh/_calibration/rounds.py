@@ -81,7 +81,7 @@ def _after_noise(
     share = fit.freedom / fit.rows
     estimate = noises.next_correlation(errors.standardised, errors.linked, rho, share)
     significance = jnp.abs(estimate) * jnp.sqrt(count_of(errors.linked, rho.dtype))
-    suspects = (significance > (3.3 if problem.design.is_long else 2.5)) | (share > 0.2)
+    may_be_correlated = (significance > (3.3 if problem.design.is_long else 2.5)) | (share > 0.2)
     first = jnp.where(estimate < -0.1, estimate, jnp.maximum(estimate, _FIRST_CORRELATION))
     settled = (jnp.abs(estimate - rho) < 0.04 * (1 - jnp.abs(rho))) | (count >= _NOISE_ROUNDS)
     settled |= ~(jnp.abs(estimate) > 0.05)
@@ -96,7 +96,7 @@ def _after_noise(
         noise=chosen_by(resizes, sized, correlated),
         best=chosen_by(is_independent | accepted, fit, state.best),
         verdict=verdict,
-        done=jnp.where(is_independent, ~resizes & ~(has_noise & suspects), settled),
+        done=jnp.where(is_independent, ~resizes & ~(has_noise & may_be_correlated), settled),
     )
 
 

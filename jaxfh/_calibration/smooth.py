@@ -28,7 +28,7 @@ from jaxfh._grids.rectilinear import GridInterpolator
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._inputs.options import Choices, Extrapolate
+from jaxfh._inputs.options import Extrapolate, GivenOptions
 from jaxfh._method import NodeSet, warn
 
 _WORTH_MORE_NODES = 20  # the fall in AICc for which twice as many are kept
@@ -114,15 +114,15 @@ def smooth(
 
     xs = per_axis("x", x)
     pairs = zip(per_axis("period", period), per_axis("method", method), strict=True)
-    asked = [Choices(None, None, None, *pair) for pair in pairs]
-    choices = arguments.implied(asked, extrapolate if is_grid else [extrapolate], default="local")
+    asked = [GivenOptions(None, None, None, *pair) for pair in pairs]
+    implied = arguments.implied(asked, extrapolate if is_grid else [extrapolate], default="local")
     growing = [own is None and freedom is None for own in xs]
 
     def attempt(counts: list[int]) -> _Attempt:
         """The fit with so many nodes on each axis for which the caller gave none."""
         axes = [
-            _nodes(name, ts[name], deviations, len(ts), count if own is None else own, choice)
-            for name, own, count, choice in zip(ts, xs, counts, choices, strict=True)
+            _nodes(name, ts[name], deviations, len(ts), count if own is None else own, given)
+            for name, own, count, given in zip(ts, xs, counts, implied, strict=True)
         ]
         names, limits = shapes.checked(shape, bounds, [None if is_grid else axes[0]])
         template = _template(axes, is_grid, extrapolate)
@@ -246,7 +246,9 @@ def _report(result: _Attempt, freedom: Numbers | None) -> None:
         warn("smooth did not converge, so shape or bounds may not hold exactly. Use fewer nodes.")
 
 
-def _nodes(name: str, t: Queries, sigma: Queries, ndim: int, x: Numbers, given: Choices) -> NodeSet:
+def _nodes(
+    name: str, t: Queries, sigma: Queries, ndim: int, x: Numbers, given: GivenOptions
+) -> NodeSet:
     """The nodes of the axis with the coordinate `name`, from themselves or from their number."""
     registry.require_linear(given.method, "smooth")
     own = name.replace("t", "x")

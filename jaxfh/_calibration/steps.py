@@ -96,7 +96,7 @@ def linearised(
     task: Task,
     differentiable: bool,
     axes: Sequence[Dimensions],
-    choices: Penalty,
+    candidates: Penalty,
     unknowns: Array,
     matrix: Array,
     residual: Array,
@@ -139,7 +139,9 @@ def linearised(
     # The penalty is on the unknowns themselves, and not on their step.
     whole = data._replace(target=data.target + dot(data.matrix, unknowns[:, None]))
     means = identifiability.means(channels, count)
-    prepared = ranking.prepared(whole, choices, jnp.where(typical > 0, typical, 1), means, evidence)
+    prepared = ranking.prepared(
+        whole, candidates, jnp.where(typical > 0, typical, 1), means, evidence
+    )
     highest = jnp.where(is_early > 0, 2, np.inf)
     best = ranking.ranked(whole, prepared, evidence, highest=highest, strongest=strongest).best
     return [*data, best.basis, best.weights, norms, held_means]

@@ -35,7 +35,7 @@ _BARRED = 1e30  # times a fit's distance from what is allowed, in place of its s
 
 
 class Evidence(NamedTuple):
-    """What the choice knows besides the residuals. Any that is None is not known."""
+    """What is known besides the residuals. Any that is None is not known."""
 
     rows: Array  # their number
     variance: Array | None  # of a weighted residual

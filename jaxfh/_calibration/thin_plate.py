@@ -45,7 +45,7 @@ def _side(nodes: Prepared) -> _Side:
     """Differences alone would miss a swing between the nodes, and derivatives alone a corner."""
     highest = GRID_ORDERS[-1]
     of_values = difference_matrices(nodes, highest)
-    has_basis = nodes.reader is None or nodes.reader.kind == "linear"
+    has_basis = nodes.windowed is None or nodes.windowed.kind == "linear"
     between_nodes = _by_derivatives(nodes, highest) if has_basis else of_values
     matrices = jnp.concatenate([of_values, between_nodes], 1)
     bases, weights = lax.map(diagonalised, matrices[1:])  # from order 2 on

@@ -51,7 +51,7 @@ def on_each_axis(
 def shares(nodes: Prepared) -> Array:
     """The weights of the trapezoid rule for the mean of a curve. They sum to 1."""
     count = len(nodes.x)
-    x, _ = nodes.axis.slots(jnp.arange(-1, count + 1, dtype=jnp.int32))
+    x, _ = nodes.axis.extended(jnp.arange(-1, count + 1, dtype=jnp.int32))
     widths = jnp.where(is_spare(nodes)[:, 0], 0, x[2:] - x[:-2])
     length = total(widths)
     return jnp.where(length > 0, widths / jnp.where(length > 0, length, 1), 1 / count)

@@ -27,7 +27,7 @@ class Derivatives(WithTangents):
 
     def jvp(self, call: JVPCall) -> ResultsAndTangents:
         out = call.bind(self.with_slopes(call))
-        return out[: len(self.orders)], self.tangents(call, out, call.jvp_in_tables(self))
+        return out[: len(self.orders)], self.tangents(call, out, call.jvp_in_data(self))
 
     def with_slopes(self, call: JVPCall) -> Self:
         """This operation, with one more order if the queries have tangents."""
@@ -48,8 +48,8 @@ class Curve:
     """An operation with its tables. A subclass may do some of the work outside the operation."""
 
     operation: Derivatives
-    tables: dict[str, PyTree]
+    data: dict[str, PyTree]
 
     def __call__(self, t: Array, orders: range, **shift: Array) -> list[Array]:
         """Consecutive derivatives at t, or t + `shift`, each of shape t.shape + (channels,)."""
-        return bind(replace(self.operation, orders=orders), {"t": t, **shift}, **self.tables)
+        return bind(replace(self.operation, orders=orders), {"t": t, **shift}, **self.data)

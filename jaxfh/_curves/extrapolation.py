@@ -160,7 +160,7 @@ def continued(
     return [out[nu] for nu in orders]
 
 
-def real_columns(is_complex: bool, count: int) -> np.ndarray:
+def real_parts(is_complex: bool, count: int) -> np.ndarray:
     """Which of the `count` columns from `to_columns` are real parts."""
     return np.arange(count) % (1 + is_complex) == 0
 
@@ -171,7 +171,7 @@ def filled(out: Array, y: Shaped | None, *axes: tuple[Array, Array, Outside]) ->
     They hold values like y; or if that is None, something that is 0 on a fill value. NaN wins,
     and then the first axis. A loss that masks these queries keeps a finite gradient in y.
     """
-    columns = y is not None and real_columns(y.dtype.kind == "c", out.shape[-1])
+    columns = y is not None and real_parts(y.dtype.kind == "c", out.shape[-1])
     for kind, (t, x, outside) in itertools.product(("fill", "nan"), axes[::-1]):
         masks = outside.masks(t, x) if outside.has(kind) else ()
         for side, mask in zip(outside.sides, masks, strict=False):

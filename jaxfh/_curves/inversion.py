@@ -138,21 +138,21 @@ class _Inverse(WithTangents):
 
     def jvp(self, call: JVPCall) -> ResultsAndTangents:
         # r(t) = v gives r′ dt = dv − (the change of r at fixed t).
-        (t,), tables = call.bind(self), dict(call.tables)
+        (t,), tables = call.bind(self), dict(call.data)
         samples = {name: tables.pop(name) for name in ("nodes", "heights")}
-        at_root = call._replace(queries={"t": t}, tables=tables)
+        at_root = call._replace(queries={"t": t}, data=tables)
         slope = lax.squeeze(at_root.bind(replace(self.curve, orders=range(1, 2)))[0], [call.rank])
         change = call.tangents.get("v")
-        for moved in at_root.jvp_in_tables(replace(self.curve, orders=range(1))):
+        for moved in at_root.jvp_in_data(replace(self.curve, orders=range(1))):
             moved = lax.squeeze(moved, [call.rank])
             change = lax.neg(moved) if change is None else lax.sub(change, moved)
 
         # Where the curve is flat, t keeps its place between the nodes, whatever v and y do.
         found = lax.stop_gradient({"v": call.queries["v"], "t": t, "slope": slope})
-        places = call._replace(queries=found, tables=samples)
+        places = call._replace(queries=found, data=samples)
         test = _Flat(self.earliest)
         flat = places.bind(test, nodes=lax.stop_gradient(samples["nodes"]))[0] != 0
-        terms = places.jvp_in_tables(test)[1:]
+        terms = places.jvp_in_data(test)[1:]
         if change is not None:
             terms.append(lax.mul(change, jnp.where(flat, 0, 1 / jnp.where(flat, 1, slope))))
         return [t], [add(terms) if terms else None]
@@ -205,7 +205,7 @@ def invert(
     safe = take(fixed, steepest) / 2 + take(fixed, steepest + 1) / 2
     inside = jnp.where(masks[0] | masks[1] | jnp.isnan(v), safe, v)
     inverse = _Inverse(curve.operation, earliest=traits.piecewise)
-    (t,) = bind(inverse, {"v": inside}, nodes=x, heights=fixed, **curve.tables)
+    (t,) = bind(inverse, {"v": inside}, nodes=x, heights=fixed, **curve.data)
     for (kind, _), mask, end in zip(outside.sides, masks, (0, -1), strict=True):
         other = x[end] if kind in ("clamp", "linear") else v * nan_unless(~mask, v.dtype)
         if kind == "linear":

@@ -230,7 +230,7 @@ def _compute(params: Params, operands: Sequence[Array], target: Target) -> list[
         size = math.inf if shared or tile == math.inf else max(1, tile // min(work.queries, tile))
         if target.cpu and size < math.inf:
             widest = max(1, *(math.prod(a.shape[rank:]) for a in tables))
-            size = min(size, max(1, sizes.TABLE_ENTRIES // widest))
+            size = min(size, max(1, sizes.DATA_ENTRIES // widest))
         function = partial(_for_members, function, mapped, alone=tile == 1)
         function = partial(Tiled(function, mapped, (), {}), members, size, target.devices)
     kinds = zip(operands, mapped, takes, strict=True)

@@ -59,18 +59,18 @@ class JVPCall(NamedTuple):
     """What an operation's own `jvp` rule gets. All arrays start with `rank` batch axes."""
 
     queries: Named
-    tables: Named
+    data: Named
     tangents: dict[str, Array]  # by the names of the leaves; those that are 0 are left out
     rank: int
 
     def bind(self, op: Operation, **changed: Array) -> list[Array]:
         """The results of an operation, with some operands replaced or some queries added."""
-        tables = {name: changed.pop(name, table) for name, table in self.tables.items()}
+        tables = {name: changed.pop(name, table) for name, table in self.data.items()}
         return _bind(*_flatten(op, self.queries | changed, tables, self.rank))
 
-    def jvp_in_tables(self, op: Operation, **queries: Array) -> list[Array]:
+    def jvp_in_data(self, op: Operation, **queries: Array) -> list[Array]:
         """The tangents of its results at fixed queries; none if no table has a tangent."""
-        leaves, params = _flatten(op, self.queries | queries, self.tables, self.rank)
+        leaves, params = _flatten(op, self.queries | queries, self.data, self.rank)
         named = zip(params.recipe.names, params.recipe.query_operands, strict=True)
         tangents = [None if is_query else self.tangents.get(name) for name, is_query in named]
         return _tangents(params, leaves, tangents) if any(t is not None for t in tangents) else []

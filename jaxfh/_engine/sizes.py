@@ -45,7 +45,7 @@ ACCUMULATORS = 2**17  # of that sum: enough to be worth a second core, and still
 
 # Other tiles.
 ACCELERATOR_ENTRIES = 2**24  # of a matrix, enough to fill a GPU
-TABLE_ENTRIES = 2**17  # in the largest table of a tile of members, so that it stays in the cache
+DATA_ENTRIES = 2**17  # in the largest table of a tile of members, so that it stays in the cache
 SYMBOLIC_ROWS = 2**12  # at most in a tile, if the number of rows is not known
 PATCHED_QUERIES = 256  # at least, of those that a table hands to its interpolant
 

@@ -14,7 +14,7 @@ from jaxfh._engine.arrays import HostOrDevice
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._inputs.options import Choices, Extrapolate, Scheme
+from jaxfh._inputs.options import Extrapolate, GivenOptions, Scheme
 from jaxfh._method import NodeSet
 
 Settings = Extrapolate | list[Extrapolate]
@@ -80,7 +80,9 @@ def orders(nu: Sequence[int] | None, ndim: int) -> tuple[int, ...]:
     return tuple(map(options.order, options.per_axis("nu", nu, ndim)))
 
 
-def implied(given: Sequence[Choices], extrapolate: object, default: Method) -> list[Choices]:
+def implied(
+    given: Sequence[GivenOptions], extrapolate: object, default: Method
+) -> list[GivenOptions]:
     """The options of each axis, with their method filled in."""
     if isinstance(extrapolate, list):
         settings = options.per_axis("extrapolate", extrapolate, len(given))

@@ -69,7 +69,7 @@ def even_values(fraction: Array, order: int, nu: int) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Splines:
-    """The `Reader` of an axis of B-splines. With the order 1 it has a single node."""
+    """The `WindowedBasis` of an axis of B-splines. With the order 1 it has a single node."""
 
     knots: Array
     width: int = field(metadata=STATIC)  # their order

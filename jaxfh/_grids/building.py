@@ -17,10 +17,10 @@ from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._grids import bspline
 from jaxfh._grids.contraction import Axes
-from jaxfh._grids.factor import Factor, laid_out, real_table
+from jaxfh._grids.factor import Factor, laid_out, real_grid
 from jaxfh._grids.tensor_product import Arrays
 from jaxfh._method import NodeSet, Prepared
-from jaxfh._pieces.band import Band, Expander
+from jaxfh._pieces.band import Band, TaylorBasis
 
 # The knots of B-splines; or the breaks and `series` of a band, and its `start` if it has one.
 AxisKnots = Array | tuple[Array, ...]
@@ -48,7 +48,11 @@ def _is_even(nodes: NodeSet, dtype: np.dtype) -> bool:
 
 def _band(nodes: Prepared) -> Band:
     """What reads a piecewise axis once it is `laid_out`."""
-    return nodes.reader if isinstance(nodes.reader, Band) else cast(Expander, nodes.reader).corners
+    return (
+        nodes.windowed
+        if isinstance(nodes.windowed, Band)
+        else cast(TaylorBasis, nodes.windowed).corners
+    )
 
 
 def plan(
@@ -58,8 +62,8 @@ def plan(
     order, plans = 8 if len(axes) <= 2 else 6, []
     for nodes in axes:
         intervals = len(nodes.x) - (nodes.scheme.period is None)
-        if (found := nodes.prepared(dtype, basis=True)).reader:
-            band, slots = _band(found), found.x if found.slots is None else found.slots
+        if (found := nodes.prepared(dtype, basis=True)).windowed:
+            band, slots = _band(found), found.x if found.extension is None else found.extension
             length = len(band.breaks) * band.width // 2 if band.start is None else len(slots)
             plans.append(AxisPlan(band.width, 1, length, False))
         elif intervals == 0:
@@ -86,7 +90,7 @@ def plan(
 
 def _along_first_axis(nodes: Prepared, plan: AxisPlan, columns: Array) -> tuple[AxisKnots, Array]:
     """The knots, and the coefficients for each column of a table that is `laid_out`."""
-    if nodes.reader:
+    if nodes.windowed:
         band = _band(nodes)
         start = () if band.start is None else (band.start.astype(nodes.x.dtype),)
         return (band.breaks, band.series, *start), columns
@@ -94,7 +98,7 @@ def _along_first_axis(nodes: Prepared, plan: AxisPlan, columns: Array) -> tuple[
         return nodes.x, columns + 0 * nodes.x[0]
     x, _, own = nodes.axis.unrolled(-(-_MARGIN // plan.parts))
     edges, margin = bspline.refine(x, plan.parts), own.start * plan.parts
-    (samples,) = nodes.curve(columns, seldom=True)(bspline.sites(edges, plan.order), range(1))
+    (samples,) = nodes.curve(columns, plain_only=True)(bspline.sites(edges, plan.order), range(1))
     solve = bspline.solve, plan.order
     (coefficients,) = as_primitive(*solve, linear=("samples",), edges=edges, samples=samples)
     knots, stop = bspline.knots_of(edges, plan.order), margin + plan.length
@@ -109,7 +113,7 @@ def build(
 
     Last is whether that failed for finite values. The axes keep the dtypes that they were `given`.
     """
-    table, knots = real_table(values, len(axes), axes[0].x.dtype), {}
+    table, knots = real_grid(values, len(axes), axes[0].x.dtype), {}
     _, table = laid_out([*map(Factor.of, axes)], table)
     for i, nodes in enumerate(axes):
         values = take(values, nodes.order, i)

@@ -17,7 +17,7 @@ from jaxfh._engine.arrays import dot, from_columns, nan_unless, take, to_columns
 from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.sharding import Spec, jit_auto, spec_of, without
 from jaxfh._grids import tensor_product
-from jaxfh._grids.factor import Factor, laid_out, real_table
+from jaxfh._grids.factor import Factor, laid_out, real_grid
 from jaxfh._grids.tensor_product import Arrays, Orders, Outsides
 from jaxfh._method import Prepared
 
@@ -66,10 +66,10 @@ def columns_at(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outside
 
 
 def _product_at(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outsides) -> Array:
-    if any(axis.reader for axis in axes):
+    if any(axis.windowed for axis in axes):
         ts = [axis.axis.wrap(t) for axis, t in zip(axes, ts, strict=True)]
         return tensor_product.at_points(ts, [*map(Factor.of, axes)], values, nu, rules)
-    table = real_table(values, len(axes), ts[0].dtype)
+    table = real_grid(values, len(axes), ts[0].dtype)
     for i, axis in enumerate(axes):
         table = take(table, axis.order, i)
     queries, width = {"ts": tuple(ts)}, max(math.prod(table.shape[1:]), len(table))
@@ -99,8 +99,8 @@ def columns_on_grid(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Ou
 
 def _product_on_grid(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outsides) -> Array:
     """Interpolate along one axis after another."""
-    out = real_table(values, len(axes), ts[0].dtype)
-    if any(axis.reader and axis.reader.kind != "linear" for axis in axes):
+    out = real_grid(values, len(axes), ts[0].dtype)
+    if any(axis.windowed and axis.windowed.kind != "linear" for axis in axes):
         ts = [axis.axis.wrap(t) for axis, t in zip(axes, ts, strict=True)]
         factors, table = laid_out([*map(Factor.of, axes)], out)
         return tensor_product.on_grid(ts, factors, table, nu, rules)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxfh._engine.arrays import A, take, to_columns
 from jaxfh._method import Prepared
-from jaxfh._pieces.band import Band, Expander, Reader
+from jaxfh._pieces.band import Band, TaylorBasis, WindowedBasis
 
 Factors = Sequence["Factor"]
 
@@ -18,19 +18,19 @@ Factors = Sequence["Factor"]
 class Factor(NamedTuple):
     """An axis's reader, and where the values for its slots lie in a caller's array."""
 
-    reader: Reader
+    windowed: WindowedBasis
     places: Array | None = None  # unless they lie in order
     seam: Array | None = None  # on a circle, two places that are one node; they may be the same
 
     @classmethod
     def of(cls, nodes: Prepared) -> "Factor":
         """For nodes `with_basis`. One that is its own reader minds its seam itself."""
-        order, slots, seam = cast(tuple[Array | None, ...], (nodes.order, nodes.slots, None))
-        if nodes.reader and nodes.axis.periodic:
+        order, slots, seam = cast(tuple[Array | None, ...], (nodes.order, nodes.extension, None))
+        if nodes.windowed and nodes.axis.periodic:
             ends = np.array([0, len(nodes.x) - 1], np.int32)
             seam = jnp.where(nodes.distinct < len(nodes.x), ends, 0)
             seam = seam if order is None else take(order, seam)
-        return cls(nodes.reader or nodes, slots if order is None else take(order, slots), seam)
+        return cls(nodes.windowed or nodes, slots if order is None else take(order, slots), seam)
 
     def to_read(self, slots: Array | None) -> Array:
         """The places for some slots or for all, whose values are then to be `merged`."""
@@ -46,7 +46,7 @@ class Factor(NamedTuple):
         return jnp.where(first, own / 2 + last / 2, own)
 
 
-def real_table(values: A, ndim: int, dtype: np.dtype) -> A:
+def real_grid(values: A, ndim: int, dtype: np.dtype) -> A:
     """The values with one axis of real columns in place of their channels."""
     columns = to_columns(
         values.reshape(math.prod(values.shape[:ndim]), *values.shape[ndim:]), 0, dtype
@@ -61,7 +61,7 @@ def along(function: Callable[[Array], Array], table: Array, axis: int) -> Array:
     return jnp.moveaxis(out.reshape(len(out), *table.shape[1:]), 0, axis)
 
 
-def ahead(readers: Sequence[Reader]) -> list[int]:
+def ahead(readers: Sequence[WindowedBasis]) -> list[int]:
     """The axes that can be expanded before the points are known, in their order."""
     first = [len(readers) - 1] * all(reader.kind == "limited" for reader in readers)
     found = first or [i for i in range(len(readers))[::-1] if readers[i].kind == "expanding"]
@@ -69,12 +69,12 @@ def ahead(readers: Sequence[Reader]) -> list[int]:
 
 
 def laid_out(factors: Factors, table: Array) -> tuple[Factors, Array]:
-    """A `real_table` in the order of the slots and expanded, and the factors that read it."""
+    """A `real_grid` in the order of the slots and expanded, and the factors that read it."""
     for i, factor in enumerate(factors):
         if factor.places is not None:
             table = factor.merged(take(table, index := factor.to_read(None), i), index, i)
-    readers = [factor.reader for factor in factors]
+    readers = [factor.windowed for factor in factors]
     for i in ahead(readers):
-        reader = cast(Expander, readers[i])
+        reader = cast(TaylorBasis, readers[i])
         table, readers[i] = along(reader.expanded, table, i), reader.corners
     return [*map(Factor, readers)], table

@@ -17,7 +17,7 @@ _UNROLLED = 64  # runs of coefficients that one fusion can hold
 
 
 def by_runs(table: Array, windows: Sequence[Window]) -> Array:
-    """Many points of a linear `real_table`. XLA fuses gathers of runs, but not of whole windows."""
+    """Many points of a linear `real_grid`. XLA fuses gathers of runs, but not of whole windows."""
     (*shape, channels), (*widths, last) = table.shape, (w.rows.shape[1] for w in windows)
     strides = [math.prod(shape[i + 1 :]) * channels for i in range(len(shape))]
     looped = max(len(widths) - (2 if math.prod(widths[-2:]) <= _UNROLLED else 1), 0)
@@ -49,7 +49,7 @@ def by_runs(table: Array, windows: Sequence[Window]) -> Array:
 
 
 def spread(windows: Sequence[Window], shape: Sequence[int], out: Array) -> Array:
-    """The gradient in a small `real_table`, as a product of full matrices."""
+    """The gradient in a small `real_grid`, as a product of full matrices."""
     full, out = [], out.T
     for (rows, start, *_), length in zip(windows, shape, strict=True):
         place = jnp.arange(length, dtype=jnp.int32)[:, None] - start[None]

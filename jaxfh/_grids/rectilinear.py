@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxfh._api import registry
+from jaxfh._api.overshoot import warn_of_overshoot
 from jaxfh._api.registry import Method
-from jaxfh._api.straying import warn_of_straying
 from jaxfh._axes.arrangement import agreeing
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
 from jaxfh._engine.pytrees import Frozen
@@ -24,7 +24,7 @@ from jaxfh._grids.spline_table import GridTable
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._inputs.options import Choices, Extrapolate, Scheme
+from jaxfh._inputs.options import Extrapolate, GivenOptions, Scheme
 from jaxfh._method import NodeSet
 
 _FOR_A_HOLE = (
@@ -87,7 +87,7 @@ class GridInterpolator(Grid, Frozen):
             )
         given = {"d": d, "e": e, "balanced": balanced, "period": period, "method": method}
         choices = [options.per_axis(name, value, len(axes)) for name, value in given.items()]
-        implied = arguments.implied([*map(Choices, *choices)], extrapolate, default="adaptive")
+        implied = arguments.implied([*map(GivenOptions, *choices)], extrapolate, default="adaptive")
         nodes = tuple(registry.checked(x, implied[i], f"axes[{i}]") for i, x in enumerate(axes))
         array = arguments.value_array(values, nodes)
         used = reduce(np.logical_and.outer, (axis.in_use() for axis in nodes))
@@ -97,7 +97,7 @@ class GridInterpolator(Grid, Frozen):
             seen = array if is_traced(array) or used.all() else np.where(used, on_host(array), 0)
             agreed = agreeing(axis.x, seen, axis.scheme.period, i, f"values along axis {i}")
             array = array if agreed is seen else agreed
-        warn_of_straying(nodes, array, range(len(nodes)), "values")
+        warn_of_overshoot(nodes, array, range(len(nodes)), "values")
         settings = arguments.extrapolation(extrapolate, [axis.scheme.period for axis in nodes])
         self._set(**vars(self._on(nodes, on_device(array), settings)))
 
@@ -216,7 +216,7 @@ class GridInterpolator(Grid, Frozen):
         if oversample < 1:
             raise ValueError(f"oversample = {oversample} is out of range. Pass 1 or more.")
         nodes, (axes, values) = self._nodes(), self._prepared()
-        if any(axis.reader and axis.reader.kind == "limited" for axis in axes):
+        if any(axis.windowed and axis.windowed.kind == "limited" for axis in axes):
             with at_source(self):
                 grid, ones = jax.tree.map(jnp.copy, self), (1,) * len(axes)  # it may be donated
             return GridTable._unflatten((oversample, ones, (False,) * len(axes)), (grid, (), None))

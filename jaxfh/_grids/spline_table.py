@@ -23,7 +23,7 @@ from jaxfh._grids.arguments import Grid
 from jaxfh._grids.bspline import Splines
 from jaxfh._grids.building import AxisKnots
 from jaxfh._grids.contraction import Axes, spec_at_points, spec_on_grid
-from jaxfh._grids.factor import Factor, real_table
+from jaxfh._grids.factor import Factor, real_grid
 from jaxfh._grids.tensor_product import Arrays, Orders, Outsides
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._pieces.band import Band, Spacing, spacing_of
@@ -174,7 +174,7 @@ def _from_grid(nu: Orders, rules: Outsides, ts: Arrays, mask: Array, grid: Grid)
     def exactly(*ts: Array) -> list[Array]:
         return [contraction.columns_at(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)]
 
-    columns = real_table(grid.values, len(ts), ts[0].dtype).shape[-1]
+    columns = real_grid(grid.values, len(ts), ts[0].dtype).shape[-1]
     return patched([jnp.zeros((*mask.shape, columns), ts[0].dtype)], mask, exactly, *ts)
 
 

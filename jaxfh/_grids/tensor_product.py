@@ -18,8 +18,8 @@ from jaxfh._engine.operation import Kernel, Names, Operation, Workload
 from jaxfh._engine.primitive import bind
 from jaxfh._engine.workarounds import any_in_batch
 from jaxfh._grids import many_points
-from jaxfh._grids.factor import Factors, ahead, along, laid_out, real_table
-from jaxfh._pieces.band import Band, Expander, Kind, Reader, Window
+from jaxfh._grids.factor import Factors, ahead, along, laid_out, real_grid
+from jaxfh._pieces.band import Band, Kind, TaylorBasis, Window, WindowedBasis
 
 # One entry for each axis of the grid.
 Arrays = Sequence[Array]
@@ -27,12 +27,15 @@ Orders = tuple[int, ...]  # of the derivative
 Outsides = tuple[Outside, ...]
 
 
-def _evaluated(reader: Reader, window: Window, t: Array, columns: Array) -> Array:
+def _evaluated(reader: WindowedBasis, window: Window, t: Array, columns: Array) -> Array:
     """The curve at one t, as a single row, from the columns in its window."""
     if reader.kind != "limited":
         return dot(columns.T, window.rows)[None]
     if not isinstance(reader, Band):
-        columns, reader = (own := cast(Expander, reader)).expand(window.piece, columns), own.corners
+        columns, reader = (
+            (own := cast(TaylorBasis, reader)).expand(window.piece, columns),
+            own.corners,
+        )
     # Rounding must not take it beyond the piece's two values.
     out, left, right = dot(columns.T, window.rows), columns[0], columns[reader.width // 2]
     within = jnp.clip(out, jnp.minimum(left, right), jnp.maximum(left, right))
@@ -44,23 +47,25 @@ def _evaluated(reader: Reader, window: Window, t: Array, columns: Array) -> Arra
 
 def _at_one(factors: Factors, values: Array, ts: Arrays, windows: Sequence[Window]) -> Array:
     """The real columns at one point."""
-    ndim, readers = len(ts), [factor.reader for factor in factors]
+    ndim, readers = len(ts), [factor.windowed for factor in factors]
     if all(f.places is None and w.extra is None for f, w in zip(factors, windows, strict=True)):
         corner = [w.start for w in windows] + [jnp.int32(0)] * (values.ndim - ndim)
         shape = (*(reader.width for reader in readers), *values.shape[ndim:])
         out = lax.dynamic_slice(values, corner, shape, allow_negative_indices=False)
     else:
-        index = [f.to_read(w.slots(f.reader.width)) for f, w in zip(factors, windows, strict=True)]
+        index = [
+            f.to_read(w.indices(f.windowed.width)) for f, w in zip(factors, windows, strict=True)
+        ]
         out = take(values, jnp.ix_(*index))
         for i, factor in enumerate(factors):
             out = factor.merged(out, index[i], i)
     # Each step takes the last axis and puts its result first, so that nothing need be transposed.
-    out = jnp.moveaxis(real_table(out, ndim, ts[0].dtype), -1, 0)
+    out = jnp.moveaxis(real_grid(out, ndim, ts[0].dtype), -1, 0)
     for kind in get_args(Kind):
         for i, reader in reversed([*enumerate(readers)]):
             found = columns = lax.collapse(out, 0, -1).T
             if reader.kind == kind == "expanding":
-                found = cast(Expander, reader).expand(windows[i].piece, columns)
+                found = cast(TaylorBasis, reader).expand(windows[i].piece, columns)
             elif kind != "expanding" and (reader.kind == "limited") == (kind == "limited"):
                 found = _evaluated(reader, windows[i], ts[i], columns)
             out = found.reshape(len(found), *out.shape[:-1])
@@ -85,25 +90,25 @@ class Tensor(Operation):
 
     def _windows(self, ts: Arrays, factors: Factors) -> list[Window]:
         each = zip(factors, ts, self.nu, self.rules, strict=True)
-        return [factor.reader.window(t, nu, outside) for factor, t, nu, outside in each]
+        return [factor.windowed.window(t, nu, outside) for factor, t, nu, outside in each]
 
     def _read(self, by_runs: bool, ts: Arrays, factors: Factors, values: Array) -> list[Array]:
         windows = self._windows(ts, factors)
         if by_runs and all(w.extra is None for w in windows):
-            return [many_points.by_runs(real_table(values, len(ts), ts[0].dtype), windows)]
+            return [many_points.by_runs(real_grid(values, len(ts), ts[0].dtype), windows)]
         one = partial(_at_one, factors, values)
         return [(jax.vmap(one) if ts[0].ndim else one)(ts, windows)]
 
     def _after_laying_out(self, ts: Arrays, factors: Factors, values: Array) -> list[Array]:
-        factors, table = laid_out(factors, real_table(values, len(ts), ts[0].dtype))
+        factors, table = laid_out(factors, real_grid(values, len(ts), ts[0].dtype))
         return [at_points(ts, factors, table, self.nu, self.rules)]
 
     def _kernel(
         self, work: Workload, fast: bool, ts: Arrays, factors: Factors, values: Array
     ) -> Kernel:
         (columns,) = self.results(ts, values)[0].shape
-        expanding = len(ahead([f.reader for f in factors]))
-        width = max(math.prod(f.reader.width for f in factors) * columns, 1)
+        expanding = len(ahead([f.windowed for f in factors]))
+        width = max(math.prod(f.windowed.width for f in factors) * columns, 1)
         size = math.prod(values.shape[: len(ts)]) * columns * 4**expanding
         placed = any(f.places is not None for f in factors)
         if (placed or expanding) and size <= min(work.queries * width / 4, sizes.LAID_OUT):
@@ -125,8 +130,8 @@ class Tensor(Operation):
     def vjp(
         self, work: Workload, wrt: Names, factors: Factors, values: Array, **_: object
     ) -> Kernel | None:
-        shape, window = values.shape[: len(factors)], math.prod(f.reader.width for f in factors)
-        in_runs = all(f.places is None and f.reader.width > 2 for f in factors)
+        shape, window = values.shape[: len(factors)], math.prod(f.windowed.width for f in factors)
+        in_runs = all(f.places is None and f.windowed.width > 2 for f in factors)
         pays = work.queries >= sizes.FEW_POINTS and math.prod(shape) <= sizes.DENSE * window
         if not (self.is_linear({*wrt}) and in_runs and pays):
             return None
@@ -134,7 +139,7 @@ class Tensor(Operation):
         def gradient(out: Arrays, ts: Arrays, factors: Factors, values: Array) -> dict[str, Array]:
             def by_products() -> Array:
                 found = many_points.spread(self._windows(ts, factors), shape, out[0])
-                return jax.vjp(lambda a: real_table(a, len(ts), found.dtype), values)[1](found)[0]
+                return jax.vjp(lambda a: real_grid(a, len(ts), found.dtype), values)[1](found)[0]
 
             def by_windows() -> Array:  # in which a NaN stays
                 return jax.vjp(partial(self._read, False, ts, factors), values)[1](list(out))[0]
@@ -150,7 +155,7 @@ def _differentiated(
     function: Callable[[Arrays, Orders], Array], factors: Factors, ts: Arrays, nu: Orders
 ) -> Array:
     """`function(ts, nu)`. After a limited axis no derivative is linear, so JAX then takes them."""
-    if not any(nu) or all(factor.reader.kind != "limited" for factor in factors):
+    if not any(nu) or all(factor.windowed.kind != "limited" for factor in factors):
         return function(ts, nu)
     i = next(i for i, order in enumerate(nu) if order)
     lower = tuple(order - (k == i) for k, order in enumerate(nu))
@@ -165,7 +170,7 @@ def at_points(ts: Arrays, factors: Factors, values: Array, nu: Orders, rules: Ou
     """Real columns at points within their turns. Fill values and NaN are left to the caller."""
 
     def function(ts: Arrays, nu: Orders) -> Array:
-        operation = Tensor(nu, rules, tuple(factor.reader.kind for factor in factors))
+        operation = Tensor(nu, rules, tuple(factor.windowed.kind for factor in factors))
         return bind(operation, {"ts": list(ts)}, factors=list(factors), values=values)[0]
 
     return _differentiated(function, factors, ts, nu)
@@ -176,7 +181,7 @@ def on_grid(ts: Arrays, factors: Factors, table: Array, nu: Orders, rules: Outsi
 
     def function(ts: Arrays, nu: Orders) -> Array:
         out = table
-        for i in sorted(range(len(ts)), key=lambda i: (factors[i].reader.kind == "limited", -i)):
+        for i in sorted(range(len(ts)), key=lambda i: (factors[i].windowed.kind == "limited", -i)):
             own = partial(at_points, [ts[i].ravel()], [factors[i]], nu=(nu[i],), rules=(rules[i],))
             out = along(own, out, i)
         return out.reshape(*itertools.chain(*(t.shape for t in ts)), table.shape[-1])

@@ -15,7 +15,7 @@ _NAMED_MODES = "clamp", "linear", "rational"
 Extrapolate = Mode | float | tuple[Mode | float, Mode | float]
 
 
-class Choices(NamedTuple):
+class GivenOptions(NamedTuple):
     """The options of an axis as a caller gave them."""
 
     d: object

@@ -25,15 +25,15 @@ from jaxfh._engine.pytrees import STATIC, PyTree
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._engine.unstable import at_source
 from jaxfh._inputs import options
-from jaxfh._inputs.options import Choices, Scheme
-from jaxfh._local import joining, lanes, neighbourhood, stencil, taylor
+from jaxfh._inputs.options import GivenOptions, Scheme
+from jaxfh._local import batched, joining, neighbourhood, stencil, taylor
+from jaxfh._local.batched import side_by_side
 from jaxfh._local.joining import Expand, Limiter, Rule
-from jaxfh._local.lanes import side_by_side
 from jaxfh._local.taylor import Cut
 from jaxfh._method import NodeSet, Prepared, Samples, Tabulated, are_few
-from jaxfh._pieces.band import Band, Reader, Spacing, spacing_of
+from jaxfh._pieces.band import Band, Spacing, WindowedBasis, spacing_of
 from jaxfh._pieces.lookup import as_curve
-from jaxfh._pieces.polynomial import Pieces, Reading, exactly
+from jaxfh._pieces.polynomial import Evaluation, Pieces, exactly
 
 _ON_THE_HOST = 2**19  # values, up to which NumPy builds a table before XLA has compiled
 
@@ -53,18 +53,18 @@ class _Build(Operation):
     def plain(self, work: Workload, y: Array, **_: object) -> Kernel:
         return Kernel(lambda **given: [joining.series(rule=self.rule, **given)], _tile(work, y))
 
-    def _in_lanes(self, x: Array, y: Array) -> Array:
-        found = joining.joined(x[:, None], y, self.rule, lanes.coefficients)
+    def _batched(self, x: Array, y: Array) -> Array:
+        found = joining.joined(x[:, None], y, self.rule, batched.coefficients)
         return jnp.moveaxis(found, -1, 1)
 
     def forward(self, work: Workload, y: Array, **_: object) -> Kernel:
         if self.rule.sloped:
             return self.plain(work, y)
-        return Kernel(lambda x, y, **_: [side_by_side(self._in_lanes)(x, y)], _tile(work, y))
+        return Kernel(lambda x, y, **_: [side_by_side(self._batched)(x, y)], _tile(work, y))
 
     def vjp(self, work: Workload, wrt: Names, y: Array, **_: object) -> Kernel | None:
         def gradients(x: Array, y: Array, out: Array) -> dict[str, Array]:
-            found = zip("xy", jax.vjp(self._in_lanes, x, y)[1](out), strict=True)
+            found = zip("xy", jax.vjp(self._batched, x, y)[1](out), strict=True)
             return {name: gradient for name, gradient in found if name in wrt}
 
         function = side_by_side(gradients, may_share="x" not in wrt)
@@ -112,7 +112,7 @@ class Direct(Derivatives):
         arrays = axis.breaks, search.unevenness(axis.breaks), found, axis.at_breaks(y)
         return Pieces(*arrays, traits=self.rule.traits, outside=self.outside)
 
-    def _near(self, style: Reading, expand: Expand, t: Array, **tables: PyTree) -> list[Array]:
+    def _near(self, style: Evaluation, expand: Expand, t: Array, **tables: PyTree) -> list[Array]:
         def of_one(t: Array, ends: Array, values: Array, found: Array) -> list[Array]:
             return exactly(whole, whole.only(ends[:, 0], found, values), 0, t, self.orders, style)
 
@@ -133,7 +133,7 @@ class Direct(Derivatives):
         p = self._pieces(axis, _all_pieces(self.rule, axis, y, **others), y)
         return as_curve(p)(axis.wrap(t), self.orders)
 
-    def _kernel(self, style: Reading, expand: Expand, work: Workload, y: Array) -> Kernel:
+    def _kernel(self, style: Evaluation, expand: Expand, work: Workload, y: Array) -> Kernel:
         if not are_few(work.queries, y.shape[0]):
             return Kernel(self._whole)
         most = sizes.NEIGHBOURHOODS if work.cpu else sizes.ACCELERATOR_ENTRIES // 1024
@@ -151,7 +151,7 @@ class Direct(Derivatives):
         return self._kernel("fused", expand, work, y)
 
     def vjp(self, work: Workload, wrt: Names, y: Array, **_: object) -> Kernel:
-        return pulled_back(self._kernel("plain", lanes.coefficients, work, y), wrt)
+        return pulled_back(self._kernel("plain", batched.coefficients, work, y), wrt)
 
 
 @jax.tree_util.register_dataclass
@@ -161,7 +161,7 @@ class Knots(Prepared):
 
     rule: Rule = field(metadata=STATIC)
 
-    def curve(self, y: Array, outside: Outside = FREE, seldom: bool = False) -> Curve:
+    def curve(self, y: Array, outside: Outside = FREE, plain_only: bool = False) -> Curve:
         return self.through(y, None, outside)
 
     def through(self, y: Array, slopes: Array | None, outside: Outside) -> Curve:
@@ -171,7 +171,7 @@ class Knots(Prepared):
 
     def band(self, slopes: Array | None) -> Band | None:
         """The matrices of the pieces, if they are at hand and quicker than the rule."""
-        return cast(Band | None, self.reader if self.rule.has_band and slopes is None else None)
+        return cast(Band | None, self.windowed if self.rule.has_band and slopes is None else None)
 
     def series(self, y: Array) -> Array:
         return _all_pieces(self.rule, self.axis, y, None, self.band(None))
@@ -182,14 +182,16 @@ class Knots(Prepared):
         if self.order is not None and not self.axis.periodic:  # padding stands for the last node
             slots = np.arange(len(self.x), dtype=np.int32) if slots is None else slots
             slots = namespace(self.order).minimum(slots, self.distinct - 1)
-        return replace(self, reader=reader, slots=slots)
+        return replace(self, windowed=reader, extension=slots)
 
     def _sparse(self, t: Array, nu: int, outside: Outside) -> tuple[Array, Array]:
         """The nodes that each t needs, and a derivative of their basis functions."""
-        reader = cast(Reader, self.reader)
+        reader = cast(WindowedBasis, self.windowed)
         window = reader.window(self.axis.wrap(t), nu, outside)
-        slots = window.slots(reader.width)
-        return slots if self.slots is None else take(jnp.asarray(self.slots), slots), window.rows
+        slots = window.indices(reader.width)
+        return slots if self.extension is None else take(
+            jnp.asarray(self.extension), slots
+        ), window.rows
 
     def basis(self, t: Array, orders: range, outside: Outside = FREE) -> list[Array]:
         def dense(nodes: Array, rows: Array) -> Array:
@@ -238,7 +240,7 @@ class LocalNodes(NodeSet[Knots]):
     cut: ClassVar[Cut | None] = None
 
     @classmethod
-    def scheme_for(cls, count: int, given: Choices, where: str) -> Scheme:
+    def scheme_for(cls, count: int, given: GivenOptions, where: str) -> Scheme:
         for name, value in ("e", given.e), ("balanced", given.balanced):
             if value is not None:
                 raise ValueError(
@@ -277,7 +279,7 @@ class LocalNodes(NodeSet[Knots]):
         if self.traits.monotone or not self.traits.linear or len(self.x) < 3:
             return None
         knots = self.host(basis=True)
-        band = cast(Band, knots.reader)
+        band = cast(Band, knots.windowed)
 
         def in_windows(pieces: np.ndarray, fractions: np.ndarray) -> np.ndarray:
             polynomials = chebvander(2 * fractions - 1, band.series.shape[1] - 1)
@@ -285,7 +287,7 @@ class LocalNodes(NodeSet[Knots]):
 
         def basis(pieces: np.ndarray, fractions: np.ndarray) -> np.ndarray:
             slots = np.asarray(band.start)[pieces, None] + np.arange(band.width)
-            nodes = slots if knots.slots is None else knots.slots[slots]
+            nodes = slots if knots.extension is None else knots.extension[slots]
             rows = np.zeros((len(pieces), len(self.x)))
             np.add.at(rows, (np.arange(len(pieces))[:, None], nodes), in_windows(pieces, fractions))
             return rows

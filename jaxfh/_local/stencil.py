@@ -77,7 +77,7 @@ def _times(matrix: Array, a: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stencil:
-    """The `Reader` of a rule that is not linear. A window expands to two Taylor polynomials."""
+    """The `WindowedBasis` of a rule that is not linear. A window expands to two Taylor polynomials."""
 
     corners: Band  # which reads those
     start: Array  # (pieces,)

@@ -38,14 +38,14 @@ class Window(NamedTuple):
     extra: Array | None  # one more slot after those
     piece: Array
 
-    def slots(self, width: int) -> Array:
+    def indices(self, width: int) -> Array:
         """All of the slots, if so many are consecutive."""
         offsets = lax.expand_dims(jnp.arange(width, dtype=jnp.int32), range(self.start.ndim))
         slots = self.start[..., None] + offsets
         return slots if self.extra is None else jnp.concatenate([slots, self.extra[..., None]], -1)
 
 
-class Reader(Protocol):
+class WindowedBasis(Protocol):
     """How a grid is read along one axis. It is a pytree.
 
     The curve is `rows` times the values in the window, after any `expand`.
@@ -63,7 +63,7 @@ class Reader(Protocol):
         """For the nu-th derivative of the `continued` curve."""
 
 
-class Expander(Reader, Protocol):
+class TaylorBasis(WindowedBasis, Protocol):
     """A reader that turns the values in a window into what the rows of its `corners` take."""
 
     @property
@@ -100,7 +100,7 @@ class Band:
         """The series of some pieces or of all, for the slots' values y. They start at `left`."""
         start, matrices = take(cast(Array, self.start), piece), take(self.series, piece)
         left = lax.stop_gradient(left)  # it only saves digits
-        rises = take(y, Window(left, start, None, start).slots(self.width)) - left[:, None]
+        rises = take(y, Window(left, start, None, start).indices(self.width)) - left[:, None]
         unused = (lax.optimization_barrier(matrices) == 0).all(1)[..., None]  # not at compile time
         rises = jnp.where(unused, 0, rises)  # so that a NaN stays within its run
         level = np.eye(matrices.shape[1], 1, dtype=y.dtype)[None] * left[:, None]
@@ -149,5 +149,5 @@ class Band:
         # The slot beyond the outermost piece holds the end's value. Floats are compared, since
         # integers can make JAX 0.12.1 abort.
         end = jnp.clip(jnp.where(t < breaks[0], piece - 1, piece + 2), 0, pieces)[..., None]
-        is_end = found.slots(width).astype(t.dtype) == end.astype(t.dtype)
+        is_end = found.indices(width).astype(t.dtype) == end.astype(t.dtype)
         return found._replace(rows=rows + jnp.where(is_end, terms[..., -1:], 0))

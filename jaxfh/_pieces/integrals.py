@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxfh._axes import search
 from jaxfh._axes.axis import wrap
 from jaxfh._curves.curve import Curve
-from jaxfh._curves.extrapolation import Outside, clip, real_columns, snapped
+from jaxfh._curves.extrapolation import Outside, clip, real_parts, snapped
 from jaxfh._curves.inversion import invert
 from jaxfh._engine.arrays import dot, nan_unless, power_of_two, take
 from jaxfh._engine.primitive import as_primitive
@@ -105,7 +105,7 @@ def _beyond(p: Pieces, is_complex: bool, a: Array, b: Array, out: Array) -> Arra
             own.append((some, jnp.full(u.shape, bool(i)), u, v))
         else:  # the extension is a line, whose mean is its value half way
             if side.kind == "fill":
-                real = real_columns(is_complex, len(level))
+                real = real_parts(is_complex, len(level))
                 level = jnp.asarray(np.where(real, side.value, 0), a.dtype)
             elif side.kind == "linear":
                 slope = jnp.where(some[..., None], within_ends(p)(end, range(1, 2))[0], 0)

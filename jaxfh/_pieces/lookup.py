@@ -18,7 +18,7 @@ from jaxfh._engine.arrays import add, dot, take
 from jaxfh._engine.operation import Kernel, Names, Workload
 from jaxfh._engine.workarounds import fold_marked, patched
 from jaxfh._pieces import chebyshev
-from jaxfh._pieces.polynomial import Pieces, Reading, exactly, on_pieces, tidied
+from jaxfh._pieces.polynomial import Evaluation, Pieces, exact_at_nodes, exactly, on_pieces
 
 
 def _end_slopes(breaks: Array, series: Array) -> Array:
@@ -30,7 +30,9 @@ def _end_slopes(breaks: Array, series: Array) -> Array:
     return (factors[..., None] * outermost).sum(1) * stretch[:, None]
 
 
-def _approximated(orders: range, style: Reading, piece: Array, t: Array, p: Pieces) -> list[Array]:
+def _approximated(
+    orders: range, style: Evaluation, piece: Array, t: Array, p: Pieces
+) -> list[Array]:
     """Derivatives of the smooth function that the pieces approximate."""
 
     def at(t: Array, orders: range) -> list[Array]:
@@ -47,7 +49,7 @@ def _approximated(orders: range, style: Reading, piece: Array, t: Array, p: Piec
     return continued(at, t, p.breaks, orders, p.outside, end_slopes=end_slopes)
 
 
-def _evaluate(orders: range, style: Reading, t: Array, p: Pieces) -> list[Array]:
+def _evaluate(orders: range, style: Evaluation, t: Array, p: Pieces) -> list[Array]:
     if not p.traits.piecewise:
         return _approximated(orders, style, search.interval(p.breaks, t, p.uneven), t, p)
     piece = search.interval(p.breaks, search.key(t, p.breaks), p.uneven)
@@ -80,7 +82,7 @@ def _one(t: Array, p: Pieces) -> list[Array]:
         left, stretch = chebyshev.extent(p.breaks, piece := find(p.breaks, t))
         terms = [take(p.series[..., 0], (piece, k)) for k in range(p.series.shape[1])]
         value = _series(terms, (t - left) * stretch - 1)
-        return tidied(p, piece, t, value[None])[0] if p.traits.piecewise else value
+        return exact_at_nodes(p, piece, t, value[None])[0] if p.traits.piecewise else value
 
     def outside() -> Array:
         piece = jnp.where(t < p.breaks[0], jnp.int32(0), len(p.series) - 1)

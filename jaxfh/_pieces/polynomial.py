@@ -26,7 +26,7 @@ from jaxfh._pieces import chebyshev
 
 # How pieces are read. Only "plain" can be differentiated. "paired" gets two derivatives from one
 # pass, where XLA would else store each gather for its two users.
-Reading = Literal["plain", "fused", "paired"]
+Evaluation = Literal["plain", "fused", "paired"]
 
 
 class Beyond(Protocol):
@@ -71,7 +71,7 @@ class Pieces:
         return replace(self, breaks=breaks, series=series[None], y=y)
 
 
-def on_pieces(p: Pieces, piece: Index, t: Array, orders: range, style: Reading) -> list[Array]:
+def on_pieces(p: Pieces, piece: Index, t: Array, orders: range, style: Evaluation) -> list[Array]:
     """Derivatives of the series of the given piece for each t."""
     left, stretch = chebyshev.extent(p.breaks, piece)
     (_, terms, channels), distance = p.series.shape, t - left
@@ -93,7 +93,7 @@ def on_pieces(p: Pieces, piece: Index, t: Array, orders: range, style: Reading) 
     return [a.reshape(*t.shape, channels) for a in out]
 
 
-def tidied(p: Pieces, piece: Index, t: Array, value: Array) -> Array:
+def exact_at_nodes(p: Pieces, piece: Index, t: Array, value: Array) -> Array:
     """A value less its visible rounding errors: exact at a node, and within its neighbours."""
     left = take_flat(p.y, piece)
     if p.traits.monotone:
@@ -145,7 +145,7 @@ def with_jumps(
 
 
 def exactly(
-    whole: Pieces, own: Pieces, piece: Index, t: Array, orders: range, style: Reading
+    whole: Pieces, own: Pieces, piece: Index, t: Array, orders: range, style: Evaluation
 ) -> list[Array]:
     """`on_pieces` for a piecewise method, from `own` pieces that may be a part of the `whole`."""
     breaks, y, outside, differentiable = whole.breaks, whole.y, whole.outside, style == "plain"
@@ -154,7 +154,7 @@ def exactly(
     def at(inside: Array, orders: range) -> list[Array]:
         out = on_pieces(own, piece, inside, orders, style)
         if 0 in orders and not differentiable:
-            out[0] = tidied(own, piece, inside, out[0])
+            out[0] = exact_at_nodes(own, piece, inside, out[0])
         if 0 in orders and has_ends:
             ends = [y[0], y[-1]]
             if differentiable and t.ndim == 0:  # a loop adds the gradient of one slice in place

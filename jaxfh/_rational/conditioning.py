@@ -6,7 +6,7 @@ from numpy import ndarray
 from jaxfh._engine.arrays import Flag
 from jaxfh._inputs.options import Scheme
 from jaxfh._method import NodeSet
-from jaxfh._rational import choice
+from jaxfh._rational import candidates
 from jaxfh._rational.kernels.dispatch import Barycentric
 from jaxfh._rational.weights import AnyWeights
 
@@ -16,7 +16,7 @@ _FALLBACKS = ((12, 4), (8, 4), (6, 3), (4, 2), (2, 0), (1, 0), (0, 0))
 def _constant(w: AnyWeights, balanced: Flag) -> float:
     """The Lebesgue constant, with more probes for balanced weights, which might have poles."""
     with np.errstate(all="ignore"):
-        return choice.survey(w) if balanced else float(choice.estimate(w))
+        return candidates.survey(w) if balanced else float(candidates.estimate(w))
 
 
 def _remedy(x: ndarray, scheme: Scheme) -> str:
@@ -26,8 +26,8 @@ def _remedy(x: ndarray, scheme: Scheme) -> str:
         for balanced in False, True:
             other = Scheme(d, 0 if scheme.period else e, balanced, scheme.period)
             with np.errstate(all="ignore"):
-                tried.append((_constant(choice.build(x, other), balanced), other))
-        if min(tried)[0] <= choice.WELL_CONDITIONED:
+                tried.append((_constant(candidates.build(x, other), balanced), other))
+        if min(tried)[0] <= candidates.WELL_CONDITIONED:
             break
     constant, best = min(tried)
     return f"Use d={best.d}, e={best.e}, balanced={best.balanced}, which has about {constant:.2g}"
@@ -35,13 +35,13 @@ def _remedy(x: ndarray, scheme: Scheme) -> str:
 
 def of_nodes(nodes: NodeSet[Barycentric]) -> str | None:
     """The message about the weights of concrete nodes, if they are ill-conditioned."""
-    w, rung, scheme = nodes.host().w, nodes.host().rung, nodes.scheme
-    balanced, d = choice.options(scheme, rung)
-    limit = choice.HOPELESS
+    w, candidate, scheme = nodes.host().w, nodes.host().candidate, nodes.scheme
+    balanced, d = candidates.options(scheme, candidate)
+    limit = candidates.HOPELESS
     if balanced:
         limit = min(limit, 0.1 / float(np.finfo(nodes.x.dtype).eps))
-    elif rung is not None:
-        limit = choice.PAPER_LIMIT  # should the choice's few probes have missed a peak
+    elif candidate is not None:
+        limit = candidates.PAPER_LIMIT  # should the choice's few probes have missed a peak
     constant = _constant(w, balanced)
     if constant <= limit:
         return None

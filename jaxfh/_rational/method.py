@@ -20,11 +20,11 @@ from jaxfh._engine.unstable import at_source
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
-from jaxfh._inputs.options import Choices, Scheme
+from jaxfh._inputs.options import GivenOptions, Scheme
 from jaxfh._method import NodeSet, Samples, Tabulated, values_at, warn
 from jaxfh._pieces.polynomial import Beyond
-from jaxfh._rational import choice, conditioning, quotient, tabulation
-from jaxfh._rational.kernels import ladder
+from jaxfh._rational import candidates, conditioning, quotient, tabulation
+from jaxfh._rational.kernels import traced_weights
 from jaxfh._rational.kernels.dispatch import Barycentric
 from jaxfh._rational.paper_form import Continuation, Weights, from_paper, paper_form
 
@@ -51,7 +51,7 @@ class RationalNodes(NodeSet[Barycentric]):
         super().__init__(x, scheme, name)
 
     @classmethod
-    def scheme_for(cls, count: int, given: Choices, where: str) -> Scheme:
+    def scheme_for(cls, count: int, given: GivenOptions, where: str) -> Scheme:
         balanced = options.balancing(given.balanced, where)
         period = options.period(given.period, where)
         if balanced is None and (given.d is not None or given.e is not None):
@@ -68,24 +68,24 @@ class RationalNodes(NodeSet[Barycentric]):
     @classmethod
     def prepare(cls, axis: Axis, order: Permutation, scheme: Scheme) -> Barycentric:
         if isinstance(axis.x, Array):
-            return Barycentric(axis, order, *ladder.build_weights(axis.x, scheme))
+            return Barycentric(axis, order, *traced_weights.build_weights(axis.x, scheme))
         if scheme.balanced is None:
-            return Barycentric(axis, order, *choice.choose(axis.x, scheme))
-        return Barycentric(axis, order, choice.build(axis.x, scheme))
+            return Barycentric(axis, order, *candidates.choose(axis.x, scheme))
+        return Barycentric(axis, order, candidates.build(axis.x, scheme))
 
     def tabulate(self, given: Samples, axis: int, dtype: np.dtype, strict: bool) -> Tabulated:
         return tabulation.tabulate(self, given.y, axis, strict)
 
     def chosen(self) -> dict[str, object]:
         scheme = self.settled()
-        rung = self.prepared(self.x.dtype).rung if scheme.balanced is None else None
-        balanced, d = choice.options(scheme, rung)
+        candidate = self.prepared(self.x.dtype).candidate if scheme.balanced is None else None
+        balanced, d = candidates.options(scheme, candidate)
         return {"method": "rational", "d": d, "e": scheme.e, "balanced": balanced}
 
     def settled(self) -> Scheme:
         if self.scheme.balanced is not None or is_traced(self.x):
             return self.scheme
-        balanced, d = choice.options(self.scheme, self.host().rung)
+        balanced, d = candidates.options(self.scheme, self.host().candidate)
         return self.scheme._replace(d=int(d), balanced=bool(balanced))
 
     @classmethod
@@ -100,7 +100,7 @@ class RationalNodes(NodeSet[Barycentric]):
         if not is_traced(self.x) and (message := self._ill_conditioning()):
             warn(message)
 
-    def may_stray(self) -> bool:
+    def may_overshoot(self) -> bool:
         return True
 
     def amplifying(self) -> tuple[np.ndarray, Rows] | None:
@@ -113,7 +113,7 @@ class RationalNodes(NodeSet[Barycentric]):
             return quotient.basis(w, quotient.Place(intervals, gaps[intervals] * fractions))
 
         stretches = int(np.clip(2**15 // len(w.x), 4, 128))
-        return np.unique(choice.suspects(w, stretches)), basis
+        return np.unique(candidates.likely_peaks(w, stretches)), basis
 
 
 def _of(w: Weights) -> RationalNodes:
@@ -144,7 +144,7 @@ def weights(
         >>> w.zeta.shape, w.xi.shape, w.eta.shape
         ((4, 12), (20,), (4, 12))
     """
-    nodes = RationalNodes.checked(x, Choices(d, e, balanced, None, "rational"))
+    nodes = RationalNodes.checked(x, GivenOptions(d, e, balanced, None, "rational"))
     nodes.warn_of_nodes()
     order = nodes.prepared(widest_dtype()).order
     order = on_device(np.arange(len(nodes.x), dtype=np.int32) if order is None else order)

@@ -16,7 +16,7 @@ from jaxfh._engine.sharding import jit_auto
 from jaxfh._inputs.options import Scheme
 from jaxfh._method import NodeSet
 from jaxfh._pieces.polynomial import Pieces
-from jaxfh._rational import choice, weights
+from jaxfh._rational import candidates, weights
 from jaxfh._rational.kernels.dispatch import Barycentric, interpolant
 from jaxfh._rational.weights import OnLine
 
@@ -84,18 +84,20 @@ def to_paper(w: OnLine, balanced: Flag) -> Weights:
 
 
 @jit_auto("scheme", "dtype")
-def _traced_paper(w: OnLine, rung: Array | None, scheme: Scheme, dtype: np.dtype) -> Weights:
-    return jax.tree.map(lambda a: a.astype(dtype), to_paper(w, choice.options(scheme, rung)[0]))
+def _traced_paper(w: OnLine, candidate: Array | None, scheme: Scheme, dtype: np.dtype) -> Weights:
+    return jax.tree.map(
+        lambda a: a.astype(dtype), to_paper(w, candidates.options(scheme, candidate)[0])
+    )
 
 
 def paper_form(nodes: NodeSet[Barycentric], dtype: np.dtype, wide: bool = False) -> Weights:
     """The weights of nodes on a line. If traced, they may come from those in a `wide` dtype."""
     if is_traced(nodes.x):
         found = nodes.prepared(arrays.widest_dtype() if wide else dtype)
-        return _traced_paper(found.w, found.rung, nodes.scheme, dtype)
-    w, rung = cast(OnLine, nodes.host().w), nodes.host().rung
+        return _traced_paper(found.w, found.candidate, nodes.scheme, dtype)
+    w, candidate = cast(OnLine, nodes.host().w), nodes.host().candidate
     with np.errstate(all="ignore"):
-        paper = to_paper(w, choice.options(nodes.scheme, rung)[0])
+        paper = to_paper(w, candidates.options(nodes.scheme, candidate)[0])
         return jax.tree.map(lambda a: on_device(np.asarray(a, dtype)), paper)
 
 

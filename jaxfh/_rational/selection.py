@@ -12,8 +12,8 @@ from jaxfh._engine.pytrees import Public
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
-from jaxfh._rational import choice
-from jaxfh._rational.choice import HOPELESS, WELL_CONDITIONED
+from jaxfh._rational import candidates
+from jaxfh._rational.candidates import HOPELESS, WELL_CONDITIONED
 from jaxfh._rational.weights import end_units, in_unit, line, mean_unit, omegas, zeta_xi_eta
 
 _HIGHEST = 20
@@ -83,7 +83,7 @@ def select_degrees(
             values, axis = inputs.values(y, np.ones(len(points), bool), axis)
             rows = np.moveaxis(on_host(values), axis, 0)[order]
             d, e, error = _by_cross_validation(points, rows, balanced)
-        constant = choice.survey(line(points, d, e, balanced, d), refine=True)
+        constant = candidates.survey(line(points, d, e, balanced, d), refine=True)
     return DegreeChoice(d, e, error, constant)
 
 
@@ -91,7 +91,7 @@ def _highest_order(x: ndarray, balanced: bool) -> tuple[int, int]:
     full = [line(x, d, d, balanced, d) for d in range(min(_HIGHEST, len(x) - 1) + 1)]
     for order in reversed(range(len(full))):
         cut = (w._replace(zeta=w.zeta[:e], eta=w.eta[:e]) for e, w in enumerate(full[order:]))
-        constant, d = min((choice.estimate(w), order + len(w.zeta)) for w in cut)
+        constant, d = min((candidates.estimate(w), order + len(w.zeta)) for w in cut)
         if constant <= WELL_CONDITIONED:
             break
     return d, d - order

@@ -20,7 +20,7 @@ from jaxfh._engine.unstable import at_source, own_settings
 from jaxfh._inputs.options import Scheme
 from jaxfh._method import NodeSet, Tabulated
 from jaxfh._pieces import chebyshev
-from jaxfh._rational import choice, quotient, weights
+from jaxfh._rational import candidates, quotient, weights
 from jaxfh._rational.kernels.dispatch import Barycentric, interpolant
 from jaxfh._rational.kernels.matrix import even_samples
 from jaxfh._rational.paper_form import Weights, paper_form, unordered
@@ -128,8 +128,8 @@ def _refined(nodes: bytes, given: np.dtype, dtype: np.dtype, scheme: Scheme) -> 
     """Halve each interval until the series of the probes have converged on all its pieces."""
     x, eps = np.frombuffer(nodes, given).astype(float), float(np.finfo(dtype).eps)
     with np.errstate(all="ignore"):
-        w = choice.build(arrange(x, scheme.period, given, False)[0].x, scheme)
-        lebesgue = float(choice.estimate(w))
+        w = candidates.build(arrange(x, scheme.period, given, False)[0].x, scheme)
+        lebesgue = float(candidates.estimate(w))
         w = type(w)(*(np.asarray(leaf, dtype) for leaf in w))
     x = w.axis.edges
     if len(x) == 1:
@@ -176,7 +176,7 @@ def _from_basis(basis: Array, y: Array) -> list[Array]:
 def _verified(strict: bool, series: Array, y: Array, w: AnyWeights, known: _Known) -> list[Array]:
     """The series, with NaN in each channel whose last coefficients are too large."""
     fixed, y = lax.stop_gradient((series, y))
-    lebesgue = choice.estimate(w) if known is None else known
+    lebesgue = candidates.estimate(w) if known is None else known
     scale = jnp.abs(y).max(0) if strict else jnp.abs(fixed).sum(1).max(0)
     tail = jnp.abs(fixed[:, -2:]).sum(1).max(0) / jnp.where(scale == 0, 1, scale)
     bound = TOLERANCE * float(np.finfo(y.dtype).eps) * lebesgue

@@ -187,7 +187,7 @@ def line(x: A, d: int, e: int, balanced: Flag, k: Index, omega: Omega[A] = omega
 def circle(axis: Circle[A], d: int, balanced: Flag, k: Index, omega: Omega[A]) -> OnCircle[A]:
     """The weights on a circle: those of the middle of many turns."""
     xp, x = namespace(axis.x), axis.x
-    turns, _ = axis.slots(_indices(x, -d - 1, len(x) + d + 1))
+    turns, _ = axis.extended(_indices(x, -d - 1, len(x) + d + 1))
     xi = zeta_xi_eta(omegas(turns, d, mean_unit(turns, d), balanced, k, omega), 0, k)[1]
     xi = xp.concatenate([xi[d + 1 : -d - 2], xi[-d - 2 : -d - 1] * (1 - axis.closed)])
     xi, angle = xi / power_of_two(xp.abs(xi).max()), (x - x[0]) * (np.pi / axis.period)

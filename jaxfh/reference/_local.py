@@ -27,12 +27,12 @@ def _kept(differences: ndarray, gains: ndarray, level: ndarray) -> ndarray:
 
 
 def _difference(u: ndarray, y: ndarray, slopes: ndarray, spans: ndarray) -> tuple[ndarray, float]:
-    """The divided difference of y, and that of alternating signs. Twins have a slope and a span."""
+    """The divided difference of y, and that of alternating signs. Doubled nodes have a slope and a span."""
     signs = np.ones(len(u))
     for j in range(1, len(u)):
-        twins = u[j:] == u[:-j]
-        widths = np.where(twins, spans[:-j], u[j:] - u[:-j])
-        y = np.where(twins[:, None], slopes[:-j], np.diff(y, axis=0) / widths[:, None])
+        doubled = u[j:] == u[:-j]
+        widths = np.where(doubled, spans[:-j], u[j:] - u[:-j])
+        y = np.where(doubled[:, None], slopes[:-j], np.diff(y, axis=0) / widths[:, None])
         signs = (signs[1:] + signs[:-1]) / widths
     return y[0], signs[0]
 

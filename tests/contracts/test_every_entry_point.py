@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxfh
 from jaxfh._inputs.options import Scheme
-from jaxfh._rational import choice, quotient
+from jaxfh._rational import candidates, quotient
 
 OPTIONS = {"d": 3, "e": 1, "balanced": True}
 X, Y = np.cumsum(1.2 ** np.arange(8)), exact.noise(2, 8)
@@ -29,7 +29,7 @@ W = jaxfh.weights(X, **OPTIONS)
 
 
 def rows(t, scheme=Scheme(**OPTIONS)):  # noqa: B008
-    w = choice.build(X, scheme)
+    w = candidates.build(X, scheme)
     return quotient.basis(w, quotient.place(w, t))
 
 

@@ -18,7 +18,7 @@ from jaxfh._axes.axis import axis_of
 from jaxfh._engine import sizes, unstable
 from jaxfh._inputs.options import Scheme
 from jaxfh._local import joining
-from jaxfh._rational import choice, quotient, tabulation
+from jaxfh._rational import candidates, quotient, tabulation
 from jaxfh._rational.kernels.fractions import Style
 
 TINY = {
@@ -249,7 +249,7 @@ def in_order(x, scheme):
 
 
 def rational(scheme, x, y):
-    w = choice.build(x, scheme)
+    w = candidates.build(x, scheme)
     y = w.axis.merged(y)
 
     def between(t):

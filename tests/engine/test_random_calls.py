@@ -22,7 +22,7 @@ AIMS = {
         [
             "_rational.kernels.matrix.value",
             "_rational.kernels.matrix.gradient_in_y",
-            "_rational.kernels.ladder._in_a_loop",
+            "_rational.kernels.traced_weights._in_a_loop",
         ],
     ),
     "grouped sums": (
@@ -37,7 +37,7 @@ AIMS = {
         [
             "_rational.kernels.forward.derivatives UNROLLED",
             "_rational.kernels.backward.gradients UNROLLED",
-            "_rational.kernels.ladder.on_rung",
+            "_rational.kernels.traced_weights.of_candidate",
             "_rational.kernels.forward.scaled",
             "_rational.kernels.fractions._add_up",
         ],
@@ -47,7 +47,7 @@ AIMS = {
         [
             "_rational.kernels.forward.derivatives REDUCED",
             "_rational.kernels.backward.gradients REDUCED",
-            "_rational.kernels.ladder._all_at_once",
+            "_rational.kernels.traced_weights._all_at_once",
         ],
     ),
     "the default": (
@@ -84,15 +84,15 @@ AIMS = {
     ),
     "neighbourhoods": (
         BATCH | {"method": "local", "degree": 3, "queries": 2, "wrt": "txy", "repeats": True},
-        ["_local.method.Direct._near", "_local.lanes._through_brackets"],
+        ["_local.method.Direct._near", "_local.batched._through_brackets"],
     ),
     "pieces": (
         BATCH
         | {"method": "local", "wrt": "xy", "periodic": True, "repeats": True, "computed": True},
         [
-            "_local.lanes._forward",
-            "_local.lanes._through_brackets",
-            "_local.method._Build._in_lanes",
+            "_local.batched._forward",
+            "_local.batched._through_brackets",
+            "_local.method._Build._batched",
             "_pieces.lookup.exactly",
         ],
     ),

@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 
 import jaxfh
 from jaxfh._inputs.options import Scheme
-from jaxfh._rational import choice, quotient
+from jaxfh._rational import candidates, quotient
 
 rational = partial(jaxfh.Interpolator, method="rational")
 interp = partial(jaxfh.interp, method="rational")
@@ -125,7 +125,7 @@ def test_the_papers_weights_stay_exactly_where_they_are_well_conditioned(name):
             constant = (
                 exact.lebesgue_estimate(x, d, 4)
                 if seed < 4
-                else choice.estimate(choice.build(x, Scheme(d, 4, False)))
+                else candidates.estimate(candidates.build(x, Scheme(d, 4, False)))
             )
         assert rational(x, x).chosen["balanced"] == (not constant <= 1e3)
 
@@ -135,9 +135,9 @@ def test_it_reproduces_polynomials_in_any_unit(name):
     p = np.polynomial.Chebyshev(exact.noise(9), domain=[0, 1])
     for seed, unit in enumerate([1.0, 2.0**-900, 2.0**900]):
         x = family(name, seed)
-        w = choice.build(x * unit, Scheme(12, 4, True))
+        w = candidates.build(x * unit, Scheme(12, 4, True))
         got = quotient.value(w, p(x)[:, None], quotient.place(w, between(x) * unit))[:, 0]
-        assert_allclose(got, p(between(x)), rtol=0, atol=200 * exact.EPS * choice.estimate(w))
+        assert_allclose(got, p(between(x)), rtol=0, atol=200 * exact.EPS * candidates.estimate(w))
 
 
 @pytest.mark.parametrize("count", [3, 6, 9, 13])

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfh._inputs.options import Scheme
-from jaxfh._rational import choice, quotient
+from jaxfh._rational import candidates, quotient
 
 pytestmark = pytest.mark.quick
 
@@ -23,7 +23,7 @@ def options_of(scheme):
 
 
 def plain(t, x, y, scheme):
-    w = choice.build(x, scheme)
+    w = candidates.build(x, scheme)
     return quotient.value(w, y[:, None], quotient.place(w, t))[..., 0]
 
 
@@ -31,7 +31,7 @@ def plain(t, x, y, scheme):
 def test_in_numpy(kind, scheme):
     x, y = exact.nodes(kind, 14), exact.noise(15)
     t, options = exact.hard_queries(x), options_of(scheme)
-    got, w = plain(t, x, y, scheme), choice.build(x, scheme)
+    got, w = plain(t, x, y, scheme), candidates.build(x, scheme)
     assert type(got) is np.ndarray
     for values in got, quotient.basis(w, quotient.place(w, t)) @ y:
         assert_allclose(

@@ -1,1 +1,1 @@
-"""Faster copies of `quotient.py` and `choice.py`. `dispatch.py` picks one for each call."""
+"""Faster copies of `quotient.py` and `candidates.py`. `dispatch.py` picks one for each call."""

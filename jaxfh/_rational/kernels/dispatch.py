@@ -182,7 +182,7 @@ class _Interpolant(Derivatives):
 
     def _keeps_reciprocal(self, call: JVPCall) -> bool:
         """Whether the tangents are those of y alone, for so many values that it saves time."""
-        w, (nodes, channels) = call.tables["w"], call.tables["y"].shape[-2:]
+        w, (nodes, channels) = call.data["w"], call.data["y"].shape[-2:]
         queries = static_size(call.queries["t"].size)
         likely = Workload(jax.default_backend() == "cpu", queries, 1)  # if wrong, it is only slower
         return (
@@ -199,7 +199,7 @@ class _Interpolant(Derivatives):
         bare, keep = replace(self, with_reciprocal=False), self._keeps_reciprocal(call)
         extended = replace(self, with_reciprocal=keep or self.with_reciprocal)
         out = call.bind(extended.with_slopes(call))
-        in_tables = call.jvp_in_tables(bare, **({"reciprocal": out[-1]} if keep else {}))
+        in_tables = call.jvp_in_data(bare, **({"reciprocal": out[-1]} if keep else {}))
         values, tangents = out[: len(self.orders)], bare.tangents(call, out, in_tables)
         if self.with_reciprocal:
             return [*values, out[-1]], [*tangents, None]
@@ -213,7 +213,7 @@ class _ExtendedCurve(Curve):
     outside: Outside
 
     def __call__(self, t: Array, orders: range, **shift: Array) -> list[Array]:
-        w = self.tables["w"]
+        w = self.data["w"]
 
         def at(t: Array, orders: range) -> list[Array]:
             return Curve.__call__(self, t, orders, **shift)
@@ -256,10 +256,10 @@ class Barycentric(Prepared):
     """An axis with its weights."""
 
     w: AnyWeights
-    rung: Index | None = None  # of the automatic choice; None where the caller chose
+    candidate: Index | None = None  # of the automatic choice; None where the caller chose
 
-    def curve(self, y: Array, outside: Outside = FREE, seldom: bool = False) -> Curve:
-        return interpolant(self.w, y, outside, plain_only=seldom)
+    def curve(self, y: Array, outside: Outside = FREE, plain_only: bool = False) -> Curve:
+        return interpolant(self.w, y, outside, plain_only=plain_only)
 
     def basis(self, t: Array, orders: range, outside: Outside = FREE) -> list[Array]:
         def at(t: Array, orders: range) -> list[Array]:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxfh
 from jaxfh._inputs.options import Scheme
-from jaxfh._rational import choice
+from jaxfh._rational import candidates
 
 
 @pytest.mark.parametrize("unit", [1.0, 2.0**100])
@@ -33,10 +33,10 @@ def traced_gradient(x, cotangent):
 
 def test_nodes_in_doubt_get_the_same_rung_alone_and_in_a_batch():
     x = np.expm1(np.linspace(0, 1, 100) * np.linspace(0.3, 1.6, 90)[:, None])
-    built = [choice.build(row, Scheme(12, 4, False)) for row in x]
-    first = np.array([choice.height(w, choice.suspects(w), 0.5) for w in built])
-    expected = [not choice.estimate(w) <= choice.PAPER_LIMIT for w in built]
-    assert {*np.compress(choice.in_doubt(0, first), expected)} == {False, True}
+    built = [candidates.build(row, Scheme(12, 4, False)) for row in x]
+    first = np.array([candidates.height(w, candidates.likely_peaks(w), 0.5) for w in built])
+    expected = [not candidates.estimate(w) <= candidates.PAPER_LIMIT for w in built]
+    assert {*np.compress(candidates.in_doubt(0, first), expected)} == {False, True}
 
     def balanced(x):
         return jaxfh.Interpolator(x, x, method="rational").chosen["balanced"]

@@ -21,7 +21,7 @@ def _gaps(w: AnyWeights[A]) -> A:
     return namespace(w.x).diff(w.axis.edges)
 
 
-def suspects(w: AnyWeights[A], stretches: int = _STRETCHES) -> A:
+def likely_peaks(w: AnyWeights[A], stretches: int = _STRETCHES) -> A:
     """The intervals where a peak is likeliest: the outermost, and each stretch's weakest."""
     xp, gaps = namespace(w.x), _gaps(w)
     n = len(gaps)
@@ -40,7 +40,7 @@ def probes(w: AnyWeights[A]) -> tuple[A, A]:
     The first row is the middles of the suspects. The other rows decide where the choice is
     the paper's weights, so a change to them would change results.
     """
-    xp, first, n = namespace(w.x), suspects(w), len(_gaps(w))
+    xp, first, n = namespace(w.x), likely_peaks(w), len(_gaps(w))
     rows: HostOrDevice = first[None]
     if len(first) < n <= _ALL_INTERVALS:
         rows = np.resize(np.arange(n, dtype=np.int32), (-(-n // len(first)), len(first)))
@@ -74,7 +74,7 @@ def estimate(w: AnyWeights[A]) -> A:
 
 def survey(w: AnyWeights[np.ndarray], *, refine: bool = False) -> float:
     """A better bound for NumPy weights, from some hundreds of intervals and the narrow gaps."""
-    intervals = suspects(w, min(512, max(_STRETCHES, 2**24 // len(w.x))))
+    intervals = likely_peaks(w, min(512, max(_STRETCHES, 2**24 // len(w.x))))
     batches = np.array_split(intervals, 1 + len(intervals) * len(w.x) // 2**18)
     with np.errstate(all="ignore"):
         middles = np.concatenate([_heights(w, batch, 0.5) for batch in batches])
@@ -100,36 +100,36 @@ _FEW_NODES = 20
 
 
 def degrees(scheme: Scheme) -> list[int]:
-    """The degree on each rung. Rung 0 has the paper's weights, and the others are balanced."""
+    """The degree for each candidate. Candidate 0 has the paper's weights, and the others are balanced."""
     if scheme.method is None:  # the default goes on to the local curve instead
         return [scheme.d, scheme.d]
     lower = (8, 6, 4) if scheme.e else (8, 6, 3, 1)
     return [scheme.d, scheme.d, *(d for d in lower if d < scheme.d)]
 
 
-def options(scheme: Scheme, rung: Index | None) -> tuple[Flag, Index]:
-    """`balanced` and the degree on a rung, which may be traced. None takes the scheme's own."""
-    if rung is None:
+def options(scheme: Scheme, candidate: Index | None) -> tuple[Flag, Index]:
+    """`balanced` and the degree for a candidate, which may be traced. None takes the scheme's own."""
+    if candidate is None:
         return bool(scheme.balanced), scheme.d
-    if isinstance(rung, int):
-        return rung > 0, degrees(scheme)[rung]
-    if len(degrees(scheme)) == 2:  # no rung lowers the degree, which so stays static
-        return rung > 0, scheme.d
-    return rung > 0, take(np.array(degrees(scheme), np.int32), rung)
+    if isinstance(candidate, int):
+        return candidate > 0, degrees(scheme)[candidate]
+    if len(degrees(scheme)) == 2:  # no candidate lowers the degree, which so stays static
+        return candidate > 0, scheme.d
+    return candidate > 0, take(np.array(degrees(scheme), np.int32), candidate)
 
 
 def build(
-    x: A, scheme: Scheme, rung: Index | None = None, omega: Omega[A] = weights.omega
+    x: A, scheme: Scheme, candidate: Index | None = None, omega: Omega[A] = weights.omega
 ) -> AnyWeights[A]:
     """The weights of sorted nodes. A kernel may bring a faster copy of `omega`."""
-    balanced, k = options(scheme, rung)
+    balanced, k = options(scheme, candidate)
     if isinstance(axis := axis_of(x, scheme.period), Circle):
         return weights.circle(axis, scheme.d, balanced, k, omega)
     return weights.line(x, scheme.d, scheme.e, balanced, k, omega)
 
 
-def first_rung(x: A, scheme: Scheme) -> A:
-    """The rung to start on: 1 for nodes too graded for the paper's weights, and else 0.
+def first_candidate(x: A, scheme: Scheme) -> A:
+    """The candidate to start on: 1 for nodes too graded for the paper's weights, and else 0.
 
     A window's ω grow as its width to the power −d, and its terms decay only as 1/distance. So
     `reach` estimates by how much the narrowest window outweighs the widest one at its own nodes.
@@ -143,40 +143,43 @@ def first_rung(x: A, scheme: Scheme) -> A:
 
 
 class Best(NamedTuple):
-    """The best rung so far, its Lebesgue constant, and whether the search is over."""
+    """The best candidate so far, its Lebesgue constant, and whether the search is over."""
 
-    rung: Index
+    candidate: Index
     constant: float | HostOrDevice
     final: Flag
 
 
-def in_doubt(rung: Index, constant: HostOrDevice) -> HostOrDevice:
+def in_doubt(candidate: Index, constant: HostOrDevice) -> HostOrDevice:
     """Whether the paper's constant is so near its limit that the first probes cannot decide."""
-    return (rung == 0) & (constant > PAPER_LIMIT / 10) & (constant <= PAPER_LIMIT)
+    return (candidate == 0) & (constant > PAPER_LIMIT / 10) & (constant <= PAPER_LIMIT)
 
 
-def consider(best: Best, rung: Index, constant: A, scheme: Scheme, count: int) -> Best:
+def consider(best: Best, candidate: Index, constant: A, scheme: Scheme, count: int) -> Best:
     """One step down the ladder. docs/degrees.md gives the rule in words, and its evidence."""
-    xp, degree, few = namespace(constant), options(scheme, rung)[1], count < _FEW_NODES
+    xp, degree, few = namespace(constant), options(scheme, candidate)[1], count < _FEW_NODES
     # With many nodes, degrees below 8 are tried only if the best constant so far is hopeless.
     gain, enough = (3, 6) if few else (8, xp.where(degree > 8, WELL_CONDITIONED, HOPELESS))
     gains = (constant <= WELL_CONDITIONED) & (gain * constant <= best.constant)
     rescues = (best.constant > HOPELESS) & (constant < best.constant)
-    better = ((rung <= 1) | gains | rescues) & ~best.final
-    chosen, constant = xp.where(better, rung, best.rung), xp.where(better, constant, best.constant)
-    final = constant <= xp.where(rung == 0, PAPER_LIMIT, enough)
-    return Best(chosen, constant, best.final | final | (rung == len(degrees(scheme)) - 1))
+    better = ((candidate <= 1) | gains | rescues) & ~best.final
+    chosen, constant = (
+        xp.where(better, candidate, best.candidate),
+        xp.where(better, constant, best.constant),
+    )
+    final = constant <= xp.where(candidate == 0, PAPER_LIMIT, enough)
+    return Best(chosen, constant, best.final | final | (candidate == len(degrees(scheme)) - 1))
 
 
 def choose(x: np.ndarray, scheme: Scheme) -> tuple[AnyWeights[np.ndarray], int]:
-    """The weights for concrete sorted nodes, and their rung."""
+    """The weights for concrete sorted nodes, and their candidate."""
     best, built = Best(0, np.inf, np.False_), {}
-    for rung in range(first_rung(x, scheme), len(degrees(scheme))):
-        built[rung] = build(x, scheme, rung)
-        constant = height(built[rung], suspects(built[rung]), 0.5)
-        if in_doubt(rung, constant):
-            constant = estimate(built[rung])
-        best = consider(best, rung, constant, scheme, len(x))
+    for candidate in range(first_candidate(x, scheme), len(degrees(scheme))):
+        built[candidate] = build(x, scheme, candidate)
+        constant = height(built[candidate], likely_peaks(built[candidate]), 0.5)
+        if in_doubt(candidate, constant):
+            constant = estimate(built[candidate])
+        best = consider(best, candidate, constant, scheme, len(x))
         if best.final:
             break
-    return built[int(best.rung)], int(best.rung)
+    return built[int(best.candidate)], int(best.candidate)

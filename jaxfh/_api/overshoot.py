@@ -5,7 +5,7 @@ at a corner of a grid the factors of all axes multiply. So this looks at the pla
 the most, on every face, edge and corner. There it warns if all of these are large:
 
 - the Lebesgue function;
-- how far the interpolant strays beyond the values around it;
+- how far the interpolant overshoots beyond the values around it;
 - how far the roughness could have moved it. A smooth peak that hides in a gap lacks only this.
 """
 
@@ -28,7 +28,7 @@ _ORDER = 12  # of the differences that measure roughness
 Probed = dict[int, Probes]  # by axis. Along the other axes, the places are the nodes.
 
 
-class _Stray(NamedTuple):
+class _Overshoot(NamedTuple):
     """The worst place among some."""
 
     harm: float  # as a share of the range
@@ -85,7 +85,9 @@ def _along(matrix: ndarray, table: ndarray, axis: int) -> ndarray:
     return np.moveaxis(np.tensordot(matrix, table, (1, axis)), 0, axis)
 
 
-def _worst(xs: Sequence[ndarray], table: ndarray, ranges: ndarray, probed: Probed) -> _Stray | None:
+def _worst(
+    xs: Sequence[ndarray], table: ndarray, ranges: ndarray, probed: Probed
+) -> _Overshoot | None:
     """The worst of the places that are at a probe along each of the `probed` axes."""
     value = low = high = table
     lebesgue = np.ones((1,) * table.ndim)
@@ -94,18 +96,18 @@ def _worst(xs: Sequence[ndarray], table: ndarray, ranges: ndarray, probed: Probe
         low = np.minimum(take(low, probes.left, i), take(low, probes.right, i))
         high = np.maximum(take(high, probes.left, i), take(high, probes.right, i))
         lebesgue = _along(probes.lebesgue[:, None], lebesgue, i)
-    strays = np.where(lebesgue > _AMPLIFYING, np.maximum(low - value, value - high), 0)
-    if not (strays > _RUINOUS * ranges).any():
+    overshoots = np.where(lebesgue > _AMPLIFYING, np.maximum(low - value, value - high), 0)
+    if not (overshoots > _RUINOUS * ranges).any():
         return None
 
     moved = np.max([_roughness(xs[i], table, i) for i in probed], axis=0)
     for i, probes in probed.items():
         moved = _along(np.abs(probes.rows), moved, i)
-    harm = np.nan_to_num(np.minimum(strays, moved) / ranges)
+    harm = np.nan_to_num(np.minimum(overshoots, moved) / ranges)
     at = np.unravel_index(harm.argmax(), harm.shape)
     if harm[at] <= _RUINOUS:
         return None
-    return _Stray(
+    return _Overshoot(
         harm=harm[at],
         place=[(probed[i].t if i in probed else x)[at[i]] for i, x in enumerate(xs)],
         value=value.item(at),
@@ -115,21 +117,21 @@ def _worst(xs: Sequence[ndarray], table: ndarray, ranges: ndarray, probed: Probe
     )
 
 
-def _message(stray: _Stray, name: str, is_complex: bool) -> str:
-    place = ", ".join(f"{t:.6g}" for t in stray.place)
+def _message(overshoot: _Overshoot, name: str, is_complex: bool) -> str:
+    place = ", ".join(f"{t:.6g}" for t in overshoot.place)
     cause = "Its method amplifies noise, rounding and kinks near the ends and gaps of the nodes"
     remedy = 'Pass method="adaptive", which suits rough tables'
-    if stray.at_spike:
+    if overshoot.at_spike:
         cause = "The values step between two nodes that almost coincide"
         parts = ", with the real and imaginary parts as two channels" if is_complex else ""
         remedy = f'Remove one of them, or pass method="monotone"{parts}'
     return (
-        f"The interpolant of {name} strays: at {place} it is {stray.value:.3g}, among values "
-        f"between {stray.low:.3g} and {stray.high:.3g}. {cause}. {remedy}."
+        f"The interpolant of {name} strays: at {place} it is {overshoot.value:.3g}, among values "
+        f"between {overshoot.low:.3g} and {overshoot.high:.3g}. {cause}. {remedy}."
     )
 
 
-def warn_of_straying(
+def warn_of_overshoot(
     axes: Sequence[NodeSet], values: HostOrDevice, dimensions: Sequence[int], name: str
 ) -> None:
     """Look at concrete values, which have the nodes of the axes along these `dimensions`."""
@@ -144,6 +146,6 @@ def warn_of_straying(
         table = _real_table(axes, on_host(values), dimensions)
         ranges = _ranges(table, is_complex)
         found = [_worst(xs, table, ranges, probed) for probed in combinations]
-    strays = [stray for stray in found if stray is not None]
-    if strays:
-        warn(_message(max(strays), name, is_complex))
+    overshoots = [overshoot for overshoot in found if overshoot is not None]
+    if overshoots:
+        warn(_message(max(overshoots), name, is_complex))

@@ -1,4 +1,4 @@
-"""The weights of traced nodes, and their automatic choice: `choice.choose` as a JAX program."""
+"""The weights of traced nodes, and their automatic choice: `candidates.choose` as a JAX program."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,8 +19,8 @@ from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, WithTangents, b
 from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.workarounds import materialise
 from jaxfh._inputs.options import Scheme
-from jaxfh._rational import choice, weights
-from jaxfh._rational.choice import Best
+from jaxfh._rational import candidates, weights
+from jaxfh._rational.candidates import Best
 from jaxfh._rational.weights import AnyWeights, OnCircle, OnLine
 
 
@@ -45,9 +45,11 @@ def faster_omega(work: Workload, x: Array) -> weights.Omega:
     return partial(_omega, work.cpu and work.members * len(x) > sizes.FEW_NODES)
 
 
-def on_rung(work: Workload, scheme: Scheme, x: Array, rung: Array | None = None) -> AnyWeights:
-    """`choice.build`, with the faster ω."""
-    return choice.build(x, scheme, rung, faster_omega(work, x))
+def of_candidate(
+    work: Workload, scheme: Scheme, x: Array, candidate: Array | None = None
+) -> AnyWeights:
+    """`candidates.build`, with the faster ω."""
+    return candidates.build(x, scheme, candidate, faster_omega(work, x))
 
 
 def members_per_tile(work: Workload, x: Array) -> float:
@@ -57,7 +59,7 @@ def members_per_tile(work: Workload, x: Array) -> float:
 
 @dataclass(frozen=True)
 class Build(Operation):
-    """The leaves of `choice.build` that follow x."""
+    """The leaves of `candidates.build` that follow x."""
 
     in_float64 = True  # the products in a window can leave the range of float32
     scheme: Scheme
@@ -70,40 +72,40 @@ class Build(Operation):
 
     def plain(self, work: Workload, x: Array, **_: object) -> Kernel:
         tile = members_per_tile(work, x)
-        return Kernel(lambda **named: on_rung(work, self.scheme, **named)[1:], tile)
+        return Kernel(lambda **named: of_candidate(work, self.scheme, **named)[1:], tile)
 
 
 class _State(NamedTuple):
     """The state of the loop, in two vectors because XLA compiles a fusion for each array."""
 
-    search: Array  # whether to go on, the rung to build next, and the `Best` so far
+    search: Array  # whether to go on, the candidate to build next, and the `Best` so far
     leaves: Array  # of the weights that were built last, end to end
 
 
-def _probe(w: AnyWeights, rung: Array) -> Array:
+def _probe(w: AnyWeights, candidate: Array) -> Array:
     """The Lebesgue constant from the first row of probes, and from more while it is in doubt."""
-    intervals, fractions = choice.probes(w)
+    intervals, fractions = candidates.probes(w)
 
     def goes_on(state: tuple[Array, Array]) -> Array:
         row, constant = state
-        return (row == 0) | ((row < len(fractions)) & choice.in_doubt(rung, constant))
+        return (row == 0) | ((row < len(fractions)) & candidates.in_doubt(candidate, constant))
 
     def look(state: tuple[Array, Array]) -> tuple[Array, Array]:
         row, constant = state
-        found = choice.height(w, take(intervals, row), take(fractions, row))
+        found = candidates.height(w, take(intervals, row), take(fractions, row))
         return row + 1, jnp.maximum(constant, found)
 
     return lax.while_loop(goes_on, look, (jnp.int32(0), jnp.ones((), w.x.dtype)))[1]
 
 
 def _step(work: Workload, scheme: Scheme, x: Array, state: _State) -> _State:
-    """Build one rung and weigh it. The loop ends when the last that was built is the best."""
-    _, rung, best_rung, constant, final = state.search
-    w = on_rung(work, scheme, x, rung := rung.astype(jnp.int32))
-    so_far = Best(best_rung, constant, final > 0)
-    best = choice.consider(so_far, rung, _probe(w, rung), scheme, len(x))
-    following = jnp.where(best.final, best.rung, rung + 1)
-    search = jnp.array([following != rung, following, *best], x.dtype)
+    """Build one candidate and weigh it. The loop ends when the last that was built is the best."""
+    _, candidate, best_candidate, constant, final = state.search
+    w = of_candidate(work, scheme, x, candidate := candidate.astype(jnp.int32))
+    so_far = Best(best_candidate, constant, final > 0)
+    best = candidates.consider(so_far, candidate, _probe(w, candidate), scheme, len(x))
+    following = jnp.where(best.final, best.candidate, candidate + 1)
+    search = jnp.array([following != candidate, following, *best], x.dtype)
     return _State(search, jnp.concatenate([leaf.ravel() for leaf in w[1:]]))
 
 
@@ -145,7 +147,7 @@ def _until_done(step: Callable[..., _State], size: int, x: Array, start: _State)
 
 def _in_a_loop(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
     """For the CPU, where most nodes need one step."""
-    shapes, first = Build(scheme).results(x), choice.first_rung(x, scheme)
+    shapes, first = Build(scheme).results(x), candidates.first_candidate(x, scheme)
     ends = np.cumsum([s.size for s in shapes])
     start = _State(jnp.array([1, first, first, np.inf, 0], x.dtype), jnp.zeros(ends[-1], x.dtype))
     size = int(members_per_tile(work, x))
@@ -157,25 +159,27 @@ def _in_a_loop(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
 def _all_at_once(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
     """For an accelerator, where a loop would be a sequence of kernel launches."""
 
-    def attempt(rung: Array) -> tuple[Sequence[Array], Array]:
-        w = on_rung(work, scheme, x, rung)
-        first = choice.height(w, choice.suspects(w), 0.5)
-        return w[1:], jnp.where(choice.in_doubt(rung, first), choice.estimate(w), first)
+    def attempt(candidate: Array) -> tuple[Sequence[Array], Array]:
+        w = of_candidate(work, scheme, x, candidate)
+        first = candidates.height(w, candidates.likely_peaks(w), 0.5)
+        return w[1:], jnp.where(
+            candidates.in_doubt(candidate, first), candidates.estimate(w), first
+        )
 
-    first, count = choice.first_rung(x, scheme), len(choice.degrees(scheme))
-    rungs = jnp.maximum(first, jnp.arange(count, dtype=jnp.int32))
-    leaves, constants = jax.vmap(attempt)(rungs)
+    first, count = candidates.first_candidate(x, scheme), len(candidates.degrees(scheme))
+    numbers = jnp.maximum(first, jnp.arange(count, dtype=jnp.int32))
+    leaves, constants = jax.vmap(attempt)(numbers)
     best = Best(first, jnp.inf, jnp.bool(False))
-    for rung, constant in zip(rungs, constants, strict=True):
-        best = choice.consider(best, rung, constant, scheme, len(x))
-    return [*(take(leaf, best.rung) for leaf in leaves), jnp.asarray(best.rung)]
+    for candidate, constant in zip(numbers, constants, strict=True):
+        best = candidates.consider(best, candidate, constant, scheme, len(x))
+    return [*(take(leaf, best.candidate) for leaf in leaves), jnp.asarray(best.candidate)]
 
 
 @dataclass(frozen=True)
 class _Choose(WithTangents):
-    """The results of `Build` on the chosen rung, and then that rung."""
+    """The results of `Build` for the chosen candidate, and then that candidate."""
 
-    in_float64 = True  # as for concrete nodes, so that both get the same rung
+    in_float64 = True  # as for concrete nodes, so that both get the same candidate
     scheme: Scheme
 
     def results(self, x: Array) -> list[ShapeDtypeStruct]:
@@ -186,10 +190,10 @@ class _Choose(WithTangents):
         return Kernel(partial(function, work, self.scheme), 32 * members_per_tile(work, x))
 
     def jvp(self, call: JVPCall) -> ResultsAndTangents:
-        # The rung is constant between its jumps, so the derivatives are those on that rung.
+        # The candidate is constant between its jumps, so the derivatives are those for that candidate.
         out = call.bind(self)
-        given = call._replace(tables=call.tables | {"rung": out[-1]})
-        return out, [*given.jvp_in_tables(Build(self.scheme)), None]
+        given = call._replace(data=call.data | {"candidate": out[-1]})
+        return out, [*given.jvp_in_data(Build(self.scheme)), None]
 
 
 def weights_from(operation: Operation, x: Array, scheme: Scheme) -> tuple[AnyWeights, list[Array]]:
@@ -205,8 +209,8 @@ def weights_from(operation: Operation, x: Array, scheme: Scheme) -> tuple[AnyWei
 
 
 def build_weights(x: Array, scheme: Scheme) -> tuple[AnyWeights, Array | None]:
-    """The weights of sorted nodes, and their rung if the choice is automatic."""
+    """The weights of sorted nodes, and their candidate if the choice is automatic."""
     if scheme.balanced is not None:
         return weights_from(Build(scheme), x, scheme)[0], None
-    w, (rung,) = weights_from(_Choose(scheme), x, scheme)
-    return w, rung
+    w, (candidate,) = weights_from(_Choose(scheme), x, scheme)
+    return w, candidate
