@@ -9,8 +9,8 @@ from jax import config as _config
 
 from jaxfh import reference
 from jaxfh._api.basis import basis, lebesgue_constant, lebesgue_function
-from jaxfh._api.derivative import Derivative
 from jaxfh._api.functions import interp
+from jaxfh._api.interface import Derivative
 from jaxfh._api.interpolator import Interpolator
 from jaxfh._api.table import Antiderivative, Table
 from jaxfh._calibration.calibrate import calibrate

@@ -23,16 +23,36 @@ from jaxfh._curves.curve import Curve, Traits
 from jaxfh._curves.extrapolation import FREE, Outside, filled
 from jaxfh._curves.inversion import invert
 from jaxfh._engine import arrays, sizes
-from jaxfh._engine.arrays import A, HostOrDevice, Index, is_traced, on_device, on_host, take
-from jaxfh._engine.primitive import as_primitive
-from jaxfh._engine.pytrees import Public, PyTree, cached
+from jaxfh._engine.arrays import (
+    A,
+    HostOrDevice,
+    Index,
+    PyTree,
+    is_traced,
+    on_device,
+    on_host,
+    only,
+    take,
+)
+from jaxfh._engine.pytrees import Public, cached
 from jaxfh._engine.sharding import around, jit_auto, spec_of
+from jaxfh._engine.wrapping import as_primitive
 from jaxfh._inputs import conversion as inputs
-from jaxfh._inputs.options import Extrapolate, GivenOptions, Scheme
+from jaxfh._inputs.options import Extrapolate, GivenOptions, Scheme, on_axis
 from jaxfh._pieces.band import Kind, Window, WindowedBasis
 from jaxfh._pieces.polynomial import Beyond
 
-Tabulated = tuple[Array, Array, Array, PyTree, Array]  # the leaves of a `Table`
+
+class Tabulated(NamedTuple):
+    """The leaves of a `Table`."""
+
+    breaks: Array
+    uneven: Array  # their `unevenness`
+    series: Array
+    weights: PyTree  # what `NodeSet.beyond` needs
+    y: Array
+
+
 _P = TypeVar("_P", bound="Prepared")
 
 
@@ -52,11 +72,11 @@ class Prepared:
 
     axis: Axis
     order: Permutation
-    # A piecewise method has these `with_basis`. Another is its own reader, with all nodes at once.
+    # A piecewise method has these two `with_basis`. Any other serves as its own windowed basis,
+    # with a window that holds all nodes.
     windowed: WindowedBasis | None = field(default=None, kw_only=True)
-    extension: HostOrDevice | None = field(
-        default=None, kw_only=True
-    )  # their nodes, if they differ
+    # The node behind each index of those windows, if that is not just the index.
+    extension: HostOrDevice | None = field(default=None, kw_only=True)
     kind: ClassVar[Kind] = "linear"
 
     @property
@@ -86,7 +106,7 @@ class Prepared:
         return take(arrays.to_columns(y, axis, self.x.dtype), self.order)
 
     def curve(self, y: Array, outside: Outside = FREE, plain_only: bool = False) -> Curve:
-        """The curve through y, `continued`. It may run too `plain_only` to repay a long compilation."""
+        """The curve through y, `continued`. With `plain_only` it compiles quickly."""
         raise NotImplementedError
 
     def through(self, y: Array, slopes: Array | None, outside: Outside) -> Curve:
@@ -108,8 +128,9 @@ class Prepared:
 
     def window(self, t: Array, nu: int, outside: Outside) -> Window:
         """As of a `WindowedBasis`."""
+        (rows,) = self.basis(t, only(nu), outside)
         first = jnp.zeros(t.shape, jnp.int32)
-        return Window(self.basis(t, range(nu, nu + 1), outside)[0], first, None, first)
+        return Window(rows=rows, start=first, piece=first)
 
     def basis(self, t: Array, orders: range, outside: Outside = FREE) -> list[Array]:
         """Derivatives of the `continued` basis of a linear method, for use in `as_primitive`."""
@@ -131,14 +152,17 @@ def values_at(
     t: Array, nodes: Prepared, given: Samples, nu: int, axis: int, outside: Outside
 ) -> Array:
     """The nu-th derivative of the curve through the samples."""
-    columns, y = jax.tree.map(lambda a: nodes.columns(a, axis), given), cast(Array, given.y)
-    outside, t = outside.for_queries(t), jnp.asarray(t, nodes.x.dtype)
-    (out,) = nodes.through(columns.y, columns.slopes, outside)(t, range(nu, nu + 1))
-    return arrays.from_columns(filled(out, None if nu else y, (t, nodes.x, outside)), y, axis)
+    y = cast(Array, given.y)
+    columns = jax.tree.map(lambda a: nodes.columns(a, axis), given)
+    outside = outside.for_queries(t)
+    t = jnp.asarray(t, nodes.x.dtype)
+    (out,) = nodes.through(columns.y, columns.slopes, outside)(t, only(nu))
+    out = filled(out, None if nu else y, (t, nodes.x, outside))
+    return arrays.from_columns(out, y, axis)
 
 
 def _rows(nu: int, outside: Outside, t: Array, nodes: Prepared) -> list[Array]:
-    return nodes.basis(t, range(nu, nu + 1), outside)
+    return nodes.basis(t, only(nu), outside)
 
 
 @jit_auto("nu", "outside", spec=lambda t, **_: (*spec_of(t), None))
@@ -153,7 +177,7 @@ def basis_at(t: Array, nodes: Prepared, nu: int, outside: Outside) -> Array:
 def inverse_at(v: Array, nodes: Prepared, y: Array, outside: Outside, traits: Traits) -> Array:
     """The t at which the curve through real y of shape (n+1,) is v."""
     y = take(y, nodes.order).astype(nodes.x.dtype)
-    return invert(nodes.curve(y[:, None]), v, nodes.x, y, outside, traits, summed=False)
+    return invert(nodes.curve(y[:, None]), v, nodes.x, y, outside, traits)
 
 
 class ConditioningWarning(UserWarning, metaclass=Public):
@@ -162,11 +186,13 @@ class ConditioningWarning(UserWarning, metaclass=Public):
 
 def warn(message: str) -> None:
     """Warn at the user's line."""
+    folder = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
-    folder, count = os.path.dirname(__file__) + os.sep, 0
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(folder):
-        frame, count = frame.f_back, count + 1
-    warnings.warn(message, ConditioningWarning, stacklevel=count + 1)
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, ConditioningWarning, stacklevel=level)
 
 
 class NodeSet(Generic[_P]):
@@ -175,7 +201,9 @@ class NodeSet(Generic[_P]):
     traits: ClassVar[Traits]
 
     def __init__(self, x: HostOrDevice, scheme: Scheme, name: str = "x") -> None:
-        self.x, self.scheme, self.name = x, scheme, name
+        self.x = x
+        self.scheme = scheme
+        self.name = name  # in messages
         self.asked = scheme  # what an object stores, even if these nodes have `decided` on another
         self.reused = False  # whether more values will come, so that it pays to keep more
         self._cache: dict[object, object] = {}
@@ -212,7 +240,7 @@ class NodeSet(Generic[_P]):
         return self.scheme.method
 
     def settled(self) -> Scheme:
-        """The scheme, with any automatic choice written out if the nodes are concrete."""
+        """The scheme, with all that concrete nodes have decided written out."""
         return self.scheme
 
     @classmethod
@@ -241,7 +269,7 @@ class NodeSet(Generic[_P]):
     def checked(cls, x: object, given: GivenOptions, name: str = "x") -> Self:
         """For the arguments of a public function."""
         x = inputs.nodes(x, name, cls.traits.piecewise, may_pad=given.period is None)
-        scheme = cls.scheme_for(len(x), given, f" on {name}" * (name != "x"))
+        scheme = cls.scheme_for(len(x), given, on_axis(name))
         if scheme.period is not None and not is_traced(x):
             refuse_repeats(on_host(x), scheme.period, name, cls.traits.piecewise)
         return cls(x, scheme, name)
@@ -250,10 +278,10 @@ class NodeSet(Generic[_P]):
         """The places at which concrete nodes amplify errors the most."""
 
         def compute() -> Probes:
-            suspects = self.amplifying()
-            if suspects is None:
+            amplifying = self.amplifying()
+            if amplifying is None:
                 return Probes.none(len(self.x))
-            return Probes.among(self.host().axis, *suspects)
+            return Probes.among(self.host().axis, *amplifying)
 
         return cached(self._cache if self.reused else {}, "probes", (), compute)  # they are large
 
@@ -279,14 +307,17 @@ class NodeSet(Generic[_P]):
     def host(self, basis: bool = False) -> _P:
         """Concrete nodes prepared by NumPy in float64, which needs no compilation."""
 
+        @np.errstate(all="ignore")
         def compute() -> _P:
-            x, period = on_host(self.x), self.scheme.period
-            with np.errstate(all="ignore"):
-                if basis:
-                    return self.host().with_basis()
-                axis, order = arrange(x.astype(float), period, x.dtype, self.traits.piecewise)
-                needed = (np.diff(index := np.asarray(order, np.int32)) != 1).any()
-                return self.prepare(axis, index if needed else None, self.scheme)
+            if basis:
+                return self.host().with_basis()
+            x = on_host(self.x)
+            axis, order = arrange(
+                x.astype(float), self.scheme.period, x.dtype, self.traits.piecewise
+            )
+            order = np.asarray(order, np.int32)
+            is_sorted = (np.diff(order) == 1).all()
+            return self.prepare(axis, None if is_sorted else order, self.scheme)
 
         return cached(self._cache, ("host", basis), (), compute)
 
@@ -301,8 +332,8 @@ class NodeSet(Generic[_P]):
             if is_traced(self.x):
                 return self.prepared(dtype).with_basis() if basis else self.by_jax(dtype)
             with np.errstate(all="ignore"):
-                found = jax.tree.map(np.asarray, self.host(basis))
-                return jax.tree.map(on_device, _cast(found, dtype))
+                wide = jax.tree.map(np.asarray, self.host(basis))
+                return jax.tree.map(on_device, _cast(wide, dtype))
 
         return cached(self._cache, (dtype, basis), self.x, compute)
 
@@ -311,11 +342,13 @@ def _cast(nodes: _P, dtype: np.dtype) -> _P:
     return jax.tree.map(lambda a: a if a.dtype.kind == "i" else a.astype(dtype), nodes)
 
 
-@jit_auto("kind", "scheme", "dtype", "known")
-def _by_jax(x: Array, kind: type[NodeSet], scheme: Scheme, dtype: np.dtype, known: bool) -> PyTree:
-    wide, may_repeat = x.astype(arrays.widest_dtype()), kind.traits.piecewise
-    axis, order = arrange(wide, scheme.period, x.dtype, may_repeat, ascending=known)
-    return _cast(kind.prepare(axis, order, scheme), dtype)
+@jit_auto("method", "scheme", "dtype", "ascending")
+def _by_jax(
+    x: Array, method: type[NodeSet], scheme: Scheme, dtype: np.dtype, ascending: bool
+) -> PyTree:
+    wide = x.astype(arrays.widest_dtype())
+    axis, order = arrange(wide, scheme.period, x.dtype, method.traits.piecewise, ascending)
+    return _cast(method.prepare(axis, order, scheme), dtype)
 
 
 def are_few(queries: float, nodes: int) -> bool:

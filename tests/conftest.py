@@ -49,6 +49,6 @@ def kernel(request):
     target = unstable.Target
     jax.clear_caches()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(unstable, "Target", lambda cpu, *rest: target(False, *rest))
+        patch.setattr(unstable, "Target", lambda cpu, **rest: target(cpu=False, **rest))
         yield
     jax.clear_caches()

@@ -9,15 +9,15 @@ from jaxfh._api import registry
 from jaxfh._api.registry import Method
 from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine.arrays import working_dtype
-from jaxfh._engine.primitive import as_primitive
 from jaxfh._engine.sharding import jit_auto, spec_of
+from jaxfh._engine.wrapping import as_primitive
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import GivenOptions
 from jaxfh._method import Prepared, basis_at
 
-_CANDIDATES = 32  # intervals whose maximum is refined
+_HIGHEST = 32  # intervals whose maximum is refined
 _ZOOM_POINTS = 17
 _ZOOMS = 5
 
@@ -57,9 +57,11 @@ def basis(
     """
     registry.require_linear(method, "a basis")
     t = inputs.queries(t)
-    nodes = registry.checked(x, registry.implied(GivenOptions(d, e, balanced, period, method)))
-    found = nodes.prepared(working_dtype(t, nodes.x), basis=True)
-    return basis_at(t, found, options.order(nu), nodes.outside())
+    nodes = registry.checked(
+        x, registry.implied(GivenOptions(d=d, e=e, balanced=balanced, period=period, method=method))
+    )
+    prepared = nodes.prepared(working_dtype(t, nodes.x), basis=True)
+    return basis_at(t, prepared, options.order(nu), nodes.outside())
 
 
 def lebesgue_function(
@@ -95,7 +97,9 @@ def lebesgue_function(
     """
     registry.require_linear(method, "the Lebesgue function")
     t = inputs.queries(t)
-    given = registry.implied(GivenOptions(d, e, balanced, period, method))
+    given = registry.implied(
+        GivenOptions(d=d, e=e, balanced=balanced, period=period, method=method)
+    )
     nodes = registry.checked(x, given, warn=False)
     return _function(t, nodes.prepared(working_dtype(t, nodes.x), basis=True), nodes.outside())
 
@@ -133,7 +137,9 @@ def lebesgue_constant(
         11 1087
     """
     registry.require_linear(method, "the Lebesgue constant")
-    given = registry.implied(GivenOptions(d, e, balanced, period, method))
+    given = registry.implied(
+        GivenOptions(d=d, e=e, balanced=balanced, period=period, method=method)
+    )
     nodes = registry.checked(x, given, warn=False)
     return _constant(nodes.prepared(nodes.x.dtype, basis=True))
 
@@ -157,7 +163,8 @@ def _maximum(nodes: Prepared) -> list[Array]:
         return [1 + 0 * x[0]]
 
     def sample(nodes: Prepared, intervals: Array, fractions: Array) -> Array:
-        left, right = nodes.axis.edges[intervals, None], nodes.axis.edges[intervals + 1, None]
+        left = nodes.axis.edges[intervals, None]
+        right = nodes.axis.edges[intervals + 1, None]
         shift = (right - left) * fractions
         return nodes.lebesgue(jnp.broadcast_to(left, shift.shape), shift)
 
@@ -165,9 +172,9 @@ def _maximum(nodes: Prepared) -> list[Array]:
         return (jnp.arange(count, dtype=x.dtype)[None] + 0.5) / count
 
     intervals = jnp.arange(n)
-    if n > _CANDIDATES:
+    if n > _HIGHEST:
         heights = sample(lax.stop_gradient(nodes), intervals, fractions(6 if n <= 4096 else 1))
-        intervals = lax.top_k(heights.max(1), _CANDIDATES)[1]
+        _, intervals = lax.top_k(heights.max(1), _HIGHEST)
 
     def zoom(centre: Array, width: Array) -> tuple[Array, Array]:
         points = jnp.clip(centre + width * (fractions(_ZOOM_POINTS) - 0.5), 0, 1)
@@ -175,4 +182,5 @@ def _maximum(nodes: Prepared) -> list[Array]:
         return jnp.take_along_axis(points, heights.argmax(1, keepdims=True), 1), heights.max()
 
     widths = (2 / _ZOOM_POINTS) ** jnp.arange(_ZOOMS, dtype=x.dtype)
-    return [lax.scan(zoom, jnp.full_like(x[intervals, None], 0.5), widths)[1][-1]]
+    _, maxima = lax.scan(zoom, jnp.full_like(x[intervals, None], 0.5), widths)
+    return [maxima[-1]]

@@ -1,17 +1,12 @@
-"""`interp`, with the nodes that it remembers and its traced fill values."""
+"""`interp`, with its fill values that may be traced."""
 
 from __future__ import annotations
-
-import threading
-from collections import OrderedDict
-from collections.abc import Hashable
-from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh._api import registry
+from jaxfh._api import recent, registry
 from jaxfh._api.interpolator import Interpolator
 from jaxfh._api.registry import Method
 from jaxfh._curves.extrapolation import Outside
@@ -20,17 +15,11 @@ from jaxfh._engine.sharding import jit_auto, spec_of
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import GivenOptions, Mode
-from jaxfh._method import NodeSet
-
-MOST_NODES = 2**17  # of all the sets that are kept; a node takes 50 to 2000 bytes
-MOST_SETS = 64
 
 ExtrapolateWithArrays = Mode | float | Array | tuple[Mode | Numbers, Mode | Numbers]
 Fills = list[Array | None]  # below and above; None where the side is static
 
 _NAMES = "extrapolate[0]", "extrapolate[1]"
-_kept: OrderedDict[Hashable, NodeSet] = OrderedDict()  # the least recently used first
-_lock = threading.Lock()
 
 
 def interp(
@@ -83,45 +72,19 @@ def interp(
         >>> print(f"{jaxfh.interp(1.5, [0, 1, 2], [0, 1, 4]):.4f}")
         2.2500
     """
-    static, fills, r = cast(object, extrapolate), [], Interpolator._of(_called_once=True)
-    if isinstance(extrapolate, Array) and extrapolate.dtype.kind in "fc":
-        static = extrapolate = (extrapolate, extrapolate)
-    if isinstance(extrapolate, tuple | list) and len(extrapolate) == 2:  # 0.0 stands for an array
-        fills = [*map(_fill, _NAMES, extrapolate)]
-        static = tuple(extrapolate[i] if fills[i] is None else 0.0 for i in (0, 1))
-    nodes = _recent(x, registry.implied(GivenOptions(d, e, balanced, period, method), static))
+    static, fills = _split(extrapolate)
+    given = GivenOptions(d=d, e=e, balanced=balanced, period=period, method=method)
+    nodes = recent.checked_nodes(x, registry.implied(given, static))
+    r = Interpolator._of(_called_once=True)
     r._complete(nodes, y, slopes, axis, static)
     _require_fit(fills, r.y, r.axis)
-    out = r(t := inputs.queries(t), nu)
+
+    t = inputs.queries(t)
+    out = r(t, nu)
     if nu or all(fill is None for fill in fills):
         return out
     x = nodes.prepared(working_dtype(out)).x
     return _with_fills(out, t, x, fills, r.axis, nodes.outside(r.extrapolate))
-
-
-def _recent(x: object, given: GivenOptions) -> NodeSet:
-    """`registry.checked`. The result must not reach the user, who might donate its arrays.
-
-    Nodes are recognised by their values, so writing to an array cannot mislead this.
-    """
-    x = inputs.node_array(x)
-    if is_traced(x) or len(x) > MOST_NODES:
-        return registry.checked(x, given)
-    data = on_host(x).tobytes()
-    key = data, x.dtype, registry.named(given.method).scheme_for(len(x), given, "")
-    with _lock:
-        if (nodes := _kept.get(key)) is not None:
-            _kept.move_to_end(key)
-    if nodes is not None and not cast(Array, nodes.x).is_deleted():
-        nodes.warn_of_nodes()
-        return nodes
-    nodes = registry.checked(np.frombuffer(data, x.dtype), given)
-    nodes.reused = True
-    with _lock:
-        _kept[key] = nodes
-        while len(_kept) > MOST_SETS or sum(a.x.size for a in _kept.values()) > MOST_NODES:
-            _kept.popitem(last=False)
-    return nodes
 
 
 def _is_static(side: object) -> bool:
@@ -144,16 +107,29 @@ def _fill(name: str, side: object) -> Array | None:
     return on_device(inputs.floats(name, side, real=False))
 
 
+def _split(extrapolate: object) -> tuple[object, Fills]:
+    """The static setting, in which 0.0 stands for each fill value that is an array; and those."""
+    if isinstance(extrapolate, Array) and extrapolate.dtype.kind in "fc":
+        extrapolate = (extrapolate, extrapolate)
+    if not (isinstance(extrapolate, tuple | list) and len(extrapolate) == 2):
+        return extrapolate, []
+    fills = list(map(_fill, _NAMES, extrapolate))
+    pairs = zip(extrapolate, fills, strict=True)
+    return tuple(side if fill is None else 0.0 for side, fill in pairs), fills
+
+
 def _require_fit(fills: Fills, y: Array, axis: int) -> None:
     """Raise unless each fill value is a scalar or has the channels of y, and y can hold it."""
     channels = y.shape[:axis] + y.shape[axis + 1 :]
     for name, fill in zip(_NAMES, fills, strict=False):
-        if fill is not None and fill.shape not in ((), channels):
+        if fill is None:
+            continue
+        if fill.shape not in ((), channels):
             raise ValueError(
                 f"{name} has shape {fill.shape}, but the channels of y have shape {channels}. "
                 "Pass one fill value, or one for each channel."
             )
-        if fill is not None and fill.dtype.kind == "c" and y.dtype.kind != "c":
+        if fill.dtype.kind == "c" and y.dtype.kind != "c":
             raise TypeError(
                 f"{name} is complex but y is real. Pass a real fill value, or complex y."
             )

@@ -2,32 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from types import EllipsisType
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
-from jaxfh._api import calculus, registry
+from jaxfh._api import calculus, registry, requirements
 from jaxfh._api.overshoot import warn_of_overshoot
 from jaxfh._api.registry import Method
-from jaxfh._api.samples import Sampled
-from jaxfh._api.table import Integrable, Table
-from jaxfh._axes.arrangement import agreeing
+from jaxfh._api.table import Table, Tabulable
+from jaxfh._axes.seam import agreeing
+from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import is_traced, on_device, working_dtype
-from jaxfh._engine.pytrees import Frozen
-from jaxfh._engine.sharding import is_split
+from jaxfh._engine.arrays import is_traced, on_device, take, working_dtype
+from jaxfh._engine.pytrees import Frozen, cached
+from jaxfh._engine.sharding import around, is_split, jit_auto
 from jaxfh._engine.unstable import is_staged_apart
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._inputs.options import Extrapolate, GivenOptions
-from jaxfh._method import NodeSet, are_few, inverse_at, values_at
+from jaxfh._inputs.options import Extrapolate, GivenOptions, Scheme
+from jaxfh._method import NodeSet, Prepared, Samples, are_few, inverse_at, values_at
+
+_T = TypeVar("_T")
+_in_order = jit_auto("axis", spec=lambda array, axis, **_: around(array, axis, (None,)))(take)
 
 
-class Interpolator(Sampled, Integrable, Frozen):
-    """The interpolant of a table, as a pytree with the leaves x, y and any slopes.
+class Interpolator(Tabulable, Frozen):
+    """The interpolant of some samples, as a pytree with the leaves x, y and any slopes.
 
     It is immutable, and keeps each argument as an attribute, with x and y in the order given.
 
@@ -75,6 +81,18 @@ class Interpolator(Sampled, Integrable, Frozen):
     _leaves = ("x", "y", "slopes")
     _static = ("d", "e", "axis", "extrapolate", "balanced", "period", "method")
 
+    x: Array
+    y: Array
+    slopes: Array | None = None  # and then it is no leaf
+    d: int
+    e: int
+    axis: int
+    extrapolate: Extrapolate
+    balanced: bool | None = False  # as in objects stored by release 0.1.0
+    period: float | None = None
+    method: Method | None = "rational"  # as in objects stored before there were others
+
+    _node_set: NodeSet | None = None  # kept once it is built
     _called_once = False  # as by `interp`, so that a table could not be kept
 
     def __init__(
@@ -91,34 +109,39 @@ class Interpolator(Sampled, Integrable, Frozen):
         axis: int = 0,
         extrapolate: Extrapolate = True,
     ) -> None:
-        given = registry.implied(GivenOptions(d, e, balanced, period, method), extrapolate)
+        given = registry.implied(
+            GivenOptions(d=d, e=e, balanced=balanced, period=period, method=method), extrapolate
+        )
         nodes = registry.checked(x, given)
         self._complete(nodes, y, slopes, axis, extrapolate)
 
     def _complete(
         self, nodes: NodeSet, y: Numbers, slopes: Numbers | None, axis: int, extrapolate: object
     ) -> None:
-        values, axis = inputs.values(y, used := nodes.in_use(), axis)
+        """Check all but the nodes, and set the fields."""
+        used = nodes.in_use()
+        period = nodes.scheme.period
+        values, axis = inputs.values(y, used, axis)
         nodes.require_ordered(values)
         self._set(
             x=nodes.x,
-            y=on_device(agreeing(nodes.x, values, nodes.scheme.period, axis, "y")),
+            y=on_device(agreeing(nodes.x, values, period, axis, "y")),
             axis=axis,
-            extrapolate=options.extrapolation(extrapolate, nodes.scheme.period),
+            extrapolate=options.extrapolation(extrapolate, period),
             _node_set=nodes,
             **nodes.asked._asdict(),
         )
         if slopes is not None:
             slopes, _ = inputs.values(self._checked(values, slopes).slopes, used, axis, "slopes")
-            self._set(slopes=on_device(agreeing(nodes.x, slopes, self.period, axis, "slopes")))
+            self._set(slopes=on_device(agreeing(nodes.x, slopes, period, axis, "slopes")))
         if nodes.may_overshoot():
             warn_of_overshoot([nodes], values, [axis], "y")
 
     @classmethod
     def _on(cls, nodes: NodeSet, y: Array | None, extrapolate: Extrapolate) -> Interpolator:
         """From checked arguments. Without y it is only good for `with_values`."""
-        others = {"axis": 0, "extrapolate": extrapolate, "_node_set": nodes}
-        return cls._of(x=nodes.x, y=y, **others, **nodes.asked._asdict())
+        scheme = nodes.asked._asdict()
+        return cls._of(x=nodes.x, y=y, axis=0, extrapolate=extrapolate, _node_set=nodes, **scheme)
 
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
         """The curve, or one of its derivatives, at t.
@@ -139,7 +162,8 @@ class Interpolator(Sampled, Integrable, Frozen):
             >>> print(r([0.5, 1.5]).round(6), r(1.5, nu=1).round(6))
             [0.25 2.25] 3.0
         """
-        t, nu = inputs.queries(t), options.order(nu)
+        t = inputs.queries(t)
+        nu = options.order(nu)
         if self._wants_table(t):
             return self._table(t)(t, nu)
         nodes, given, outside = self._prepared(t)
@@ -189,9 +213,10 @@ class Interpolator(Sampled, Integrable, Frozen):
                 "slopes is missing: this curve has slopes, which may not suit the new y. Pass the "
                 "new ones, slopes=r.slopes to keep the old ones, or slopes=None for none."
             )
-        given = self._checked(y, None if slopes is ... else slopes)._asdict()
-        others = {name: getattr(self, name) for name in ("x", "_node_set", *self._static)}
-        return self._of(**others, **{k: on_device(a) for k, a in given.items() if a is not None})
+        given = self._checked(y, None if slopes is ... else slopes)
+        leaves = {name: on_device(a) for name, a in given._asdict().items() if a is not None}
+        kept = {name: getattr(self, name) for name in ("x", "_node_set", *self._static)}
+        return self._of(**kept, **leaves)
 
     def tabulate(self) -> Table:
         """The same function as Chebyshev pieces, which are quick for any number of nodes.
@@ -214,30 +239,93 @@ class Interpolator(Sampled, Integrable, Frozen):
         """
         return self._new_table(0.0, strict=True)  # not the one that is kept: it may be donated
 
+    def _nodes(self) -> NodeSet:
+        if self._node_set is not None:
+            return self._node_set
+        scheme = Scheme(**{name: getattr(self, name) for name in Scheme._fields})
+        nodes = registry.of_leaf(self.x, scheme, "x")
+        if isinstance(self.x, Array):  # a NumPy leaf could be written to
+            vars(self)["_node_set"] = nodes
+        return nodes
+
+    def _checked(self, y: Numbers, slopes: Numbers | None) -> Samples:
+        """Values and slopes for these nodes, of the right shapes."""
+        values = inputs.value_array(y, len(self._nodes().x), self.axis)
+        self._nodes().require_ordered(values)
+        if slopes is None:
+            return Samples(values)
+        registry.require_sloped(self.method)
+        return Samples(y=values, slopes=inputs.slope_array(slopes, values))
+
+    def _samples(self) -> Samples:
+        """The leaves, which a tree operation may have replaced."""
+        return self._checked(self.y, self.slopes)
+
+    def _kept(self, name: str, dtype: np.dtype, compute: Callable[[], _T]) -> _T:
+        """`compute()`, once for each dtype unless a leaf is NumPy's and so could be written to."""
+        leaves = [self.x, self.y] if self.slopes is None else [self.x, self.y, self.slopes]
+        if not all(isinstance(leaf, Array) for leaf in leaves):
+            return compute()
+        key = f"_{name}_{dtype.itemsize}_{arrays.widest_dtype().itemsize}"
+        return cached(vars(self), key, leaves, compute)
+
+    def _prepared(self, t: Queries) -> tuple[Prepared, Samples, Outside]:
+        """The nodes for these queries, y, and the rules for the ends. Traced, y is sorted once."""
+
+        def prepare() -> tuple[Prepared, Samples, Outside]:
+            nodes = self._nodes()
+            given = self._samples()
+            prepared = nodes.for_samples(working_dtype(t, nodes.x, *given), given)
+            if prepared.order is not None and is_traced(nodes.x, given):
+                given = jax.tree.map(lambda a: _in_order(a, prepared.order, self.axis), given)
+                prepared = replace(prepared, order=None)
+            return prepared, given, nodes.outside(self.extrapolate)
+
+        return self._kept("prepared", working_dtype(t), prepare)
+
     def _inverse(self, v: Queries) -> Array:
-        y, traits = self._samples().y, self._nodes().traits
-        calculus.require_invertible(self._nodes().x, y, self.period, traits)
+        y = self._samples().y
+        traits = self._nodes().traits
+        requirements.invertible(self._nodes().x, y, self.period, traits)
         narrow = y.dtype == np.float32
         if traits.piecewise:
-            return calculus.inverse(self._table(v), [v], narrow)
-        nodes, given, outside = self._prepared(v)
+            return calculus.inverse_of_values(self._table(v), [v], narrow)
+        nodes, given, outside = self._prepared(v)  # a rational curve is quicker without its table
         return inverse_at(v, nodes, given.y, outside._replace(narrow=narrow), traits)
 
     def _wants_table(self, t: Queries) -> bool:
         """Whether to look t up in a table of all the pieces, which must be the curve itself."""
         nodes = self._nodes()
-        if not nodes.traits.piecewise or is_split((given := self._samples()).y):
-            return False  # a table would gather split channels on every device
-        if not ((traced := is_traced(nodes.x, given)) or self._called_once):
-            return True  # the table is kept for later calls
-        few = are_few(arrays.static_size(np.size(t)), len(nodes.x)) or not (traced or is_traced(t))
-        return not few or is_staged_apart(nodes.x, given)  # then it is built once, before any loop
+        if not nodes.traits.piecewise:
+            return False
+        given = self._samples()
+        if is_split(given.y):  # a table would gather split channels on every device
+            return False
+        if not is_traced(nodes.x, given):
+            if not self._called_once:  # the table is kept for later calls
+                return True
+            if not is_traced(t):  # one compiled call is quicker than building it first
+                return is_staged_apart(nodes.x, given)
+        if not are_few(arrays.static_size(np.size(t)), len(nodes.x)):
+            return True
+        return is_staged_apart(nodes.x, given)  # then it is built once, before any loop
 
     def _new_table(self, t: Queries, strict: bool = False) -> Table:
-        nodes, given = self._nodes(), self._samples()
+        nodes = self._nodes()
+        given = self._samples()
         leaves = nodes.tabulate(given, self.axis, working_dtype(t, nodes.x, *given), strict)
-        static = self.axis, self.extrapolate, self.period, nodes.x.dtype == np.float32, nodes.method
-        return Table._unflatten(static, leaves)
+        return Table._of(
+            _breaks=leaves.breaks,
+            _uneven=leaves.uneven,
+            _coefficients=leaves.series,
+            _weights=leaves.weights,
+            _y=leaves.y,
+            axis=self.axis,
+            extrapolate=self.extrapolate,
+            period=self.period,
+            _narrow=nodes.x.dtype == np.float32,
+            method=nodes.method,
+        )
 
     def _table(self, t: Queries = 0.0) -> Table:
         dtype = working_dtype(t, self.x, self.y, self.slopes)

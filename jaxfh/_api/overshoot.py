@@ -47,30 +47,30 @@ def _combinations(probes: Sequence[Probes]) -> Iterator[Probed]:
                 yield {i: probes[i] for i in axes}
 
 
-def _real_table(axes: Sequence[NodeSet], values: ndarray, dimensions: Sequence[int]) -> ndarray:
+def _real_columns(axes: Sequence[NodeSet], values: ndarray, dimensions: Sequence[int]) -> ndarray:
     """The values with their sorted axes first, and then one axis of real columns."""
-    table = np.moveaxis(values, dimensions, range(len(axes)))
+    data = np.moveaxis(values, dimensions, range(len(axes)))
     for i, nodes in enumerate(axes):
-        table = take(table, nodes.host().order, i)
-    if table.dtype.kind == "c":
-        table = np.stack([table.real, table.imag], -1)
-    return table.reshape(*table.shape[: len(axes)], -1).astype(float)
+        data = take(data, nodes.host().order, i)
+    if data.dtype.kind == "c":
+        data = np.stack([data.real, data.imag], -1)
+    return data.reshape(*data.shape[: len(axes)], -1).astype(float)
 
 
-def _ranges(table: ndarray, is_complex: bool) -> ndarray:
+def _ranges(data: ndarray, is_complex: bool) -> ndarray:
     """That of each column. The two parts of a complex channel share the larger one."""
-    columns = table.reshape(-1, table.shape[-1])
+    columns = data.reshape(-1, data.shape[-1])
     size = np.maximum(np.ptp(columns, axis=0), 1e-6 * np.abs(columns).max(0))
     return size.reshape(-1, 2).max(1).repeat(2) if is_complex else size
 
 
-def _roughness(x: ndarray, table: ndarray, axis: int) -> ndarray:
+def _roughness(x: ndarray, data: ndarray, axis: int) -> ndarray:
     """At each node, a high divided difference over the sum of its absolute factors.
 
     That is about as large as the noise. It is 0 across a repeated node.
     """
     order = min(_ORDER, len(x) - 1)
-    differences = np.moveaxis(table, axis, -1)
+    differences = np.moveaxis(data, axis, -1)
     sums = np.ones(len(x))
     for j in range(1, order + 1):
         widths = (x[j:] - x[:-j]) / np.ptp(x)
@@ -81,16 +81,16 @@ def _roughness(x: ndarray, table: ndarray, axis: int) -> ndarray:
     return np.moveaxis(rough[..., centred], -1, axis)
 
 
-def _along(matrix: ndarray, table: ndarray, axis: int) -> ndarray:
-    return np.moveaxis(np.tensordot(matrix, table, (1, axis)), 0, axis)
+def _along(matrix: ndarray, data: ndarray, axis: int) -> ndarray:
+    return np.moveaxis(np.tensordot(matrix, data, (1, axis)), 0, axis)
 
 
 def _worst(
-    xs: Sequence[ndarray], table: ndarray, ranges: ndarray, probed: Probed
+    xs: Sequence[ndarray], data: ndarray, ranges: ndarray, probed: Probed
 ) -> _Overshoot | None:
     """The worst of the places that are at a probe along each of the `probed` axes."""
-    value = low = high = table
-    lebesgue = np.ones((1,) * table.ndim)
+    value = low = high = data
+    lebesgue = np.ones((1,) * data.ndim)
     for i, probes in probed.items():
         value = _along(probes.rows, value, i)
         low = np.minimum(take(low, probes.left, i), take(low, probes.right, i))
@@ -100,7 +100,7 @@ def _worst(
     if not (overshoots > _RUINOUS * ranges).any():
         return None
 
-    moved = np.max([_roughness(xs[i], table, i) for i in probed], axis=0)
+    moved = np.max([_roughness(xs[i], data, i) for i in probed], axis=0)
     for i, probes in probed.items():
         moved = _along(np.abs(probes.rows), moved, i)
     harm = np.nan_to_num(np.minimum(overshoots, moved) / ranges)
@@ -143,9 +143,9 @@ def warn_of_overshoot(
         if not combinations:
             return
         xs = [np.asarray(nodes.host().x) for nodes in axes]
-        table = _real_table(axes, on_host(values), dimensions)
-        ranges = _ranges(table, is_complex)
-        found = [_worst(xs, table, ranges, probed) for probed in combinations]
-    overshoots = [overshoot for overshoot in found if overshoot is not None]
+        data = _real_columns(axes, on_host(values), dimensions)
+        ranges = _ranges(data, is_complex)
+        of_each = [_worst(xs, data, ranges, probed) for probed in combinations]
+    overshoots = [overshoot for overshoot in of_each if overshoot is not None]
     if overshoots:
         warn(_message(max(overshoots), name, is_complex))

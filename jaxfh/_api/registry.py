@@ -1,4 +1,4 @@
-"""The table of the methods: the one place where a method's name becomes its code."""
+"""The registry of the methods: the one place where a method's name becomes its code."""
 
 from typing import Literal
 
@@ -31,7 +31,7 @@ def named(method: object, name: str = "x") -> type[NodeSet]:
         return AutomaticNodes
     if not (isinstance(method, str) and method in METHODS):
         raise ValueError(
-            f"method = {method!r} is not known{f' on {name}' * (name != 'x')}. Leave it out, or "
+            f"method = {method!r} is not known{options.on_axis(name)}. Leave it out, or "
             "pass 'rational' for the most digits from exact samples, 'adaptive' for kinks and "
             "noise, 'local' for a curve that is linear in its nearby values, 'monotone' where "
             "overshoot is forbidden, or 'linear' where the model says so."

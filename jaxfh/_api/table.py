@@ -1,62 +1,36 @@
-"""The public table, the methods that an `Interpolator` shares with it, and their antiderivative."""
+"""The public table, and its antiderivative."""
 
 from __future__ import annotations
+
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfh._api import calculus
-from jaxfh._api.calculus import Tabular
-from jaxfh._api.derivative import Solvable
-from jaxfh._engine.arrays import is_traced, on_host
+from jaxfh._api import calculus, registry, requirements
+from jaxfh._api.interface import CurveInterface
+from jaxfh._api.registry import Method
+from jaxfh._curves.curve import Traits
+from jaxfh._curves.extrapolation import Outside
+from jaxfh._engine.arrays import PyTree, to_columns, working_dtype
 from jaxfh._engine.pytrees import Frozen
 from jaxfh._engine.unstable import at_source
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
+from jaxfh._inputs.options import Extrapolate
+from jaxfh._pieces.polynomial import Pieces
 
 
-class Integrable(Solvable):
-    """A function of t that has a table, and so integrals and an inverse."""
+class Tabulable(CurveInterface):
+    """A curve that is itself what its table holds, and so has an antiderivative as well."""
 
     def _table(self) -> Table:
         raise NotImplementedError
 
-    def _inverse(self, v: Queries) -> Array:
-        raise NotImplementedError
-
-    def _solve(self, value: Numbers, nu: int) -> Array:
-        return calculus.solutions(self._table(), value, nu)
-
-    def integrate(self, a: Numbers, b: Numbers) -> Array:
-        """The integral from a to b. Outside the nodes it integrates the extrapolation.
-
-        Each call sums all the pieces of the curve's table. For many calls, keep `antiderivative()`.
-
-        Args:
-            a: The lower limits, of any shape. They may be infinite.
-            b: The upper limits, which broadcast with a.
-
-        Returns:
-            An array shaped like the curve's values, with the limits in the place of t.
-
-        Raises:
-            ValueError: If a and b do not broadcast, or as `Interpolator.tabulate` does.
-
-        Examples:
-            >>> r = jaxfh.Interpolator([0, 1, 2], [0, 1, 4])
-            >>> print(r.integrate(0, [0.3, 1.5]).round(6))
-            [0.009 1.125]
-        """
-        lower, upper = inputs.queries(a, "a"), inputs.queries(b, "b")
-        try:
-            jnp.broadcast_shapes(np.shape(lower), np.shape(upper))
-        except ValueError:
-            raise ValueError(
-                f"a has shape {np.shape(lower)} and b {np.shape(upper)}. Make them broadcast."
-            ) from None
-        return calculus.between(self._table(), [lower, upper])
+    def _table_and_order(self) -> tuple[Table, int]:
+        return self._table(), 0
 
     def antiderivative(self) -> Antiderivative:
         """The integral from the smallest node, as a function of its upper limit.
@@ -72,36 +46,13 @@ class Integrable(Solvable):
             >>> print(f"{f(1.5):.4f}")
             1.1250
         """
-        with at_source(own := self._table()):
+        own = self._table()
+        with at_source(own):
             table, starts, means = calculus.antiderivative(own)
         return Antiderivative._of(_table=table, _starts=starts, _means=means)
 
-    def inverse(self, v: Numbers) -> Array:
-        """The t at which the curve is v, for y that rises or falls strictly along x.
 
-        It lies between the two nodes whose values bracket v, and is differentiable in v, y and x.
-        With "monotone" or "linear", y may have flat stretches, and the smallest t is given.
-
-        Args:
-            v: Real values, of any shape. Beyond the range of y it follows the tangent. There
-                `extrapolate="clamp"` gives the end node, and the other settings give NaN.
-
-        Returns:
-            An array of the shape of v.
-
-        Raises:
-            ValueError: If y is not one real value for each of two or more nodes, or there is a
-                period. Also if y is not monotone; traced, that gives NaN.
-
-        Examples:
-            >>> r = jaxfh.Interpolator([0, 1, 2], [0, 1, 4])
-            >>> print(f"{r.inverse(2.0):.6f}")
-            1.414214
-        """
-        return self._inverse(inputs.queries(v, "v"))
-
-
-class Table(Tabular, Integrable, Frozen):
+class Table(Tabulable, Frozen):
     """What `Interpolator.tabulate` returns: the same function to rounding, as Chebyshev pieces.
 
     A query takes constant time on nearly equispaced nodes, and O(log n) on others. It is a pytree
@@ -115,6 +66,17 @@ class Table(Tabular, Integrable, Frozen):
 
     _leaves = ("_breaks", "_uneven", "_coefficients", "_weights", "_y")
     _static = ("axis", "extrapolate", "period", "_narrow", "method")
+
+    _breaks: Array
+    _uneven: Array  # their `unevenness`
+    _coefficients: Array  # (pieces, terms, real columns)
+    _weights: PyTree  # what `NodeSet.beyond` needs, with the nodes as `x`; or None
+    _y: Array  # sorted along its axis
+    axis: int
+    extrapolate: Extrapolate
+    period: float | None = None
+    _narrow: bool = False  # whether the nodes were given in float32
+    method: Method | None = "rational"  # None if traced nodes decided
 
     def __call__(self, t: Numbers, nu: int = 0) -> Array:
         """The curve, or one of its derivatives, at t.
@@ -139,13 +101,42 @@ class Table(Tabular, Integrable, Frozen):
     def _table(self) -> Table:
         return self
 
-    def _inverse(self, v: Queries) -> Array:
-        calculus.require_invertible(self._x, self._y, self.period, self._traits)
-        return calculus.inverse(self, [v], self._y.dtype == np.float32)
+    @property
+    def _traits(self) -> Traits:
+        return registry.named(self.method).traits
+
+    @property
+    def _x(self) -> Array:
+        """The nodes that `_y` belongs to."""
+        return self._breaks if self._weights is None else self._weights.x
+
+    def _pieces(self, *queries: Array) -> Pieces:
+        """The same function, in the dtype and with the rules for these queries."""
+        if self._breaks.ndim != 1:
+            raise ValueError("This Table is a batch, with leading axes. Use it under jax.vmap.")
+        dtype = working_dtype(*queries, self._y)
+        outside = Outside.of(self.extrapolate, bool(self.period), self._narrow)
+        outside = reduce(Outside.for_queries, queries, outside)
+        beyond = None
+        if outside.has("rational"):
+            beyond = registry.named(self.method).beyond(self._weights, dtype)
+        return Pieces(
+            breaks=jnp.asarray(self._breaks, dtype),
+            uneven=jnp.asarray(self._uneven, dtype),
+            series=jnp.asarray(self._coefficients, dtype),
+            y=to_columns(self._y, self.axis, dtype),
+            beyond=beyond,
+            traits=self._traits,
+            outside=outside,
+            period=self.period,
+            narrow=self._coefficients.dtype == np.float32,
+        )
 
 
-class Antiderivative(Frozen):
+class Antiderivative(CurveInterface, Frozen):
     """What `antiderivative` returns: a callable pytree that is 0 at the smallest node.
+
+    Like every curve, it has `derivative`, `integrate`, `roots`, `solve` and `inverse`.
 
     Examples:
         >>> f = jaxfh.Interpolator([0, 1, 2], [0, 1, 4]).antiderivative()
@@ -178,7 +169,8 @@ class Antiderivative(Frozen):
             >>> print(f"{f(1.5):.4f} {f(1.5, nu=1):.4f}")
             1.1250 2.2500
         """
-        if nu := options.order(nu):
+        nu = options.order(nu)
+        if nu:
             return self._table(t, nu - 1)
         return calculus.up_to(self._table, [inputs.queries(t)], self._starts, self._means)
 
@@ -200,11 +192,11 @@ class Antiderivative(Frozen):
             >>> print(f"{f.inverse(1.125):.4f}")
             1.5000
         """
-        y = self._table._y
-        calculus.require_one_channel(y, "inverse")
-        if len(y) == 1 or not (is_traced(y) or len({*np.sign(on_host(y))} - {0}) == 1):
-            raise ValueError(
-                "y changes sign, is 0 throughout or has one node, so its integral has no inverse. "
-                "Give two or more values of one sign, as of a density."
-            )
-        return calculus.quantile(self._table, [inputs.queries(v, "v")], self._starts, self._means)
+        return super().inverse(v)
+
+    def _table_and_order(self) -> tuple[Table, int]:
+        return self._table, -1
+
+    def _inverse(self, v: Queries) -> Array:
+        requirements.density(self._table._y)
+        return calculus.quantile(self._table, [v], self._starts, self._means)

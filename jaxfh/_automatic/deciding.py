@@ -68,7 +68,8 @@ def _are_well_conditioned(x: Array, zeta: Array, xi: Array, eta: Array, units: A
 
 def on_a_line(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
     """A faster copy of `plainly`. Balancing only scales each window, so one ω serves both sets."""
-    d, e = scheme.d, scheme.e
+    d = scheme.d
+    e = scheme.e
     h = weights.mean_unit(x, d)
     end_units = jnp.abs(weights.end_units(x, d))
     # Where h would take ω out of range, the nodes are far too graded for the paper's weights.
@@ -85,7 +86,7 @@ def on_a_line(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
 
 @dataclass(frozen=True)
 class Decide(WithTangents):
-    """The results of `traced_weights.Build`, their candidate, and 1 if the curve is local instead."""
+    """The results of `Build`, which candidate they are, and 1 if the curve is local instead."""
 
     in_float64 = True  # as for concrete nodes, so that both decide alike
     scheme: Scheme
@@ -97,11 +98,11 @@ class Decide(WithTangents):
     def plain(self, work: Workload, x: Array) -> Kernel:
         function = on_a_line if self.scheme.period is None else plainly
         return Kernel(
-            partial(function, work, self.scheme), traced_weights.members_per_tile(work, x)
+            partial(function, work, self.scheme), tile=traced_weights.members_per_tile(work, x)
         )
 
     def jvp(self, call: JVPCall) -> ResultsAndTangents:
-        # The decision is constant between its jumps, so the derivatives are those for its candidate.
+        # The decision is constant between its jumps, so the derivatives are those of its weights.
         out = call.bind(self)
         given = call._replace(data=call.data | {"candidate": out[-2]})
         return out, [*given.jvp_in_data(traced_weights.Build(self.scheme)), None, None]

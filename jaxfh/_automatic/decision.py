@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxfh._axes.axis import Axis
 from jaxfh._engine.arrays import A, argmin, namespace
-from jaxfh._rational import candidates
+from jaxfh._rational import lebesgue
 from jaxfh._rational.weights import AnyWeights
 
 # Of the Lebesgue constant. It is twice that of even nodes, and 11 times a cubic spline's.
@@ -32,8 +32,8 @@ class Places(NamedTuple, Generic[A]):
 def local_degree(count: int) -> int:
     """The degree of the local curve on so many nodes.
 
-    At its full degree it would amplify rounding 22 times at an end. A short table that is too
-    uneven for a rational curve is often as coarse as 1, 2, 5, 10, …, where even a quartic swings.
+    At its full degree it would amplify rounding 22 times at an end. Few nodes that are too
+    uneven for a rational curve are often as coarse as 1, 2, 5, 10, …, where even a quartic swings.
     """
     return 3 if count < _FEW_NODES else 6
 
@@ -90,7 +90,7 @@ def places(axis: Axis[A], xi: A) -> Places[A]:
 
 def is_well_conditioned(w: AnyWeights[A], at: Places[A]) -> A:
     """Whether the Lebesgue constant is within the limit, as far as these places show."""
-    return (candidates.height(w, *at) <= LIMIT) & ~abrupt_intervals(w.axis).any()
+    return (lebesgue.height(w, *at) <= LIMIT) & ~abrupt_intervals(w.axis).any()
 
 
 def is_local(paper_suits: A, balanced_suits: A, x: A) -> A:

@@ -18,16 +18,15 @@ from jaxfh._axes.axis import Axis
 from jaxfh._curves.curve import Curve, Derivatives
 from jaxfh._curves.extrapolation import FREE, Outside, continued
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import HostOrDevice, take
+from jaxfh._engine.arrays import HostOrDevice, PyTree, only, take
+from jaxfh._engine.branches import only_if
 from jaxfh._engine.operation import Kernel, Named, Names, Workload, pulled_back
 from jaxfh._engine.primitive import bind
-from jaxfh._engine.pytrees import PyTree
-from jaxfh._engine.workarounds import only_if
 from jaxfh._local import distinct
 from jaxfh._local.joining import Rule
 from jaxfh._local.method import Knots, LocalNodes
 from jaxfh._pieces.polynomial import Evaluation, Pieces, exact_at_nodes, on_pieces
-from jaxfh._rational.kernels.dispatch import Barycentric, interpolant
+from jaxfh._rational.barycentric import Barycentric, interpolant
 from jaxfh._rational.weights import AnyWeights
 
 _Tree = TypeVar("_Tree")
@@ -35,7 +34,7 @@ _Tree = TypeVar("_Tree")
 
 def local_rule(axis: Axis) -> Rule:
     """How the local curve on these nodes is built."""
-    return Rule(decision.local_degree(len(axis.x)), LocalNodes.traits)
+    return Rule(d=decision.local_degree(len(axis.x)), traits=LocalNodes.traits)
 
 
 def _tile(work: Workload, y: Array) -> int:
@@ -86,7 +85,7 @@ class _LocalIfWanted(Derivatives):
         def function(t: Array, axis: Axis, y: Array, local: Array) -> list[Array]:
             return self._curve("plain", t, axis, y)
 
-        return Kernel(function, _tile(work, y))
+        return Kernel(function, tile=_tile(work, y))
 
     def _if_wanted(self, function: Callable[..., PyTree], work: Workload, y: Array) -> Kernel:
         """The kernel of `function(*cotangents, t, axis, y)`."""
@@ -96,7 +95,7 @@ class _LocalIfWanted(Derivatives):
         def run(*cotangents: PyTree, t: Array, axis: Axis, y: Array, local: Array) -> PyTree:
             return only_if(local > 0, function, members, *cotangents, t, axis, y)
 
-        return Kernel(run, _tile(work, y))
+        return Kernel(run, tile=_tile(work, y))
 
     def forward(self, work: Workload, y: Array, **_: object) -> Kernel:
         return self._if_wanted(partial(self._curve, "fused"), work, y)
@@ -163,8 +162,8 @@ class Either(Barycentric):
     knots: Knots = field(kw_only=True)
 
     def curve(self, y: Array, outside: Outside = FREE, plain_only: bool = False) -> Curve:
-        tables = {"axis": self.axis, "w": self.w, "y": y, "local": self.local}
-        return _SelectedCurve(_Selected(range(1)), tables, outside)
+        data = {"axis": self.axis, "w": self.w, "y": y, "local": self.local}
+        return _SelectedCurve(operation=_Selected(only(0)), data=data, outside=outside)
 
     def with_basis(self) -> Self:
         return replace(self, knots=self.knots.with_basis())

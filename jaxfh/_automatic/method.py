@@ -20,8 +20,8 @@ from jaxfh._inputs.options import Scheme
 from jaxfh._local.method import Knots, LocalNodes
 from jaxfh._method import NodeSet, Samples, Tabulated
 from jaxfh._rational import candidates
+from jaxfh._rational.barycentric import Barycentric
 from jaxfh._rational.kernels import traced_weights
-from jaxfh._rational.kernels.dispatch import Barycentric
 from jaxfh._rational.method import RationalNodes
 
 _COINCIDING = 1e5  # the ratio of two neighbouring gaps from which two nodes almost coincide
@@ -34,22 +34,34 @@ class AutomaticNodes(RationalNodes):
     def prepare(cls, axis: Axis, order: Permutation, scheme: Scheme) -> Barycentric:
         if len(axis.x) <= 2 and scheme.period is None:  # a constant or a line, either way
             return super().prepare(axis, order, scheme._replace(balanced=False))
-        knots = Knots(axis, None, local_rule(axis))
+        knots = Knots(axis=axis, order=None, rule=local_rule(axis))
         if isinstance(axis.x, Array):
             w, (candidate, local) = traced_weights.weights_from(Decide(scheme), axis.x, scheme)
-            return Either(axis, order, for_rational(local, w), candidate, local=local, knots=knots)
+            return Either(
+                axis=axis,
+                order=order,
+                w=for_rational(local, w),
+                candidate=candidate,
+                local=local,
+                knots=knots,
+            )
 
         paper = candidates.build(axis.x, scheme, candidate=0)
         at = decision.places(axis, paper.xi)
         paper_suits = decision.is_well_conditioned(paper, at)
         if paper_suits:
-            return Barycentric(axis, order, paper, candidate=0)
+            return Barycentric(axis=axis, order=order, w=paper, candidate=0)
         balanced = candidates.build(axis.x, scheme, candidate=1)
         if decision.is_local(paper_suits, decision.is_well_conditioned(balanced, at), axis.x):
             return Either(
-                axis, order, balanced, candidate=1, local=np.ones((), np.int32), knots=knots
+                axis=axis,
+                order=order,
+                w=balanced,
+                candidate=1,
+                local=np.ones((), np.int32),
+                knots=knots,
             )
-        return Barycentric(axis, order, balanced, candidate=1)
+        return Barycentric(axis=axis, order=order, w=balanced, candidate=1)
 
     def decided(self) -> NodeSet:
         if is_traced(self.x) or not isinstance(self.host(), Either):
@@ -104,12 +116,15 @@ _for_rational = jit_auto(spec=lambda y, **_: spec_of(y))(values_for_rational)
 @jit_auto("axis")
 def _with_local_pieces(table: Tabulated, nodes: Either, y: Array, axis: int) -> Tabulated:
     """The rational curve's table, or in its place a local curve's, with 0 for higher terms."""
-    _, uneven, rational, weights, _ = table
     local = nodes.knots.series(nodes.columns(y, axis))
-    local = jnp.pad(local, ((0, 0), (0, rational.shape[1] - local.shape[1]), (0, 0)))
-    series = jnp.where(nodes.local > 0, local, rational)
+    local = jnp.pad(local, ((0, 0), (0, table.series.shape[1] - local.shape[1]), (0, 0)))
+    series = jnp.where(nodes.local > 0, local, table.series)
 
     # The table's own nodes and values were those `for_rational`.
     values = take(y, nodes.order, axis).astype(np.result_type(series.dtype, y.dtype))
-    weights = replace(weights, x=nodes.axis.edges)
-    return nodes.axis.breaks, uneven, series, weights, nodes.axis.at_edges(values, axis)
+    return table._replace(
+        breaks=nodes.axis.breaks,
+        series=series,
+        weights=replace(table.weights, x=nodes.axis.edges),
+        y=nodes.axis.at_edges(values, axis),
+    )

@@ -10,21 +10,21 @@ from jax.typing import DTypeLike
 from jaxfh._axes.axis import Axis, axis_of, wrap
 from jaxfh._engine import arrays, sizes
 from jaxfh._engine.arrays import A, HostOrDevice, argmin, constant, namespace, nan_unless, take
+from jaxfh._engine.branches import any_in_batch
 from jaxfh._engine.operation import Kernel, Operation, Workload
-from jaxfh._engine.primitive import as_primitive, bind
-from jaxfh._engine.sharding import jit_auto, spec_of
-from jaxfh._engine.unstable import at_source
-from jaxfh._engine.workarounds import any_in_batch
+from jaxfh._engine.primitive import bind
 
 Permutation = HostOrDevice | None  # that sorts a caller's nodes, if they need one; see `unpadded`
-# The ends close a table if they are one period apart to this fraction of the gaps beside them.
+# The ends close a circle if they are one period apart to this fraction of the gaps beside them.
 CLOSING = 0.01
 
 
 def descends(x: A) -> A:
-    """Whether a table is listed from right to left, so that its repeats are too."""
-    rises, falls = (x[1:] > x[:-1]) & (x[1:] < np.inf), (x[1:] < x[:-1]) & (x[:-1] < np.inf)
-    return (2 * rises.astype(np.int8) + falls.astype(np.int8)).max(initial=0) == 1  # in one pass
+    """Whether nodes are listed from right to left, so that their repeats are too."""
+    rises = (x[1:] > x[:-1]) & (x[1:] < np.inf)
+    falls = (x[1:] < x[:-1]) & (x[:-1] < np.inf)
+    # This is falls.any() & ~rises.any(), with one reduction to compile.
+    return (2 * rises.astype(np.int8) + falls.astype(np.int8)).max(initial=0) == 1
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,8 @@ def unpadded(x: A, order: A) -> A:
 
     A repeat adds nothing to a piecewise curve, and nothing then reads the padding or its values.
     """
-    xp, count = namespace(x), (x != np.inf).sum(dtype=np.int32)
+    xp = namespace(x)
+    count = (x != np.inf).sum(dtype=np.int32)
     return take(order, xp.clip(count - 1, 0, xp.arange(len(x), dtype=np.int32)))
 
 
@@ -86,16 +87,17 @@ def beside_ends(x: A) -> tuple[A, A]:
 
 def is_closed(x: A, period: float, dtype: DTypeLike) -> A:
     """Whether the two ends are the same node, to rounding or to the digits that people print."""
-    xp, x = namespace(x), constant(x)
+    xp = namespace(x)
+    x = constant(x)
     second, last_but_one = (take(x, i) for i in beside_ends(x))
     gap = xp.minimum(second - x.min(), x.max() - last_but_one)
     return mismatch(x, period) <= xp.maximum(resolution(x, period, dtype), CLOSING * gap)
 
 
 def into_one_turn(x: A, period: float, closed: A) -> A:
-    """Nodes in any order, wrapped. The repeat that closes a table lands exactly a period on."""
-    xp, start = namespace(x), x.min()
-    return xp.where(closed & (x == x.max()), start + period, wrap(x, start, period))
+    """Nodes in any order, wrapped. The repeat that closes a circle lands exactly a period on."""
+    start = x.min()
+    return namespace(x).where(closed & (x == x.max()), start + period, wrap(x, start, period))
 
 
 def arrange(
@@ -107,28 +109,29 @@ def arrange(
     `may_repeat` may be exactly equal, and on a line they may be +inf. Nodes that have been on an
     axis before are `ascending`.
     """
-    xp, x = namespace(x), arrays.rounded(x)
-    places, valid, least = x, True, 0.0 if period is None else resolution(x, period, given)
+    xp = namespace(x)
+    x = arrays.rounded(x)
+    places = x
+    valid = True
+    least_gap: A | float = 0.0
     if period is not None:
+        least_gap = resolution(x, period, given)
         # Nodes that were wrapped before close exactly or not at all.
-        closed = mismatch(x, period) <= least if ascending else is_closed(x, period, given)
+        closed = mismatch(x, period) <= least_gap if ascending else is_closed(x, period, given)
         places = into_one_turn(x, period, closed)
-        valid = xp.isfinite(least) & (closed | (places.min() + period - places.max() > least))
+        across_seam = places.min() + period - places.max()
+        valid = xp.isfinite(least_gap) & (closed | (across_seam > least_gap))
+
     order = None if ascending else argsort(places, x if may_repeat else None)
     if order is not None and may_repeat and period is None:
         order = unpadded(x, order)
     places = take(places, order)
+
     valid = valid & xp.isfinite(places[0]) & xp.isfinite(places[-1])
     if not may_repeat or period is not None:
-        repeats = may_repeat and xp.diff(take(x, order)) == 0
-        valid &= ((xp.diff(places) > least) | repeats).all()
+        is_repeat = may_repeat and xp.diff(take(x, order)) == 0
+        valid &= ((xp.diff(places) > least_gap) | is_repeat).all()
     return axis_of(places * nan_unless(valid, x.dtype), period), order
-
-
-def _ends(x: A) -> list[A]:
-    """The indices of the first and the last node in ascending order."""
-    xp, backwards, last = namespace(x), descends(x), len(x) - 1
-    return [xp.where(backwards, last, argmin(x)), xp.where(backwards, 0, last - argmin(-x[::-1]))]
 
 
 def refuse_repeats(x: np.ndarray, period: float, name: str, may_repeat: bool) -> None:
@@ -141,56 +144,16 @@ def refuse_repeats(x: np.ndarray, period: float, name: str, may_repeat: bool) ->
     order = np.argsort(wrapped, stable=True)
     gaps = np.diff(wrapped[order], append=wrapped.min() + period)
     same = gaps <= resolution(x, period, x.dtype)
-    same = (same & ~((x[order] == x[np.roll(order, -1)]) & may_repeat))[: len(x) - closed]
+    if may_repeat:
+        same &= x[order] != x[np.roll(order, -1)]
+    if closed:
+        same = same[:-1]
     if same.any():
-        i, j = np.roll(order, -np.argmax(same))[[0, 1 % len(x)]]
+        first = np.argmax(same)
+        i = order[first]
+        j = order[(first + 1) % len(x)]
         raise ValueError(
             f"{name} has a repeated node: {name}[{i}] = {x[i]} and {name}[{j}] = {x[j]} are the "
             f"same with the period {period}. Remove one; only the smallest and the largest node "
             "may be the same, one period apart."
         )
-
-
-def agreeing(
-    x: HostOrDevice, y: HostOrDevice, period: float | None, axis: int, name: str
-) -> HostOrDevice:
-    """y, if both ends of a closed table have the same value. Traced, a channel is else NaN."""
-    if period is None or y.size == 0:
-        return y
-    if arrays.is_traced(x, y):
-        with at_source(x, y):
-            return _nan_unless_agreeing(x, y, period, axis)
-    x, values = arrays.on_host(x), arrays.on_host(y)
-    if not _agreement(x, values, period, axis).all():
-        i, j = _ends(x)
-        apart = np.abs(take(values, i, axis) - take(values, j, axis)).max()
-        raise ValueError(
-            f"{name} disagrees by {apart:.3g} between the nodes {x[i]} and {x[j]}, which are the "
-            f"same with the period {period}. Make the two values equal, or remove one node."
-        )
-    return y
-
-
-def _agreement(x: A, y: A, period: float, axis: int) -> A:
-    """For each channel, whether y is the same, to the rounding of x and y, at a repeated node."""
-    xp, ends = namespace(x, y), _ends(x)
-    inner = beside_ends(x)
-    first, last, second, last_but_one = (take(y, i[None], axis) for i in ends + list(inner))
-    size, missed = xp.abs(y).max(axis, keepdims=True), mismatch(x, period)
-    # The rounding of a node moves y by as much as its slope allows, about π n size/period.
-    rounding = xp.maximum(resolution(x, period, x.dtype), missed) * (len(x) / period)
-    slack = (xp.minimum(rounding, 1e-3).astype(size.dtype) + 16 * np.finfo(y.dtype).eps) * size
-    # Ends that were printed with few digits may differ by more, as their own slopes show.
-    for end, beside, rise in zip(ends, inner, (second - first, last_but_one - last), strict=True):
-        gap = xp.maximum(xp.abs(take(x, beside) - take(x, end)), missed / CLOSING)
-        slack += xp.abs(rise) * (missed / gap).astype(size.dtype)
-    return ~(is_closed(x, period, x.dtype) & (xp.abs(first - last) > slack))
-
-
-@jit_auto("period", "axis", spec=lambda y, **_: spec_of(y))
-def _nan_unless_agreeing(x: Array, y: Array, period: float, axis: int) -> Array:
-    def mark(x: Array, y: Array) -> list[Array]:
-        agrees = _agreement(x, lax.stop_gradient(y), period, axis)
-        return [y * nan_unless(agrees, jnp.finfo(y.dtype).dtype)]
-
-    return as_primitive(mark, linear=("y",), x=lax.stop_gradient(x), y=y)[0]

@@ -1,11 +1,11 @@
 """An axis: sorted nodes on a line or on a circle.
 
-Code that works on an axis sees its *edges*, which bound the intervals, and its *slots*, which
-number the nodes on and on: round a circle, or past the end of a line.
+Code that works on an axis sees its *edges*, which bound the intervals, and its *extension*, in
+which the nodes go on for ever: round and round a circle, or as repeats of the ends of a line.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, Generic
+from typing import ClassVar, Generic, NamedTuple
 
 import jax
 import numpy as np
@@ -16,18 +16,34 @@ from jaxfh._engine.arrays import A, Index, constant, namespace, rounded, take
 def wrap(t: A, start: A, period: A | float) -> A:
     """t in the turn from `start` up to, but not including, `start + period`.
 
-    The period and the number of turns are each split into halves, whose products are exact.
-    So a t far away keeps its phase, whether or not the compiler fuses products with sums.
+    This is Cody and Waite's range reduction. The period and the number of turns are each split
+    into halves, whose products are exact. So a t far away keeps its phase, whether or not the
+    compiler fuses products with sums.
     """
-    xp, t = namespace(t, start, period), rounded(t)
+    xp = namespace(t, start, period)
+    t = rounded(t)
     info = np.finfo(xp.result_type(t, start))
-    length, half = xp.asarray(period, info.dtype), (info.nmant + 2) // 2
+    length = xp.asarray(period, info.dtype)
+    half = (info.nmant + 2) // 2  # of the bits
     high = (constant(length).view(f"int{info.bits}") >> half << half).view(info.dtype)
-    for turns, whole in (2.0**half, xp.round), (1.0, xp.floor):
-        count = whole(constant((t - start) / length) / turns) * turns
-        t = (t - count * high) - count * (length - high)
-    # What is still outside is within its own rounding error of the seam.
-    return xp.where((t < start) | (t >= start + length), constant(start) + (t - constant(t)), t)
+    low = length - high
+
+    def less(t: A, turns: A) -> A:
+        return (t - turns * high) - turns * low
+
+    t = less(t, xp.round(constant((t - start) / length) / 2.0**half) * 2.0**half)
+    t = less(t, xp.floor(constant((t - start) / length)))
+    # What is still outside is within its own rounding error of the seam. It keeps its derivative.
+    is_outside = (t < start) | (t >= start + length)
+    return xp.where(is_outside, constant(start) + (t - constant(t)), t)
+
+
+class Unrolled(NamedTuple, Generic[A]):
+    """A stretch of an axis's extension that holds all its intervals."""
+
+    x: A
+    nodes: A | None  # that each entry stands for; None if they are just those of the axis
+    own: slice  # the axis's own intervals among those of x
 
 
 @jax.tree_util.register_dataclass
@@ -76,20 +92,19 @@ class Axis(Generic[A]):
         return y if y.shape[axis] > 1 else namespace(y).concatenate([y, y], axis)
 
     def extended(self, index: A) -> tuple[A, A]:
-        """The positions and the nodes of some slots. Beyond an end they repeat it."""
+        """The positions of some entries of the extension, and the nodes that they stand for."""
         node = namespace(self.x, index).clip(index, 0, len(self.x) - 1)
         return take(self.x, node), node
 
-    def unrolled(self, margin: int) -> tuple[A, A | None, slice]:
-        """`slots` for the breaks, and on a circle for `margin` more on each side.
-
-        The nodes are None if they are just those of the axis. The slice finds its own intervals.
-        """
-        if len(self.x) > 1 and not self.periodic:
-            return self.x, None, slice(0, None)
-        margin, count = margin * self.periodic, len(self.breaks)
+    def unrolled(self, margin: int) -> Unrolled[A]:
+        """The extension over the breaks, and on a circle over `margin` more on each side."""
+        if not self.periodic:
+            if len(self.x) > 1:
+                return Unrolled(x=self.x, nodes=None, own=slice(0, None))
+            margin = 0
+        count = len(self.breaks)
         x, nodes = self.extended(namespace(self.x).arange(-margin, count + margin, dtype=np.int32))
-        return x, nodes, slice(margin, margin + count - 1)
+        return Unrolled(x=x, nodes=nodes, own=slice(margin, margin + count - 1))
 
 
 @jax.tree_util.register_dataclass
@@ -97,8 +112,8 @@ class Axis(Generic[A]):
 class Circle(Axis[A]):
     """Sorted nodes in the turn that starts at the first.
 
-    A closed table lists its first node again one period on. That node keeps its place, so that
-    shapes do not depend on values, and the last interval is then empty.
+    Data that are `closed` list their first node again one period on. That node keeps its place, so
+    that shapes do not depend on values, and the last interval is then empty.
     """
 
     period: A
@@ -111,8 +126,9 @@ class Circle(Axis[A]):
 
     @property
     def edges(self) -> A:
-        xp, x = namespace(self.x), self.x
-        return xp.concatenate([x, xp.where(self.closed > 0, x[-1:], x[:1] + self.period)])
+        xp = namespace(self.x)
+        last = xp.where(self.closed > 0, self.x[-1:], self.x[:1] + self.period)
+        return xp.concatenate([self.x, last])
 
     def wrap(self, t: A) -> A:
         return wrap(t, self.x[0], self.period)
@@ -122,14 +138,17 @@ class Circle(Axis[A]):
 
     def merged(self, array: A, axis: int = 0) -> A:
         xp = namespace(array, self.x)
-        array, index = xp.moveaxis(array, axis, -1), xp.arange(len(self.x))
-        at_ends = ((index == 0) | (index == len(index) - 1)) & (self.closed > 0)
+        array = xp.moveaxis(array, axis, -1)
+        index = xp.arange(len(self.x))
+        at_seam = ((index == 0) | (index == len(index) - 1)) & (self.closed > 0)
         mean = array[..., :1] / 2 + array[..., -1:] / 2
-        return xp.moveaxis(xp.where(at_ends[(None,) * (array.ndim - 1)], mean, array), -1, axis)
+        array = xp.where(at_seam[(None,) * (array.ndim - 1)], mean, array)
+        return xp.moveaxis(array, -1, axis)
 
     def at_edges(self, y: A, axis: int = 0) -> A:
         y = self.merged(y, axis)
-        return namespace(y).concatenate([y, y[(slice(None),) * axis + (slice(1),)]], axis)
+        first = y[(slice(None),) * axis + (slice(1),)]
+        return namespace(y).concatenate([y, first], axis)
 
     def extended(self, index: A) -> tuple[A, A]:
         xp = namespace(self.x, index)
@@ -146,4 +165,5 @@ def axis_of(x: A, period: float | None) -> Axis[A]:
     if period is None:
         return Axis(x)
     length = namespace(x).asarray(period, x.dtype)
-    return Circle(x, length, (x[-1] >= x[0] + length).astype(x.dtype))
+    closed = x[-1] >= x[0] + length
+    return Circle(x=x, period=length, closed=closed.astype(x.dtype))

@@ -43,28 +43,28 @@ class Probes(NamedTuple):
     @classmethod
     def none(cls, count: int) -> Self:
         """No places, among so many nodes."""
-        nothing = np.zeros(0, int)
+        empty = np.zeros(0, int)
         rows = np.zeros((0, count))
-        return cls(nothing, nothing, nothing, rows=rows, lebesgue=nothing, at_spike=nothing)
+        return cls(t=empty, left=empty, right=empty, rows=rows, lebesgue=empty, at_spike=empty)
 
     @classmethod
-    def among(cls, axis: Axis[ndarray], suspects: ndarray, basis: Rows) -> Self:
+    def among(cls, axis: Axis[ndarray], intervals: ndarray, basis: Rows) -> Self:
         """The worst places in some intervals, and any beside nodes that almost coincide."""
         count = len(axis.x)
         gaps = np.diff(axis.edges)
-        suspects = suspects[gaps[suspects] > 0]
-        if len(suspects) == 0:
+        intervals = intervals[gaps[intervals] > 0]
+        if len(intervals) == 0:
             return cls.none(count)
         spikes, beside = _closing_in(gaps, int(np.clip(2**15 // count, 2, 128)))
-        intervals = np.r_[suspects.repeat(len(FRACTIONS)), spikes]
-        fractions = np.r_[np.tile(FRACTIONS, len(suspects)), beside]
+        fractions = np.r_[np.tile(FRACTIONS, len(intervals)), beside]
+        intervals = np.r_[intervals.repeat(len(FRACTIONS)), spikes]
 
         rows = basis(intervals, fractions)
         lebesgue = np.abs(rows).sum(1)
         at_spike = np.isin(intervals, spikes)
         among_worst = lebesgue >= np.sort(lebesgue[~at_spike])[-_MOST:].min(initial=np.inf)
         kept = (among_worst | at_spike) & (lebesgue > _AMPLIFYING)
-        found = cls(
+        every = cls(
             t=axis.edges[intervals] + gaps[intervals] * fractions,
             left=intervals,
             right=(intervals + 1) % count,
@@ -72,4 +72,4 @@ class Probes(NamedTuple):
             lebesgue=lebesgue,
             at_spike=at_spike,
         )
-        return cls(*(field[kept] for field in found))
+        return cls._make(array[kept] for array in every)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh._engine.arrays import A, constant, namespace, take
-from jaxfh._engine.workarounds import any_in_batch
+from jaxfh._engine.arrays import A, ceil_div, constant, namespace, take
+from jaxfh._engine.branches import any_in_batch
 
 EVEN = 0.49  # the `unevenness` below which `guess` is right
 _WAYS = 16
@@ -19,7 +19,8 @@ def position(t: A, edges: A) -> A:
 
 def unevenness(edges: A) -> A:
     """The largest distance of an edge from its place on an even grid, in spacings."""
-    xp, edges = namespace(edges), constant(edges)
+    xp = namespace(edges)
+    edges = constant(edges)
     return xp.abs(position(edges, edges) - xp.arange(len(edges), dtype=edges.dtype)).max()
 
 
@@ -29,9 +30,10 @@ def index_below(place: Array, last: int) -> Array:
 
 
 def bisect(edges: Array, t: Array) -> Array:
-    """The interval of t, by halving."""
+    """The interval of t, by a binary search without branches."""
     t, edges = lax.stop_gradient((t, edges))
-    low, length = jnp.zeros(t.shape, jnp.int32), len(edges) - 1
+    low = jnp.zeros(t.shape, jnp.int32)
+    length = len(edges) - 1  # t is in one of so many intervals from `low` on
     while length > 1:
         half = length // 2
         low += jnp.where(t >= take(edges, low + half), jnp.int32(half), 0)
@@ -42,12 +44,15 @@ def bisect(edges: Array, t: Array) -> Array:
 def multisect(edges: Array, t: Array) -> Array:
     """The same, by cutting sixteen ways. It compares more, but has fewer steps to compile."""
     t, edges = lax.stop_gradient((t, edges))
-    low, length, last = jnp.zeros(t.shape, jnp.int32), len(edges) - 1, len(edges) - 2
+    low = jnp.zeros(t.shape, jnp.int32)
+    length = len(edges) - 1
+    last = length - 1
     while length > 1:
-        step = -(-length // _WAYS)
+        step = ceil_div(length, _WAYS)
         cuts = lax.expand_dims(np.arange(step, length, step, dtype=np.int32), range(t.ndim))
         passed = t[..., None] >= take(edges, jnp.minimum(low[..., None] + cuts, last))
-        low, length = jnp.minimum(low + step * passed.sum(-1, jnp.int32), last), step
+        low = jnp.minimum(low + step * passed.sum(-1, jnp.int32), last)
+        length = step
     return low
 
 
@@ -62,6 +67,12 @@ def interval(edges: Array, t: Array, uneven: Array) -> Array:
     return lax.cond(any_in_batch(~(uneven < EVEN)), bisect, guess, *lax.stop_gradient((edges, t)))
 
 
+def middles(x: Array) -> Array:
+    """A point between each two sorted nodes. It is the upper one if no float lies between them."""
+    halfway = x[:-1] + jnp.diff(x) / 2
+    return jnp.where(halfway > x[:-1], halfway, x[1:])
+
+
 def nearest(x: A, t: A, many: bool) -> A:
     """The nearest node, by a search that is quick to run for `many` queries, or else to compile.
 
@@ -71,15 +82,16 @@ def nearest(x: A, t: A, many: bool) -> A:
         return np.abs(np.clip(t, x[0], x[-1])[..., None] - x).argmin(-1)
     t, x = lax.stop_gradient((t, x))
 
-    def search() -> Array:
-        middles = x[:-1] + jnp.diff(x) / 2
-        middles = jnp.where(middles > x[:-1], middles, x[1:])  # two nodes may have no float between
-        return (bisect if many else multisect)(jnp.concatenate([x[:1], middles, x[-1:]]), t)
+    def by_search() -> Array:
+        find = bisect if many else multisect
+        return find(jnp.concatenate([x[:1], middles(x), x[-1:]]), t)
 
-    def rounded() -> Array:
+    def by_rounding() -> Array:
         return index_below(position(t, x) + 0.5, len(x) - 1)
 
-    return lax.cond(any_in_batch(~(unevenness(x) < 0.25)), search, rounded) if many else search()
+    if not many:
+        return by_search()
+    return lax.cond(any_in_batch(~(unevenness(x) < 0.25)), by_search, by_rounding)
 
 
 def key(t: Array, edges: Array) -> Array:

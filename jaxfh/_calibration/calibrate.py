@@ -19,8 +19,8 @@ from jaxfh._calibration.solution import Solution, solved
 from jaxfh._calibration.steps import Task
 from jaxfh._calibration.unknowns import inward, outward
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import is_traced, on_device
-from jaxfh._engine.pytrees import Frozen, PyTree
+from jaxfh._engine.arrays import PyTree, is_traced, on_device
+from jaxfh._engine.pytrees import Frozen
 from jaxfh._grids.rectilinear import GridInterpolator
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options

@@ -40,7 +40,9 @@ def channels_of(
     start = 0
     for shape, dimensions in zip(shapes, axes, strict=True):
         own = [nodes for nodes in dimensions if nodes]
-        of_arrays.append([Channel(own, start + row) for row in _by_channel(shape, dimensions)])
+        of_arrays.append(
+            [Channel(axes=own, places=start + row) for row in _by_channel(shape, dimensions)]
+        )
         start += math.prod(shape)
     return of_arrays
 

@@ -12,9 +12,8 @@ from jax import Array
 from jaxfh._api import registry
 from jaxfh._api.interpolator import Interpolator
 from jaxfh._api.registry import Method
-from jaxfh._calibration import least_squares, observations
-from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
-from jaxfh._engine.pytrees import PyTree
+from jaxfh._calibration import coverage, least_squares, observations
+from jaxfh._engine.arrays import HostOrDevice, PyTree, is_traced, on_device, on_host, working_dtype
 from jaxfh._engine.unstable import at_source
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
@@ -41,33 +40,37 @@ class _Checked(NamedTuple):
         """Whether rows far beyond the nodes get a warning even if they do not bend the fit."""
         return self.extrapolate is True or options.continues_rationally(self.extrapolate)
 
-    def solved(self, solver: Callable[..., PyTree], *observed: HostOrDevice) -> PyTree:
-        """The result of a solver in `least_squares`."""
-        nodes, extrapolate, t, sigma, smoothing, _ = self
-        dtype = working_dtype(nodes.x, t, sigma, smoothing, *observed)
+    def solved(self, function: Callable[..., PyTree], *observed: HostOrDevice) -> PyTree:
+        """The result of a function in `least_squares`."""
+        smoothing = self.smoothing
+        dtype = working_dtype(self.nodes.x, self.t, self.sigma, smoothing, *observed)
         if type(smoothing) is float:  # beyond the dtype's range, the fit is a line anyway
             smoothing = on_device(dtype.type(min(smoothing, float(np.finfo(dtype).max))))
-        (t,), sigma, data = observations.padded([t], sigma, observed, dtype)
-        operands = nodes.prepared(dtype, basis=True), t, sigma, smoothing, *data
+        (t,), sigma, data = observations.padded([self.t], self.sigma, observed, dtype)
+        operands = self.nodes.prepared(dtype, basis=True), t, sigma, smoothing, *data
         with at_source(operands):
-            return solver(nodes.outside(extrapolate), *operands)
+            return function(self.nodes.outside(self.extrapolate), *operands)
 
     def require_determined(self, result: Array) -> None:
-        """Raise if a solver has given NaN, and say why."""
+        """Raise if such a result is NaN, and say why."""
         if is_traced(result) or not np.isnan(on_host(result)).any():
             return
-        nodes, t = self.nodes.host(), on_host(self.t)
+        nodes = self.nodes.host()
+        t = on_host(self.t)
         t = t[observations.used(on_host(self.sigma), t.shape)]
-        count, holes = least_squares.distinct(nodes, t), least_squares.holes(nodes, t)
-        cause = (
-            "at these t the problem is singular to working precision, in which values of t that "
-            "differ only by rounding, or by whole periods, count as one"
-        )
-        if (plain := on_host(self.smoothing) == 0) and count < nodes.distinct:
+        count = coverage.distinct(nodes, t)
+        holes = coverage.holes(nodes, t)
+        is_plain = on_host(self.smoothing) == 0
+        if is_plain and count < nodes.distinct:
             cause = f"t has {count} distinct values, too few for {nodes.distinct:.0f} nodes"
-        elif plain and holes.any():
+        elif is_plain and holes.any():
             start = nodes.x[holes.argmax()]
             cause = f"t has no value beside a stretch of nodes that starts at x = {start}"
+        else:
+            cause = (
+                "at these t the problem is singular to working precision, in which values of t "
+                "that differ only by rounding, or by whole periods, count as one"
+            )
         raise ValueError(f"The observations do not determine y: {cause}. {self.beyond or _REMEDY}")
 
 
@@ -117,9 +120,10 @@ def fit(
         >>> print(jaxfh.fit([0, 1, 2], t, 1 + t**2).y.round(8))
         [1. 2. 5.]
     """
-    choices = GivenOptions(d, e, balanced, period, method)
-    given, (observed,) = _checked(x, t, choices, extrapolate, sigma, smoothing, observed)
-    given.require_determined(y := given.solved(least_squares.fitted, observed))
+    asked = GivenOptions(d=d, e=e, balanced=balanced, period=period, method=method)
+    given, (observed,) = _checked(x, t, asked, extrapolate, sigma, smoothing, observed)
+    y = given.solved(least_squares.fitted, observed)
+    given.require_determined(y)
     r = Interpolator._on(given.nodes, y, given.extrapolate)
     if given.beyond and (given.always_warns or _bend_the_fit(r, given, observed)):
         warn(observations.EXTRAPOLATED + given.beyond)
@@ -166,9 +170,8 @@ def fit_covariance(
         >>> print(jaxfh.fit_covariance([0.5], np.linspace(0, 1, 100), sigma=0.2).round(8))
         [[0.0004]]
     """
-    given, _ = _checked(
-        x, t, GivenOptions(d, e, balanced, period, method), extrapolate, sigma, smoothing
-    )
+    asked = GivenOptions(d=d, e=e, balanced=balanced, period=period, method=method)
+    given, _ = _checked(x, t, asked, extrapolate, sigma, smoothing)
     out, matrix, unit = given.solved(least_squares.covariance)
     given.require_determined(matrix)
     if given.beyond and given.always_warns:
@@ -209,7 +212,8 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
     if not isinstance(r, Interpolator):
         raise TypeError(f"r is a {type(r).__name__}. Pass the Interpolator that fit returned.")
     registry.require_linear(r.method, "a standard error")
-    t, nodes = inputs.queries(t), r._nodes()
+    t = inputs.queries(t)
+    nodes = r._nodes()
     matrix = inputs.floats("covariance", covariance)
     if matrix.shape != (len(nodes.x),) * 2:
         raise ValueError(
@@ -217,49 +221,59 @@ def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int 
             "Pass the result of fit_covariance for the same nodes."
         )
     inputs.require_finite("covariance", matrix, remedy="Pass the result of fit_covariance.")
-    found = nodes.prepared(working_dtype(t, nodes.x, matrix), basis=True)
-    return least_squares.standard_error(
-        t, found, matrix, options.order(nu), nodes.outside(r.extrapolate)
-    )
+    prepared = nodes.prepared(working_dtype(t, nodes.x, matrix), basis=True)
+    outside = nodes.outside(r.extrapolate)
+    return least_squares.standard_error(t, prepared, matrix, options.order(nu), outside)
 
 
 def _bend_the_fit(r: Interpolator, given: _Checked, observed: HostOrDevice) -> bool:
     """Whether the observations beyond the nodes move r by far more than the others' noise."""
     if is_traced(r, observed):
         return False
-    x, points = on_host(r.x), on_host(given.t)
+    x = on_host(r.x)
+    points = on_host(given.t)
     inside = (points >= x.min()) & (points <= x[x < np.inf].max())
     with jax.ensure_compile_time_eval():
+        # A fill value leaves out the rows beyond the nodes.
         y = given._replace(extrapolate=(0.0, 0.0)).solved(least_squares.fitted, observed)
-        ours, theirs = (on_host(curve(points[inside])) for curve in (r, r.with_values(y)))
-    noise = np.ma.masked_invalid(np.abs(on_host(observed)[inside] - theirs))
-    limit = 4 * np.ma.median(noise, 0) + 1e-3 * np.abs(theirs).max(0, initial=0)
-    return bool(np.ma.filled(np.abs(ours - theirs) > limit, False).any())
+        with_them = on_host(r(points[inside]))
+        without = on_host(r.with_values(y)(points[inside]))
+    noise = np.ma.masked_invalid(np.abs(on_host(observed)[inside] - without))
+    limit = 4 * np.ma.median(noise, 0) + 1e-3 * np.abs(without).max(0, initial=0)
+    return bool(np.ma.filled(np.abs(with_them - without) > limit, False).any())
 
 
 def _checked(
     x: Numbers,
     t: Numbers,
-    choices: GivenOptions,
+    given: GivenOptions,
     extrapolate: object,
     sigma: Numbers | None,
     smoothing: Numbers,
     *observed: Numbers,
 ) -> tuple[_Checked, list[HostOrDevice]]:
     """Raise if the concrete ones of these arguments are bad."""
-    registry.require_linear(choices.method, "a fit by least squares", _ELSEWHERE)
+    registry.require_linear(given.method, "a fit by least squares", _ELSEWHERE)
     if isinstance(x, tuple) and any(map(np.ndim, x)):
         raise ValueError(f"x is a tuple of axes, but fit gives a curve. {_ELSEWHERE}")
-    nodes = registry.checked(x, registry.implied(choices, extrapolate))
+    nodes = registry.checked(x, registry.implied(given, extrapolate))
     points = inputs.queries(t)
     data = [observations.observed_at(np.shape(points), a, real=False) for a in observed]
     setting = options.extrapolation(extrapolate, nodes.scheme.period)
-    deviations = observations.deviations(
-        sigma, dict(zip(("t", "observed"), (points, *data), strict=False))
-    )
-    if np.ndim(strength := observations.amount("smoothing", smoothing)):
+    arrays = {"t": points, "observed": data[0]} if data else {"t": points}
+    deviations = observations.deviations(sigma, arrays)
+
+    strength = observations.amount("smoothing", smoothing)
+    if np.ndim(strength):
         raise ValueError(f"smoothing has shape {np.shape(strength)}. Pass one number.")
     problem = "it must be finite and not negative. Pass 0 for none."
     inputs.require("smoothing", strength, lambda s: np.isfinite(s) & (s >= 0), problem)
-    far = observations.beyond(nodes, nodes.outside(setting), points, deviations)
-    return _Checked(nodes, setting, points, deviations, strength, far), data
+    checked = _Checked(
+        nodes=nodes,
+        extrapolate=setting,
+        t=points,
+        sigma=deviations,
+        smoothing=strength,
+        beyond=observations.beyond(nodes, nodes.outside(setting), points, deviations),
+    )
+    return checked, data

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._calibration import outliers, steps
-from jaxfh._calibration.design import Reduced
 from jaxfh._calibration.neighbours import all_rows
 from jaxfh._calibration.occam import occam_pull
 from jaxfh._calibration.progress import CLOSING, PATIENCE, Inversion, Progress, is_near, variance_of
+from jaxfh._calibration.solver import Reduced
 from jaxfh._calibration.steps import Linearised
 from jaxfh._calibration.strength import Evidence
 from jaxfh._calibration.trials import line_search
 from jaxfh._engine.arrays import chosen_by, dot, power_of_two
-from jaxfh._engine.primitive import as_solver
+from jaxfh._engine.wrapping import as_solver
 
 _FIRST_DAMPING = 1e-3
 _FEW_PARAMETERS = 4  # up to which each is worth a Jacobian of its own in every step
@@ -55,7 +55,9 @@ def _linearised(problem: Inversion, state: Progress, matrix: Array) -> Progress:
         unknowns=state.unknowns * state.sensitivities,
         matrix=matrix * roots[:, None],
         residual=state.residual * roots,
-        evidence=Evidence(rows, problem.variance, problem.freedom, state.most),
+        evidence=Evidence(
+            rows=rows, variance=problem.variance, freedom=problem.freedom, most=state.most
+        ),
         is_early=(state.relaxed == 0).astype(rows.dtype),
     )
     at = Linearised(
@@ -166,7 +168,13 @@ def searched(problem: Inversion) -> Progress:
         first_residual=residual,
         residual=residual,
         weights=problem.used.astype(start.dtype),
-        at=Linearised(Reduced.empty(len(start), vector[:, None]), matrix, vector, vector, number),
+        at=Linearised(
+            data=Reduced.empty(len(start), vector[:, None]),
+            basis=matrix,
+            penalty=vector,
+            norms=vector,
+            held_means=number,
+        ),
         root=matrix,
         freedom=number,
         most=number,

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfh._calibration.channels import Channel
-from jaxfh._calibration.design import Reduced
+from jaxfh._calibration.solver import Reduced
 from jaxfh._calibration.unknowns import mean_weights
 from jaxfh._engine.arrays import dot
-from jaxfh._engine.workarounds import any_in_batch
+from jaxfh._engine.branches import any_in_batch
 
 _FIRM = 1000  # the weight of a row that holds a mean, over that of the data
 _VAGUE = 0.6  # a standard error over its parameter, and a bend of the model over its slope

@@ -39,7 +39,7 @@ def all_rows(t: Array, used: Array) -> Neighbours:
     key, index = _sorted(jnp.where(used, t, jnp.inf))
     real = key < jnp.inf
     is_first = jnp.arange(len(t), dtype=jnp.int32) == 0
-    return Neighbours(index, take(t, index), real, linked=real & ~is_first)
+    return Neighbours(indices=index, t=take(t, index), real=real, linked=real & ~is_first)
 
 
 def some_runs(t: Array, used: Array) -> Neighbours:
@@ -72,7 +72,7 @@ def some_runs(t: Array, used: Array) -> Neighbours:
     run = (own[:, None] >= starts[None]).sum(1, dtype=jnp.int32)
     real = own < jnp.inf
     linked = real & (places > 0) & (run == shifted(run, -1))
-    return Neighbours(index, take(t, index), real, linked)
+    return Neighbours(indices=index, t=take(t, index), real=real, linked=linked)
 
 
 def windows(values: Array, width: int) -> Array:

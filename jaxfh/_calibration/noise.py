@@ -86,7 +86,7 @@ def jitter(rows: Neighbours, observed: Array, residuals: Array, kept: Array) -> 
     medians = running_median(squares, counts, 21)
     squares = jnp.where(counts, jnp.minimum(squares, _CAP * medians), 0)
     floor = 1e-4 * total(squares) / count_of(counts, squares.dtype)
-    return Jitter(factors, squares + floor, medians + floor, counts)
+    return Jitter(factors=factors, squares=squares + floor, medians=medians + floor, counts=counts)
 
 
 def share_of_jitter(found: Jitter, variances: Array, correlation: Array) -> Array:

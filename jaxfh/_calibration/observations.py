@@ -8,8 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxfh._curves.extrapolation import Outside
-from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
-from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.arrays import (
+    HostOrDevice,
+    PyTree,
+    ceil_div,
+    is_traced,
+    on_device,
+    on_host,
+    working_dtype,
+)
 from jaxfh._engine.sharding import is_split
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.conversion import Numbers, Queries
@@ -69,7 +76,8 @@ def _masked(sigma: Queries, where: Numbers, arrays: dict[str, Queries]) -> Queri
     dtype = working_dtype(sigma, *arrays.values())
     xp = jnp if is_traced(sigma, mask) else np
     if xp is np:
-        sigma, mask = on_host(sigma), on_host(mask)
+        sigma = on_host(sigma)
+        mask = on_host(mask)
     # Channels come last, so whichever lacks them gets axes at its end.
     shape = max(np.shape(sigma), mask.shape, key=len)
     sigma, mask = (
@@ -88,67 +96,70 @@ def deviations(
 
     Raise if it is bad, or if a concrete array is not finite in a row that is used.
     """
-    found = amount("sigma", 1.0 if sigma is None else sigma)
-    _of_a_shape("sigma", found, arrays)
+    sizes = amount("sigma", 1.0 if sigma is None else sigma)
+    _of_a_shape("sigma", sizes, arrays)
     if where is not None:
-        found = _masked(found, where, arrays)
+        sizes = _masked(sizes, where, arrays)
     problem = "it must be positive. To leave an observation out, pass inf."
-    inputs.require("sigma", found, lambda s: s > 0, problem)
+    inputs.require("sigma", sizes, lambda s: s > 0, problem)
     first = next(iter(arrays))
     if np.size(arrays[first]) == 0:
         raise ValueError(f"{first} is empty, so nothing determines y. Pass some observations.")
-    if is_traced(found):  # then any row may be left out
-        return found
+    if is_traced(sizes):  # then any row may be left out
+        return sizes
 
-    known = on_host(found)
+    known = on_host(sizes)
     if known.size and not np.isfinite(known).any():
         raise ValueError("sigma is inf throughout, so nothing determines y. Keep some finite.")
     problem = f"it must be finite. Remove that observation, or leave it out with {remedy}."
     for name, array in arrays.items():
         inputs.require(name, array, lambda a: np.isfinite(a) >= used(known, a.shape), problem)
-    return found
+    return sizes
 
 
 def freedom(given: Numbers | None, shapes: Sequence[tuple[int, ...]]) -> Queries | None:
     """The degrees of freedom that are asked for."""
     if given is None:
         return None
-    if np.shape(found := amount("degrees_of_freedom", given)) not in shapes:
-        raise ValueError(f"degrees_of_freedom has shape {np.shape(found)}. Pass one number.")
+    wanted = amount("degrees_of_freedom", given)
+    if np.shape(wanted) not in shapes:
+        raise ValueError(f"degrees_of_freedom has shape {np.shape(wanted)}. Pass one number.")
     problem = "it must be at least 1. Pass None to have the data choose it."
-    inputs.require("degrees_of_freedom", found, lambda a: np.isfinite(a) & (a >= 1), problem)
-    return found
+    inputs.require("degrees_of_freedom", wanted, lambda a: np.isfinite(a) & (a >= 1), problem)
+    return wanted
 
 
 def beyond(nodes: NodeSet, outside: Outside, t: Queries, sigma: Queries) -> str:
     """A sentence if a concrete t passes an end by more than its gap. It raises where r is NaN."""
     if is_traced(nodes.x, t, sigma) or nodes.scheme.period or not np.size(sigma):
         return ""
-    x, points, kept = np.unique(nodes.host().x), on_host(t), used(on_host(sigma), np.shape(t))
-    points = points if kept.all() else points[kept]
-    ends = np.array([points.min(), points.max()], float)
+    x = np.unique(nodes.host().x)
+    points = on_host(t)
+    kept = used(on_host(sigma), np.shape(t))
+    if not kept.all():
+        points = points[kept]
+    extremes = np.array([points.min(), points.max()], float)
     sentence = (
-        f"t lies beyond the nodes: it spans {ends[0]:.6g} to {ends[1]:.6g}, and x only "
+        f"t lies beyond the nodes: it spans {extremes[0]:.6g} to {extremes[1]:.6g}, and x only "
         f"{x[0]:.6g} to {x[-1]:.6g}. Extend x, or leave those observations out with sigma=inf."
     )
     outside = outside._replace(narrow=outside.narrow or points.dtype == np.float32)
     with np.errstate(over="ignore"):
-        masks = outside.masks(ends, x)
-    sides = zip(
-        outside.sides, masks, (x[0] - ends[0], ends[1] - x[-1]), (x[:2], x[-2:]), strict=True
-    )
-    far = False
-    for (kind, _), mask, distance, beside in sides:
-        if kind == "nan" and mask.any():
+        masks = outside.masks(extremes, x)
+    distances = x[0] - extremes[0], extremes[1] - x[-1]
+    gaps = np.ptp(x[:2]), np.ptp(x[-2:])
+    is_far = False
+    for side, mask, distance, gap in zip(outside.sides, masks, distances, gaps, strict=True):
+        if side.kind == "nan" and mask.any():
             raise ValueError(f"extrapolate makes the curve NaN outside x, but {sentence}")
-        far |= kind != "fill" and 0 < np.ptp(beside) < distance
-    return sentence if far else ""
+        is_far |= side.kind != "fill" and 0 < gap < distance
+    return sentence if is_far else ""
 
 
 def rounded_up(rows: int) -> int:
     """The next of a few sizes, of which there are four to an octave."""
-    step = max(8, 1 << rows.bit_length() >> 3)
-    return -(-rows // step) * step
+    step = max(8, 2 ** rows.bit_length() // 8)
+    return ceil_div(rows, step) * step
 
 
 def padded(
@@ -157,12 +168,15 @@ def padded(
     """Concrete observations, flat and with some rows that are left out, so that programs recur."""
     if is_traced(ts, sigma, observed) or any(map(is_split, [*ts, sigma, *observed])):
         return ts, on_device(dtype.type(sigma)) if type(sigma) is float else sigma, observed
-    shape, rows = np.shape(ts[0]), np.size(ts[0])
+    shape = np.shape(ts[0])
+    rows = np.size(ts[0])
 
     def pad(array: Queries, filler: float) -> HostOrDevice:
         own = np.asarray(array, dtype) if type(array) is float else on_host(array)
-        out = np.empty((rounded_up(rows), *own.shape[len(shape) :]), own.dtype)
-        out[:rows].reshape(shape + out.shape[1:])[...], out[rows:] = own, filler
+        channels = own.shape[len(shape) :]
+        out = np.empty((rounded_up(rows), *channels), own.dtype)
+        out[:rows].reshape(shape + channels)[...] = own
+        out[rows:] = filler
         with jax.ensure_compile_time_eval():
             return jax.device_put(out)  # `on_device` would copy it once more
 

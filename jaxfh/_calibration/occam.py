@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxfh._calibration import steps
 from jaxfh._calibration.progress import CLOSING, PATIENCE, Inversion, Progress, is_near
 from jaxfh._engine.arrays import dot
-from jaxfh._engine.primitive import as_solver, linalg
+from jaxfh._engine.wrapping import as_solver, linalg
 
 _MOST_PULL = 5  # standard errors
 

@@ -45,7 +45,9 @@ def along_a_curve(errors: Array, real: Array, share: Array) -> Pattern:
     # A cycle with the share s has the correlations s cos(ω lag), whose mean square is s²/2.
     of_a_cycle = jnp.sqrt(2 * jnp.maximum(lasting, 0) / tested)
     of_neighbours = jnp.where(neighbourly > 5, correlations[0], 0)
-    return Pattern(neighbourly, lasting, jnp.maximum(of_a_cycle, of_neighbours))
+    return Pattern(
+        neighbourly=neighbourly, lasting=lasting, share=jnp.maximum(of_a_cycle, of_neighbours)
+    )
 
 
 def nearest_rows(ts: Sequence[Array], real: Array) -> Array:

@@ -3,7 +3,6 @@
 The smoothing, the weights and the model of the noise count as constants in every derivative.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -14,19 +13,19 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxfh._calibration import outliers, rounds
 from jaxfh._calibration import problem as problems
-from jaxfh._calibration.design import Descent, Design, with_derivatives
+from jaxfh._calibration.design import Design
 from jaxfh._calibration.examination import Verdict
 from jaxfh._calibration.noise import Noise
 from jaxfh._calibration.problem import Job
 from jaxfh._calibration.result import length
 from jaxfh._calibration.shapes import Limits
+from jaxfh._calibration.solver import Descent, with_derivatives
 from jaxfh._calibration.strength import is_lost_to_rounding, student_factor
 from jaxfh._calibration.unknowns import on_each_axis
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import dot, nan_unless, power_of_two, take
-from jaxfh._engine.primitive import as_solver, linalg
-from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.arrays import PyTree, dot, nan_unless, power_of_two, take
 from jaxfh._engine.sharding import jit_auto
+from jaxfh._engine.wrapping import as_solver, linalg
 from jaxfh._method import Prepared
 
 
@@ -51,12 +50,6 @@ def _filled_with(leaf: PyTree) -> PyTree:
     noise = Noise(*[leaf] * len(Noise._fields))
     verdict = Verdict(*[leaf] * len(Verdict._fields))
     return Smoothed(*[leaf] * len(Smoothed._fields))._replace(noise=noise, verdict=verdict)
-
-
-def _in_own_unit(design: Design) -> tuple[Design, Array]:
-    """The design with its least sigma near 1, and that unit."""
-    least = power_of_two(design.sigma.min())
-    return replace(design, sigma=design.sigma / least), least
 
 
 def _level_and_unit(job: Job, design: Design, observed: Array) -> tuple[Array, Array]:
@@ -112,7 +105,7 @@ def _smoothed(
     """The leaves of the `Smoothed` channel, by the sorted nodes and all as floats."""
     used = design.sigma != jnp.inf
     is_valid = (design.sigma > 0).all() & jnp.isfinite(jnp.where(used, observed, 0)).all()
-    design, least = _in_own_unit(design)
+    design, least = design.in_own_unit()
     level, unit = _level_and_unit(job, design, observed)
     largest = float(np.finfo(unit.dtype).max) ** 0.25  # so that no square of a sentinel overflows
     observed = jnp.clip(jnp.where(used, observed - level, 0) / unit, -largest, largest)[:, None]
@@ -165,7 +158,7 @@ def _root_with_derivatives(
     """
     if not differentiable:
         return [root]
-    descent = _Residuals(job, _in_own_unit(design)[0], weights, noise).descent
+    descent = _Residuals(job, design.in_own_unit()[0], weights, noise).descent
     times_normal = jax.checkpoint(lambda column: -descent(0.0, column[:, None])[:, 0])
     moving = dot(lax.map(times_normal, root.T), root)
     normal = arrays.with_value(jnp.eye(len(root), dtype=root.dtype), moving)

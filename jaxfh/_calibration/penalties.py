@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxfh._axes.axis import Axis
 from jaxfh._calibration.unknowns import is_spare
 from jaxfh._engine.arrays import argmin, take
-from jaxfh._engine.primitive import linalg
-from jaxfh._engine.workarounds import if_any
+from jaxfh._engine.branches import if_any
+from jaxfh._engine.wrapping import linalg
 from jaxfh._method import Prepared
 
 CURVE_ORDERS = (2, 3, 4, 5, 6)
@@ -132,4 +132,4 @@ def of_curve(nodes: Prepared, quantiles: Array | None = None) -> Penalty:
         return if_any(price < jnp.inf, diagonalised, matrix)
 
     basis, weights = lax.map(if_it_applies, (matrices, prices))
-    return Penalty(basis, weights[:, None], jnp.asarray(orders), prices)
+    return Penalty(basis=basis, weights=weights[:, None], order=jnp.asarray(orders), price=prices)

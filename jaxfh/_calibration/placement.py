@@ -64,7 +64,8 @@ def _graded(places: A, count: int, finest: A) -> A:
     Their density is the mean of the even one and the rows'. But the spacing grows only gently
     away from crowded rows, since a curve swings where a wide interval meets a narrow one.
     """
-    xp, dtype = namespace(places), places.dtype
+    xp = namespace(places)
+    dtype = places.dtype
     widths = xp.diff(places)
     wanted = 2 * widths / (widths + 1 / len(widths)) / (count - 1)  # the spacing in each interval
 
@@ -97,7 +98,8 @@ def _graded(places: A, count: int, finest: A) -> A:
 def spread_out(t: A, used: A, count: int, period: float | None, even: bool) -> A:
     """Nodes from the first t to the last, or over a period. Unless `even` they follow the rows."""
     xp = namespace(t, used)
-    t, used = constant(t).ravel(), used.ravel()
+    t = constant(t).ravel()
+    used = used.ravel()
     if period is not None:
         return np.arange(count, dtype=t.dtype) / count * period
     low = xp.where(used, t, np.inf).min()

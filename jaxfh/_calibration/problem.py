@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._calibration import (
+    interior_point,
     neighbours,
     outliers,
     patterns,
@@ -17,17 +18,18 @@ from jaxfh._calibration import (
     shapes,
     thin_plate,
 )
-from jaxfh._calibration.design import Design, Reduced
+from jaxfh._calibration.design import Design
 from jaxfh._calibration.neighbours import Neighbours
 from jaxfh._calibration.noise import Noise
 from jaxfh._calibration.penalties import Penalty
 from jaxfh._calibration.ranking import Candidates, Nearest
 from jaxfh._calibration.shapes import Limits
+from jaxfh._calibration.solver import Reduced
 from jaxfh._calibration.strength import Evidence
 from jaxfh._calibration.unknowns import completed, mean_weights, on_each_axis
 from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine.arrays import count_of, dot, take, total
-from jaxfh._engine.workarounds import any_in_batch
+from jaxfh._engine.branches import any_in_batch
 
 _ON_A_SURFACE = 2048  # rows that are searched for a pattern, each against all others
 
@@ -106,7 +108,7 @@ def in_order_of(design: Design, t: Array) -> Neighbours:
 
 def _sample_of_curve(design: Design, t: Array) -> Sample:
     rows = in_order_of(design, t)
-    return Sample(rows, design.rows([take(design.ts[0], rows.indices)]))
+    return Sample(rows=rows, basis=design.rows([take(design.ts[0], rows.indices)]))
 
 
 def _sample_of_surface(design: Design) -> Sample:
@@ -114,8 +116,8 @@ def _sample_of_surface(design: Design) -> Sample:
     index = take(every, placement.scattered(len(every), _ON_A_SURFACE))
     ts = [take(t, index) for t in design.ts]
     real = take(design.sigma, index) != jnp.inf
-    rows = Neighbours(index, ts[0], real, linked=jnp.zeros_like(real))
-    return Sample(rows, design.rows(ts), patterns.nearest_rows(ts, real))
+    rows = Neighbours(indices=index, t=ts[0], real=real, linked=jnp.zeros_like(real))
+    return Sample(rows=rows, basis=design.rows(ts), nearest=patterns.nearest_rows(ts, real))
 
 
 def posed(
@@ -132,7 +134,8 @@ def posed(
         candidates = thin_plate.of_grid(design.axes)
         in_time = _sample_of_surface(design) if job.judges_nodes else None
     else:
-        (nodes,), (t,) = design.axes, design.ts
+        (nodes,) = design.axes
+        (t,) = design.ts
         in_time = _sample_of_curve(design, t)
         if nodes.axis.periodic:
             in_phase = _sample_of_curve(design, nodes.axis.wrap(t))
@@ -218,7 +221,11 @@ def _typical_norm(problem: Smoothing, design: Design) -> Array:
 
 
 def _evidence(job: Job, problem: Smoothing, weights: Array) -> Evidence:
-    return Evidence(outliers.effective_rows(weights, job.robust), problem.variance, problem.freedom)
+    return Evidence(
+        rows=outliers.effective_rows(weights, job.robust),
+        variance=problem.variance,
+        freedom=problem.freedom,
+    )
 
 
 def reduction(
@@ -235,7 +242,11 @@ def reduction(
     norms = jnp.full(design.count, _typical_norm(problem, design))
     means = mean_weights(design.axes)[None]
     evidence = _evidence(job, problem, weights)
-    return Reduction(data, norms, ranking.prepared(data, problem.penalties, norms, means, evidence))
+    return Reduction(
+        data=data,
+        norms=norms,
+        candidates=ranking.prepared(data, problem.penalties, norms, means, evidence),
+    )
 
 
 def _nearest(job: Job, problem: Smoothing, applies: Array) -> Nearest | None:
@@ -249,7 +260,7 @@ def _nearest(job: Job, problem: Smoothing, applies: Array) -> Nearest | None:
 
     def nearest(y: Array, root: Array) -> tuple[Array, Array, Array]:
         margins = jnp.where(applies, at_zero + dot(rows, y), 1)
-        return shapes.nearest(root, rows, margins, jnp.abs(y).max())
+        return interior_point.nearest(root, rows, margins, jnp.abs(y).max())
 
     return nearest
 

@@ -12,14 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh._calibration import strength
-from jaxfh._calibration.design import Reduced
+from jaxfh._calibration import solver, strength
 from jaxfh._calibration.penalties import Penalty
+from jaxfh._calibration.solver import Factors, Reduced
 from jaxfh._calibration.strength import MANY_ROWS, Evidence, Scores, Spectrum
 from jaxfh._engine.arrays import argmin, count_of, dot, take, total
-from jaxfh._engine.workarounds import if_any
+from jaxfh._engine.branches import if_any
 
-Nearest = Callable[[Array, Array], tuple[Array, Array, Array]]  # as in shapes.py, from a fit
+Nearest = Callable[
+    [Array, Array], tuple[Array, Array, Array]
+]  # `interior_point.nearest`, from a fit
 _ROWS_PER_ORDER = 3
 _DOUBT = 300  # times that of any other candidate of order 2, which none may exceed
 _WITH_FEW_ROWS = 3  # the weight of log(doubt) beside a score, which then says little
@@ -49,7 +51,7 @@ class Estimate(NamedTuple):
 
 
 class Ranking(NamedTuple):
-    """The fit under one penalty, at its best strength."""
+    """The best fit among those of all the candidate penalties."""
 
     best: Estimate
     chosen: Array  # the index of its candidate
@@ -88,7 +90,7 @@ def prepared(
         return spectrum, dot(means, dot(penalty.basis, spectrum.vectors) ** 2)
 
     spectra, extents = lax.map(lambda p: if_any(p.price < jnp.inf, diagonalised, p), penalties)
-    return Candidates(penalties, spectra, extents)
+    return Candidates(penalties=penalties, spectra=spectra, extents=extents)
 
 
 def _estimate(data: Reduced, candidate: Candidates, scores: Scores) -> Estimate:
@@ -96,15 +98,12 @@ def _estimate(data: Reduced, candidate: Candidates, scores: Scores) -> Estimate:
     basis = candidate.penalties.basis
     spectrum = candidate.spectra
     weights = 10**scores.decades * spectrum.varied
-    root = spectrum.vectors / jnp.sqrt(strength.diagonal(spectrum, scores.decades))
-
-    def refined(_: int, coefficients: Array) -> Array:
-        residual = data.target[:, 0] - dot(data.matrix, dot(basis, coefficients))
-        descent = dot(dot(residual, data.matrix), basis) - weights * coefficients
-        return coefficients + dot(root, dot(descent, root))
-
-    solution = dot(basis, lax.fori_loop(0, 3, refined, jnp.zeros_like(weights)))
-    root = dot(basis, root)
+    norms = jnp.sqrt(strength.diagonal(spectrum, scores.decades))
+    factors = Factors(root=spectrum.vectors / norms, seen=spectrum.seen / norms)
+    rotated = data._replace(matrix=dot(data.matrix, basis))
+    coefficients = solver.solved(rotated, factors, lambda c: weights[:, None] * c, rounds=3)
+    solution = dot(basis, coefficients[:, 0])
+    root = dot(basis, factors.root)
     return Estimate(
         basis=basis,
         weights=weights,
@@ -185,7 +184,7 @@ def ranked(
     index = _best(candidates, scores, ranks, evidence, highest)
     own = jax.tree.map(lambda a: take(a, index), (candidates, scores, estimates))
     best = _estimate(data, *own[:2]) if estimates is None else own[2]
-    return Ranking(best, index, scores.reml)
+    return Ranking(best=best, chosen=index, remls=scores.reml)
 
 
 def is_determined(basis: Array, weights: Array, root: Array, norms: Array, eps: float) -> Array:

@@ -15,8 +15,8 @@ from jaxfh._api.interpolator import Interpolator
 from jaxfh._calibration import shapes
 from jaxfh._calibration.noise import Noise
 from jaxfh._calibration.shapes import Constraints, Limits
-from jaxfh._engine.arrays import dot, is_traced, on_host, power_of_two
-from jaxfh._engine.pytrees import Frozen, PyTree
+from jaxfh._engine.arrays import PyTree, dot, is_traced, on_host, power_of_two
+from jaxfh._engine.pytrees import Frozen
 from jaxfh._grids.rectilinear import GridInterpolator
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
@@ -230,12 +230,13 @@ class Calibration(Frozen):
             return length(jnp.concatenate([error[None], changes]), 0)
 
         at = values(jnp.zeros(self._roots()[..., 0].size, self._root.dtype))
-        found, steps = jax.tree.map(lambda a: 0 * a, at), self._roots().T
+        errors = jax.tree.map(lambda a: 0 * a, at)  # NaN where the curve is
+        steps = self._roots().T
         count = max(1, _MOST // max(1, sum(a.size for a in jax.tree.leaves(at))))
         for i in range(0, len(steps), count):
             changes = jax.vmap(change)(lax.collapse(steps[i : i + count], 1))
-            found = jax.tree.map(together, found, changes)
-        return found
+            errors = jax.tree.map(together, errors, changes)
+        return errors
 
     def error_of(self, f: Callable[..., PyTree]) -> PyTree:
         """The standard deviation of anything that depends differentiably on the unknowns.
@@ -257,8 +258,8 @@ class Calibration(Frozen):
         roots = self._roots()
         start = jnp.zeros(roots[..., 0].size, roots.dtype)
         out, unflattened = ravel_pytree(f(*self._moved(start)))
-        found = jacobian(lambda step: ravel_pytree(f(*self._moved(step)))[0], start)(start)
-        changes = dot(jnp.moveaxis(found.reshape(len(out), -1, len(roots)), 2, 0), roots)
+        matrix = jacobian(lambda step: ravel_pytree(f(*self._moved(step)))[0], start)(start)
+        changes = dot(jnp.moveaxis(matrix.reshape(len(out), -1, len(roots)), 2, 0), roots)
         errors = length(lax.collapse(changes.swapaxes(0, 1), 1), 1) + 0 * out
         return unflattened(errors.astype(out.dtype))
 
@@ -330,7 +331,8 @@ class Calibration(Frozen):
 
         fields = [f"curve={each(outline, self.curve)}"]
         for name in "parameters", "sigma", "degrees_of_freedom", "converged":
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 fields.append(f"{name}={jax.tree.map(brief, value)}")
         return f"Calibration({', '.join(fields)})".replace("'", "")
 

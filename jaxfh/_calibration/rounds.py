@@ -30,8 +30,8 @@ from jaxfh._calibration.noise import Noise
 from jaxfh._calibration.problem import Fit, Job, Reduction, Smoothing
 from jaxfh._calibration.strength import EXACT, MANY_ROWS
 from jaxfh._engine.arrays import chosen_by, count_of, total
-from jaxfh._engine.primitive import one_at_a_time
-from jaxfh._engine.workarounds import any_in_batch, if_any, is_shared
+from jaxfh._engine.branches import any_in_batch, if_any, is_shared
+from jaxfh._engine.wrapping import one_at_a_time
 
 _NOISE_ROUNDS = 9  # at most, after the first fit
 _FIRST_CORRELATION = 0.7  # to try, since a fit that assumes none takes much of the noise for signal
@@ -198,7 +198,15 @@ def _start(job: Job, problem: Smoothing) -> _Round:
         chosen=jnp.int32(0),
     )
     verdict = Verdict(wants_nodes=no, needs_nodes=no, unfitted=no)
-    return _Round(jnp.int32(0), weights, noise, vector, best=nothing, verdict=verdict, done=no)
+    return _Round(
+        number=jnp.int32(0),
+        weights=weights,
+        noise=noise,
+        last=vector,
+        best=nothing,
+        verdict=verdict,
+        done=no,
+    )
 
 
 def _looped(job: Job, problem: Smoothing, plain: _Plain | None) -> tuple[Fit, Verdict]:
@@ -218,5 +226,7 @@ def fitted(job: Job, problem: Smoothing) -> tuple[Fit, Verdict]:
         shared = is_shared(problem.design, problem.observed)
         reduce = partial(problems.reduction, job)
         weights = _start(job, problem).weights
-        plain = _Plain(shared, if_any(shared, reduce, problem, problem.design, weights))
+        plain = _Plain(
+            is_done=shared, reduction=if_any(shared, reduce, problem, problem.design, weights)
+        )
     return one_at_a_time(partial(_looped, job), problem, plain)

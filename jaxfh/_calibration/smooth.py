@@ -20,8 +20,7 @@ from jaxfh._calibration.result import Calibration, Interpolant
 from jaxfh._calibration.shapes import Bounds, Shapes
 from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import is_traced, on_device, on_host
-from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.arrays import PyTree, is_traced, on_device, on_host
 from jaxfh._engine.unstable import at_source
 from jaxfh._grids import arguments
 from jaxfh._grids.rectilinear import GridInterpolator
@@ -114,7 +113,10 @@ def smooth(
 
     xs = per_axis("x", x)
     pairs = zip(per_axis("period", period), per_axis("method", method), strict=True)
-    asked = [GivenOptions(None, None, None, *pair) for pair in pairs]
+    asked = [
+        GivenOptions(d=None, e=None, balanced=None, period=own_period, method=own_method)
+        for own_period, own_method in pairs
+    ]
     implied = arguments.implied(asked, extrapolate if is_grid else [extrapolate], default="local")
     growing = [own is None and freedom is None for own in xs]
 
@@ -142,7 +144,9 @@ def smooth(
         with at_source(operands):
             fit = by_channel(job, *operands)
         counts = [len(nodes.x) for nodes in axes]
-        return _Attempt(template, counts, shapes=names, bounds=limits, fit=fit, far=far)
+        return _Attempt(
+            template=template, counts=counts, shapes=names, bounds=limits, fit=fit, far=far
+        )
 
     best = attempt([placement.first_count(math.prod(rows), len(ts))] * len(ts))
     if not is_traced(best.fit):

@@ -18,7 +18,7 @@ from jaxfh._calibration.steps import Task
 from jaxfh._calibration.strength import is_lost_to_rounding, student_factor
 from jaxfh._calibration.unknowns import Dimensions
 from jaxfh._engine.arrays import count_of, dot, nan_unless, power_of_two
-from jaxfh._engine.primitive import as_solver
+from jaxfh._engine.wrapping import as_solver
 
 
 class Solution(NamedTuple):

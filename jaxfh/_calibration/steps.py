@@ -13,19 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from jaxfh._calibration import identifiability, ranking, shapes
+from jaxfh._calibration import identifiability, interior_point, ranking, solver
 from jaxfh._calibration.channels import Channel, channels_of, of_several
-from jaxfh._calibration.design import Reduced
 from jaxfh._calibration.penalties import Penalty
 from jaxfh._calibration.ranking import Candidates
 from jaxfh._calibration.shapes import Constraints
+from jaxfh._calibration.solver import Factors, Reduced
 from jaxfh._calibration.strength import Evidence
 from jaxfh._calibration.unknowns import Dimensions, outward
 from jaxfh._engine.arrays import dot
-from jaxfh._engine.primitive import linalg
-from jaxfh._grids.factor import along
+from jaxfh._engine.wrapping import one_at_a_time
+from jaxfh._grids.layout import along
 from jaxfh._method import Prepared
 
 
@@ -147,23 +146,17 @@ def linearised(
     return [*data, best.basis, best.weights, norms, held_means]
 
 
-def _factorised(at: Linearised, start: Array, damping: Array) -> tuple[Array, Array]:
-    """A root R of the inverse normal matrix, and the z for which the step is R z.
-
-    R is triangular in the parameters. `start` has the coefficients of the present unknowns.
-    """
+def _factorised(at: Linearised, damping: Array) -> Factors:
+    """In the basis of the penalty. The root is triangular in the parameters."""
     ridge = 1e-26 * jnp.where(at.norms > 0, at.norms, 1)
-    stiffness = jnp.sqrt(at.penalty + damping + ridge)
-    prior = Reduced(jnp.diag(stiffness), (-at.penalty * start / stiffness)[:, None], at.data.rest)
-    r, target, _ = prior.with_rows(dot(at.data.matrix, at.basis), at.data.target)
-    inverse = linalg(solve_triangular, r, jnp.eye(len(r), dtype=r.dtype))
-    return dot(at.basis, inverse), target[:, 0]
+    stiffness = jnp.diag(jnp.sqrt(at.penalty + damping + ridge))
+    factors, _ = one_at_a_time(solver.factorised, dot(at.data.matrix, at.basis), stiffness)
+    return factors
 
 
 def undamped(differentiable: bool, at: Linearised) -> list[Array]:
     """The root of the fit."""
-    zeros = jnp.zeros_like(at.norms)
-    return [_factorised(at, zeros, zeros)[0]]
+    return [dot(at.basis, _factorised(at, jnp.zeros_like(at.norms)).root)]
 
 
 def stepped(
@@ -184,8 +177,10 @@ def stepped(
         |residual − J s|² + penalty(unknowns + s) + Σ damping · s² − 2 pull · s
     """
     start = dot(unknowns, at.basis)
-    root, target = _factorised(at, start, damping)
-    step = dot(root, target + dot(pull, root))
+    factors = _factorised(at, damping)
+    of_penalty = at.penalty * start - dot(pull, at.basis)
+    step = dot(at.basis, solver.newton_step(factors, at.data.target[:, 0], of_penalty))
+    root = dot(at.basis, factors.root)
     is_outside = jnp.zeros((), root.dtype)
 
     if constraints is not None:
@@ -199,7 +194,10 @@ def stepped(
         reach = jnp.maximum(jnp.abs(unknowns), jnp.abs(unknowns + step)) / sensitivities
         size = reach[: task.values].max()
         ahead = own + dot(rows, step / sensitivities)
-        step += shapes.nearest(root / sensitivities[:, None], rows, ahead, size)[0] * sensitivities
+        step += (
+            interior_point.nearest(root / sensitivities[:, None], rows, ahead, size)[0]
+            * sensitivities
+        )
         is_outside = (own.min() < -1000 * task.eps * size).astype(root.dtype)
     rise = at.roughness(unknowns + step, task.eps) - at.roughness(unknowns, task.eps)
     return [step, rise, root, is_outside]

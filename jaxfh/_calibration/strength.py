@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from jaxfh._calibration.design import Reduced
+from jaxfh._calibration import solver
+from jaxfh._calibration.solver import Reduced
 from jaxfh._engine.arrays import add, argmin, count_of, dot, take, total
-from jaxfh._engine.primitive import linalg
+from jaxfh._engine.wrapping import one_at_a_time
 
 MANY_ROWS = 40  # from which on the AICc is trusted, and the noise is examined
 EXACT = 1e-10  # a share of the signal's squares, below which residuals are no noise
@@ -80,12 +80,16 @@ def middling(norms: Array, weights: Array) -> Array:
     return norm * jnp.where(most > 0, jnp.sqrt(inverse) / jnp.sqrt(most), 1)
 
 
-def _generalised_svd(matrix: Array, fixed: Array, varied: Array) -> Array:
-    """The vectors of a `Spectrum`, and below them the diagonal of the triangular factor."""
-    q, r = jnp.linalg.qr(jnp.vstack([matrix, jnp.diag(jnp.sqrt(fixed + varied))]))
-    rows = q[len(matrix) :] * jnp.sqrt(varied / (fixed + varied))[:, None]
+def _generalised_svd(matrix: Array, fixed: Array, varied: Array) -> tuple[Array, Array]:
+    """The vectors of a `Spectrum`, and the diagonal of the triangular factor at λ = 1.
+
+    The root at λ = 1 makes the normal matrix the identity. A rotation keeps it so, and makes the
+    varied penalty diagonal too.
+    """
+    factors, r = solver.factorised(matrix, jnp.diag(jnp.sqrt(fixed + varied)))
+    rows = jnp.sqrt(varied)[:, None] * factors.root
     _, rotation = jnp.linalg.eigh(dot(rows.T, rows))
-    return jnp.vstack([solve_triangular(r, rotation), jnp.diagonal(r)])
+    return dot(factors.root, rotation), jnp.diagonal(r)
 
 
 def spectrum_of(matrix: Array, norms: Array, fixed: Array, varied: Array) -> Spectrum:
@@ -95,8 +99,7 @@ def spectrum_of(matrix: Array, norms: Array, fixed: Array, varied: Array) -> Spe
     # A tiny ridge on what is free lets even a singular problem be solved.
     ridge = np.finfo(matrix.dtype).eps ** 1.5 * norms
     held = jnp.where(fixed + varied > 0, fixed, ridge)
-    both = linalg(_generalised_svd, matrix, held, varied)
-    vectors = both[:-1]
+    vectors, pivots = one_at_a_time(_generalised_svd, matrix, held, varied)
     seen = dot(matrix, vectors)
     return Spectrum(
         fixed=fixed,
@@ -107,7 +110,7 @@ def spectrum_of(matrix: Array, norms: Array, fixed: Array, varied: Array) -> Spe
         of_data=total(seen.T**2),
         of_fixed=dot(held, vectors**2),
         of_varied=dot(varied, vectors**2),
-        log_determinant=2 * total(jnp.log(jnp.abs(both[-1]))),
+        log_determinant=2 * total(jnp.log(jnp.abs(pivots))),
     )
 
 
@@ -146,7 +149,14 @@ def _scores(
     if evidence.variance is not None:
         variance = evidence.variance + rounding
         aicc = squares / variance + 2 * freedom
-        return Scores(decades, freedom, squares, reml + objective / variance, aicc, aicc)
+        return Scores(
+            decades=decades,
+            freedom=freedom,
+            squares=squares,
+            reml=reml + objective / variance,
+            aicc=aicc,
+            rank=aicc,
+        )
 
     left = rows - freedom
     reml += (rows - count_of(~penalised, rows.dtype)) * jnp.log(objective)
@@ -235,7 +245,7 @@ def best_strength(
 
         best = Scores(*take(jnp.stack(scores), argmin(criterion), 1))
         least = jnp.where(by_aicc & ~is_first, last.best.reml, reml.min())
-        return _Search(best._replace(reml=least), most, by_aicc), None
+        return _Search(best=best._replace(reml=least), most=most, by_aicc=by_aicc), None
 
     zero = jnp.zeros((), dtype)
     start = _Search(Scores(*[zero] * len(Scores._fields)), most=zero, by_aicc=jnp.bool(False))

@@ -78,4 +78,6 @@ def of_grid(axes: Sequence[Prepared]) -> Penalty:
     mixed = slopes * (slopes.sum(0) - slopes) / 2
     orders = np.array(GRID_ORDERS, dtype)
     prices = jnp.asarray(PRICE * (orders > 2), dtype)
-    return Penalty(basis, weights.at[0].add(mixed), jnp.asarray(orders), prices)
+    return Penalty(
+        basis=basis, weights=weights.at[0].add(mixed), order=jnp.asarray(orders), price=prices
+    )

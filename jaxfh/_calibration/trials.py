@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxfh._calibration import steps
 from jaxfh._calibration.progress import Inversion, Progress
 from jaxfh._engine.arrays import dot
-from jaxfh._engine.primitive import as_solver
+from jaxfh._engine.wrapping import as_solver
 
 _MOST_DAMPING = 1e6
 

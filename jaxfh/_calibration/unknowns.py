@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfh._engine.arrays import take, total
-from jaxfh._grids.factor import along
+from jaxfh._grids.layout import along
 from jaxfh._method import Prepared
 
 Dimensions = Sequence[Prepared | None]  # of an array of values: its nodes, or None for channels

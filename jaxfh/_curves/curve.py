@@ -1,13 +1,12 @@
 """A function of one variable as an operation, whose tangent in t is its next derivative."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from jax import Array, lax
 
-from jaxfh._engine.arrays import add
+from jaxfh._engine.arrays import PyTree, add
 from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, WithTangents, bind
-from jaxfh._engine.pytrees import PyTree
 
 
 class Traits(NamedTuple):
@@ -26,26 +25,24 @@ class Derivatives(WithTangents):
     orders: range
 
     def jvp(self, call: JVPCall) -> ResultsAndTangents:
-        out = call.bind(self.with_slopes(call))
-        return out[: len(self.orders)], self.tangents(call, out, call.jvp_in_data(self))
+        # For f(t, data) the tangent of f⁽ᵏ⁾ is f⁽ᵏ⁺¹⁾ dt, plus its tangent at fixed t.
+        # One call gives the slopes together with the results.
+        count = len(self.orders)
+        moving = sorted(call.queries.keys() & call.tangents.keys())  # t and its shift
+        with_slopes = range(self.orders.start, self.orders.stop + 1) if moving else self.orders
+        out = call.bind(replace(self, orders=with_slopes))
 
-    def with_slopes(self, call: JVPCall) -> Self:
-        """This operation, with one more order if the queries have tangents."""
-        more = any(name in call.tangents for name in call.queries)
-        return replace(self, orders=range(self.orders.start, self.orders.stop + more))
-
-    def tangents(self, call: JVPCall, out: list[Array], fixed: list[Array]) -> list[Array | None]:
-        """The tangents at `fixed` queries, plus each slope times the tangent of each query."""
-        terms = [fixed] if fixed else []
-        for name in sorted(call.queries.keys() & call.tangents.keys()):
-            step = lax.expand_dims(call.tangents[name], [call.rank])
-            terms.append([lax.mul(slope, step) for slope in out[1 : len(self.orders) + 1]])
-        return [add(column) for column in zip(*terms, strict=True)]
+        at_fixed_t = call.jvp_in_data(self)
+        terms = [at_fixed_t] if at_fixed_t else []
+        for name in moving:
+            dt = lax.expand_dims(call.tangents[name], [call.rank])
+            terms.append([lax.mul(slope, dt) for slope in out[1 : count + 1]])
+        return out[:count], [add(of_order) for of_order in zip(*terms, strict=True)]
 
 
 @dataclass(frozen=True)
 class Curve:
-    """An operation with its tables. A subclass may do some of the work outside the operation."""
+    """An operation with its data. A subclass may do some of the work outside the operation."""
 
     operation: Derivatives
     data: dict[str, PyTree]

@@ -4,8 +4,7 @@ It takes two steps. `continued` gives a function that is defined everywhere, and
 in NaN and the fill values. On a grid, each step is taken for every axis before the next.
 """
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import Literal, NamedTuple
 
@@ -57,8 +56,9 @@ class Outside(NamedTuple):
     def split(self, kind: str) -> tuple["Outside", "Outside"]:
         """Rules with only the sides of this kind, and with only the others. The rest are "own"."""
         own = Side("own")
-        below, above = ((side, own) if side.kind == kind else (own, side) for side in self.sides)
-        return Outside((below[0], above[0])), self._replace(sides=(below[1], above[1]))
+        below, above = (side if side.kind == kind else own for side in self.sides)
+        other_below, other_above = (own if side.kind == kind else side for side in self.sides)
+        return Outside((below, above)), self._replace(sides=(other_below, other_above))
 
     def for_queries(self, t: Array) -> "Outside":
         """The rules for queries of this type, before they are promoted."""
@@ -68,20 +68,23 @@ class Outside(NamedTuple):
     def masks(self, t: A, x: A) -> list[A]:
         """Whether t is below and above sorted x. A NaN is neither."""
         masks = [t < x[0], t > x[-1]]
-        for i, side in enumerate(self.sides):
+        if not self.narrow or t.dtype == np.float32:
+            return masks
+        for i, (side, end) in enumerate(zip(self.sides, ENDS, strict=True)):
             # A t that is the end node in float32 must not become NaN or a fill value.
-            if self.narrow and t.dtype != np.float32 and side.kind in ("nan", "fill"):
-                end = x[-i].astype(np.float32)
-                masks[i] &= (t.astype(np.float32) != end) | namespace(end).isinf(end)
+            if side.kind in ("nan", "fill"):
+                node = x[end].astype(np.float32)
+                masks[i] &= (t.astype(np.float32) != node) | namespace(node).isinf(node)
         return masks
 
     def mask(self, t: Array, x: Array, *kinds: str) -> Array:
         """Whether t is beyond an end of one of these kinds."""
         pairs = zip(self.sides, self.masks(t, x), strict=True)
-        found = [mask for side, mask in pairs if side.kind in kinds]
-        return reduce(jnp.logical_or, found) if found else jnp.zeros(t.shape, bool)
+        masks = [mask for side, mask in pairs if side.kind in kinds]
+        return reduce(jnp.logical_or, masks) if masks else jnp.zeros(t.shape, bool)
 
 
+ENDS = 0, -1  # the indices of the two end nodes, in the order of `Outside.sides`
 FREE = Outside()
 TANGENTS = Outside((Side("linear"), Side("linear")))
 _GOING_ON = "own", "rational"  # the kinds with which the function itself is called outside
@@ -111,11 +114,20 @@ def snapped(t: Array, x: Array, outside: Outside) -> Array:
 def held(t: Array, x: Array, outside: Outside, piecewise: bool) -> Array:
     """t, moved to the end that it is beyond unless the function goes on there by itself."""
     moved = snapped(t, x, outside) if piecewise else t
-    moved = jnp.where(jnp.isnan(t), x[0], moved) if outside.has("nan") else moved
-    for side, mask, end in zip(outside.sides, outside.masks(t, x), (x[0], x[-1]), strict=True):
+    if outside.has("nan"):  # `filled` makes the result NaN, so that it spoils no gradient here
+        moved = jnp.where(jnp.isnan(t), x[0], moved)
+    for side, mask, end in zip(outside.sides, outside.masks(t, x), ENDS, strict=True):
         if side.kind not in _GOING_ON:
-            moved = jnp.where(mask, end, moved)
+            moved = jnp.where(mask, x[end], moved)
     return moved
+
+
+def _rise(slope: Array, distance: Array, follows: Array, may_be_flat: bool) -> Array:
+    """slope · distance where a query `follows` a tangent, and else 0."""
+    if may_be_flat:  # exactly so, and then it stays flat at infinity
+        follows &= ~((slope == 0) & jnp.isinf(distance))
+    # Both factors are masked, since either may be infinite where the other is not wanted.
+    return jnp.where(follows, slope, 0) * jnp.where(follows, distance, 0)
 
 
 def continued(
@@ -136,33 +148,29 @@ def continued(
         return at(t, orders)
     inside = held(t, x, outside, piecewise)
     has_tangent = 0 in orders and outside.has("linear")
-    needed = orders
-    if has_tangent and end_slopes is None:
-        needed = range(max(orders.stop, 2))
-    out = dict(zip(needed, at(inside, needed), strict=True))
+    needed = range(max(orders.stop, 2)) if has_tangent and end_slopes is None else orders
+    by_order = dict(zip(needed, at(inside, needed), strict=True))
 
     if has_tangent:
         if end_slopes is None:
-            slope = out[1]
+            slope = by_order[1]
         else:
-            below, above = (jnp.broadcast_to(own, out[0].shape) for own in end_slopes())
+            below, above = (jnp.broadcast_to(own, by_order[0].shape) for own in end_slopes())
             slope = jnp.where((t < x[0])[..., None], below, above)
         follows = outside.mask(t, x, "linear")[..., None]
-        distance = (t - inside)[..., None]
-        if piecewise:  # its tangent may be exactly flat, and then stays so at infinity
-            follows &= ~((slope == 0) & jnp.isinf(distance))
-        # Both factors are masked, since either may be infinite where the other is not wanted.
-        out[0] += jnp.where(follows, slope, 0) * jnp.where(follows, distance, 0)
+        by_order[0] += _rise(slope, (t - inside)[..., None], follows, may_be_flat=piecewise)
 
+    # A constant has no derivatives, and a tangent only the first.
     for nu in orders:
-        if nu and outside.has(*(flat := ["clamp", "nan", "fill"] + ["linear"] * (nu > 1))):
-            out[nu] *= (~outside.mask(t, x, *flat))[..., None].astype(t.dtype)
-    return [out[nu] for nu in orders]
+        vanishing = ("clamp", "nan", "fill") if nu == 1 else ("clamp", "nan", "fill", "linear")
+        if nu and outside.has(*vanishing):
+            by_order[nu] *= (~outside.mask(t, x, *vanishing))[..., None].astype(t.dtype)
+    return [by_order[nu] for nu in orders]
 
 
 def real_parts(is_complex: bool, count: int) -> np.ndarray:
     """Which of the `count` columns from `to_columns` are real parts."""
-    return np.arange(count) % (1 + is_complex) == 0
+    return np.arange(count) % 2 == 0 if is_complex else np.ones(count, bool)
 
 
 def filled(out: Array, y: Shaped | None, *axes: tuple[Array, Array, Outside]) -> Array:
@@ -171,14 +179,21 @@ def filled(out: Array, y: Shaped | None, *axes: tuple[Array, Array, Outside]) ->
     They hold values like y; or if that is None, something that is 0 on a fill value. NaN wins,
     and then the first axis. A loss that masks these queries keeps a finite gradient in y.
     """
-    columns = y is not None and real_parts(y.dtype.kind == "c", out.shape[-1])
-    for kind, (t, x, outside) in itertools.product(("fill", "nan"), axes[::-1]):
-        masks = outside.masks(t, x) if outside.has(kind) else ()
-        for side, mask in zip(outside.sides, masks, strict=False):
-            if side.kind == kind == "fill":
-                fill = np.where(columns, side.value, 0).astype(out.dtype)
-                out = jnp.where(mask[..., None], jnp.broadcast_to(fill, out.shape), out)
-            elif side.kind == kind:
-                mask |= jnp.isnan(t)
-                out = jnp.where(mask[..., None], (t * nan_unless(~mask, t.dtype))[..., None], out)
+    takes_fill = y is not None and real_parts(y.dtype.kind == "c", out.shape[-1])
+
+    def sides_of(kind: str) -> Iterator[tuple[Array, Side, Array]]:
+        """The queries, each side of this kind and its mask. What comes later wins."""
+        for t, x, outside in reversed(axes):
+            if outside.has(kind):
+                for side, mask in zip(outside.sides, outside.masks(t, x), strict=True):
+                    if side.kind == kind:
+                        yield t, side, mask
+
+    for _, side, mask in sides_of("fill"):
+        fill = np.where(takes_fill, side.value, 0).astype(out.dtype)
+        out = jnp.where(mask[..., None], jnp.broadcast_to(fill, out.shape), out)
+    for t, _, mask in sides_of("nan"):
+        mask |= jnp.isnan(t)
+        undefined = t * nan_unless(~mask, t.dtype)  # with a gradient in t that is NaN too
+        out = jnp.where(mask[..., None], undefined[..., None], out)
     return out

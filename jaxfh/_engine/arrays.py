@@ -1,9 +1,9 @@
 """Small array helpers that every layer uses. Most take NumPy's arrays as well as JAX's."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
-from typing import TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,11 @@ A = TypeVar("A", np.ndarray, Array)  # in a signature, all NumPy's or all JAX's
 Index = int | HostOrDevice  # an integer that may be traced, or an array of them
 Flag = bool | np.bool_ | HostOrDevice  # the same for truth values
 
+PyTree: TypeAlias = Any  # nested containers of arrays, which no static type can describe
+_Output = TypeVar("_Output")
 _State = TypeVar("_State")
-_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+_SINGLE = np.dtype(np.float32)
+_DOUBLE = np.dtype(np.float64)
 _WIDE = frozenset([_DOUBLE, np.dtype(np.complex128)])
 
 
@@ -59,14 +62,35 @@ def rounded(array: A) -> A:
     """The same numbers, whose last product XLA can no longer fuse into a later subtraction.
 
     Fused, s·a − s·b keeps the rounding error of one product, and so is not 0 where a equals b.
-    A choice that no compiler may drop, and that changes only the sign of a NaN, prevents that.
+    Every supported version of JAX fuses so. A `where` that no compiler may drop, and that changes
+    only the sign of a NaN, prevents it.
     """
     return jnp.where(jnp.isnan(array), -array, array) if isinstance(array, Array) else array
+
+
+def ceil_div(a: int, b: int) -> int:
+    """a/b, rounded up."""
+    return -(-a // b)
+
+
+def only(order: int) -> range:
+    """The orders of the derivatives, if just this one is wanted."""
+    return range(order, order + 1)
+
+
+def smoothstep(z: A) -> A:
+    """3 z² − 2 z³, which rises from 0 to 1 with no slope at either end."""
+    return z * z * (3 - 2 * z)
 
 
 def add(terms: Sequence[A]) -> A:
     """`sum` without its initial 0."""
     return sum(terms[1:], terms[0])
+
+
+def combination(factors: Iterable[A], terms: Iterable[A]) -> A:
+    """The sum of each factor times its term."""
+    return add([factor * term for factor, term in zip(factors, terms, strict=True)])
 
 
 @jax.custom_jvp
@@ -76,8 +100,11 @@ def _divide(a: Array, b: Array) -> Array:
 
 @_divide.defjvp
 def _divide_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-    quotient = _divide(*primals)
-    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
+    # From q b = a follows dq = (da − q db)/b.
+    a, b = primals
+    da, db = tangents
+    quotient = _divide(a, b)
+    return quotient, (da - quotient * db) / b
 
 
 def ratio(a: A, b: A) -> A:
@@ -86,16 +113,21 @@ def ratio(a: A, b: A) -> A:
 
 
 def scan(
-    step: Callable[..., tuple[_State, list[A]]], state: _State, rows: list[A], reverse: bool = False
-) -> tuple[_State, list[A]]:
-    """`lax.scan` over a list of arrays, which for NumPy's is a Python loop."""
-    if namespace(*rows) is jnp:
+    step: Callable[[_State, PyTree], tuple[_State, _Output]],
+    state: _State,
+    rows: PyTree,
+    reverse: bool = False,
+) -> tuple[_State, _Output]:
+    """`lax.scan`, which for NumPy's arrays is a Python loop."""
+    leaves, structure = jax.tree.flatten(rows)
+    if namespace(*leaves) is jnp:
         return lax.scan(step, state, rows, reverse=reverse)
-    outputs, direction = [], -1 if reverse else 1
-    for row in zip(*(a[::direction] for a in rows), strict=True):
-        state, output = step(state, row)
+    direction = -1 if reverse else 1
+    outputs = []
+    for row in zip(*(leaf[::direction] for leaf in leaves), strict=True):
+        state, output = step(state, jax.tree.unflatten(structure, row))
         outputs.append(output)
-    return state, [cast(A, np.stack(a[::direction])) for a in zip(*outputs, strict=True)]
+    return state, jax.tree.map(lambda *rows: np.stack(rows[::direction]), *outputs)
 
 
 def dot(a: A, b: A) -> A:
@@ -105,7 +137,12 @@ def dot(a: A, b: A) -> A:
 
 
 def total(array: A) -> A:
-    """The sum over the last axis, as a product with ones, which XLA keeps as one operation."""
+    """The sum over the last axis, as a product with ones.
+
+    From JAX 0.10.2 to 0.12.2, XLA keeps that as one operation. It makes three of a long `sum`, and
+    copies into a short one all the work that leads to it.
+    Benchmark: workarounds, total.
+    """
     return dot(array, namespace(array).ones(array.shape[-1], array.dtype))
 
 
@@ -125,10 +162,12 @@ def nan_unless(ok: A, dtype: DTypeLike) -> A:
 
 def power_of_two(magnitude: A) -> A:
     """The power of two just below `magnitude`, or 1 for 0: a constant that scales exactly."""
-    xp, info = namespace(magnitude), np.finfo(magnitude.dtype)
+    xp = namespace(magnitude)
+    info = np.finfo(magnitude.dtype)
     magnitude = xp.where(magnitude == 0, 1, constant(magnitude))
     bits = xp.clip(magnitude, info.tiny, 1 / info.tiny).view(f"int{info.bits}")
-    return (bits >> info.nmant << info.nmant).view(info.dtype)
+    without_mantissa = bits >> info.nmant << info.nmant
+    return without_mantissa.view(info.dtype)
 
 
 def take(array: A, index: Index | tuple[Index, ...] | None, axis: int = 0) -> A:
@@ -136,7 +175,8 @@ def take(array: A, index: Index | tuple[Index, ...] | None, axis: int = 0) -> A:
     if index is None:
         return array
     indices: tuple[Index | slice, ...] = index if isinstance(index, tuple) else (index,)
-    xp, where = namespace(array, *indices), (slice(None),) * (axis % array.ndim) + indices
+    xp = namespace(array, *indices)
+    where = (slice(None),) * (axis % array.ndim) + indices
     if xp is np:
         return array[where]
     return xp.asarray(array).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -148,18 +188,27 @@ def shifted(array: A, by: int) -> A:
     return namespace(array).concatenate(parts)
 
 
+def add_at(array: Array, index: Index | tuple[Index, ...], values: Array) -> Array:
+    """The transpose of `take`: the array, with the values added at indices that are in range."""
+    return array.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def take_runs(rows: A, starts: range, length: int) -> A:
     """For each start, `length` entries from there on, of its own row or of the only one.
 
     Entries beyond the ends of a row are 0.
     """
-    before, after = max(-min(starts), 0), max(max(starts) + length - rows.shape[-1], 0)
+    before = max(-min(starts), 0)
+    after = max(max(starts) + length - rows.shape[-1], 0)
     padded = namespace(rows).pad(rows, [*[(0, 0)] * (rows.ndim - 1), (before, after)])
-    corners = np.array([(i % rows.shape[-2], s + before) for i, s in enumerate(starts)], np.int32)
+    corners = [(i % rows.shape[-2], start + before) for i, start in enumerate(starts)]
     if isinstance(rows, np.ndarray):
-        return np.stack([padded[..., i, s : s + length] for i, s in corners], -2)
-    numbers = lax.GatherDimensionNumbers((1,), (0,), (0, 1))
-    return lax.gather(padded, corners, numbers, (1, length), mode="promise_in_bounds")
+        return np.stack([padded[..., i, start : start + length] for i, start in corners], -2)
+    numbers = lax.GatherDimensionNumbers(
+        offset_dims=(1,), collapsed_slice_dims=(0,), start_index_map=(0, 1)
+    )
+    indices = np.array(corners, np.int32)
+    return lax.gather(padded, indices, numbers, (1, length), mode="promise_in_bounds")
 
 
 def argmin(array: A) -> A:
@@ -168,9 +217,10 @@ def argmin(array: A) -> A:
     JAX 0.12.1 can take many minutes to compile its own if some members of a batch share the
     array. Nor can JAX export one that was traced with float64 on, if the program has it off.
     """
-    xp, count = namespace(array), array.shape[-1]
-    larger = array > array.min(-1, keepdims=True)
-    return xp.where(larger, np.int32(count), xp.arange(count, dtype=np.int32)).min(-1)
+    xp = namespace(array)
+    count = array.shape[-1]
+    is_larger = array > array.min(-1, keepdims=True)
+    return xp.where(is_larger, np.int32(count), xp.arange(count, dtype=np.int32)).min(-1)
 
 
 def chosen_by(condition: Array, one: _State, other: _State) -> _State:

@@ -1,149 +1,81 @@
 """When a program is compiled: choose a kernel, and give it one member and one tile at a time.
 
-A batch axis on which some table varies is an axis of members. Any other is an axis of queries.
+Each `vmap` has given every operand one more leading batch axis. If some data vary along such an
+axis, it is an axis of members. Any other is an axis of queries. So a call runs as
+
+    for each tile of members:
+        vmap over those members:
+            for each tile of queries:
+                kernel(queries, data)
 """
 
 import math
-from collections.abc import Callable, Container, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct, lax
+from jax import Array, ShapeDtypeStruct
 
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import static_size, take
-from jaxfh._engine.operation import Kernel, Params, Workload
-from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.arrays import static_size
+from jaxfh._engine.operation import Kernel, Workload
+from jaxfh._engine.recipe import Params, Recipe, Result
+from jaxfh._engine.tiling import Tiled
 from jaxfh._engine.unstable import Shaped, Target
 
-
-def keeping_threads(counter: Array) -> Array:
-    """A loop's counter, found in a way that lets the loop's body use every CPU core.
-
-    JAX 0.12 compiles a whole loop into one single-threaded function unless the loop
-    holds an operation that it cannot inline. Sorting two integers is the cheapest one.
-    """
-    return lax.sort(jnp.stack([counter, counter + 1]))[0]
+_Function = Callable[[list[Array]], Sequence[Array]]  # from operands to results
 
 
-def threaded_scan(body: Callable[..., PyTree], carry: PyTree, xs: PyTree) -> tuple[PyTree, PyTree]:
-    """`lax.scan`, `keeping_threads`."""
+class _Batch(NamedTuple):
+    """The batch axes of a call, sorted into those of members and those of queries."""
 
-    def threaded(carry: PyTree, step: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-        index, inputs = step
-        always = keeping_threads(index) == index
-        first, *rest = jax.tree.leaves(inputs)
-        leaves = [jnp.where(always, first, jnp.zeros_like(first)), *rest]
-        return body(carry, jax.tree.unflatten(jax.tree.structure(inputs), leaves))
-
-    count = jax.tree.leaves(xs)[0].shape[0]
-    if count == 1:
-        carry, output = body(carry, jax.tree.map(lambda a: a[0], xs))
-        return carry, jax.tree.map(lambda a: a[None], output)
-    return lax.scan(threaded, carry, (jnp.arange(count, dtype=jnp.int32), xs))
-
-
-@dataclass(frozen=True)
-class Tiling:
-    """A cut of `count` rows into `steps` tiles of equal `size`. The count may be symbolic."""
-
-    count: int
-    steps: int
-    size: int
+    shape: tuple[int, ...]
+    member_axes: list[int]
+    query_axes: list[int]
 
     @classmethod
-    def plan(cls, count: int, size: int, multiple: int = 1) -> "Tiling":
-        """Tiles of about `size` rows, rounded up to a `multiple`."""
-        if static_size(count) == math.inf:
-            size = -(-min(size, sizes.SYMBOLIC_ROWS) // multiple) * multiple
-            return cls(count, (count + size - 1) // size, size)
-        steps = -(-count // size)
-        # A few more tiles are cheaper than padding, which copies the queries and the results.
-        steps = next((s for s in range(steps, 2 * steps) if count % (s * multiple) == 0), steps)
-        return cls(count, steps, -(-count // (steps * multiple)) * multiple)
+    def of(cls, shape: tuple[int, ...], data: Sequence[Shaped]) -> Self:
+        axes = range(len(shape))
+        member_axes = [i for i in axes if any(array.shape[i] != 1 for array in data)]
+        query_axes = [i for i in axes if shape[i] != 1 and i not in member_axes]
+        return cls(shape=shape, member_axes=member_axes, query_axes=query_axes)
 
-    def split(self, array: Array, zeros: bool = False) -> Array:
-        """(count, …) to (steps, size, …), padded with the last row or with zeros."""
-        padded, tail = self.steps * self.size, array.shape[1:]
-        if static_size(padded) == math.inf:  # JAX cannot prove that a padding is not negative
-            rows = jnp.arange(padded)
-            array = take(array, jnp.minimum(rows, self.count - 1))
-            if zeros:
-                real = (rows < self.count).reshape(padded, *[1] * len(tail))
-                array = jnp.where(real, array, jnp.zeros_like(array))
-        elif padded > self.count:
-            widths = [(0, padded - self.count), *[(0, 0)] * len(tail)]
-            array = jnp.pad(array, widths, "constant" if zeros else "edge")
-        return array.reshape(self.steps, self.size, *tail)
+    @property
+    def members(self) -> list[int]:
+        return [self.shape[i] for i in self.member_axes]
 
-    def join(self, tiles: Array) -> Array:
-        """The inverse of `split`."""
-        rows = tiles.reshape(self.steps * self.size, *tiles.shape[2:])
-        symbolic = static_size(self.count) == math.inf
-        return take(rows, jnp.arange(self.count)) if symbolic else rows[: self.count]
+    @property
+    def queries(self) -> list[int]:
+        return [self.shape[i] for i in self.query_axes]
 
+    def differs_between_members(self, operand: Array) -> bool:
+        return any(operand.shape[i] != 1 for i in self.member_axes)
 
-@dataclass(frozen=True)
-class Tiled:
-    """A function of a list of arrays, applied to a tile of their rows at a time."""
+    def arranged(self, operand: Array, is_query: bool) -> Array:
+        """An operand with just the batch axes that it needs: those of members, then of queries."""
+        axes = []
+        if self.differs_between_members(operand):
+            axes += self.member_axes
+        if is_query:
+            axes += self.query_axes
+        tail = operand.shape[len(self.shape) :]
+        operand = jnp.moveaxis(operand, axes, range(len(axes)))
+        operand = operand.reshape(operand.shape[: len(axes)] + tail)  # the others have length 1
+        return jnp.broadcast_to(operand, (*(self.shape[i] for i in axes), *tail))
 
-    function: Callable[[list[Array]], Sequence[Array]]
-    has_rows: Sequence[bool]  # for each operand
-    zeros: Container[int]  # the operands that are padded with zeros
-    sums: dict[int, ShapeDtypeStruct]  # the results that are sums over rows
+    def restored(self, array: Array, is_query: bool, result: Result) -> Array:
+        """A result with its batch axes back in their order.
 
-    def __call__(
-        self, shape: Sequence[int], size: float, devices: int, operands: list[Array]
-    ) -> list[Array]:
-        """The results in tiles of about `size`, for rows of any `shape` that may be sharded."""
-        blocks = [1 if static_size(n) == math.inf else math.gcd(n, devices) for n in shape]
-        if size < math.inf:
-            size = max(1, size // max(1, math.prod(blocks) // devices))
-        run: Callable[[list[Array]], Sequence[Array]] = partial(self._in_one_block, size)
-        for _ in (split := range(sum(b > 1 for b in blocks))):
-            run = jax.vmap(run, [[0 if has else None for has in self.has_rows]])
-        pairs = zip(operands, self.has_rows, strict=True)
-        out = enumerate(run([_to_blocks(a, blocks) if has else a for a, has in pairs]))
-        return [a.sum(split) if i in self.sums else _from_blocks(a, blocks, shape) for i, a in out]
-
-    def _in_one_block(self, size: float, operands: list[Array]) -> Sequence[Array]:
-        count = operands[self.has_rows.index(True)].shape[0]
-        if static_size(count) <= size:
-            return self.function(operands)
-        tiling = Tiling.plan(count, int(size))
-
-        def step(sums: dict[int, Array], tile: dict[int, Array]) -> tuple[PyTree, PyTree]:
-            out = dict(enumerate(self.function([tile.get(i, a) for i, a in enumerate(operands)])))
-            return {i: total + out.pop(i) for i, total in sums.items()}, out
-
-        cut = (i for i, has in enumerate(self.has_rows) if has)
-        tiles = {i: tiling.split(operands[i], i in self.zeros) for i in cut}
-        start = {i: jnp.zeros(s.shape, s.dtype) for i, s in self.sums.items()}
-        sums, rows = threaded_scan(step, start, tiles)
-        return [sums[i] if i in sums else tiling.join(rows[i]) for i in range(len(sums | rows))]
-
-
-def _to_blocks(array: Array, blocks: Sequence[int]) -> Array:
-    """Split the leading axes into blocks, and flatten the inside of each. No data change device.
-
-    Any axis may be sharded, and with Auto axes it is not known which. So each is split
-    into as many blocks as it could have shards, and only the inside of a block is tiled.
-    """
-    rank, tail = len(blocks), array.shape[len(blocks) :]
-    inside = [n // b for n, b in zip(array.shape, blocks, strict=False)]
-    halves = [n for pair in zip(blocks, inside, strict=True) for n in pair]
-    array = jnp.moveaxis(array.reshape((*halves, *tail)), range(0, 2 * rank, 2), range(rank))
-    return array.reshape(*(b for b in blocks if b > 1), math.prod(inside), *tail)
-
-
-def _from_blocks(array: Array, blocks: Sequence[int], shape: Sequence[int]) -> Array:
-    """The inverse of `_to_blocks`."""
-    rank, tail = len(blocks), array.shape[1 + sum(b > 1 for b in blocks) :]
-    array = array.reshape((*blocks, *(n // b for n, b in zip(shape, blocks, strict=True)), *tail))
-    return jnp.moveaxis(array, range(rank), range(0, 2 * rank, 2)).reshape((*shape, *tail))
+        A gradient is summed over the axes along which its operand was broadcast.
+        """
+        axes = self.member_axes + self.query_axes if is_query else self.member_axes
+        in_order = sorted(axes)
+        array = jnp.moveaxis(array, [axes.index(axis) for axis in in_order], range(len(axes)))
+        summed = [i for i, axis in enumerate(in_order) if result.summed[axis]]
+        return array.sum(summed) if summed else array
 
 
 def _working(dtype: np.dtype, target: Target) -> np.dtype:
@@ -151,96 +83,125 @@ def _working(dtype: np.dtype, target: Target) -> np.dtype:
     return np.dtype(np.float64) if target.float64 and dtype == np.float32 else dtype
 
 
-@partial(jax.jit, static_argnums=(0, 2))  # so that a second program need not trace it again
-def lower(params: Params, operands: Sequence[Array], target: Target) -> list[Array]:
-    """Compute the primitive with ordinary JAX operations."""
-    operands = [a.astype(_working(a.dtype, target)) for a in operands]
-    out = _compute(params, operands, target)
-    return [a.astype(r.dtype) for a, r in zip(out, params.results, strict=True)]
+def _workload(recipe: Recipe, operands: Sequence[Array], batch: _Batch, target: Target) -> Workload:
+    """The sizes by which the operation chooses a kernel."""
+    own = zip(recipe.names, operands, strict=False)  # tangents and cotangents have no names
+    differing = {name for name, operand in own if batch.differs_between_members(operand)}
+    only_linear_differ = bool(batch.members) and differing <= recipe.operation.linear
+    return Workload(
+        cpu=target.cpu,
+        queries=static_size(math.prod(batch.queries)),
+        members=static_size(math.prod(batch.members)),
+        shared=only_linear_differ and any(recipe.query_operands),
+        devices=target.devices,
+    )
 
 
 def _kernel(params: Params, operands: Sequence[Array], work: Workload) -> Kernel:
     """The operation's kernel for this recipe, as a function of a flat list."""
-    recipe, op = params.recipe, params.recipe.operation
-    named = recipe.named([ShapeDtypeStruct(a.shape[params.rank :], a.dtype) for a in operands])
-    if recipe.mode == "vjp" and recipe.inner and recipe.inner.mode == "primal":
+    recipe = params.recipe
+    operation = recipe.operation
+    shapes = recipe.named([ShapeDtypeStruct(a.shape[params.rank :], a.dtype) for a in operands])
+
+    if recipe.is_first_gradient:
         wrt = [recipe.names[i] for i in recipe.argnums]
-        if own := op.vjp(work, frozenset(wrt), **named):
+        own = operation.vjp(work, frozenset(wrt), **shapes)
+        if own is not None:
 
             def gradients(arrays: Sequence[Array]) -> list[Array]:
-                found = own.function(arrays[len(recipe.names) :], **recipe.named(arrays))
-                return [found[name] for name in wrt]
+                cotangents = arrays[len(recipe.names) :]
+                by_name = own.function(cotangents, **recipe.named(arrays))
+                return [by_name[name] for name in wrt]
 
             return Kernel(gradients, own.tile)
-    function, tile = (op.forward if recipe.mode == "primal" else op.plain)(work, **named)
-    return Kernel(partial(recipe.run, function), tile)
+
+    # Any other derivative is left to JAX, which needs the plain kernel.
+    choose = operation.forward if recipe.mode == "primal" else operation.plain
+    kernel = choose(work, **shapes)
+    return Kernel(partial(recipe.run, kernel.function), kernel.tile)
 
 
-def _with_axes(array: Array, batch: Sequence[int], axes: Sequence[int]) -> Array:
-    """An operand with just these of its batch axes, in this order and at full length."""
-    array = jnp.moveaxis(array, axes, range(len(axes)))
-    array = array.reshape(array.shape[: len(axes)] + array.shape[len(batch) :])
-    return jnp.broadcast_to(array, (*(batch[a] for a in axes), *array.shape[len(axes) :]))
+def _over_queries(kernel: Kernel, params: Params, batch: _Batch, target: Target) -> _Function:
+    """The kernel's function for all the queries of one member."""
+    recipe = params.recipe
+    # A result that is no query is a sum over them. That is linear in the tangents or cotangents,
+    # so padding those with 0 leaves it as it is.
+    tangents = range(len(recipe.names), len(recipe.query_operands))
+    sums = {
+        i: ShapeDtypeStruct(result.tail, _working(result.dtype, target))
+        for i, result in enumerate(params.results)
+        if not recipe.query_results[i]
+    }
+    return Tiled(
+        function=kernel.function,
+        has_rows=recipe.query_operands,
+        shape=batch.queries,
+        size=kernel.tile,
+        devices=target.devices,
+        zeros=tangents,
+        sums=sums,
+    )
 
 
-def _for_members(
-    function: Callable[[list[Array]], Sequence[Array]],
-    mapped: Sequence[bool],
-    operands: list[Array],
-    alone: bool,
-) -> Sequence[Array]:
+def _members_per_tile(tile: float, work: Workload, widest: int) -> float:
+    """As many as fill a `tile` with their queries. Each has data of up to `widest` entries."""
+    if work.shared or tile == math.inf:
+        return math.inf
+    members = max(1, tile // min(work.queries, tile))
+    if work.cpu:  # the data must stay in the cache too
+        members = min(members, max(1, sizes.DATA_ENTRIES // widest))
+    return members
+
+
+def _for_members(function: _Function, differs: Sequence[bool], alone: bool) -> _Function:
     """`vmap`. A kernel that takes each member `alone` is spared it, and so keeps its branches."""
-    if alone and static_size(operands[mapped.index(True)].shape[0]) == 1:
-        own = [a[0] if varies else a for a, varies in zip(operands, mapped, strict=True)]
-        return [a[None] for a in function(own)]
-    return jax.vmap(function, [[0 if varies else None for varies in mapped]])(operands)
+
+    def run(operands: list[Array]) -> Sequence[Array]:
+        members = static_size(operands[differs.index(True)].shape[0])
+        if alone and members == 1:
+            pairs = zip(operands, differs, strict=True)
+            results = function([a[0] if own else a for a, own in pairs])
+            return [result[None] for result in results]
+        return jax.vmap(function, [[0 if own else None for own in differs]])(operands)
+
+    return run
 
 
 def _compute(params: Params, operands: Sequence[Array], target: Target) -> list[Array]:
-    recipe, rank, results = params
-    batch, shapes = params.batch_shape(operands), params.shapes(operands)
-    if math.prod(batch) == 0 or all(math.prod(s.shape) == 0 for s in shapes):
+    recipe = params.recipe
+    batch_shape = params.batch_shape(operands)
+    shapes = params.shapes(operands)
+    if math.prod(batch_shape) == 0 or all(math.prod(s.shape) == 0 for s in shapes):
         return [jnp.zeros(s.shape, s.dtype) for s in shapes]
 
-    # Tell the axes of members from those of queries, and choose a kernel for their sizes.
-    takes, gives = recipe.query_operands, recipe.query_results
+    # A gradient in data has an entry for each member, so results count as well as operands.
     everything: list[Shaped] = [*operands, *shapes]
-    tables = [a for a, is_query in zip(everything, takes + gives, strict=True) if not is_query]
-    member_axes = [i for i in range(rank) if any(a.shape[i] != 1 for a in tables)]
-    query_axes = [i for i in range(rank) if batch[i] != 1 and i not in member_axes]
-    members, queries = ([batch[i] for i in axes] for axes in (member_axes, query_axes))
-    mapped = [any(a.shape[i] != 1 for i in member_axes) for a in operands]
-    varying = {name for name, varies in zip(recipe.names, mapped, strict=False) if varies}
-    shared = bool(members) and varying <= recipe.operation.linear and any(takes)
-    counts = static_size(math.prod(queries)), static_size(math.prod(members))
-    work = Workload(target.cpu, *counts, shared, target.devices)
-    function, tile = _kernel(params, operands, work)
+    is_query = recipe.query_operands + recipe.query_results
+    data = [array for array, query in zip(everything, is_query, strict=True) if not query]
+    batch = _Batch.of(batch_shape, data)
+    work = _workload(recipe, operands, batch, target)
+    kernel = _kernel(params, operands, work)
 
-    # Run it on tiles of queries, within tiles of members.
-    if queries:
-        # A sum over queries is linear in the tangents or cotangents, so they are padded with 0.
-        zeros = range(len(recipe.names), len(operands))
-        sums = {
-            i: ShapeDtypeStruct(result.tail, _working(result.dtype, target))
-            for i, result in enumerate(results)
-            if not gives[i]
-        }
-        function = partial(Tiled(function, takes, zeros, sums), queries, tile, target.devices)
-    if members:
-        size = math.inf if shared or tile == math.inf else max(1, tile // min(work.queries, tile))
-        if target.cpu and size < math.inf:
-            widest = max(1, *(math.prod(a.shape[rank:]) for a in tables))
-            size = min(size, max(1, sizes.DATA_ENTRIES // widest))
-        function = partial(_for_members, function, mapped, alone=tile == 1)
-        function = partial(Tiled(function, mapped, (), {}), members, size, target.devices)
-    kinds = zip(operands, mapped, takes, strict=True)
-    out = function([_with_axes(a, batch, member_axes * m + query_axes * q) for a, m, q in kinds])
+    function = _over_queries(kernel, params, batch, target) if batch.queries else kernel.function
+    if batch.members:
+        differs = [batch.differs_between_members(operand) for operand in operands]
+        widest = max(1, *(math.prod(array.shape[params.rank :]) for array in data))
+        function = Tiled(
+            function=_for_members(function, differs, alone=kernel.tile == 1),
+            has_rows=differs,
+            shape=batch.members,
+            size=_members_per_tile(kernel.tile, work, widest),
+            devices=target.devices,
+        )
 
-    # Put the batch axes back in their order, and sum those that an operand was broadcast along.
-    finished = []
-    for array, is_query, result, shape in zip(out, gives, results, shapes, strict=True):
-        axes = member_axes + query_axes * is_query
-        array = jnp.moveaxis(array, [axes.index(a) for a in sorted(axes)], range(len(axes)))
-        summed = [i for i, axis in enumerate(sorted(axes)) if result.summed[axis]]
-        finished.append((array.sum(summed) if summed else array).reshape(shape.shape))
-    return finished
+    results = function(list(map(batch.arranged, operands, recipe.query_operands)))
+    results = map(batch.restored, results, recipe.query_results, params.results)
+    return [result.reshape(s.shape) for result, s in zip(results, shapes, strict=True)]
+
+
+@partial(jax.jit, static_argnums=(0, 2))  # so that a second program need not trace it again
+def lower(params: Params, operands: Sequence[Array], target: Target) -> list[Array]:
+    """Compute the primitive with ordinary JAX operations."""
+    operands = [a.astype(_working(a.dtype, target)) for a in operands]
+    results = _compute(params, operands, target)
+    return [a.astype(r.dtype) for a, r in zip(results, params.results, strict=True)]

@@ -4,55 +4,50 @@ No rule does any arithmetic: `vmap` adds a batch axis, and a derivative wraps th
 kernel is chosen for the final shapes and platform, and a gradient keeps only the operands.
 """
 
-import math
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._engine import unstable
+from jaxfh._engine.arrays import PyTree
 from jaxfh._engine.lowering import lower
-from jaxfh._engine.operation import (
-    Kernel,
-    Named,
-    Operation,
-    Params,
-    Recipe,
-    Result,
-    Workload,
-    leaf_name,
-    with_empty,
-    without_empty,
-)
-from jaxfh._engine.pytrees import PyTree
-from jaxfh._engine.sizes import matrix_tile
+from jaxfh._engine.operation import Named, Operation, leaf_name
+from jaxfh._engine.recipe import Params, Recipe, Result, with_empty, without_empty
+
+ResultsAndTangents = tuple[list[Array], list[Array | None]]  # None is a tangent of 0
 
 
-def _flatten(op: Operation, queries: Named, tables: Named, rank: int) -> tuple[list[Array], Params]:
-    bare = jax.tree.map(lambda a: ShapeDtypeStruct(a.shape[rank:], a.dtype), queries | tables)
-    results = [Result((False,) * rank, r.shape, r.dtype) for r in op.results(**bare)]
+def _flatten(op: Operation, queries: Named, data: Named, rank: int) -> tuple[list[Array], Params]:
+    """The primitive's operands and its parameter, for arrays that start with `rank` batch axes."""
+    of_one_query = jax.tree.map(lambda a: ShapeDtypeStruct(a.shape[rank:], a.dtype), queries | data)
+    results = tuple(
+        Result(summed=(False,) * rank, tail=result.shape, dtype=result.dtype)
+        for result in op.results(**of_one_query)
+    )
 
-    filled = without_empty(tables, rank)
-    if jax.tree.leaves((queries, filled)):  # the primitive needs at least one operand
-        tables = filled
-    treedef: Any
-    paths, treedef = jax.tree.flatten_with_path((queries, tables))
-    leaves = [leaf for _, leaf in paths]
-    names = tuple(leaf_name(path[1:]) for path, _ in paths)
+    with_entries = without_empty(data, rank)
+    if jax.tree.leaves((queries, with_entries)):  # the primitive needs at least one operand
+        data = with_entries
+    paths, treedef = jax.tree.flatten_with_path((queries, data))
     is_query = tuple(path[0].idx == 0 for path, _ in paths)
-    recipe = Recipe(op, treedef, names, is_query, (any(is_query),) * len(results))
-    return leaves, Params(recipe, rank, tuple(results))
+    recipe = Recipe(
+        operation=op,
+        treedef=treedef,
+        names=tuple(leaf_name(path[1:]) for path, _ in paths),
+        query_operands=is_query,
+        query_results=(any(is_query),) * len(results),
+    )
+    return [leaf for _, leaf in paths], Params(recipe=recipe, rank=rank, results=results)
 
 
-def bind(op: Operation, queries: Named, **tables: PyTree) -> list[Array]:
+def bind(op: Operation, queries: Named, **data: PyTree) -> list[Array]:
     """The results of an operation, for queries of any common shape."""
     rank = next((a.ndim for a in jax.tree.leaves(queries)), 0)
-    tables = jax.tree.map(lambda a: lax.expand_dims(a, range(rank)), tables)
-    return _bind(*_flatten(op, queries, tables, rank))
+    data = jax.tree.map(lambda a: lax.expand_dims(a, range(rank)), data)
+    return _bind(*_flatten(op, queries, data, rank))
 
 
 class JVPCall(NamedTuple):
@@ -64,19 +59,17 @@ class JVPCall(NamedTuple):
     rank: int
 
     def bind(self, op: Operation, **changed: Array) -> list[Array]:
-        """The results of an operation, with some operands replaced or some queries added."""
-        tables = {name: changed.pop(name, table) for name, table in self.data.items()}
-        return _bind(*_flatten(op, self.queries | changed, tables, self.rank))
+        """The results of an operation, with some of the data replaced."""
+        return _bind(*_flatten(op, self.queries, self.data | changed, self.rank))
 
-    def jvp_in_data(self, op: Operation, **queries: Array) -> list[Array]:
-        """The tangents of its results at fixed queries; none if no table has a tangent."""
-        leaves, params = _flatten(op, self.queries | queries, self.data, self.rank)
-        named = zip(params.recipe.names, params.recipe.query_operands, strict=True)
-        tangents = [None if is_query else self.tangents.get(name) for name, is_query in named]
-        return _tangents(params, leaves, tangents) if any(t is not None for t in tangents) else []
-
-
-ResultsAndTangents = tuple[list[Array], list[Array | None]]
+    def jvp_in_data(self, op: Operation) -> list[Array]:
+        """The tangents of its results at fixed queries; none if no data have a tangent."""
+        leaves, params = _flatten(op, self.queries, self.data, self.rank)
+        operands = zip(params.recipe.names, params.recipe.query_operands, strict=True)
+        tangents = [None if is_query else self.tangents.get(name) for name, is_query in operands]
+        if all(tangent is None for tangent in tangents):
+            return []
+        return _tangents(params, leaves, tangents)
 
 
 class WithTangents(Operation):
@@ -88,51 +81,79 @@ class WithTangents(Operation):
 
 
 def _tangents(params: Params, primals: list[Array], tangents: list[Array | None]) -> list[Array]:
-    recipe, given = params.recipe, {i: t for i, t in enumerate(tangents) if t is not None}
+    recipe = params.recipe
+    given = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
     if recipe.inner is None and {recipe.names[i] for i in given} == recipe.operation.linear:
-        return _bind([given.get(i, a) for i, a in enumerate(primals)], params)
-    return _bind([*primals, *given.values()], params._replace(recipe=recipe.jvp(tuple(given))))
+        # The tangent of a linear f(y) is f(dy), for which the fastest kernel serves.
+        return _bind([given.get(i, primal) for i, primal in enumerate(primals)], params)
+    derivative = params._replace(recipe=recipe.jvp(tuple(given)))
+    return _bind([*primals, *given.values()], derivative)
 
 
 def _jvp(params: Params, primals: list[Array], tangents: list[Array | None]) -> ResultsAndTangents:
-    if (recipe := params.recipe).inner is None and isinstance(recipe.operation, WithTangents):
-        given = {n: t for n, t in zip(recipe.names, tangents, strict=True) if t is not None}
-        queries, tables = recipe.treedef.unflatten(primals)
-        tables = with_empty(tables, params.rank)
-        return recipe.operation.jvp(JVPCall(queries, tables, given, params.rank))
-    return _bind(primals, params), [*_tangents(params, primals, tangents)]
+    recipe = params.recipe
+    if recipe.inner is not None or not isinstance(recipe.operation, WithTangents):
+        return _bind(primals, params), [*_tangents(params, primals, tangents)]
+    queries, data = jax.tree.unflatten(recipe.treedef, primals)
+    named = zip(recipe.names, tangents, strict=True)
+    call = JVPCall(
+        queries=queries,
+        data=with_empty(data, params.rank),
+        tangents={name: tangent for name, tangent in named if tangent is not None},
+        rank=params.rank,
+    )
+    return recipe.operation.jvp(call)
 
 
-def _transpose(params: Params, operands: list[Any], cotangents: list[Array]) -> list[Array | None]:
-    recipe, rank, _ = params
+def _transposed(recipe: Recipe, linear: list[int]) -> tuple[Recipe, int]:
+    """The recipe of the transpose in the `linear` operands, and how many operands it keeps."""
+    count = len(recipe.query_operands)
+    if recipe.inner is not None:
+        point = len(recipe.inner.query_operands)
+        if recipe.mode == "jvp" and min(linear) >= point:  # v → J v becomes u → Jᵀ u
+            return recipe.inner.vjp(tuple(recipe.argnums[i - point] for i in linear)), point
+        if recipe.mode == "vjp" and linear == list(range(point, count)):  # and back again
+            return recipe.inner.jvp(recipe.argnums), point
+    if recipe.is_linear(set(linear)):  # then the transpose is the VJP at any point, such as 0
+        return recipe.vjp(tuple(linear)), count
+    raise ValueError(
+        "This result of jaxfh is not linear in the argument that is being transposed. It is "
+        "linear only in the values together with any slopes, and not with method='adaptive' "
+        "or 'monotone' or in an inverse. Use jax.vjp for the transpose of its derivative."
+    )
+
+
+def _transpose(
+    params: Params, operands: list[Array | ShapeDtypeStruct], cotangents: list[Array]
+) -> list[Array | None]:
+    """The cotangents of the operands that are given only as shapes."""
+    rank = params.rank
     linear = [i for i, a in enumerate(operands) if isinstance(a, ShapeDtypeStruct)]
-    inner = recipe.inner or recipe
-    count = len(inner.query_operands)
-    if recipe.mode == "jvp" and min(linear) >= count:
-        transposed = inner.vjp(tuple(recipe.argnums[i - count] for i in linear))
-    elif recipe.mode == "vjp" and linear == list(range(count, len(operands))):
-        transposed = inner.jvp(recipe.argnums)
-    elif recipe.is_linear(set(linear)):  # then the transpose is the VJP at any point, such as 0
-        transposed, count = recipe.vjp(tuple(linear)), len(operands)
-    else:
-        raise ValueError(
-            "This result of jaxfh is not linear in the argument that is being transposed. It is "
-            "linear only in the values together with any slopes, and not with method='adaptive' "
-            "or 'monotone' or in an inverse. Use jax.vjp for the transpose of its derivative."
-        )
-    point = [lax.full(a.shape, 0, a.dtype) if i in linear else a for i, a in enumerate(operands)]
-    shapes = ((operands[i].shape, operands[i].dtype) for i in linear)
-    results = tuple(Result(tuple(n == 1 for n in s[:rank]), s[rank:], kind) for s, kind in shapes)
-    out = _bind([*point[:count], *cotangents], Params(transposed, rank, results))
-    found = dict(zip(linear, out, strict=True))
-    return [found.get(i) for i in range(len(operands))]
+    recipe, kept = _transposed(params.recipe, linear)
+    point = [
+        lax.full(a.shape, 0, a.dtype) if isinstance(a, ShapeDtypeStruct) else a
+        for a in operands[:kept]
+    ]
+
+    # The transpose of broadcasting along a batch axis is a sum over it.
+    results = []
+    for i in linear:
+        shape = operands[i].shape
+        summed = tuple(n == 1 for n in shape[:rank])
+        results.append(Result(summed=summed, tail=shape[rank:], dtype=operands[i].dtype))
+    transposed = Params(recipe=recipe, rank=rank, results=tuple(results))
+    by_operand = dict(zip(linear, _bind([*point, *cotangents], transposed), strict=True))
+    return [by_operand.get(i) for i in range(len(operands))]
 
 
 def _batch(params: Params, operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
-    pairs = zip(operands, axes, strict=True)
-    operands = [lax.expand_dims(a, [0]) if i is None else jnp.moveaxis(a, i, 0) for a, i in pairs]
-    results = tuple(r._replace(summed=(False, *r.summed)) for r in params.results)
-    return _bind(operands, Params(params.recipe, params.rank + 1, results))
+    """One more batch axis in front, which has length 1 on an operand that is not mapped."""
+    operands = [
+        lax.expand_dims(operand, [0]) if axis is None else jnp.moveaxis(operand, axis, 0)
+        for operand, axis in zip(operands, axes, strict=True)
+    ]
+    results = tuple(result._replace(summed=(False, *result.summed)) for result in params.results)
+    return _bind(operands, params._replace(rank=params.rank + 1, results=results))
 
 
 _bind = unstable.define(
@@ -144,105 +165,3 @@ _bind = unstable.define(
     batch=_batch,
     wants_float64=lambda params: params.recipe.operation.in_float64,
 )
-
-
-@dataclass(frozen=True)
-class _Function(Operation):
-    function: Callable[..., Sequence[Array]]
-    static: tuple[Hashable, ...]
-    width: int | None
-    linear_in: tuple[str, ...]
-
-    def is_linear(self, names: set[str]) -> bool:
-        return all(name.startswith(self.linear_in) for name in names)
-
-    def plain(self, work: Workload, **_: object) -> Kernel:
-        tile = math.inf if self.width is None else matrix_tile(self.width, work.cpu)
-        return Kernel(partial(self.function, *self.static), tile)
-
-
-def as_primitive(
-    function: Callable[..., Sequence[Array]],
-    *static: Hashable,
-    queries: Named | None = None,
-    width: int | None = None,
-    linear: tuple[str, ...] = (),
-    **tables: PyTree,
-) -> list[Array]:
-    """`function(*static, **queries, **tables)` as one operation, whatever it holds.
-
-    It need not know of `shard_map`, and `jax.linear_transpose` accepts it in the tables that are
-    named as `linear`. If each query takes about `width` numbers of working memory, the queries
-    are given to it in tiles.
-    """
-    return bind(_Function(function, static, width, linear), queries or {}, **tables)
-
-
-@partial(jax.jit, static_argnums=(0, 1))  # so that its shapes and its kernel share one trace
-def _called(
-    function: Callable[..., PyTree], static: tuple[Hashable, ...], **tables: PyTree
-) -> PyTree:
-    return function(*static, **tables)
-
-
-@dataclass(frozen=True)
-class _Solver(_Function):
-    wide: bool
-
-    @property
-    def in_float64(self) -> bool:
-        return self.wide
-
-    def results(self, **tables: PyTree) -> list[ShapeDtypeStruct]:
-        with unstable.own_settings(tables):
-            return jax.eval_shape(self.forward(Workload(False, 1, 1)).function, **tables)
-
-    def plain(self, work: Workload, **_: object) -> Kernel:
-        return Kernel(partial(_called, self.function, (*self.static, True)))
-
-    def forward(self, work: Workload, **_: object) -> Kernel:
-        return Kernel(partial(_called, self.function, (*self.static, False)))
-
-
-def as_solver(
-    function: Callable[..., Sequence[Array]],
-    *static: Hashable,
-    wide: bool = False,
-    linear: tuple[str, ...] = (),
-    **tables: PyTree,
-) -> list[Array]:
-    """`as_primitive` for `function(*static, differentiable, **tables)`, in float64 if `wide`.
-
-    Unless it is told to be differentiable, it may skip what only derivatives need.
-    """
-    return bind(_Solver(function, static, None, linear, wide), {}, **tables)
-
-
-@dataclass(frozen=True)
-class _Unbatched(Operation):
-    function: Callable[..., PyTree]
-
-    def plain(self, work: Workload, **_: object) -> Kernel:
-        def leaves(arrays: Sequence[PyTree]) -> list[Array]:
-            return jax.tree.leaves(self.function(*arrays))
-
-        return Kernel(leaves, 1 if work.cpu else math.inf)
-
-
-def one_at_a_time(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
-    """`function(*operands)`, which under `vmap` gets one member at a time on the CPU.
-
-    So a loop or a branch that only some members need costs the others nothing.
-    """
-    function = jax.jit(function)  # so that its shapes and its kernel share one trace
-    structure = jax.tree.structure(jax.eval_shape(function, *operands))
-    return jax.tree.unflatten(structure, bind(_Unbatched(function), {}, arrays=operands))
-
-
-def linalg(function: Callable[..., Array], *arrays: Array) -> Array:
-    """A factorisation or a solve, which under `vmap` gets one matrix at a time on the CPU.
-
-    There a batched call of LAPACK blocks its thread until other threads have done its work.
-    As many such calls at once as there are cores would wait for each other for ever.
-    """
-    return bind(_Unbatched(function), {}, arrays=arrays)[0]

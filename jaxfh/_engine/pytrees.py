@@ -9,15 +9,14 @@ from abc import ABCMeta
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, Protocol, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import jax
 import numpy as np
 
-from jaxfh._engine.arrays import is_traced, widest_dtype, working_dtype
+from jaxfh._engine.arrays import PyTree, is_traced, widest_dtype, working_dtype
 from jaxfh._engine.unstable import at_source
 
-PyTree: TypeAlias = Any  # nested containers of arrays, which no static type can describe
 STATIC = {"static": True}  # the metadata of a static field in a registered dataclass
 _K = TypeVar("_K", bound=Hashable)
 _T = TypeVar("_T")
@@ -65,29 +64,39 @@ class Frozen(metaclass=Public):
     _static: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls) -> None:
-        def from_text(text: bytes) -> tuple[Any, ...]:  # with the options that a release lacked
-            static = ast.literal_eval(bytes(text).decode())
-            return cls._unflatten(static, [None] * len(cls._leaves))._flatten()[1]
-
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
-        if cls.__module__.startswith("jaxfh."):  # whose static data are Python literals
-            jax.export.register_pytree_node_serialization(
-                cls,
-                serialized_name=f"jaxfh.{cls.__name__}",
-                serialize_auxdata=lambda a: re.sub(r"\binf\b", "1e999", repr(a)).encode(),
-                deserialize_auxdata=from_text,
-                from_children=partial(cls._unflatten),
-            )
+        if not cls.__module__.startswith("jaxfh."):
+            return
+
+        # For `jax.export`. The static attributes of our own classes are Python literals.
+        def to_text(static: tuple[object, ...]) -> bytes:
+            return re.sub(r"\binf\b", "1e999", repr(static)).encode()
+
+        def from_text(text: bytes) -> tuple[object, ...]:
+            stored = ast.literal_eval(bytes(text).decode())
+            # Going through an object fills in the options that an earlier release lacked.
+            _, static = cls._unflatten(stored, [None] * len(cls._leaves))._flatten()
+            return static
+
+        jax.export.register_pytree_node_serialization(
+            cls,
+            serialized_name=f"jaxfh.{cls.__name__}",
+            serialize_auxdata=to_text,
+            deserialize_auxdata=from_text,
+            from_children=partial(cls._unflatten),
+        )
 
     def _own_leaves(self) -> dict[str, PyTree]:
         return {name: vars(self)[name] for name in self._leaves if name in vars(self)}
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    def _flatten(self) -> tuple[list[tuple[Any, PyTree]], tuple[object, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), a) for name, a in self._own_leaves().items()]
-        static = (getattr(self, name) for name in self._static)
-        return leaves, tuple(
-            _Exactly(v, repr(v)) if isinstance(v, tuple | list) else v for v in static
-        )
+        static = []
+        for name in self._static:
+            value = getattr(self, name)
+            is_sequence = isinstance(value, tuple | list)
+            static.append(_Exactly(value=value, text=repr(value)) if is_sequence else value)
+        return leaves, tuple(static)
 
     @classmethod
     def _unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
@@ -112,7 +121,8 @@ class Frozen(metaclass=Public):
         return {**self._attributes(), "precision": working_dtype(*jax.tree.leaves(self)).name}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        precision = (state := dict(state)).pop("precision", None)  # release 0.1.0 did not state it
+        state = dict(state)
+        precision = state.pop("precision", None)  # release 0.1.0 did not state it
         if precision != "float32" and widest_dtype() != np.float64:
             warnings.warn(
                 f"This {type(self).__name__} {'was' if precision else 'may have been'} stored in "
@@ -128,11 +138,11 @@ class Frozen(metaclass=Public):
         )
 
     def __repr__(self) -> str:
-        def brief(tree: Any) -> str:
-            leaves = jax.tree.leaves(tree, is_leaf=lambda a: tree is None)
-            return " ".join(
-                f"{a.dtype}{list(a.shape)}" if hasattr(a, "shape") else repr(a) for a in leaves
-            )
+        def of_leaf(leaf: PyTree) -> str:
+            return f"{leaf.dtype}{list(leaf.shape)}" if hasattr(leaf, "shape") else repr(leaf)
+
+        def brief(tree: PyTree) -> str:
+            return "None" if tree is None else " ".join(map(of_leaf, jax.tree.leaves(tree)))
 
         fields = [f"{name.lstrip('_')}={brief(a)}" for name, a in self._own_leaves().items()]
         fields += [f"{name}={getattr(self, name)!r}" for name in self._static if name[0] != "_"]

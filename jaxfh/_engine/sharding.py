@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 from typing import TypeVar
 
 import jax
@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxfh._engine.arrays import is_traced
-from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.arrays import PyTree, is_traced
 
 Spec = tuple[str | tuple[str, ...] | None, ...]  # the mesh axes of each array axis
 _T = TypeVar("_T")
@@ -41,10 +40,17 @@ def around(y: Array, axis: int, queries: Spec) -> Spec:
     return kept[:axis] + queries + kept[axis + 1 :]
 
 
+def _explicit_mesh(arrays: PyTree) -> jax.sharding.AbstractMesh | None:
+    """The mesh of the context or of some array, if it has Explicit axes."""
+    meshes = [jax.sharding.get_abstract_mesh()]
+    meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays)]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
 def jit_auto(
     *static: str, spec: Callable[..., Spec] = lambda **_: ()
 ) -> Callable[[Callable[..., _T]], Callable[..., _T]]:
-    """`jit` for a function that is called by position, in which the compiler chooses shardings.
+    """`jit` for a function in which the compiler chooses the shardings. Give all its arguments.
 
     `static` names the static arguments. `spec` gets all by name, and gives that of the result.
     """
@@ -53,18 +59,22 @@ def jit_auto(
         names = list(inspect.signature(function).parameters)
 
         @wraps(function)
-        def call(*arguments: PyTree) -> PyTree:
-            named = dict(zip(names, arguments, strict=True))
+        def call(*by_position: PyTree, **by_name: PyTree) -> PyTree:
+            named = dict(zip(names, by_position, strict=False)) | by_name
             # Under `disable_jit` or `debug_nans`, no `jit` has turned Python numbers into arrays.
-            traced = jax.tree.map(jnp.asarray, {k: a for k, a in named.items() if k not in static})
-            meshes = [jax.sharding.get_abstract_mesh()]
-            meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(traced)]
-            if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
+            traced = {name: value for name, value in named.items() if name not in static}
+            traced = jax.tree.map(jnp.asarray, traced)
+
+            def run(traced: PyTree) -> PyTree:
                 return function(**named | traced)
-            out = NamedSharding(mesh, PartitionSpec(*spec(**named)))
+
+            mesh = _explicit_mesh(traced)
+            if mesh is None:
+                return run(traced)
+            of_result = NamedSharding(mesh, PartitionSpec(*spec(**named)))
             with jax.sharding.use_abstract_mesh(mesh):
-                auto = partial(jax.sharding.auto_axes, axes=mesh.explicit_axes, out_sharding=out)
-                return auto(lambda traced: function(**named | traced))(traced)
+                auto = jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=of_result)
+                return auto(traced)
 
         return jax.jit(call, static_argnames=static)
 

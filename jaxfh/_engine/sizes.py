@@ -14,12 +14,11 @@ CELL_PAIRS = 2**23  # beyond which cells repay the time that they take to compil
 FEW_CELLS = 96  # nodes, up to which the plain formula samples their cells as fast as any
 FEW_NODES = 2**10  # of all members, up to which weights are built in the fewest operations
 FEW_SEARCHES = 2**11  # in a table, up to which storing its values and slopes gains nothing
-FEW_QUERIES = 8  # for each table: too few to fill a vector register
+FEW_QUERIES = 8  # for each member: too few to fill a vector register
 NODES_PER_QUERY = 4  # of a piecewise curve, beyond which each query builds only its own piece
 BANDED = 2**15  # fixed nodes, up to which the matrices of their pieces are kept for traced y
 SHORT = 64  # the same for a rational table, each piece of which takes all nodes
 LAID_OUT = 2**25  # numbers, up to which a whole grid may be expanded for many points
-DENSE = 32  # windows in a grid, up to which its gradient is faster as a product of full matrices
 FEW_POINTS = 64  # on a grid, up to which the kernels that compile quickest serve
 
 # Tiles on the CPU, whose temporaries stay under 32 MiB. Beyond that size glibc maps fresh pages
@@ -45,7 +44,7 @@ ACCUMULATORS = 2**17  # of that sum: enough to be worth a second core, and still
 
 # Other tiles.
 ACCELERATOR_ENTRIES = 2**24  # of a matrix, enough to fill a GPU
-DATA_ENTRIES = 2**17  # in the largest table of a tile of members, so that it stays in the cache
+DATA_ENTRIES = 2**17  # in the largest data of a tile of members, so that it stays in the cache
 SYMBOLIC_ROWS = 2**12  # at most in a tile, if the number of rows is not known
 PATCHED_QUERIES = 256  # at least, of those that a table hands to its interpolant
 

@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -49,26 +49,39 @@ def _staged_for(trace: object) -> str | None:
     return None if frame is None else frame.debug_info.traced_for
 
 
-def _traces(tracers: Sequence[Tracer]) -> tuple[list[Any], Any, int]:
-    """The active traces from the inside out, the first that owns a tracer, and how many to leave.
+class _Traces(NamedTuple):
+    """The transformations that are active. JAX has no public type for them."""
 
-    Work on tracers must stay in its branch. Outside, it would be differentiated even when the
-    branch is not taken, and a gradient of 0 times the NaN of a bad input is NaN.
-    """
-    with core.take_current_trace() as current:
-        active = [current]
-    while (parent := getattr(active[-1], "parent_trace", None)) is not None:
-        active.append(parent)
-    owners = {tracer._trace for tracer in tracers}
-    source = next((trace for trace in active if trace in owners), active[-1])
-    branches = [i for i, a in enumerate(active) if tracers and _staged_for(a) in ("cond", "switch")]
-    return active, source, min([active.index(source), *branches])
+    active: list[Any]  # from the inside out
+    source: Any  # the innermost that owns one of some tracers, or else the outermost
+    to_leave: int  # how many of them work on those tracers can step out of
+
+    @classmethod
+    def around(cls, tracers: Sequence[Tracer]) -> Self:
+        with core.take_current_trace() as current:
+            active = [current]
+        while getattr(active[-1], "parent_trace", None) is not None:
+            active.append(active[-1].parent_trace)
+        owners = {tracer._trace for tracer in tracers}
+        source = next((trace for trace in active if trace in owners), active[-1])
+
+        # Work on tracers must stay in its branch. Outside, it would be differentiated even when
+        # the branch is not taken, and a gradient of 0 times the NaN of a bad input is NaN.
+        to_leave = active.index(source)
+        if tracers:
+            is_branch = [_staged_for(trace) in ("cond", "switch") for trace in active]
+            to_leave = min(to_leave, [*is_branch, True].index(True))
+        return cls(active=active, source=source, to_leave=to_leave)
+
+
+def _tracers_in(trees: object) -> list[Tracer]:
+    return [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Tracer)]
 
 
 def is_staged_apart(*trees: object) -> bool:
     """Whether `at_source` would leave a function that is being staged, such as a loop's body."""
-    active, _, left = _traces([a for a in jax.tree.leaves(trees) if isinstance(a, Tracer)])
-    return any(map(_staged_for, active[:left]))
+    traces = _Traces.around(_tracers_in(trees))
+    return any(map(_staged_for, traces.active[: traces.to_leave]))
 
 
 @contextlib.contextmanager
@@ -79,14 +92,20 @@ def at_source(*trees: object) -> Iterator[bool]:
     repeated in each step of a loop. The context's value says whether it got all the way out,
     which a branch or a `shard_map` can prevent.
     """
-    tracers = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Tracer)]
-    (active, source, left), mesh = _traces(tracers), jax.sharding.get_abstract_mesh()
+    tracers = _tracers_in(trees)
+    active, source, to_leave = _Traces.around(tracers)
+
     # The mesh of a `shard_map` stays in force until its body ends, and so work must stay inside.
-    meshes = [jax.typeof(a).sharding.mesh for a in tracers if a._trace is source]
-    same_mesh = any(m.manual_axes == mesh.manual_axes for m in meshes) if tracers else mesh.empty
-    possible = same_mesh and all(tracer._trace in active for tracer in tracers)
-    with core.set_current_trace(active[left if possible else 0]):
-        yield possible and active[left] is source
+    mesh = jax.sharding.get_abstract_mesh()
+    same_mesh = mesh.empty
+    if tracers:
+        meshes = [jax.typeof(a).sharding.mesh for a in tracers if a._trace is source]
+        same_mesh = any(own.manual_axes == mesh.manual_axes for own in meshes)
+    can_leave = same_mesh and all(tracer._trace in active for tracer in tracers)
+
+    trace = active[to_leave if can_leave else 0]
+    with core.set_current_trace(trace):
+        yield can_leave and trace is source
 
 
 def _vary_alike(arrays: Sequence[Array]) -> list[Array]:
@@ -137,26 +156,35 @@ def define(
         # On finding a NaN, JAX would run `compiled` again without `jit`, which leads back here.
         with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
             out = compiled(params, *operands)
-        checks = (jax.debug_nans, "nan", jnp.isnan), (jax.debug_infs, "inf", jnp.isinf)
-        for mode, kind, test in checks:
-            if mode.value and any(test(a).any() for a in out):
-                raise FloatingPointError(f"invalid value ({kind}) encountered in {name}")
+        if jax.debug_nans.value and any(jnp.isnan(a).any() for a in out):
+            raise FloatingPointError(f"invalid value (nan) encountered in {name}")
+        if jax.debug_infs.value and any(jnp.isinf(a).any() for a in out):
+            raise FloatingPointError(f"invalid value (inf) encountered in {name}")
         return out
 
     def abstract_eval(*avals: Any, params: Hashable) -> list[Any]:
+        # The results belong to the operands' mesh, if they have one, and are not split over it.
         like = next((a for a in avals if not a.sharding.mesh.empty), avals[0])
-        common = {"sharding": like.sharding.update(spec=jax.P()), "weak_type": False}
-        return [like.update(shape=s.shape, dtype=s.dtype, **common) for s in shapes(params, avals)]
+        sharding = like.sharding.update(spec=jax.P())
+        return [
+            like.update(shape=s.shape, dtype=s.dtype, sharding=sharding, weak_type=False)
+            for s in shapes(params, avals)
+        ]
 
     def jvp_rule(primals: Sequence[Array], tangents: Sequence[Any], *, params: Hashable) -> Any:
-        out, moved = jvp(params, primals, [None if isinstance(t, ad.Zero) else t for t in tangents])
-        zeros = (ad.Zero(jax.typeof(a).to_tangent_aval()) for a in out)
-        return out, [zero if t is None else t for zero, t in zip(zeros, moved, strict=True)]
+        given = [None if isinstance(t, ad.Zero) else t for t in tangents]
+        out, out_tangents = jvp(params, primals, given)
+        return out, [
+            ad.Zero(jax.typeof(result).to_tangent_aval()) if tangent is None else tangent
+            for result, tangent in zip(out, out_tangents, strict=True)
+        ]
 
     def transpose_rule(cotangents: Sequence[Any], *operands: Any, params: Hashable) -> Any:
-        shaped, unknown = jax.ShapeDtypeStruct, ad.is_undefined_primal
-        known = [shaped(a.aval.shape, a.aval.dtype) if unknown(a) else a for a in operands]
-        return transpose(params, known, [ad.instantiate_zeros(c) for c in cotangents])
+        given = [
+            jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) if ad.is_undefined_primal(a) else a
+            for a in operands
+        ]
+        return transpose(params, given, [ad.instantiate_zeros(c) for c in cotangents])
 
     def batch_rule(_: Any, operands: list[Array], axes: Sequence[Any], *, params: Hashable) -> Any:
         mapped = any(axis is not None for axis in axes)
@@ -165,7 +193,8 @@ def define(
 
     def lower(context: Any, *operands: Any, params: Hashable, cpu: bool, has_float64: bool) -> Any:
         float64 = has_float64 and wants_float64(params)
-        target = Target(cpu, _devices(context.module_context.axis_context), float64)
+        devices = _devices(context.module_context.axis_context)
+        target = Target(cpu=cpu, devices=devices, float64=float64)
         # Kernels see shapes without mesh axes, which JAX has already checked.
         bare = [jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in]
 

@@ -1,6 +1,7 @@
-"""What only grids take: points and options for each axis, and the fields that hold them."""
+"""The checks of what only grids take: values, points, and options for each axis."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +10,27 @@ from jax import Array
 
 from jaxfh._api import registry
 from jaxfh._api.registry import Method
-from jaxfh._curves.extrapolation import Outside
-from jaxfh._engine.arrays import HostOrDevice
+from jaxfh._axes.seam import agreeing
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_host
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
-from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._inputs.options import Extrapolate, GivenOptions, Scheme
+from jaxfh._inputs.conversion import Queries
+from jaxfh._inputs.options import Extrapolate, GivenOptions
 from jaxfh._method import NodeSet
 
 Settings = Extrapolate | list[Extrapolate]
 
 
+_FOR_A_HOLE = (
+    "A grid cannot have holes. Fill them, or fit a surface to the known cells alone with "
+    "jaxfh.smooth((u[known], v[known]), values[known]), where u and v are each cell's coordinates."
+)
+
+
 def value_array(values: object, nodes: Sequence[NodeSet]) -> HostOrDevice:
     """Values of the right shape, unchecked for finiteness."""
-    array, shape = inputs.floats("values", values, real=False), tuple(len(a.x) for a in nodes)
+    array = inputs.floats("values", values, real=False)
+    shape = tuple(len(axis.x) for axis in nodes)
     if array.shape[: len(shape)] != shape:
         raise ValueError(
             f"values has shape {array.shape}, which does not start with the lengths of the axes, "
@@ -80,6 +88,26 @@ def orders(nu: Sequence[int] | None, ndim: int) -> tuple[int, ...]:
     return tuple(map(options.order, options.per_axis("nu", nu, ndim)))
 
 
+def checked_values(values: object, nodes: Sequence[NodeSet]) -> HostOrDevice:
+    """The same, finite except on padding, and equal on the two sides of each seam."""
+    array = value_array(values, nodes)
+    used = reduce(np.logical_and.outer, (axis.in_use() for axis in nodes))
+    used = used.reshape(used.shape + (1,) * (array.ndim - used.ndim))
+    inputs.require_finite("values", array, used, _FOR_A_HOLE)
+    for i, axis in enumerate(nodes):
+        unpadded = array if is_traced(array) or used.all() else np.where(used, on_host(array), 0)
+        agreed = agreeing(axis.x, unpadded, axis.scheme.period, i, f"values along axis {i}")
+        if agreed is not unpadded:  # it was traced, and may now hold NaN
+            array = agreed
+    return array
+
+
+def for_each_axis(given: Mapping[str, object], ndim: int) -> list[GivenOptions]:
+    """From options that were each given once, or for each axis."""
+    lists = {name: options.per_axis(name, value, ndim) for name, value in given.items()}
+    return [GivenOptions(**{name: lists[name][i] for name in lists}) for i in range(ndim)]
+
+
 def implied(
     given: Sequence[GivenOptions], extrapolate: object, default: Method
 ) -> list[GivenOptions]:
@@ -105,38 +133,3 @@ def extrapolation(extrapolate: Settings, periods: Sequence[float | None]) -> Set
             f"{[setting, setting]!r}, with True for an axis that has a period."
         )
     return setting
-
-
-class Grid:
-    """The fields of a `GridInterpolator`, and its nodes."""
-
-    axes: tuple[Array, ...]
-    values: Array
-    d: tuple[int, ...]
-    e: tuple[int, ...]
-    extrapolate: Settings
-    balanced: tuple[bool | None, ...]
-    period: tuple[float | None, ...]
-    method: tuple[Method, ...]
-    _node_sets: tuple[NodeSet, ...] | None = None
-
-    def __call__(self, points: Numbers, nu: Sequence[int] | None = None) -> Array:
-        raise NotImplementedError
-
-    def on_grid(self, *coordinates: Numbers, nu: Sequence[int] | None = None) -> Array:
-        raise NotImplementedError
-
-    def _nodes(self) -> tuple[NodeSet, ...]:
-        if self._node_sets is not None:
-            return self._node_sets
-        schemes = map(Scheme, self.d, self.e, self.balanced, self.period, self.method)
-        names = (f"axes[{i}]" for i in range(len(self.axes)))
-        nodes = tuple(map(registry.of_leaf, self.axes, schemes, names))
-        if all(isinstance(x, Array) for x in self.axes):  # a NumPy leaf could be written to
-            vars(self)["_node_sets"] = nodes
-        return nodes
-
-    def _outsides(self) -> tuple[Outside, ...]:
-        given = self.extrapolate
-        each = given if isinstance(given, list) else [given] * len(self.axes)
-        return tuple(nodes.outside(own) for nodes, own in zip(self._nodes(), each, strict=True))

@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from jaxfh._axes import search
 from jaxfh._curves.extrapolation import Outside, clip, continued
-from jaxfh._engine.arrays import A, Index, dot, namespace, take
-from jaxfh._engine.primitive import linalg
+from jaxfh._engine.arrays import A, Index, ceil_div, dot, namespace, only, take
 from jaxfh._engine.pytrees import STATIC
+from jaxfh._engine.wrapping import linalg
 from jaxfh._pieces.band import Kind, Window
 
 Pair = tuple[Array, Array]
@@ -41,27 +41,32 @@ def knots_of(edges: Array, order: int) -> Array:
 def values(knots: A, cell: Index, t: A, order: int, nu: int) -> A:
     """The nu-th derivatives of the B-splines that live on each cell, on a new first axis.
 
-    This is de Boor's recurrence, whose last nu steps differentiate.
+    This is the Cox–de Boor recurrence. A spline B of order j that lives from `left` to `right`
+    gives (right − t) B/(right − left) to one of order j + 1, and (t − left) B/(right − left) to the
+    next. In the last nu steps the factors are −j and j, which differentiates.
     """
     xp = namespace(knots, t)
     offsets = np.arange(1, 2 * order - 1, dtype=np.int32).reshape(-1, *[1] * t.ndim)
     near = take(knots, cell + offsets)
-    rest: list[tuple[int, int]] = [(0, 0)] * t.ndim
+    other_axes: list[tuple[int, int]] = [(0, 0)] * t.ndim
     out = (float(nu < order) + 0 * t)[None]
     for j in range(1, order):
-        left, right = near[order - 1 - j : order - 1], near[order - 1 : order - 1 + j]
+        left = near[order - 1 - j : order - 1]
+        right = near[order - 1 : order - 1 + j]
         share = out / (right - left)
-        down, up = (-j, j) if j >= order - nu else (right - t, t - left)
-        out = xp.pad(share * down, [(0, 1), *rest]) + xp.pad(share * up, [(1, 0), *rest])
+        differentiates = j >= order - nu
+        down = share * (-j if differentiates else right - t)
+        up = share * (j if differentiates else t - left)
+        out = xp.pad(down, [(0, 1), *other_axes]) + xp.pad(up, [(1, 0), *other_axes])
     return out
 
 
 def even_values(fraction: Array, order: int, nu: int) -> Array:
     """`values` on cells of width 1, as polynomials, which need no gather and no division."""
-    knots, start = np.arange(1.0 - order, order + 1), np.zeros(())
+    knots = np.arange(1.0 - order, order + 1)
     out = jnp.zeros((order, *fraction.shape), fraction.dtype) * fraction
-    for power in reversed(range(order - nu)):
-        column = values(knots, 0, start, order, nu + power) / math.factorial(power)
+    for power in reversed(range(order - nu)):  # Horner's rule, for the Taylor series at 0
+        column = values(knots, 0, np.zeros(()), order, nu + power) / math.factorial(power)
         out = out * fraction + column.astype(fraction.dtype).reshape(-1, *[1] * fraction.ndim)
     return out
 
@@ -83,29 +88,28 @@ class Splines:
 
     def window(self, t: Array, nu: int, outside: Outside) -> Window:
         """For the nu-th derivative of the `continued` spline."""
-        edges, order, inside = self.breaks, self.width, clip(t, self.breaks)
-        if order == 1:
+        edges = self.breaks
+        inside = clip(t, edges)
+        if self.width == 1:
             cell = jnp.zeros(t.shape, jnp.int32)
-            return Window((float(nu == 0) + 0 * inside)[..., None], cell, None, cell)
+            return Window(rows=(float(nu == 0) + 0 * inside)[..., None], start=cell, piece=cell)
         if self.even:
             cell = search.index_below(search.position(inside, edges), len(edges) - 2)
         else:
             cell = search.bisect(edges, inside)
 
-        def at(t: Array, orders: range) -> list[Array]:
-            t = clip(t, edges)
-            if self.even:
-                fraction = search.position(t, edges) - cell.astype(t.dtype)
-                stretch = [(len(edges) - 1) / (edges[-1] - edges[0])]
-                rows = [
-                    math.prod(stretch * k, start=even_values(fraction, order, k)) for k in orders
-                ]
-            else:
-                rows = [values(self.knots, cell, t, order, k) for k in orders]
-            return [jnp.moveaxis(a, 0, -1) for a in rows]
+        def derivative(t: Array, k: int) -> Array:
+            if not self.even:
+                return values(self.knots, cell, t, self.width, k)
+            fraction = search.position(t, edges) - cell.astype(t.dtype)
+            stretch = (len(edges) - 1) / (edges[-1] - edges[0])
+            return math.prod([stretch] * k, start=even_values(fraction, self.width, k))
 
-        (rows,) = continued(at, t, edges, range(nu, nu + 1), outside, piecewise=True)
-        return Window(rows, cell, None, cell)
+        def at(t: Array, orders: range) -> list[Array]:
+            return [jnp.moveaxis(derivative(clip(t, edges), k), 0, -1) for k in orders]
+
+        (rows,) = continued(at, t, edges, only(nu), outside, piecewise=True)
+        return Window(rows=rows, start=cell, piece=cell)
 
 
 def _site_layout(cells: int, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +123,8 @@ def _site_layout(cells: int, order: int) -> tuple[np.ndarray, np.ndarray]:
 def sites(edges: Array, order: int) -> Array:
     """Where to sample: as many points as there are coefficients. Needs order − 2 cells."""
     cell, fraction = _site_layout(len(edges) - 1, order)
-    left, right = edges[cell], edges[cell + 1]
+    left = edges[cell]
+    right = edges[cell + 1]
     return jnp.where(fraction == 1, right, left + fraction.astype(edges.dtype) * (right - left))
 
 
@@ -131,38 +136,55 @@ def probes(edges: Array, order: int) -> Array:
     return edges[:-1] + jnp.diff(edges) * fraction.astype(edges.dtype)
 
 
+def _collocation_blocks(order: int, edges: Array, blocks: int) -> Array:
+    """The B-splines at the `sites`, as a block tridiagonal matrix that an identity fills up.
+
+    Its axes are (block, row, which of the three, column).
+    """
+    cell, _ = _site_layout(len(edges) - 1, order)
+    rows = np.arange(len(cell))
+    first_column = (rows // _BLOCK - 1) * _BLOCK  # of each row's three blocks
+    columns = cell + np.arange(order)[:, None] - first_column
+    entries = values(knots_of(edges, order), cell, sites(edges, order), order, 0)
+    band = jnp.zeros((blocks * _BLOCK, 3 * _BLOCK), edges.dtype).at[rows, columns].set(entries)
+    padding = np.arange(len(cell), blocks * _BLOCK)
+    band = band.at[padding, _BLOCK + padding % _BLOCK].set(1)
+    return band.reshape(blocks, _BLOCK, 3, _BLOCK)
+
+
 def solve(order: int, edges: Array, samples: Array) -> list[Array]:
     """The coefficients of the splines through columns of samples at the `sites`.
 
-    The matrix is banded and totally positive, so its blocks need no pivoting between them.
+    This is the block Thomas algorithm. It turns each L c_{i−1} + D c_i + U c_{i+1} = b into
+    c_i + U′ c_{i+1} = b′, from the first on, and then finds the c from the last on. The matrix is
+    totally positive, so it needs no pivoting between blocks (de Boor and Pinkus 1977).
     """
-    count, blocks = len(samples), -(-len(samples) // _BLOCK)
-    cell = _site_layout(len(edges) - 1, order)[0]
-    rows, padding = np.arange(count), np.arange(count, blocks * _BLOCK)
-    columns = cell + np.arange(order)[:, None] - (rows // _BLOCK - 1) * _BLOCK
-    band = jnp.zeros((blocks * _BLOCK, 3 * _BLOCK), samples.dtype)
-    entries = values(knots_of(edges, order), cell, sites(edges, order), order, 0)
-    band = band.at[rows, columns].set(entries)
-    band = band.at[padding, _BLOCK + padding % _BLOCK].set(1).reshape(blocks, _BLOCK, 3, _BLOCK)
-    right = jnp.pad(samples, ((0, len(padding)), (0, 0))).reshape(blocks, _BLOCK, -1)
+    count = len(samples)
+    blocks = ceil_div(count, _BLOCK)
+    matrix = _collocation_blocks(order, edges, blocks)
+    right = jnp.pad(samples, ((0, blocks * _BLOCK - count), (0, 0))).reshape(blocks, _BLOCK, -1)
 
-    def eliminate(last: Pair, block: Pair) -> tuple[Pair, Pair]:
-        before, own, after = jnp.unstack(block[0], axis=1)
-        pivot, rest = own - dot(before, last[0]), block[1] - dot(before, last[1])
+    def eliminate(previous: Pair, equation: Pair) -> tuple[Pair, Pair]:
+        previous_upper, previous_b = previous
+        row, b = equation
+        lower, diagonal, upper = jnp.unstack(row, axis=1)
+        pivot = diagonal - dot(lower, previous_upper)
         inverse = linalg(jnp.linalg.inv, pivot)
 
-        def divided(right: Array) -> Array:
-            rough = dot(inverse, right)  # one correction makes it as accurate as a solve
-            return rough + dot(inverse, right - dot(pivot, rough))
+        def divided(a: Array) -> Array:
+            rough = dot(inverse, a)  # one correction makes it as accurate as a solve
+            return rough + dot(inverse, a - dot(pivot, rough))
 
-        solved = divided(after), divided(rest)
+        reduced = divided(upper), divided(b - dot(lower, previous_b))
+        return reduced, reduced
+
+    def substitute(following: Array, reduced: Pair) -> Pair:
+        upper, b = reduced
+        solved = b - dot(upper, following)
         return solved, solved
 
-    def substitute(later: Array, block: Pair) -> Pair:
-        solved = block[1] - dot(block[0], later)
-        return solved, solved
-
-    nothing = jnp.zeros_like(right[0])
-    start = jnp.zeros((_BLOCK, _BLOCK), samples.dtype), nothing
-    _, upper = lax.scan(eliminate, start, (band, right))
-    return [lax.collapse(lax.scan(substitute, nothing, upper, reverse=True)[1], 0, 2)[:count]]
+    zeros = jnp.zeros_like(right[0])
+    start = jnp.zeros((_BLOCK, _BLOCK), samples.dtype), zeros
+    _, reduced = lax.scan(eliminate, start, (matrix, right))
+    _, coefficients = lax.scan(substitute, zeros, reduced, reverse=True)
+    return [lax.collapse(coefficients, 0, 2)[:count]]

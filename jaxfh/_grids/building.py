@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfh._engine.arrays import HostOrDevice, is_traced, take
-from jaxfh._engine.primitive import as_primitive
+from jaxfh._engine.arrays import HostOrDevice, ceil_div, is_traced, only, take
 from jaxfh._engine.sharding import jit_auto
+from jaxfh._engine.wrapping import as_primitive
 from jaxfh._grids import bspline
 from jaxfh._grids.contraction import Axes
-from jaxfh._grids.factor import Factor, laid_out, real_grid
+from jaxfh._grids.layout import GridAxis, column_count, laid_out, real_grid
 from jaxfh._grids.tensor_product import Arrays
 from jaxfh._method import NodeSet, Prepared
 from jaxfh._pieces.band import Band, TaylorBasis
@@ -47,81 +47,102 @@ def _is_even(nodes: NodeSet, dtype: np.dtype) -> bool:
 
 
 def _band(nodes: Prepared) -> Band:
-    """What reads a piecewise axis once it is `laid_out`."""
-    return (
-        nodes.windowed
-        if isinstance(nodes.windowed, Band)
-        else cast(TaylorBasis, nodes.windowed).corners
-    )
+    """The basis of a piecewise axis once it is `laid_out`."""
+    basis = nodes.windowed
+    return basis if isinstance(basis, Band) else cast(TaylorBasis, basis).hermite
+
+
+def _plan_of_axis(nodes: NodeSet, order: int, oversample: int, dtype: np.dtype) -> AxisPlan:
+    prepared = nodes.prepared(dtype, basis=True)
+    if prepared.windowed:
+        band = _band(prepared)
+        if band.start is None:
+            length = len(band.breaks) * band.width // 2
+        else:
+            length = len(prepared.x if prepared.extension is None else prepared.extension)
+        return AxisPlan(order=band.width, parts=1, length=length, even=False)
+
+    intervals = len(nodes.x) if nodes.scheme.period else len(nodes.x) - 1
+    if intervals == 0:
+        return AxisPlan(order=1, parts=1, length=1, even=True)
+    parts = max(oversample, ceil_div(order - 2, intervals))
+    length = intervals * parts + order - 1
+    return AxisPlan(order=order, parts=parts, length=length, even=_is_even(nodes, dtype))
 
 
 def plan(
     axes: Sequence[NodeSet], values: HostOrDevice, oversample: int, dtype: np.dtype
 ) -> tuple[AxisPlan, ...]:
     """The size of the table. A point costs order^ndim coefficients, so 3-D has a lower order."""
-    order, plans = 8 if len(axes) <= 2 else 6, []
-    for nodes in axes:
-        intervals = len(nodes.x) - (nodes.scheme.period is None)
-        if (found := nodes.prepared(dtype, basis=True)).windowed:
-            band, slots = _band(found), found.x if found.extension is None else found.extension
-            length = len(band.breaks) * band.width // 2 if band.start is None else len(slots)
-            plans.append(AxisPlan(band.width, 1, length, False))
-        elif intervals == 0:
-            plans.append(AxisPlan(1, 1, 1, True))
-        else:
-            parts = max(oversample, -(-(order - 2) // intervals))
-            length = intervals * parts + order - 1
-            plans.append(AxisPlan(order, parts, length, _is_even(nodes, dtype)))
-    columns = math.prod(values.shape[len(axes) :]) * (1 + (values.dtype.kind == "c"))
-    size = math.prod(p.length for p in plans) * columns * np.dtype(dtype).itemsize
-    if size > MOST_BYTES:
-        shape = " × ".join(map(str, [*(p.length for p in plans), columns]))
-        cause = "This grid makes"
-        remedy = "Call the grid itself, which needs no table, or use"
-        if oversample > 1 and any(p.parts == oversample for p in plans):  # only a rational axis
-            cause = f"oversample = {oversample} makes"
-            remedy = "Use a smaller oversample,"
-        raise ValueError(
-            f"{cause} a table of {shape} numbers, or {size / 2**30:.1f} GiB; the limit is "
-            f"{MOST_BYTES // 2**30} GiB. {remedy} float32, or fewer nodes or channels in one table."
-        )
-    return tuple(plans)
+    order = 8 if len(axes) <= 2 else 6
+    plans = tuple(_plan_of_axis(nodes, order, oversample, dtype) for nodes in axes)
+    shape = [*(own.length for own in plans), column_count(values, len(axes))]
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size <= MOST_BYTES:
+        return plans
+    cause = "This grid makes"
+    remedy = "Call the grid itself, which needs no table, or use"
+    if oversample > 1 and any(own.parts == oversample for own in plans):  # only a rational axis
+        cause = f"oversample = {oversample} makes"
+        remedy = "Use a smaller oversample,"
+    raise ValueError(
+        f"{cause} a table of {' × '.join(map(str, shape))} numbers, or {size / 2**30:.1f} GiB; the "
+        f"limit is {MOST_BYTES // 2**30} GiB. {remedy} float32, or fewer nodes or channels in one "
+        "table."
+    )
 
 
 def _along_first_axis(nodes: Prepared, plan: AxisPlan, columns: Array) -> tuple[AxisKnots, Array]:
-    """The knots, and the coefficients for each column of a table that is `laid_out`."""
+    """The knots, and the coefficients for each column of a grid that is `laid_out`."""
     if nodes.windowed:
         band = _band(nodes)
-        start = () if band.start is None else (band.start.astype(nodes.x.dtype),)
-        return (band.breaks, band.series, *start), columns
+        if band.start is None:
+            return (band.breaks, band.series), columns
+        # As floats, since `grad` would refuse a table with an integer leaf.
+        return (band.breaks, band.series, band.start.astype(nodes.x.dtype)), columns
     if plan.order == 1:
         return nodes.x, columns + 0 * nodes.x[0]
-    x, _, own = nodes.axis.unrolled(-(-_MARGIN // plan.parts))
-    edges, margin = bspline.refine(x, plan.parts), own.start * plan.parts
-    (samples,) = nodes.curve(columns, plain_only=True)(bspline.sites(edges, plan.order), range(1))
-    solve = bspline.solve, plan.order
-    (coefficients,) = as_primitive(*solve, linear=("samples",), edges=edges, samples=samples)
-    knots, stop = bspline.knots_of(edges, plan.order), margin + plan.length
-    return knots[margin : stop + plan.order], coefficients[margin:stop]
+
+    x, _, own = nodes.axis.unrolled(ceil_div(_MARGIN, plan.parts))
+    edges = bspline.refine(x, plan.parts)
+    (samples,) = nodes.curve(columns, plain_only=True)(bspline.sites(edges, plan.order), only(0))
+    (coefficients,) = as_primitive(
+        bspline.solve, plan.order, linear=("samples",), edges=edges, samples=samples
+    )
+    start = own.start * plan.parts  # after the margin of a periodic axis
+    stop = start + plan.length
+    return bspline.knots_of(edges, plan.order)[start : stop + plan.order], coefficients[start:stop]
+
+
+class Built(NamedTuple):
+    """The arrays of a `GridTable`."""
+
+    axes: Arrays  # in ascending order
+    values: Array  # the same
+    knots: tuple[AxisKnots, ...]
+    coefficients: Array  # of real columns
+    failed: Array  # whether those are not finite, although the values are
 
 
 @jit_auto("plans", "given")
 def build(
     axes: Axes, values: Array, plans: tuple[AxisPlan, ...], given: tuple[np.dtype, ...]
-) -> tuple[Arrays, Array, tuple[AxisKnots, ...], Array, Array]:
-    """The axes and values in ascending order, the knots, and the coefficients of real columns.
-
-    Last is whether that failed for finite values. The axes keep the dtypes that they were `given`.
-    """
-    table, knots = real_grid(values, len(axes), axes[0].x.dtype), {}
-    _, table = laid_out([*map(Factor.of, axes)], table)
+) -> Built:
+    """The table by these plans. Its axes keep the dtypes that they were `given`."""
+    _, grid = laid_out([*map(GridAxis.of, axes)], real_grid(values, len(axes), axes[0].x.dtype))
     for i, nodes in enumerate(axes):
         values = take(values, nodes.order, i)
+
     # Periodic axes go first, so that their margins are added while the others are still coarse.
+    knots = {}
     for i in sorted(range(len(axes)), key=lambda i: not axes[i].axis.periodic):
-        table = jnp.moveaxis(table, i, 0)
-        knots[i], columns = _along_first_axis(axes[i], plans[i], lax.collapse(table, 1))
-        table = jnp.moveaxis(columns.reshape(len(columns), *table.shape[1:]), 0, i)
-    ascending = tuple(nodes.x.astype(dtype) for nodes, dtype in zip(axes, given, strict=True))
-    failed = jnp.isfinite(values).all() & ~jnp.isfinite(table).all()
-    return ascending, values, tuple(knots[i] for i in range(len(axes))), table, failed
+        grid = jnp.moveaxis(grid, i, 0)
+        knots[i], columns = _along_first_axis(axes[i], plans[i], lax.collapse(grid, 1))
+        grid = jnp.moveaxis(columns.reshape(len(columns), *grid.shape[1:]), 0, i)
+    return Built(
+        axes=tuple(nodes.x.astype(dtype) for nodes, dtype in zip(axes, given, strict=True)),
+        values=values,
+        knots=tuple(knots[i] for i in range(len(axes))),
+        coefficients=grid,
+        failed=jnp.isfinite(values).all() & ~jnp.isfinite(grid).all(),
+    )

@@ -5,19 +5,17 @@ A grid with only rational axes has no windows to speak of, and is contracted as 
 
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxfh._curves.extrapolation import filled, nan_without_digits
-from jaxfh._engine.arrays import dot, from_columns, nan_unless, take, to_columns, total
-from jaxfh._engine.primitive import as_primitive
+from jaxfh._engine.arrays import dot, from_columns, nan_unless, only, take, to_columns, total
 from jaxfh._engine.sharding import Spec, jit_auto, spec_of, without
+from jaxfh._engine.wrapping import as_primitive
 from jaxfh._grids import tensor_product
-from jaxfh._grids.factor import Factor, laid_out, real_grid
+from jaxfh._grids.layout import GridAxis, laid_out, real_grid
 from jaxfh._grids.tensor_product import Arrays, Orders, Outsides
 from jaxfh._method import Prepared
 
@@ -32,22 +30,31 @@ def finished(out: Array, ts: Arrays, ends: Arrays, rules: Outsides, nu: Orders, 
 
 def spread_out(ts: Arrays) -> list[Array]:
     """The coordinates of `on_grid`, shaped to broadcast to all their combinations."""
-    stops = np.cumsum([t.ndim for t in ts])
-    pairs = zip(ts, stops, strict=True)
-    return [t[(*[None] * (k - t.ndim), ..., *[None] * (stops[-1] - k))] for t, k in pairs]
+    spread = []
+    for i, t in enumerate(ts):
+        before = sum(other.ndim for other in ts[:i])
+        after = sum(other.ndim for other in ts[i + 1 :])
+        spread.append(t[(*[None] * before, ..., *[None] * after)])
+    return spread
 
 
-def _contract(nu: Orders, rules: Outsides, ts: Arrays, axes: Axes, table: Array) -> Arrays:
-    first, *rest = (
-        axis.basis(t, range(order, order + 1), outside)[0]
+def _contract(nu: Orders, rules: Outsides, ts: Arrays, axes: Axes, grid: Array) -> Arrays:
+    """Σ b_i(t_0) b_j(t_1) … grid[i, j, …], for the basis functions b of each axis."""
+    first, *others = (
+        axis.basis(t, only(order), outside)[0]
         for axis, t, order, outside in zip(axes, ts, nu, rules, strict=True)
     )
-    out = dot(first, lax.collapse(jnp.moveaxis(table, -1, 1), 1))
-    for rows in reversed(rest):
-        out = total(out.reshape(*rows.shape[:-1], -1, rows.shape[-1]) * rows[..., None, :])
-    # Not a sum of 0 · table: XLA hands that to a library, and a loop that holds such a call,
-    # even in a branch that is never taken, is no longer compiled into one function.
-    finite = jnp.isfinite(lax.collapse(table, 0, -1)).all(0)
+    # The first axis is a product of matrices. It leaves each point a grid of its own, flattened
+    # with the columns first. The other axes are then summed away from the last one on.
+    out = dot(first, lax.collapse(jnp.moveaxis(grid, -1, 1), 1))
+    for rows in reversed(others):
+        *points, length = rows.shape
+        out = total(out.reshape(*points, -1, length) * rows[..., None, :])
+
+    # A NaN spoils its whole column. This is not a sum of 0 · grid: XLA hands that to a library,
+    # and a loop that holds such a call, even in a branch that is never taken, is no longer
+    # compiled into one function.
+    finite = jnp.isfinite(lax.collapse(grid, 0, -1)).all(0)
     return [out + (nan_unless(finite, out.dtype) - 1)]
 
 
@@ -68,13 +75,21 @@ def columns_at(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outside
 def _product_at(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outsides) -> Array:
     if any(axis.windowed for axis in axes):
         ts = [axis.axis.wrap(t) for axis, t in zip(axes, ts, strict=True)]
-        return tensor_product.at_points(ts, [*map(Factor.of, axes)], values, nu, rules)
-    table = real_grid(values, len(axes), ts[0].dtype)
+        return tensor_product.at_points(ts, [*map(GridAxis.of, axes)], values, nu, rules)
+    grid = real_grid(values, len(axes), ts[0].dtype)
     for i, axis in enumerate(axes):
-        table = take(table, axis.order, i)
-    queries, width = {"ts": tuple(ts)}, max(math.prod(table.shape[1:]), len(table))
-    run = partial(as_primitive, _contract, nu, rules, linear=("table",))
-    return run(queries=queries, width=width, axes=axes, table=table)[0]
+        grid = take(grid, axis.order, i)
+    (out,) = as_primitive(
+        _contract,
+        nu,
+        rules,
+        queries={"ts": tuple(ts)},
+        width=max(math.prod(grid.shape[1:]), len(grid)),
+        linear=("grid",),
+        axes=axes,
+        grid=grid,
+    )
+    return out
 
 
 def spec_at_points(points: Array, values: Array, **_: object) -> Spec:
@@ -99,15 +114,14 @@ def columns_on_grid(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Ou
 
 def _product_on_grid(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outsides) -> Array:
     """Interpolate along one axis after another."""
-    out = real_grid(values, len(axes), ts[0].dtype)
+    grid = real_grid(values, len(axes), ts[0].dtype)
     if any(axis.windowed and axis.windowed.kind != "linear" for axis in axes):
         ts = [axis.axis.wrap(t) for axis, t in zip(axes, ts, strict=True)]
-        factors, table = laid_out([*map(Factor.of, axes)], out)
-        return tensor_product.on_grid(ts, factors, table, nu, rules)
+        return tensor_product.on_grid(ts, *laid_out([*map(GridAxis.of, axes)], grid), nu, rules)
     for i, axis in reversed(list(enumerate(axes))):
-        curve = axis.curve(take(to_columns(out, i, out.dtype), axis.order), rules[i])
-        out = from_columns(curve(ts[i], range(nu[i], nu[i] + 1))[0], out, i)
-    return out
+        curve = axis.curve(take(to_columns(grid, i, grid.dtype), axis.order), rules[i])
+        grid = from_columns(curve(ts[i], only(nu[i]))[0], grid, i)
+    return grid
 
 
 def spec_on_grid(ts: Arrays, values: Array, **_: object) -> Spec:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
 import jax
@@ -14,26 +13,20 @@ from jax import Array
 from jaxfh._api import registry
 from jaxfh._api.overshoot import warn_of_overshoot
 from jaxfh._api.registry import Method
-from jaxfh._axes.arrangement import agreeing
+from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
 from jaxfh._engine.pytrees import Frozen
 from jaxfh._engine.unstable import at_source
 from jaxfh._grids import arguments, building, contraction
-from jaxfh._grids.arguments import Grid, Settings
+from jaxfh._grids.arguments import Settings
 from jaxfh._grids.spline_table import GridTable
-from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
 from jaxfh._inputs.conversion import Numbers, Queries
-from jaxfh._inputs.options import Extrapolate, GivenOptions, Scheme
+from jaxfh._inputs.options import Extrapolate, Scheme
 from jaxfh._method import NodeSet
 
-_FOR_A_HOLE = (
-    "A grid cannot have holes. Fill them, or fit a surface to the known cells alone with "
-    "jaxfh.smooth((u[known], v[known]), values[known]), where u and v are each cell's coordinates."
-)
 
-
-class GridInterpolator(Grid, Frozen):
+class GridInterpolator(Frozen):
     """The interpolant of values on a grid, as a pytree with the leaves `axes` and `values`.
 
     `method`, `d`, `e`, `balanced` and `period` are as for `Interpolator`. Give each of them once
@@ -69,6 +62,17 @@ class GridInterpolator(Grid, Frozen):
     _leaves = ("axes", "values")
     _static = ("d", "e", "extrapolate", "balanced", "period", "method")
 
+    axes: tuple[Array, ...]
+    values: Array
+    d: tuple[int, ...]
+    e: tuple[int, ...]
+    extrapolate: Settings
+    balanced: tuple[bool | None, ...]
+    period: tuple[float | None, ...]
+    method: tuple[Method, ...]
+
+    _node_sets: tuple[NodeSet, ...] | None = None  # kept once they are built
+
     def __init__(
         self,
         axes: Sequence[Numbers],
@@ -85,18 +89,11 @@ class GridInterpolator(Grid, Frozen):
             raise ValueError(
                 "axes must hold one array of nodes for each dimension. Pass (x, y, …)."
             )
-        given = {"d": d, "e": e, "balanced": balanced, "period": period, "method": method}
-        choices = [options.per_axis(name, value, len(axes)) for name, value in given.items()]
-        implied = arguments.implied([*map(GivenOptions, *choices)], extrapolate, default="adaptive")
-        nodes = tuple(registry.checked(x, implied[i], f"axes[{i}]") for i, x in enumerate(axes))
-        array = arguments.value_array(values, nodes)
-        used = reduce(np.logical_and.outer, (axis.in_use() for axis in nodes))
-        used = used.reshape(used.shape + (1,) * (array.ndim - used.ndim))
-        inputs.require_finite("values", array, used, _FOR_A_HOLE)
-        for i, axis in enumerate(nodes):
-            seen = array if is_traced(array) or used.all() else np.where(used, on_host(array), 0)
-            agreed = agreeing(axis.x, seen, axis.scheme.period, i, f"values along axis {i}")
-            array = array if agreed is seen else agreed
+        once = {"d": d, "e": e, "balanced": balanced, "period": period, "method": method}
+        given = arguments.for_each_axis(once, len(axes))
+        given = arguments.implied(given, extrapolate, default="adaptive")
+        nodes = [registry.checked(x, given[i], f"axes[{i}]") for i, x in enumerate(axes)]
+        array = arguments.checked_values(values, nodes)
         warn_of_overshoot(nodes, array, range(len(nodes)), "values")
         settings = arguments.extrapolation(extrapolate, [axis.scheme.period for axis in nodes])
         self._set(**vars(self._on(nodes, on_device(array), settings)))
@@ -106,9 +103,12 @@ class GridInterpolator(Grid, Frozen):
         cls, nodes: Sequence[NodeSet], values: Array | None, extrapolate: Settings
     ) -> GridInterpolator:
         """From checked arguments. Without values it is only good for `with_values`."""
-        schemes, axes = _by_field([axis.scheme for axis in nodes]), tuple(axis.x for axis in nodes)
         return cls._of(
-            axes=axes, values=values, extrapolate=extrapolate, _node_sets=tuple(nodes), **schemes
+            axes=tuple(axis.x for axis in nodes),
+            values=values,
+            extrapolate=extrapolate,
+            _node_sets=tuple(nodes),
+            **_by_field([axis.scheme for axis in nodes]),
         )
 
     def __call__(self, points: Numbers, nu: Sequence[int] | None = None) -> Array:
@@ -130,8 +130,8 @@ class GridInterpolator(Grid, Frozen):
             >>> print(f"{g([1.5, 0.5]):.4f} {g([1.5, 0.5], nu=(1, 1)):.4f}")
             1.1250 3.0000
         """
-        ndim = len(self.axes)
-        array, orders = arguments.points(points, ndim), arguments.orders(nu, ndim)
+        array = arguments.points(points, len(self.axes))
+        orders = arguments.orders(nu, len(self.axes))
         return contraction.at_points(array, *self._prepared(array), orders, self._outsides())
 
     def on_grid(self, *coordinates: Numbers, nu: Sequence[int] | None = None) -> Array:
@@ -158,7 +158,7 @@ class GridInterpolator(Grid, Frozen):
 
     @property
     def chosen(self) -> dict[str, tuple[Any, ...]]:
-        """The options that are in use, after any automatic choice.
+        """The options that are in use, after the nodes have decided.
 
         Returns:
             `method`, `d`, `e` and `balanced`, each with an entry for each axis.
@@ -215,34 +215,64 @@ class GridInterpolator(Grid, Frozen):
         oversample = options.integer("oversample", oversample)
         if oversample < 1:
             raise ValueError(f"oversample = {oversample} is out of range. Pass 1 or more.")
-        nodes, (axes, values) = self._nodes(), self._prepared()
+        nodes = self._nodes()
+        axes, values = self._prepared()
         if any(axis.windowed and axis.windowed.kind == "limited" for axis in axes):
             with at_source(self):
-                grid, ones = jax.tree.map(jnp.copy, self), (1,) * len(axes)  # it may be donated
-            return GridTable._unflatten((oversample, ones, (False,) * len(axes)), (grid, (), None))
-        plans = building.plan(nodes, values, oversample, axes[0].x.dtype)
-        given = tuple(axis.x.dtype for axis in nodes)
-        with at_source(self):
-            built = building.build(axes, values, plans, given)
-        ascending, values, knots, coefficients, failed = built
-        if not is_traced(failed) and on_host(failed):
-            raise ValueError(
-                f"The axes cannot be cut {oversample} times finer in {coefficients.dtype}, or the "
-                "interpolant is not finite on them. Subtract an origin, or use float64."
+                copy = jax.tree.map(jnp.copy, self)  # since the table may be donated
+            return GridTable._of(
+                _grid=copy,
+                _knots=(),
+                _coefficients=None,
+                oversample=oversample,
+                _orders=(1,) * len(axes),
+                _even=(False,) * len(axes),
             )
-        settled = _by_field([axis.settled() for axis in nodes])
+
+        plans = building.plan(nodes, values, oversample, axes[0].x.dtype)
+        with at_source(self):
+            built = building.build(axes, values, plans, tuple(axis.x.dtype for axis in nodes))
+        if not is_traced(built.failed) and on_host(built.failed):
+            raise ValueError(
+                f"The axes cannot be cut {oversample} times finer in {built.coefficients.dtype}, "
+                "or the interpolant is not finite on them. Subtract an origin, or use float64."
+            )
+        ascending = self._of(
+            axes=built.axes,
+            values=built.values,
+            extrapolate=self.extrapolate,
+            **_by_field([axis.settled() for axis in nodes]),
+        )
         return GridTable._of(
-            _grid=self._of(axes=ascending, values=values, extrapolate=self.extrapolate, **settled),
-            _knots=knots,
-            _coefficients=coefficients,
+            _grid=ascending,
+            _knots=built.knots,
+            _coefficients=built.coefficients,
             oversample=oversample,
             _orders=tuple(plan.order for plan in plans),
             _even=tuple(plan.even for plan in plans),
         )
 
     def _set(self, **attributes: Any) -> None:
-        lacking = {"balanced": False, "period": None, "method": "rational"}  # in earlier releases
-        super()._set(**{k: (v,) * len(attributes["d"]) for k, v in lacking.items()} | attributes)
+        """A grid that an earlier release stored may lack some options, which it gets here."""
+        ndim = len(attributes["d"])
+        defaults = {"balanced": False, "period": None, "method": "rational"}
+        super()._set(**{name: (value,) * ndim for name, value in defaults.items()} | attributes)
+
+    def _nodes(self) -> tuple[NodeSet, ...]:
+        if self._node_sets is not None:
+            return self._node_sets
+        nodes = []
+        for i, x in enumerate(self.axes):
+            scheme = Scheme(**{name: getattr(self, name)[i] for name in Scheme._fields})
+            nodes.append(registry.of_leaf(x, scheme, f"axes[{i}]"))
+        if all(isinstance(x, Array) for x in self.axes):  # a NumPy leaf could be written to
+            vars(self)["_node_sets"] = tuple(nodes)
+        return tuple(nodes)
+
+    def _outsides(self) -> tuple[Outside, ...]:
+        given = self.extrapolate
+        each = given if isinstance(given, list) else [given] * len(self.axes)
+        return tuple(nodes.outside(own) for nodes, own in zip(self._nodes(), each, strict=True))
 
     def _prepared(self, *queries: Queries) -> tuple[contraction.Axes, HostOrDevice]:
         """The axes for these queries, and the values."""

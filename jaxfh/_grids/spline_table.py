@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial, reduce
-from typing import cast
+from functools import reduce
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +12,23 @@ import numpy as np
 from jax import Array
 
 from jaxfh._axes.axis import wrap
-from jaxfh._curves.extrapolation import FREE
+from jaxfh._curves.extrapolation import FREE, Outside
 from jaxfh._engine.arrays import is_traced, on_host, working_dtype
-from jaxfh._engine.primitive import as_primitive
+from jaxfh._engine.branches import patched
 from jaxfh._engine.pytrees import Frozen, cached
 from jaxfh._engine.sharding import jit_auto
-from jaxfh._engine.workarounds import patched
+from jaxfh._engine.wrapping import as_primitive
 from jaxfh._grids import arguments, bspline, contraction, tensor_product
-from jaxfh._grids.arguments import Grid
 from jaxfh._grids.bspline import Splines
 from jaxfh._grids.building import AxisKnots
 from jaxfh._grids.contraction import Axes, spec_at_points, spec_on_grid
-from jaxfh._grids.factor import Factor, real_grid
+from jaxfh._grids.layout import GridAxis, column_count
 from jaxfh._grids.tensor_product import Arrays, Orders, Outsides
 from jaxfh._inputs.conversion import Numbers
 from jaxfh._pieces.band import Band, Spacing, spacing_of
+
+if TYPE_CHECKING:
+    from jaxfh._grids.rectilinear import GridInterpolator
 
 
 class GridTable(Frozen):
@@ -45,7 +47,7 @@ class GridTable(Frozen):
     _leaves = ("_grid", "_knots", "_coefficients")
     _static = ("oversample", "_orders", "_even")
 
-    _grid: Grid  # ascending; for queries beyond the ends and for `deviation`
+    _grid: GridInterpolator  # ascending; for queries beyond the ends and for `deviation`
     _knots: tuple[AxisKnots, ...]  # none if an axis is limited: the table then only holds the grid
     _coefficients: Array
     oversample: int
@@ -73,7 +75,8 @@ class GridTable(Frozen):
         """
         if not self._knots:
             return self._grid(points, nu)
-        array, ndim = arguments.points(points, len(self._knots)), len(self._knots)
+        ndim = len(self._knots)
+        array = arguments.points(points, ndim)
         return _at_points(self, array, arguments.orders(nu, ndim), self._spacings())
 
     def on_grid(self, *coordinates: Numbers, nu: Sequence[int] | None = None) -> Array:
@@ -96,7 +99,8 @@ class GridTable(Frozen):
         """
         if not self._knots:
             return self._grid.on_grid(*coordinates, nu=nu)
-        ts, axes = arguments.coordinates(coordinates, len(self._orders)), self._grid.axes
+        ts = arguments.coordinates(coordinates, len(self._knots))
+        axes = self._grid.axes
         inside = not is_traced(ts, axes) and all(
             np.all((x.min() <= t) & (t <= x.max()))
             for t, x in zip(map(on_host, ts), map(on_host, axes), strict=True)
@@ -133,60 +137,70 @@ class GridTable(Frozen):
         return cached(vars(self), "_known", (), lambda: tuple(map(spacing, self._knots)))
 
 
-def _reader(knots: AxisKnots, order: int, even: bool, spacing: Spacing) -> Band | Splines:
-    if isinstance(knots, tuple):
-        return Band(knots[0], knots[1], knots[2] if len(knots) > 2 else None, spacing)
-    return Splines(knots, order, even)
+def _basis(knots: AxisKnots, order: int, even: bool, spacing: Spacing) -> Band | Splines:
+    if not isinstance(knots, tuple):
+        return Splines(knots=knots, width=order, even=even)
+    start = knots[2] if len(knots) > 2 else None
+    return Band(breaks=knots[0], series=knots[1], start=start, spacing=spacing)
 
 
 class _Call:
     """A table's arrays and rules for given coordinates, all in one dtype."""
 
     def __init__(self, table: GridTable, ts: Arrays, spacings: Sequence[Spacing]) -> None:
-        grid, dtype = table._grid, working_dtype(*ts, table._coefficients)
         if table._coefficients.ndim != len(ts) + 1:
             raise ValueError("This GridTable is a batch, with leading axes. Use it under jax.vmap.")
-        self.rules = tuple(o.for_queries(t) for o, t in zip(grid._outsides(), ts, strict=True))
+        dtype = working_dtype(*ts, table._coefficients)
         knots = jax.tree.map(lambda a: a.astype(dtype), table._knots)
-        readers = list(map(_reader, knots, table._orders, table._even, spacings))
+        bases = list(map(_basis, knots, table._orders, table._even, spacings))
+        self.axes = [GridAxis(basis) for basis in bases]
+        self.breaks = [basis.breaks for basis in bases]
         self.coefficients = table._coefficients.astype(dtype)
-        self.ends, self.factors = [r.breaks for r in readers], list(map(Factor, readers))
+        self.rules = tuple(map(Outside.for_queries, table._grid._outsides(), ts))
         self.ts = [jnp.asarray(t, dtype) for t in ts]
-        self.open_axes: list[int] = []
-        for i, period in enumerate(grid.period):
+        self.open_axes: list[int] = []  # beyond which the grid's own function goes on
+        for i, period in enumerate(table._grid.period):
             if period is not None:
-                self.ts[i] = wrap(self.ts[i], self.ends[i][0], period)
+                self.ts[i] = wrap(self.ts[i], self.breaks[i][0], period)
             elif self.rules[i].has("rational"):
                 self.open_axes.append(i)
 
     def beyond(self, ts: Arrays) -> Array:
         """Where the grid's own function is wanted, along any of the `open_axes`."""
-        masks = (self.rules[i].mask(ts[i], self.ends[i], "rational") for i in self.open_axes)
+        masks = (self.rules[i].mask(ts[i], self.breaks[i], "rational") for i in self.open_axes)
         return reduce(jnp.logical_or, masks)
 
 
-def _axes(grid: Grid, dtype: np.dtype) -> Axes:
-    """The grid's axes, prepared afresh so that a branch which seldom runs can hold that work."""
+def _axes(grid: GridInterpolator, dtype: np.dtype) -> Axes:
+    """The grid's axes, prepared afresh so that a rare branch can hold that work."""
     return [nodes.by_jax(dtype, ascending=True).with_basis() for nodes in grid._nodes()]
 
 
-def _from_grid(nu: Orders, rules: Outsides, ts: Arrays, mask: Array, grid: Grid) -> list[Array]:
+def _from_grid(
+    nu: Orders, rules: Outsides, ts: Arrays, mask: Array, grid: GridInterpolator
+) -> list[Array]:
+    """The grid's own columns where the mask is set, and else 0."""
+
     def exactly(*ts: Array) -> list[Array]:
         return [contraction.columns_at(ts, _axes(grid, ts[0].dtype), grid.values, nu, rules)]
 
-    columns = real_grid(grid.values, len(ts), ts[0].dtype).shape[-1]
-    return patched([jnp.zeros((*mask.shape, columns), ts[0].dtype)], mask, exactly, *ts)
+    zeros = jnp.zeros((*mask.shape, column_count(grid.values, len(ts))), ts[0].dtype)
+    return patched([zeros], mask, exactly, *ts)
 
 
 @jit_auto("nu", "known", spec=lambda table, points, **_: spec_at_points(points, table._grid.values))
 def _at_points(table: GridTable, points: Array, nu: Orders, known: Sequence[Spacing]) -> Array:
-    call, grid = _Call(table, jnp.unstack(points, axis=-1), known), table._grid
-    out = tensor_product.at_points(call.ts, call.factors, call.coefficients, nu, call.rules)
+    call = _Call(table, jnp.unstack(points, axis=-1), known)
+    grid = table._grid
+    out = tensor_product.at_points(call.ts, call.axes, call.coefficients, nu, call.rules)
     if call.open_axes:
-        mask, run = call.beyond(call.ts), partial(as_primitive, _from_grid, nu, call.rules)
-        (others,) = run(queries={"ts": call.ts, "mask": mask}, linear=("grid.values",), grid=grid)
-        out = jnp.where(mask[..., None], others, out)
-    return contraction.finished(out, call.ts, call.ends, call.rules, nu, grid.values)
+        mask = call.beyond(call.ts)
+        queries = {"ts": call.ts, "mask": mask}
+        (exact,) = as_primitive(
+            _from_grid, nu, call.rules, queries=queries, linear=("grid.values",), grid=grid
+        )
+        out = jnp.where(mask[..., None], exact, out)
+    return contraction.finished(out, call.ts, call.breaks, call.rules, nu, grid.values)
 
 
 @jit_auto("nu", "known", "inside", spec=lambda table, ts, **_: spec_on_grid(ts, table._grid.values))
@@ -194,22 +208,28 @@ def _on_grid(
     table: GridTable, ts: Arrays, nu: Orders, known: Sequence[Spacing], inside: bool
 ) -> Array:
     """The coordinates may be known to be `inside`, which spares the grid's own evaluation."""
-    call, grid = _Call(table, ts, known), table._grid
-    out = tensor_product.on_grid(call.ts, call.factors, call.coefficients, nu, call.rules)
+    call = _Call(table, ts, known)
+    grid = table._grid
+    out = tensor_product.on_grid(call.ts, call.axes, call.coefficients, nu, call.rules)
     spread = contraction.spread_out(call.ts)
     if call.open_axes and not inside:
         axes = _axes(grid, out.dtype)
-        others = contraction.columns_on_grid(call.ts, axes, grid.values, nu, call.rules)
-        out = jnp.where(call.beyond(spread)[..., None], others, out)
-    return contraction.finished(out, spread, call.ends, call.rules, nu, grid.values)
+        exact = contraction.columns_on_grid(call.ts, axes, grid.values, nu, call.rules)
+        out = jnp.where(call.beyond(spread)[..., None], exact, out)
+    return contraction.finished(out, spread, call.breaks, call.rules, nu, grid.values)
 
 
 @jit_auto()
 def _deviation(table: GridTable) -> Array:
-    grid, known = table._grid, cast(list[Spacing], ["any"] * len(table._knots))
-    readers = map(_reader, table._knots, table._orders, table._even, known)
-    ts = [bspline.probes(r.breaks, r.width) if r.width > 1 else r.breaks for r in readers]
-    nu, rules, call = (0,) * len(ts), (FREE,) * len(ts), _Call(table, ts, known)
+    grid = table._grid
+    ndim = len(table._knots)
+    unknown = cast(list[Spacing], ["any"] * ndim)
+    bases = map(_basis, table._knots, table._orders, table._even, unknown)
+    ts = [bspline.probes(b.breaks, b.width) if b.width > 1 else b.breaks for b in bases]
+
+    call = _Call(table, ts, unknown)
+    nu = (0,) * ndim
     exact = contraction.columns_on_grid(ts, _axes(grid, ts[0].dtype), grid.values, nu, call.rules)
-    apart = tensor_product.on_grid(call.ts, call.factors, call.coefficients, nu, call.rules) - exact
-    return jnp.abs(contraction.finished(apart, ts, ts, rules, nu, grid.values)).max(range(len(ts)))
+    own = tensor_product.on_grid(call.ts, call.axes, call.coefficients, nu, call.rules)
+    apart = contraction.finished(own - exact, ts, ts, (FREE,) * ndim, nu, grid.values)
+    return jnp.abs(apart).max(range(ndim))

@@ -5,72 +5,23 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import cast, get_args
 
 import jax
 import jax.numpy as jnp
-from jax import Array, ShapeDtypeStruct, lax
+from jax import Array, ShapeDtypeStruct
 
 from jaxfh._curves.extrapolation import Outside
-from jaxfh._engine import arrays, sizes
-from jaxfh._engine.arrays import dot, take
-from jaxfh._engine.operation import Kernel, Names, Operation, Workload
+from jaxfh._engine import sizes
+from jaxfh._engine.operation import Kernel, Operation, Workload
 from jaxfh._engine.primitive import bind
-from jaxfh._engine.workarounds import any_in_batch
-from jaxfh._grids import many_points
-from jaxfh._grids.factor import Factors, ahead, along, laid_out, real_grid
-from jaxfh._pieces.band import Band, Kind, TaylorBasis, Window, WindowedBasis
+from jaxfh._grids import many_points, one_point
+from jaxfh._grids.layout import GridAxes, along, column_count, expandable, laid_out, real_grid
+from jaxfh._pieces.band import Kind
 
 # One entry for each axis of the grid.
 Arrays = Sequence[Array]
 Orders = tuple[int, ...]  # of the derivative
 Outsides = tuple[Outside, ...]
-
-
-def _evaluated(reader: WindowedBasis, window: Window, t: Array, columns: Array) -> Array:
-    """The curve at one t, as a single row, from the columns in its window."""
-    if reader.kind != "limited":
-        return dot(columns.T, window.rows)[None]
-    if not isinstance(reader, Band):
-        columns, reader = (
-            (own := cast(TaylorBasis, reader)).expand(window.piece, columns),
-            own.corners,
-        )
-    # Rounding must not take it beyond the piece's two values.
-    out, left, right = dot(columns.T, window.rows), columns[0], columns[reader.width // 2]
-    within = jnp.clip(out, jnp.minimum(left, right), jnp.maximum(left, right))
-    within = jnp.where((t < reader.breaks[0]) | (t > reader.breaks[-1]), out, within)
-    if window.extra is not None:  # the last node may be a jump
-        within = jnp.where(t == reader.breaks[-1], out, within)
-    return arrays.with_value(within, out)[None]
-
-
-def _at_one(factors: Factors, values: Array, ts: Arrays, windows: Sequence[Window]) -> Array:
-    """The real columns at one point."""
-    ndim, readers = len(ts), [factor.windowed for factor in factors]
-    if all(f.places is None and w.extra is None for f, w in zip(factors, windows, strict=True)):
-        corner = [w.start for w in windows] + [jnp.int32(0)] * (values.ndim - ndim)
-        shape = (*(reader.width for reader in readers), *values.shape[ndim:])
-        out = lax.dynamic_slice(values, corner, shape, allow_negative_indices=False)
-    else:
-        index = [
-            f.to_read(w.indices(f.windowed.width)) for f, w in zip(factors, windows, strict=True)
-        ]
-        out = take(values, jnp.ix_(*index))
-        for i, factor in enumerate(factors):
-            out = factor.merged(out, index[i], i)
-    # Each step takes the last axis and puts its result first, so that nothing need be transposed.
-    out = jnp.moveaxis(real_grid(out, ndim, ts[0].dtype), -1, 0)
-    for kind in get_args(Kind):
-        for i, reader in reversed([*enumerate(readers)]):
-            found = columns = lax.collapse(out, 0, -1).T
-            if reader.kind == kind == "expanding":
-                found = cast(TaylorBasis, reader).expand(windows[i].piece, columns)
-            elif kind != "expanding" and (reader.kind == "limited") == (kind == "limited"):
-                found = _evaluated(reader, windows[i], ts[i], columns)
-            out = found.reshape(len(found), *out.shape[:-1])
-        out = jnp.moveaxis(out, -1, 0)
-    return out.ravel()
 
 
 @dataclass(frozen=True)
@@ -82,108 +33,87 @@ class Tensor(Operation):
     kinds: tuple[Kind, ...]
 
     def results(self, ts: Arrays, values: Array, **_: object) -> list[ShapeDtypeStruct]:
-        columns = math.prod(values.shape[len(ts) :]) * (1 + (values.dtype.kind == "c"))
-        return [ShapeDtypeStruct((columns,), ts[0].dtype)]
+        return [ShapeDtypeStruct((column_count(values, len(ts)),), ts[0].dtype)]
 
     def is_linear(self, names: set[str]) -> bool:
         return names == {"values"} and {*self.kinds} == {"linear"}
 
-    def _windows(self, ts: Arrays, factors: Factors) -> list[Window]:
-        each = zip(factors, ts, self.nu, self.rules, strict=True)
-        return [factor.windowed.window(t, nu, outside) for factor, t, nu, outside in each]
-
-    def _read(self, by_runs: bool, ts: Arrays, factors: Factors, values: Array) -> list[Array]:
-        windows = self._windows(ts, factors)
-        if by_runs and all(w.extra is None for w in windows):
+    def _read(self, by_runs: bool, ts: Arrays, axes: GridAxes, values: Array) -> list[Array]:
+        each = zip(axes, ts, self.nu, self.rules, strict=True)
+        windows = [axis.basis.window(t, nu, outside) for axis, t, nu, outside in each]
+        if by_runs and all(window.extra is None for window in windows):
             return [many_points.by_runs(real_grid(values, len(ts), ts[0].dtype), windows)]
-        one = partial(_at_one, factors, values)
-        return [(jax.vmap(one) if ts[0].ndim else one)(ts, windows)]
+        at_one = partial(one_point.columns, axes, values)
+        return [jax.vmap(at_one)(ts, windows) if ts[0].ndim else at_one(ts, windows)]
 
-    def _after_laying_out(self, ts: Arrays, factors: Factors, values: Array) -> list[Array]:
-        factors, table = laid_out(factors, real_grid(values, len(ts), ts[0].dtype))
-        return [at_points(ts, factors, table, self.nu, self.rules)]
+    def _after_laying_out(self, ts: Arrays, axes: GridAxes, values: Array) -> list[Array]:
+        axes, grid = laid_out(axes, real_grid(values, len(ts), ts[0].dtype))
+        return [at_points(ts, axes, grid, self.nu, self.rules)]
 
-    def _kernel(
-        self, work: Workload, fast: bool, ts: Arrays, factors: Factors, values: Array
-    ) -> Kernel:
-        (columns,) = self.results(ts, values)[0].shape
-        expanding = len(ahead([f.windowed for f in factors]))
-        width = max(math.prod(f.windowed.width for f in factors) * columns, 1)
-        size = math.prod(values.shape[: len(ts)]) * columns * 4**expanding
-        placed = any(f.places is not None for f in factors)
-        if (placed or expanding) and size <= min(work.queries * width / 4, sizes.LAID_OUT):
-            return Kernel(self._after_laying_out, work.queries)
-        by_runs = fast and work.cpu and len(ts) > 1 and not placed and self.is_linear({"values"})
-        if by_runs and work.queries >= sizes.FEW_POINTS:
+    def _kernel(self, work: Workload, axes: GridAxes, values: Array, fastest: bool) -> Kernel:
+        columns = column_count(values, len(axes))
+        block = max(math.prod(axis.basis.width for axis in axes) * columns, 1)
+        is_scattered = any(axis.places is not None for axis in axes)
+
+        # For enough points it is quicker to prepare the whole grid once than each block.
+        expansions = len(expandable(axes))
+        size = math.prod(values.shape[: len(axes)]) * columns * 4**expansions
+        if (is_scattered or expansions) and size <= min(work.queries * block / 4, sizes.LAID_OUT):
+            return Kernel(self._after_laying_out, tile=work.queries)
+
+        has_runs = len(axes) > 1 and not is_scattered and self.is_linear({"values"})
+        if fastest and work.cpu and has_runs and work.queries >= sizes.FEW_POINTS:
             points = max(sizes.FEW_POINTS, sizes.POINTS // max(columns, 1))
-            return Kernel(partial(self._read, True), points)
+            return Kernel(partial(self._read, True), tile=points)
+
         # Each tile of a gradient adds up a whole grid, so it must not be smaller than one.
-        tile = sizes.matrix_tile(width, work.cpu)
-        return Kernel(partial(self._read, False), max(tile, math.prod(values.shape) // width))
+        tile = max(sizes.matrix_tile(block, work.cpu), math.prod(values.shape) // block)
+        return Kernel(partial(self._read, False), tile)
 
-    def plain(self, work: Workload, ts: Arrays, factors: Factors, values: Array) -> Kernel:
-        return self._kernel(work, False, ts, factors, values)
+    def plain(self, work: Workload, axes: GridAxes, values: Array, **_: object) -> Kernel:
+        return self._kernel(work, axes, values, fastest=False)
 
-    def forward(self, work: Workload, ts: Arrays, factors: Factors, values: Array) -> Kernel:
-        return self._kernel(work, True, ts, factors, values)
-
-    def vjp(
-        self, work: Workload, wrt: Names, factors: Factors, values: Array, **_: object
-    ) -> Kernel | None:
-        shape, window = values.shape[: len(factors)], math.prod(f.windowed.width for f in factors)
-        in_runs = all(f.places is None and f.windowed.width > 2 for f in factors)
-        pays = work.queries >= sizes.FEW_POINTS and math.prod(shape) <= sizes.DENSE * window
-        if not (self.is_linear({*wrt}) and in_runs and pays):
-            return None
-
-        def gradient(out: Arrays, ts: Arrays, factors: Factors, values: Array) -> dict[str, Array]:
-            def by_products() -> Array:
-                found = many_points.spread(self._windows(ts, factors), shape, out[0])
-                return jax.vjp(lambda a: real_grid(a, len(ts), found.dtype), values)[1](found)[0]
-
-            def by_windows() -> Array:  # in which a NaN stays
-                return jax.vjp(partial(self._read, False, ts, factors), values)[1](list(out))[0]
-
-            spoiled = any_in_batch(~jnp.isfinite(out[0]))
-            return {"values": lax.cond(spoiled, by_windows, by_products)}
-
-        width = math.prod(values.shape[1:]) + window
-        return Kernel(gradient, sizes.matrix_tile(width, work.cpu))
+    def forward(self, work: Workload, axes: GridAxes, values: Array, **_: object) -> Kernel:
+        return self._kernel(work, axes, values, fastest=True)
 
 
 def _differentiated(
-    function: Callable[[Arrays, Orders], Array], factors: Factors, ts: Arrays, nu: Orders
+    function: Callable[[Arrays, Orders], Array], axes: GridAxes, ts: Arrays, nu: Orders
 ) -> Array:
     """`function(ts, nu)`. After a limited axis no derivative is linear, so JAX then takes them."""
-    if not any(nu) or all(factor.windowed.kind != "limited" for factor in factors):
+    if not any(nu) or all(axis.basis.kind != "limited" for axis in axes):
         return function(ts, nu)
     i = next(i for i, order in enumerate(nu) if order)
-    lower = tuple(order - (k == i) for k, order in enumerate(nu))
+    lower = (*nu[:i], nu[i] - 1, *nu[i + 1 :])
 
-    def moved(t: Array) -> Array:
-        return _differentiated(function, factors, [*ts[:i], t, *ts[i + 1 :]], lower)
+    def along_axis(t: Array) -> Array:
+        return _differentiated(function, axes, [*ts[:i], t, *ts[i + 1 :]], lower)
 
-    return jax.jvp(moved, [ts[i]], [jnp.ones_like(ts[i])])[1]
+    _, derivative = jax.jvp(along_axis, [ts[i]], [jnp.ones_like(ts[i])])
+    return derivative
 
 
-def at_points(ts: Arrays, factors: Factors, values: Array, nu: Orders, rules: Outsides) -> Array:
+def at_points(ts: Arrays, axes: GridAxes, values: Array, nu: Orders, rules: Outsides) -> Array:
     """Real columns at points within their turns. Fill values and NaN are left to the caller."""
 
     def function(ts: Arrays, nu: Orders) -> Array:
-        operation = Tensor(nu, rules, tuple(factor.windowed.kind for factor in factors))
-        return bind(operation, {"ts": list(ts)}, factors=list(factors), values=values)[0]
+        operation = Tensor(nu=nu, rules=rules, kinds=tuple(axis.basis.kind for axis in axes))
+        return bind(operation, {"ts": list(ts)}, axes=list(axes), values=values)[0]
 
-    return _differentiated(function, factors, ts, nu)
+    return _differentiated(function, axes, ts, nu)
 
 
-def on_grid(ts: Arrays, factors: Factors, table: Array, nu: Orders, rules: Outsides) -> Array:
-    """The same at all combinations of the coordinates, from a table that is `laid_out`."""
+def on_grid(ts: Arrays, axes: GridAxes, grid: Array, nu: Orders, rules: Outsides) -> Array:
+    """The same at all combinations of the coordinates, from a grid that is `laid_out`."""
+    # In the order of `one_point`: from the last axis to the first, and the limited ones after all.
+    backwards = range(len(axes))[::-1]
+    order = sorted(backwards, key=lambda i: axes[i].basis.kind == "limited")
 
     def function(ts: Arrays, nu: Orders) -> Array:
-        out = table
-        for i in sorted(range(len(ts)), key=lambda i: (factors[i].windowed.kind == "limited", -i)):
-            own = partial(at_points, [ts[i].ravel()], [factors[i]], nu=(nu[i],), rules=(rules[i],))
-            out = along(own, out, i)
-        return out.reshape(*itertools.chain(*(t.shape for t in ts)), table.shape[-1])
+        out = grid
+        for i in order:
+            curve = partial(at_points, [ts[i].ravel()], [axes[i]], nu=(nu[i],), rules=(rules[i],))
+            out = along(curve, out, i)
+        return out.reshape(*itertools.chain(*(t.shape for t in ts)), grid.shape[-1])
 
-    return _differentiated(function, factors, ts, nu)
+    return _differentiated(function, axes, ts, nu)

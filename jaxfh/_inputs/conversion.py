@@ -3,7 +3,7 @@
 import datetime
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,8 @@ def _refuse_units_and_masks(name: str, value: object) -> None:
             if type(item) not in (float, int):
                 _refuse_units_and_masks(f"{name}[{i}]", item)
     elif type(value) is not np.ndarray and not isinstance(value, Array | np.generic):
-        if (unit := _unit(value)) is not None:
+        unit = _unit(value)
+        if unit is not None:
             raise TypeError(
                 f"{name} has the unit {unit}, which would be dropped. Convert nodes and queries to "
                 f"one unit and pass plain numbers, as with {name}.to_value(unit) in astropy and "
@@ -100,31 +101,11 @@ def _as_array(name: str, value: object) -> HostOrDevice:
 def floats(name: str, value: object, *, real: bool = True) -> HostOrDevice:
     """`value` as a NumPy or JAX array of floats, or of complex numbers unless `real`."""
     array = _as_array(name, value)
-    dtype, target = array.dtype, cast(type, np.float64)
-    item = array.item(0) if dtype.kind == "O" and array.size else 0  # as with a time zone
-    if dtype.kind in "mM" or isinstance(item, datetime.date | datetime.timedelta):
-        raise TypeError(
-            f"{name} has dtype {dtype} and holds datetimes, which have no numeric unit. Convert "
-            f"it to numbers, as in ({name} - start) / np.timedelta64(1, 's')."
-        )
-    if dtype.kind == "c":
-        if real:
-            raise TypeError(
-                f"{name} is complex but must be real. Pass {name}.real if that is meant."
-            )
-        target = np.complex64 if dtype.itemsize == 8 else np.complex128
-    elif jnp.issubdtype(dtype, jnp.floating):
-        target = np.float32 if dtype.itemsize <= 4 else np.float64
-    elif dtype.kind not in "iub":
-        raise TypeError(
-            f"{name} has dtype {dtype} but must hold numbers. "
-            f"Convert it with np.asarray({name}, dtype=float)."
-        )
-    canonical = jax.dtypes.canonicalize_dtype(target)
-    if dtype == canonical and not getattr(array, "weak_type", False):
+    dtype = jax.dtypes.canonicalize_dtype(_float_type(name, array, real))
+    if array.dtype == dtype and not getattr(array, "weak_type", False):
         return array
     with at_source(array), np.errstate(over="ignore"), jax.ensure_compile_time_eval():
-        return array.astype(canonical)
+        return array.astype(dtype)
 
 
 def positions(name: str, value: object) -> HostOrDevice:
@@ -158,11 +139,38 @@ def queries(t: object, name: str = "t") -> Queries:
     return positions(name, t)
 
 
+def _float_type(name: str, array: HostOrDevice, real: bool) -> type:
+    """The type that holds these numbers, with at least 32 bits. It raises if they are none."""
+    dtype = array.dtype
+    item = array.item(0) if dtype.kind == "O" and array.size else 0  # as with a time zone
+    if dtype.kind in "mM" or isinstance(item, datetime.date | datetime.timedelta):
+        raise TypeError(
+            f"{name} has dtype {dtype} and holds datetimes, which have no numeric unit. Convert "
+            f"it to numbers, as in ({name} - start) / np.timedelta64(1, 's')."
+        )
+    if dtype.kind == "c":
+        if real:
+            raise TypeError(
+                f"{name} is complex but must be real. Pass {name}.real if that is meant."
+            )
+        return np.complex64 if dtype.itemsize == 8 else np.complex128
+    if jnp.issubdtype(dtype, jnp.floating):
+        return np.float32 if dtype.itemsize <= 4 else np.float64
+    if dtype.kind not in "iub":
+        raise TypeError(
+            f"{name} has dtype {dtype} but must hold numbers. "
+            f"Convert it with np.asarray({name}, dtype=float)."
+        )
+    return np.float64
+
+
 @jax.jit
 def _weak_float(integer: Array) -> Array:
+    """A weakly typed integer as a weakly typed float, or NaN if no float equals it."""
     with jax.numpy_dtype_promotion("standard"):
         t = integer * 1.0
-        return t * jnp.sqrt(jnp.where(t.astype(integer.dtype) == integer, 1.0, -1.0))
+        is_exact = t.astype(integer.dtype) == integer
+        return t * jnp.sqrt(jnp.where(is_exact, 1.0, -1.0))
 
 
 def require(name: str, array: Queries, test: Callable[..., np.ndarray], problem: str) -> None:
@@ -181,7 +189,8 @@ def require_finite(
     remedy: str = "Remove that sample, or replace it with a finite number.",
 ) -> None:
     """Raise if a concrete array holds NaN or infinity where it is `used`."""
-    require(name, array, lambda a: np.isfinite(a) >= used, f"it must be finite. {remedy}")
+    unused = np.logical_not(used)
+    require(name, array, lambda a: np.isfinite(a) | unused, f"it must be finite. {remedy}")
 
 
 def _refuse_merged(name: str, given: np.ndarray, rounded: np.ndarray) -> None:
@@ -193,7 +202,8 @@ def _refuse_merged(name: str, given: np.ndarray, rounded: np.ndarray) -> None:
             f"{rounded.dtype}. Express the nodes in a larger unit, or use float64."
         )
     order = np.argsort(given, stable=True)
-    lower, upper = order[:-1], order[1:]
+    lower = order[:-1]
+    upper = order[1:]
     merged = (given[lower] != given[upper]) & (rounded[lower] == rounded[upper])
     if merged.any():
         i, j = order[merged.argmax() :][:2]

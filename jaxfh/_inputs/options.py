@@ -30,7 +30,7 @@ class Scheme(NamedTuple):
 
     d: int
     e: int
-    balanced: bool | None  # None for the automatic choice, which may also lower d
+    balanced: bool | None  # None if the nodes decide, and may also lower d
     period: float | None = None
     method: str | None = "rational"  # None if the nodes decide
 
@@ -130,10 +130,17 @@ def _mode(value: object) -> Mode | None:
 
 
 def _side(value: object) -> Mode | float | None:
-    if (mode := _mode(value)) is not None:
+    """A mode or a fill value, and None for anything else. To fill with NaN is the mode False."""
+    mode = _mode(value)
+    if mode is not None:
         return mode
     number = _real(value)
     return False if number is not None and math.isnan(number) else number
+
+
+def on_axis(name: str) -> str:
+    """The words by which an error says on which nodes an option was given. A curve needs none."""
+    return "" if name == "x" else f" on {name}"
 
 
 def _on_both_sides(value: object) -> Extrapolate | None:

@@ -4,11 +4,11 @@ An asymptotic series is best ended at its smallest term. So each even degree get
 its error, from the terms at which it ends, and a weight that is one over that. A step is kept by
 the share of the weight that lies on the degrees which include it.
 
-The constants were tuned on the tables of benchmarks/adaptive_survey.py.
+The constants were tuned on the data of benchmarks/accuracy/adaptive.py.
 """
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Generic, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,22 +18,32 @@ from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
 from jaxfh._curves.curve import Traits
-from jaxfh._engine.arrays import A, add, dot, namespace, ratio
-from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.arrays import A, PyTree, add, dot, namespace, ratio, smoothstep
 from jaxfh._local.method import LocalNodes
 from jaxfh._local.taylor import Cut
 
 _GROWTH = 1.5  # of an estimate with each degree, so that terms must fall faster than that
-_NONE, _ALL = 0.05, 0.8  # the shares at which a step is gone, and whole
+_NONE = 0.05  # the share at which a step is gone
+_ALL = 0.8  # and that at which it is whole
 _MOST_GAIN = 1e4
 _FAVOUR = 300.0  # of the highest degree, if no term is above rounding
 
 
-def _around(a: A) -> list[A]:
-    """For each even degree, the entries of the step before, its own, and the next two; or 0."""
+class _Around(NamedTuple, Generic[A]):
+    """For each even degree, the entries of the steps around it; 0 beyond the last step."""
+
+    before: A
+    own: A
+    next: A
+    next_even: A
+
+
+def _around(a: A) -> _Around[A]:
     padded = namespace(a).pad(a, [(0, 2 - len(a) % 2), *[(0, 0)] * (a.ndim - 1)])
     pairs = padded.reshape(len(a) // 2 + 1, 2, *a.shape[1:])
-    return [pairs[:-1, 0], pairs[:-1, 1], pairs[1:, 0], pairs[1:, 1]]
+    return _Around(
+        before=pairs[:-1, 0], own=pairs[:-1, 1], next=pairs[1:, 0], next_even=pairs[1:, 1]
+    )
 
 
 def _degrees(gains: A) -> np.ndarray:
@@ -43,52 +53,64 @@ def _degrees(gains: A) -> np.ndarray:
 
 def _errors(gains: A, squares: A) -> A:
     """The square of each estimate. A step counts for more than its term if it amplifies noise."""
-    xp, degrees = namespace(gains, squares), _degrees(gains)
-    before, *sizes = _around(squares * xp.minimum(gains, _MOST_GAIN) ** 3)
-    *_, last, highest = (a == 0 for a in _around(gains))
+    xp = namespace(gains, squares)
+    degrees = _degrees(gains)
+    sizes = _around(squares * xp.minimum(gains, _MOST_GAIN) ** 3)
+    steps = _around(gains)  # of which 0 marks one that the run is too short for
     # A degree with no step ahead looks back, since symmetry may make its own term 0.
-    errors = (add(sizes) + xp.where(last & (degrees > 4), before / 4, 0)) * _GROWTH ** (2 * degrees)
-    return xp.where(highest, errors * _FAVOUR**2, errors)
+    looked_back = xp.where((steps.next == 0) & (degrees > 4), sizes.before / 4, 0)
+    errors = (sizes.own + sizes.next + sizes.next_even + looked_back) * _GROWTH ** (2 * degrees)
+    return xp.where(steps.next_even == 0, errors * _FAVOUR**2, errors)
 
 
 def _sums(gains: A, weights: A) -> A:
     """For each step, the weight of the degrees that include it. The highest includes all."""
-    xp, degrees = namespace(gains, weights), _degrees(gains)
-    _, missing, _, highest = (a == 0 for a in _around(gains))
-    own: A = xp.where(highest & ~(missing & (degrees > 2)), weights, 0)
-    top = _FAVOUR * add([*own])
-    weights = xp.where(degrees == degrees.max(), top[None], xp.where(highest, 0, weights))
+    xp = namespace(gains, weights)
+    degrees = _degrees(gains)
+    steps = _around(gains)
+    # The weight of the highest degree that a run allows moves to the last row.
+    at_end = steps.next_even == 0
+    is_missing = (steps.own == 0) & (degrees > 2)
+    of_highest: A = xp.where(at_end & ~is_missing, weights, 0)
+    top = _FAVOUR * add([*of_highest])
+    weights = xp.where(degrees == degrees.max(), top[None], xp.where(at_end, 0, weights))
+
     includes = np.minimum(np.arange(len(gains)) + 1, degrees.max())[:, None] <= degrees.ravel()
     sums = dot(includes.astype(gains.dtype), weights.reshape(len(weights), -1))
     return sums.reshape(len(gains), *weights.shape[1:])
 
 
 def _scaled(differences: A, size: A, maps: Sequence[Partial]) -> A:
-    xp, eps, (errors, sums) = namespace(differences), np.finfo(size.dtype).eps, maps
+    xp = namespace(differences)
+    eps = np.finfo(size.dtype).eps
+    errors, sums = maps
     relative = differences * (1 / size)
     squares = xp.maximum(relative * relative / eps - 64 * eps, 0)  # less what rounding may give
-    found = sums(1 / xp.sqrt(errors(squares) + eps))
-    z = xp.clip((ratio(found, found[:1]) - _NONE) / (_ALL - _NONE), 0, 1)
-    return differences * (z * z * (3 - 2 * z))
+    weights = sums(1 / xp.sqrt(errors(squares) + eps))
+    shares = ratio(weights, weights[:1])  # every degree includes the first step
+    return differences * smoothstep(xp.clip((shares - _NONE) / (_ALL - _NONE), 0, 1))
 
 
 _scaled_by_jax = jax.custom_jvp(_scaled)
 
 
 def _tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    """The size cancels in the derivative in y, which would else leave the range for tiny values."""
+    """The derivative in y, found at the size 1 so that it stays in range for tiny values.
+
+    Since f(c D, c size) = c f(D, size), the partial derivatives of f are the same at (D/size, 1).
+    """
     differences, size, maps = primals
-    fixed = [isinstance(a, SymbolicZero) for a in jax.tree.leaves(tangents[2])]
-    steps = jax.tree.map(
-        lambda a, b: jnp.zeros_like(a) if isinstance(b, SymbolicZero) else b,
-        primals,
-        tuple(tangents),
-    )
+    nodes_move = not all(isinstance(a, SymbolicZero) for a in jax.tree.leaves(tangents[2]))
+
+    def instantiated(primal: Array, tangent: Array | SymbolicZero) -> Array:
+        return jnp.zeros_like(primal) if isinstance(tangent, SymbolicZero) else tangent
+
+    d_differences, d_size, d_maps = jax.tree.map(instantiated, primals, tuple(tangents))
     point = differences / size, jnp.ones_like(size)
-    out = jax.jvp(lambda a, b: _scaled(a, b, maps), point, steps[:2])[1]
-    if not all(fixed):
-        out += jax.jvp(lambda maps: _scaled(differences, size, maps), [maps], [steps[2]])[1]
-    return _scaled_by_jax(*primals), out
+    _, tangent = jax.jvp(lambda a, b: _scaled(a, b, maps), point, (d_differences, d_size))
+    if nodes_move:
+        tangent += jax.jvp(lambda maps: _scaled(differences, size, maps), [maps], [d_maps])[1]
+    return _scaled_by_jax(*primals), tangent
 
 
 _scaled_by_jax.defjvp(_tangent, symbolic_zeros=True)

@@ -45,7 +45,8 @@ def _middle_one(amid: Array) -> tuple[Nodes, Array]:
     below = jnp.concatenate([jnp.where(short > 0, short, 1), unit])
     *uneven, per_unit = ratio(above, below)
     limits = taylor.gain_limits(1 + reduce(jnp.maximum, uneven) / 2)
-    return Nodes(amid[2], unit[0], [gaps[1] * per_unit, gaps[2] * per_unit], limits), per_unit
+    scaled_gaps = [gaps[1] * per_unit, gaps[2] * per_unit]
+    return Nodes(x=amid[2], unit=unit[0], gaps=scaled_gaps, limits=limits), per_unit
 
 
 def _shares(u: Array, factors: Array, nodes: Nodes, j: np.ndarray) -> Array:
@@ -57,8 +58,7 @@ def _shares(u: Array, factors: Array, nodes: Nodes, j: np.ndarray) -> Array:
     )
     gain = add(list(jnp.abs(factors))) * jnp.maximum(left, right)
     limit = jnp.where(j <= taylor.LOW_DEGREE, nodes.limits[0][None], nodes.limits[1][None])
-    z = jnp.clip((gain / limit - 1) / taylor.FADE, 0, 1)
-    fading = jnp.where(j <= 2, 1, 1 - z * z * (3 - 2 * z))  # a parabola is always kept
+    fading = jnp.where(j <= 2, 1, taylor.fading(gain / limit))  # a parabola is always kept
     return reduce(jnp.multiply, (jnp.where(step < j, fading[step][None], 1) for step in range(d)))
 
 

@@ -4,8 +4,8 @@ Between two nodes lies the polynomial of degree 7 that matches three derivatives
 eight Bézier points rise from the left value to the right one in seven steps. Each node sets the
 three steps beside it, and the middle step is what remains.
 
-The work is done on an axis's slots. On a circle they run on into the turns before and after, far
-enough that the pieces of the middle turn do not feel where they stop.
+The work is done on an axis's extension. On a circle that runs on into the turns before and after,
+far enough that the pieces of the middle turn do not feel where they stop.
 """
 
 from collections.abc import Callable
@@ -17,8 +17,7 @@ import numpy as np
 
 from jaxfh._axes.axis import Axis
 from jaxfh._curves.curve import Traits
-from jaxfh._engine.arrays import A, dot, namespace, rounded, take
-from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.arrays import A, PyTree, add, dot, namespace, rounded, take
 from jaxfh._local import taylor
 from jaxfh._local.taylor import Centres, Cut, Nodes
 from jaxfh._pieces import chebyshev
@@ -27,13 +26,15 @@ DEGREE = 7
 NEIGHBOURS = 3  # the nodes to each side of a piece whose values a limiter may look at
 
 
-def steps(found: list[A], reach: A, side: int) -> list[A]:
+def steps(coefficients: list[A], reach: A, side: int) -> list[A]:
     """The three steps nearest each node, in the interval on its left (−1) or right (1) side.
 
-    `reach` is that interval's length in the node's unit.
+    `reach` is that interval's length h in the node's unit. The k-th difference of the Bézier
+    points of degree 7 at an end is c_k hᵏ/C(7, k), for the Taylor coefficient c_k.
     """
-    first = found[0] * reach / 7
-    bend, twist = found[1] * reach * reach * (side / 21), found[2] * reach * reach * reach / 35
+    first = coefficients[0] * reach / 7
+    bend = coefficients[1] * reach * reach * (side / 21)
+    twist = coefficients[2] * reach * reach * reach / 35
     return [first, first + bend, first + 2 * bend + twist]
 
 
@@ -44,26 +45,29 @@ def _series_of_parts() -> np.ndarray:
     return np.r_[np.cumsum(series[::-1], 0)[::-1][1:], np.eye(1, DEGREE + 1)]
 
 
-def curved(y: A, found: list[A], nodes: Nodes[A], slopes: A | None = None) -> A:
+def curved(y: A, coefficients: list[A], nodes: Nodes[A], slopes: A | None = None) -> A:
     """The Chebyshev coefficients of each interval, on a new last axis. An empty one is constant."""
-    xp = namespace(y, *found)
-    a, b, c = (step[:-1] for step in steps(found, nodes.gaps[1], 1))
-    g, f, e = (step[1:] for step in steps(found, nodes.gaps[0], -1))
-    rise = xp.where(nodes.gaps[1][:-1] > 0, y[1:] - y[:-1], 0)
-    parts = xp.stack([a, b, c, rise - (a + b + c + e + f + g), e, f, g, y[:-1]], -1)
+    xp = namespace(y, *coefficients)
+    on_left, on_right = nodes.gaps
+    leaving: list[A] = [step[:-1] for step in steps(coefficients, on_right, 1)]
+    arriving: list[A] = [step[1:] for step in steps(coefficients, on_left, -1)][::-1]
+    rise = xp.where(on_right[:-1] > 0, y[1:] - y[:-1], 0)
+    middle = rise - add(leaving + arriving)
+    parts = xp.stack([*leaving, middle, *arriving, y[:-1]], -1)
     matrix: A = xp.asarray(_series_of_parts(), y.dtype)
     series = dot(parts.reshape(-1, DEGREE + 1), matrix).reshape(parts.shape)
     if slopes is None:
         return series
     # An empty piece is only read if there is no other, and with slopes it is then the tangent.
-    half = xp.where(nodes.gaps[1][:-1] == 0, slopes[1:] / 2, 0)[..., None]
+    half = xp.where(on_right[:-1] == 0, slopes[1:] / 2, 0)[..., None]
     return series + half * (np.arange(DEGREE + 1) < 2).astype(y.dtype)[(None,) * y.ndim]
 
 
 def straight(x: A, y: A) -> A:
     """The same for straight lines."""
     xp = namespace(x, y)
-    left, right = y[:-1] / 2, xp.where(x[1:] == x[:-1], y[:-1], y[1:]) / 2
+    left = y[:-1] / 2
+    right = xp.where(x[1:] == x[:-1], y[:-1], y[1:]) / 2
     return xp.stack([left + right, right - left], -1) + (0 * x[:-1])[..., None]  # NaN for a NaN
 
 
@@ -87,7 +91,8 @@ class Rule(NamedTuple):
 
     def degree(self, count: int) -> int:
         """The highest that so many nodes allow."""
-        return min(self.d, (1 + self.sloped) * count - 1)
+        conditions = 2 * count if self.sloped else count
+        return min(self.d, conditions - 1)
 
     def is_linear(self, names: set[str]) -> bool:
         """Whether the pieces are linear in these operands together."""
@@ -106,12 +111,16 @@ class Rule(NamedTuple):
 
 def joined(x: A, y: A, rule: Rule, expand: Expand, *slopes: A) -> A:
     """The Chebyshev coefficients on a new last axis, for a column x that broadcasts with y."""
-    y = rounded(y) if rule.traits.monotone else y  # so that flats are exactly flat
+    if rule.traits.monotone:  # so that flats are exactly flat
+        y = rounded(y)
     if rule.d == 1:
         return straight(x, y)
-    nodes, d = Nodes.of(x, rule.sloped), rule.degree(len(x))
-    found = expand(Centres.all(nodes, d), y, y, d, rule.cut, *slopes)
-    return curved(y, rule.limiter(y, found, nodes) if rule.limiter else found, nodes, *slopes)
+    nodes = Nodes.of(x, rule.sloped)
+    d = rule.degree(len(x))
+    coefficients = expand(Centres.all(nodes, d), y, y, d, rule.cut, *slopes)
+    if rule.limiter:
+        coefficients = rule.limiter(y, coefficients, nodes)
+    return curved(y, coefficients, nodes, *slopes)
 
 
 def series(x: A, y: A, rule: Rule, slopes: A | None = None) -> A:
@@ -128,10 +137,13 @@ def pieces(
     return build(x, y, rule, slopes)[own]
 
 
-def of_corners(x: A, rule: Rule) -> A:
+def hermite_basis(x: A, rule: Rule) -> A:
     """Each piece's series, with a last axis for a 1 in each value or coefficient of its nodes."""
-    xp, half = namespace(x), rule.terms // 2
-    both = jax.tree.map(lambda a: xp.stack([a[:-1], a[1:]]), Nodes.of(x[:, None]))
+    xp = namespace(x)
+    half = rule.terms // 2
+    # Each piece is a curve of its own, with its two nodes on the first axis.
+    pairs = jax.tree.map(lambda a: xp.stack([a[:-1], a[1:]]), Nodes.of(x[:, None]))
     units = np.eye(2 * half, dtype=x.dtype).reshape(2, half, 1, -1).swapaxes(0, 1)
-    y, *found = xp.broadcast_to(units, (half, 2, len(x) - 1, 2 * half))
-    return (curved(y, found, both) if found else straight(both.x, y))[0].swapaxes(1, 2)
+    y, *coefficients = xp.broadcast_to(units, (half, 2, len(x) - 1, 2 * half))
+    series = curved(y, coefficients, pairs) if coefficients else straight(pairs.x, y)
+    return series[0].swapaxes(1, 2)

@@ -7,6 +7,8 @@ to 1 as its two intervals allow. The steps are linear in θ, so θ is a minimum 
 The result is continuous in y, because a ratio nears 0/0 only where all that it scales nears 0.
 """
 
+from typing import Generic, NamedTuple
+
 from jaxfh._curves.curve import Traits
 from jaxfh._engine.arrays import A, add, namespace, ratio, shifted
 from jaxfh._local.joining import steps
@@ -18,14 +20,18 @@ _SAFE_SHARE = 13 / 14  # of a rise, that the six outer steps of the safe lines m
 
 def _affordable(available: A, needed: A) -> A:
     """min(1, available/needed), for `available` ≥ 0, with finite derivatives at 0/0."""
-    xp, enough = namespace(needed), needed <= available
+    xp = namespace(needed)
+    enough = needed <= available
     return ratio(xp.where(enough, 1, available), xp.where(enough, 1, needed))
 
 
 def _safe_slope(left: A, right: A) -> A:
-    """The harmonic mean of two secants, at most 7/6 of the smaller; 0 if they differ in sign."""
+    """The harmonic mean of two secants, as in Fritsch and Butland (1984), but at most 7/6 of the
+    smaller. It is 0 if they differ in sign.
+    """
     xp = namespace(left)
-    small, large = (f(xp.abs(left), xp.abs(right)) for f in (xp.minimum, xp.maximum))
+    small = xp.minimum(xp.abs(left), xp.abs(right))
+    large = xp.maximum(xp.abs(left), xp.abs(right))
     sign = xp.where(xp.sign(left) == xp.sign(right), xp.sign(left), 0)
     return sign * small * xp.minimum(2 / (1 + _affordable(small, large)), 7 / 6)
 
@@ -38,47 +44,87 @@ def _at_peak(taylor: list[A], sign: A, reaches: list[A]) -> list[A]:
     return [sign * bend, sign * xp.clip(sign * taylor[2], -right, left)]
 
 
+class _Intervals(NamedTuple, Generic[A]):
+    """The interval on one side of each node."""
+
+    side: int  # −1 for the left, and 1 for the right
+    reach: A  # its length, in the node's unit
+    exists: A
+    rise: A
+
+    @classmethod
+    def beside(cls, y: A, side: int, reach: A) -> "_Intervals[A]":
+        rise = shifted(y, 1) - y if side > 0 else y - shifted(y, -1)
+        exists = reach > 0
+        rise = namespace(y, reach).where(exists, rise, 0)
+        return cls(side=side, reach=reach, exists=exists, rise=rise)
+
+    @property
+    def secant(self) -> A:
+        return ratio(self.rise, namespace(self.reach).where(self.exists, self.reach, 1))
+
+
+def _of_both(left: _Intervals[A], right: _Intervals[A], factor: A) -> A:
+    """The smaller factor beside each node, given that of the interval on its right."""
+    xp = namespace(factor)
+    factor = xp.where(right.exists, factor, 1)
+    return xp.minimum(factor, xp.where(left.exists, shifted(factor, -1), 1))
+
+
+def _safe_slopes(left: _Intervals[A], right: _Intervals[A]) -> A:
+    """Slopes whose straight lines leave every piece monotone."""
+    xp = namespace(left.rise)
+    before = left.secant
+    after = right.secant
+    slope = _safe_slope(xp.where(left.exists, before, after), xp.where(right.exists, after, before))
+    taken = (xp.abs(slope) * right.reach + shifted(xp.abs(slope) * left.reach, 1)) * (3 / 7)
+    return slope * _of_both(left, right, _affordable(_SAFE_SHARE * xp.abs(right.rise), taken))
+
+
+class _Claim(NamedTuple, Generic[A]):
+    """What each node's three steps take of the rise on one side, counted in its direction."""
+
+    safe: A
+    excess: A  # at θ = 1, or 0 if that gives some back
+    most: A  # the largest θ that this node alone may have
+
+
+def _claim(own: _Intervals[A], safe: A, excess: list[A], peak: A) -> _Claim[A]:
+    """No step beside a node may turn round, and the node may not add more than the whole rise."""
+    xp = namespace(safe)
+    safe_step = xp.abs(safe) * own.reach / 7
+    extra = [xp.sign(own.rise) * step for step in steps(excess, own.reach, own.side)]
+    added = xp.maximum(add(extra), 0)
+    backwards = xp.where(peak, 0, -xp.minimum(extra[1], extra[2]))
+    most = xp.minimum(_affordable(safe_step, backwards), _affordable(xp.abs(own.rise), added))
+    is_flat = own.exists & (own.rise == 0)
+    return _Claim(safe=3 * safe_step, excess=added, most=xp.where(is_flat, 0, most))
+
+
 def limited(y: A, taylor: list[A], nodes: Nodes[A]) -> list[A]:
     """The coefficients that replace `taylor`."""
     xp = namespace(y, *taylor)
-    # Each of these is a pair, for the intervals on the left and on the right of the nodes.
-    reaches, exists = nodes.gaps, [gap > 0 for gap in nodes.gaps]
-    rises = [xp.where(exists[0], y - shifted(y, -1), 0), xp.where(exists[1], shifted(y, 1) - y, 0)]
-    left, right = (ratio(rises[i], xp.where(exists[i], reaches[i], 1)) for i in (0, 1))
+    left = _Intervals.beside(y, -1, nodes.gaps[0])
+    right = _Intervals.beside(y, 1, nodes.gaps[1])
+    safe = _safe_slopes(left, right)
 
-    def of_both_intervals(factor: A) -> A:
-        """The smaller factor beside each node, from that of the interval on its right."""
-        factor = xp.where(exists[1], factor, 1)
-        return xp.minimum(factor, xp.where(exists[0], shifted(factor, -1), 1))
-
-    safe = _safe_slope(xp.where(exists[0], left, right), xp.where(exists[1], right, left))
-    taken = (xp.abs(safe) * reaches[1] + shifted(xp.abs(safe) * reaches[0], 1)) * (3 / 7)
-    safe = safe * of_both_intervals(_affordable(_SAFE_SHARE * xp.abs(rises[1]), taken))
     # A slope of the wrong sign becomes 0 first, so that a peak can keep its curvature.
     slope = xp.where(taylor[0] * xp.sign(safe) <= 0, 0, taylor[0])
     # At a peak the safe steps are 0, and θ could only jump between 0 and 1. So clip instead.
-    peak = xp.sign(rises[0]) * xp.sign(rises[1]) < 0
-    clipped = _at_peak(taylor, xp.sign(rises[1]), reaches)
-    bend, twist = xp.where(peak, clipped[0], taylor[1]), xp.where(peak, clipped[1], taylor[2])
+    peak = xp.sign(left.rise) * xp.sign(right.rise) < 0
+    clipped = _at_peak(taylor, xp.sign(right.rise), nodes.gaps)
+    bend = xp.where(peak, clipped[0], taylor[1])
+    twist = xp.where(peak, clipped[1], taylor[2])
     excess = [slope - safe, bend, twist]
 
-    # No step beside a node may turn round, and the node may not add more than the whole rise.
-    # Steps count as positive in the direction of the rise.
-    bounds, safe_sums, excess_sums = [], [], []
-    for side, reach, rise, there in zip((-1, 1), reaches, rises, exists, strict=True):
-        safe_step = xp.abs(safe) * reach / 7
-        extra = [xp.sign(rise) * a for a in steps(excess, reach, side)]
-        safe_sums.append(3 * safe_step)
-        excess_sums.append(xp.maximum(add(extra), 0))
-        bound = _affordable(safe_step, xp.where(peak, 0, -xp.minimum(extra[1], extra[2])))
-        bound = xp.minimum(bound, _affordable(xp.abs(rise), excess_sums[-1]))
-        bounds.append(xp.where(there & (rise == 0), 0, bound))
-    theta = xp.minimum(*bounds)
+    on_left = _claim(left, safe, excess, peak)
+    on_right = _claim(right, safe, excess, peak)
+    theta = xp.minimum(on_left.most, on_right.most)
 
     # If the middle step would turn round, both of its nodes give way by the same factor.
-    spare = xp.maximum(xp.abs(rises[1]) - safe_sums[1] - shifted(safe_sums[0], 1), 0)
-    wanted = theta * excess_sums[1] + shifted(theta * excess_sums[0], 1)
-    theta = theta * of_both_intervals(_affordable(spare, wanted))
+    spare = xp.maximum(xp.abs(right.rise) - on_right.safe - shifted(on_left.safe, 1), 0)
+    wanted = theta * on_right.excess + shifted(theta * on_left.excess, 1)
+    theta = theta * _of_both(left, right, _affordable(spare, wanted))
     return [safe + theta * excess[0], theta * excess[1], theta * excess[2]]
 
 

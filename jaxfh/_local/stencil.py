@@ -1,13 +1,15 @@
 """What the nodes alone say of each piece, as small matrices. Grids and bases are read by them.
 
-A piece depends on some consecutive slots. Comb c is the values that are 1 in the slots c,
-c + width, … and else 0. So on any piece, whatever is linear in y shows the factor of one slot.
+A piece depends on a window of consecutive values, so the matrix from y to the pieces is banded.
+It is found as a banded Jacobian is (Curtis, Powell and Reid 1974). Seed c is the values that are
+1 at the indices c, c + width, … and else 0. Each window holds just one of those. So on any piece,
+whatever is linear in y shows for each seed the factor of one value.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,35 +20,50 @@ from jax.tree_util import Partial
 from jaxfh._axes.axis import Axis
 from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import A, constant, dot, namespace, shifted, take
+from jaxfh._engine.arrays import A, PyTree, constant, dot, namespace, shifted, take
 from jaxfh._engine.operation import Kernel, Operation, Workload
 from jaxfh._engine.primitive import bind
-from jaxfh._engine.pytrees import STATIC, PyTree
+from jaxfh._engine.pytrees import STATIC
 from jaxfh._local import joining, taylor
 from jaxfh._local.joining import NEIGHBOURS, Rule
 from jaxfh._local.taylor import Centres, Nodes, Runs
 from jaxfh._pieces.band import Band, Kind, Spacing, Window
 
 
-def _combs(x: A, d: int, spare: int) -> tuple[A, A, A]:
-    """The combs, each piece's first slot, and the comb that has each of its slots.
+class _Seeds(NamedTuple, Generic[A]):
+    """The seeds for some nodes, and how to read the results for them."""
 
-    A piece takes the windows of degree d of its own nodes and of some `spare` ones to each side.
-    The first piece of a run also has the slot before it, and the last one that after it.
-    """
-    xp, width, runs = namespace(x), min(d + 2 + 2 * spare, len(x)), Runs.of(constant(x)[:, None], d)
-    slot, lead = xp.arange(len(x), dtype=np.int32), spare or (runs.before == 0).astype(np.int32)
-    first = taylor.windows(slot[:, None], runs, d).first - lead
-    start = xp.clip(first[:-1, 0], 0, len(x) - width)
-    combs = (slot[:, None] % width == slot[None, :width]).astype(x.dtype)
-    return combs, start, (start[:, None] + slot[None, :width]) % width
+    values: A  # (nodes, width): a column for each
+    start: A  # (pieces,): of each piece's window
+    of_entry: A  # (pieces, width): the seed that is 1 at each entry of that window
+
+    @classmethod
+    def of(cls, x: A, d: int, spare: int) -> "_Seeds[A]":
+        """A piece takes the windows of degree d of its own nodes and of `spare` ones to each side.
+
+        The first piece of a run also has the value before it, and the last one that after it.
+        """
+        xp = namespace(x)
+        width = min(d + 2 + 2 * spare, len(x))
+        runs = Runs.of(constant(x)[:, None], d)
+        index = xp.arange(len(x), dtype=np.int32)
+        lead = spare or (runs.before == 0).astype(np.int32)
+        first = taylor.windows(index[:, None], runs, d).first - lead
+        start = xp.clip(first[:-1, 0], 0, len(x) - width)
+        return cls(
+            values=(index[:, None] % width == index[None, :width]).astype(x.dtype),
+            start=start,
+            of_entry=(start[:, None] + index[None, :width]) % width,
+        )
 
 
 def _with_outermost(x: A, count: int) -> A:
-    """The node of each slot on a line. Those to spare at a repeated end get the outermost."""
-    xp, slot = namespace(x), namespace(x).arange(len(x), dtype=np.int32)
-    nodes = xp.where(shifted(x, -1) == x[-1], count - 1, slot)
-    return xp.where(slot == len(x) - 1, count - 1, xp.where(shifted(x, 1) == x[0], 0, nodes))
+    """The node behind each index on a line. Those to spare at a repeated end get the outermost."""
+    xp = namespace(x)
+    index = xp.arange(len(x), dtype=np.int32)
+    nodes = xp.where(shifted(x, -1) == x[-1], count - 1, index)
+    nodes = xp.where(shifted(x, 1) == x[0], 0, nodes)
+    return xp.where(index == len(x) - 1, count - 1, nodes)
 
 
 class _Matrices(NamedTuple):
@@ -62,11 +79,12 @@ class _Matrices(NamedTuple):
 
     def taylor(self, columns: Array, rule: Rule) -> Array:
         """The value and three coefficients, on the axes (4, centres, columns)."""
-        found = _times(self.first, columns[:, None])
+        rows = _times(self.first, columns[:, None])
         if rule.cut is None or self.last is None:
-            return found
-        kept = rule.cut.kept(found[1:], found[0], [Partial(_times, a) for a in self.maps])
-        return _times(self.last, kept) + np.eye(4, 1, dtype=found.dtype)[..., None] * found[:1]
+            return rows
+        kept = rule.cut.kept(rows[1:], rows[0], [Partial(_times, a) for a in self.maps])
+        value_first = np.eye(4, 1, dtype=rows.dtype)[..., None] * rows[:1]
+        return _times(self.last, kept) + value_first
 
 
 def _times(matrix: Array, a: Array) -> Array:
@@ -77,17 +95,17 @@ def _times(matrix: Array, a: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stencil:
-    """The `WindowedBasis` of a rule that is not linear. A window expands to two Taylor polynomials."""
+    """The `TaylorBasis` of a rule that is not linear."""
 
-    corners: Band  # which reads those
-    start: Array  # (pieces,)
+    hermite: Band
+    start: Array  # (pieces,): of each one's window
     matrices: _Matrices  # for each piece; its centres are its nodes, and a limiter's neighbours
     nodes: Nodes | None  # those centres, for a limiter
     rule: Rule = field(metadata=STATIC)
 
     @property
     def width(self) -> int:
-        """The number of consecutive slots in a window."""
+        """The number of consecutive values in a window."""
         return self.matrices.first.shape[-2]
 
     @property
@@ -97,38 +115,44 @@ class Stencil:
 
     def window(self, t: Array, nu: int, outside: Outside) -> Window:
         """For the nu-th derivative of the `continued` curve."""
-        rows, _, extra, piece = self.corners.window(t, nu, outside)
-        return Window(rows, take(self.start, piece), None if extra is None else extra // 4, piece)
+        window = self.hermite.window(t, nu, outside)  # whose indices count four to a node
+        extra = None if window.extra is None else window.extra // 4
+        return window._replace(start=take(self.start, window.piece), extra=extra)
 
     def expand(self, piece: Array, columns: Array) -> Array:
-        """What the `corners` read, from the columns in one window."""
-        own, nodes = jax.tree.map(lambda a: take(a, piece), (self.matrices, self.nodes))
-        found, width = own.taylor(columns[: self.width], self.rule), self.width
+        """The polynomials at a piece's two nodes, from the columns in its window, and any extra."""
+        matrices, nodes = jax.tree.map(lambda a: take(a, piece), (self.matrices, self.nodes))
+        polynomials = matrices.taylor(columns[: self.width], self.rule)
         if self.rule.limiter:
-            found = jnp.stack([found[0], *self.rule.limiter(found[0], [*found[1:]], nodes)])
-            found = found[:, NEIGHBOURS : NEIGHBOURS + 2]
-        found = lax.collapse(found.swapaxes(0, 1), 0, 2)
-        return jnp.concatenate([found, columns[width:]]) if len(columns) > width else found
+            y, *coefficients = polynomials
+            polynomials = jnp.stack([y, *self.rule.limiter(y, coefficients, nodes)])
+            polynomials = polynomials[:, NEIGHBOURS : NEIGHBOURS + 2]
+        rows = lax.collapse(polynomials.swapaxes(0, 1), 0, 2)
+        if len(columns) > self.width:
+            return jnp.concatenate([rows, columns[self.width :]])
+        return rows
 
     def expanded(self, columns: Array) -> Array:
-        """The same for the columns of all slots."""
-        breaks = self.corners.breaks
+        """The polynomials of all nodes, from all the columns."""
+        breaks = self.hermite.breaks
         node = jnp.arange(len(breaks), dtype=jnp.int32)
-        piece = jnp.clip(node - (breaks == shifted(breaks, 1)).astype(jnp.int32), 0, len(node) - 2)
-        queries = {"piece": piece, "side": node - piece}  # the last node of a run looks left
-        return lax.collapse(bind(_AtNodes(), queries, stencil=self, columns=columns)[0], 0, 2)
+        ends_run = breaks == shifted(breaks, 1)  # such a node takes the piece on its left
+        piece = jnp.clip(node - ends_run.astype(jnp.int32), 0, len(node) - 2)
+        queries = {"piece": piece, "side": node - piece}
+        (polynomials,) = bind(_AtNodes(), queries, stencil=self, columns=columns)
+        return lax.collapse(polynomials, 0, 2)
 
     def at_node(self, columns: Array, piece: Array, side: Array) -> Array:
         """The value and the coefficients of a piece's left node (0) or right one (1)."""
 
-        def own(matrix: Array) -> Array:
+        def of_node(matrix: Array) -> Array:
             rows = take(take(matrix, piece), side, 1)
             return take(rows, side if rows.shape[2] > 1 else 0, 2)[:, None, :, None]
 
         window = lax.dynamic_slice_in_dim(columns, take(self.start, piece), self.width)
         if self.rule.limiter:
             return take(self.expand(piece, window).reshape(2, 4, -1), side)
-        return jax.tree.map(own, self.matrices).taylor(window, self.rule)[:, 0]
+        return jax.tree.map(of_node, self.matrices).taylor(window, self.rule)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -144,7 +168,7 @@ class _AtNodes(Operation):
             return [(jax.vmap(one) if piece.ndim else one)(piece, side)]
 
         most = sizes.EXPANSIONS if work.cpu else sizes.ACCELERATOR_ENTRIES // 64
-        return Kernel(function, max(most // max(columns.shape[1], 1), 1))
+        return Kernel(function, tile=max(most // max(columns.shape[1], 1), 1))
 
     def plain(self, work: Workload, columns: Array, **_: object) -> Kernel:
         return self._kernel(True, work, columns)
@@ -153,44 +177,75 @@ class _AtNodes(Operation):
         return self._kernel(False, work, columns)
 
 
-def _stencil(x: PyTree, own: slice, corners: Band, rule: Rule) -> Stencil:
-    xp, nodes, d = namespace(x), Nodes.of(x[:, None]), min(rule.d, len(x) - 1)
-    spare, beside = (1, NEIGHBOURS) if rule.limiter else (0, 0)
-    cut = rule.cut if d > 3 else None
+def _stencil_of(x: PyTree, own: slice, hermite: Band, rule: Rule) -> Stencil:
+    """For the pieces of x that are the axis's `own`."""
+    xp = namespace(x)
+    nodes = Nodes.of(x[:, None])
+    d = min(rule.d, len(x) - 1)
+    spare = 1 if rule.limiter else 0
+    beside = NEIGHBOURS if rule.limiter else 0
     offsets = np.arange(-beside, beside + 2, dtype=np.int32)[None]
     centres = xp.clip(xp.arange(len(x) - 1, dtype=np.int32)[own, None] + offsets, 0, len(x) - 1)
 
-    def units(count: int) -> Array:
+    def identity(count: int) -> Array:
+        """For each node, on the axes (rows, nodes, columns)."""
         return xp.broadcast_to(np.eye(count, dtype=x.dtype)[:, None], (count, len(x), count))
 
-    def by_piece(rows: Array, diagonal: bool = True) -> Array:
-        """From the axes (rows, nodes, columns)."""
-        found = xp.moveaxis(take(rows, centres, 1), 1, 0)[..., None]
-        own_centre = np.eye(offsets.size, dtype=x.dtype)[None, None, :, None]
-        return found * own_centre if diagonal else found
+    def by_piece(matrices: Array) -> Array:
+        """From those axes to (pieces, rows, centres, columns, 1)."""
+        return xp.moveaxis(take(matrices, centres, 1), 1, 0)[..., None]
 
-    combs, start, comb = _combs(x, max(rule.d, 4 * spare), spare)
-    steps, maps, rows = taylor.steps(Centres.all(nodes, d), combs, d), [], d
-    for function in cut.maps if cut else ():
-        maps.append(by_piece(matrix := function(steps.gains, units(rows))))
-        rows = len(matrix)
-    found = taylor.multiplied(steps._replace(difference=units(d)) if cut else steps)[0]
-    first = by_piece(xp.stack([combs, *(steps.difference if cut else found)]), diagonal=False)
-    first = xp.take_along_axis(first, comb[own, None, None, :, None], 3)
-    last = by_piece(xp.stack([0 * found[0], *found])) if cut else None
-    near = jax.tree.map(lambda a: take(a, centres), nodes) if rule.limiter else None
-    return Stencil(corners, start[own], _Matrices(first, maps, last), near, rule)
+    def block_diagonal(matrices: Array) -> Array:
+        """The same with a last axis of centres, each of which takes only its own columns."""
+        return by_piece(matrices) * np.eye(offsets.size, dtype=x.dtype)[None, None, :, None]
+
+    seeds = _Seeds.of(x, max(rule.d, 4 * spare), spare)
+    steps, _ = taylor.steps(Centres.all(nodes, d), seeds.values, d)
+    maps = []
+    last = None
+    if rule.cut and d > 3:  # what is linear before the cut, within it and after it
+        rows = [*steps.difference]
+        columns = d
+        for function in rule.cut.maps:
+            matrices = function(steps.gains, identity(columns))
+            maps.append(block_diagonal(matrices))
+            columns = len(matrices)
+        coefficients, _ = taylor.multiplied(steps._replace(difference=identity(d)))
+        last = block_diagonal(xp.stack([0 * coefficients[0], *coefficients]))
+    else:
+        rows, _ = taylor.multiplied(steps)
+    first = by_piece(xp.stack([seeds.values, *rows]))
+    first = xp.take_along_axis(first, seeds.of_entry[own, None, None, :, None], 3)
+    return Stencil(
+        hermite=hermite,
+        start=seeds.start[own],
+        matrices=_Matrices(first=first, maps=maps, last=last),
+        nodes=jax.tree.map(lambda a: take(a, centres), nodes) if rule.limiter else None,
+        rule=rule,
+    )
 
 
-def reader(axis: Axis, rule: Rule, spacing: Spacing, build: Callable[..., PyTree]) -> PyTree:
-    """The reader of an axis, and the node of each of its slots. `build` is `joining.series`."""
+def windowed_basis(
+    axis: Axis, rule: Rule, spacing: Spacing, build: Callable[..., PyTree]
+) -> PyTree:
+    """That of an axis, and the node behind each of its indices. `build` is `joining.series`."""
     x, nodes, own = axis.unrolled(rule.reach if rule.d > 1 else 0)
-    if rule.d == 1 or not rule.traits.linear:
-        kind: Kind = "limited" if rule.limiter else "linear"
-        corners = Band(axis.breaks, joining.of_corners(x, rule)[own], None, spacing, kind)
-        return corners if rule.d == 1 else _stencil(x, own, corners, rule), nodes
-    combs, start, comb = _combs(x, rule.d, 0)
-    series = namespace(x).take_along_axis(build(x, combs, rule)[own], comb[own, None], 2)
-    if spacing == "any" and not axis.periodic:
-        nodes = _with_outermost(x, len(axis.x))
-    return Band(axis.breaks, series, start[own], spacing), nodes
+    if rule.has_band:
+        seeds = _Seeds.of(x, rule.d, spare=0)
+        by_seed = build(x, seeds.values, rule)[own]
+        series = namespace(x).take_along_axis(by_seed, seeds.of_entry[own, None], 2)
+        if spacing == "any" and not axis.periodic:
+            nodes = _with_outermost(x, len(axis.x))
+        band = Band(breaks=axis.breaks, series=series, start=seeds.start[own], spacing=spacing)
+        return band, nodes
+
+    hermite = Band(
+        breaks=axis.breaks,
+        series=joining.hermite_basis(x, rule)[own],
+        start=None,
+        spacing=spacing,
+        kind="limited" if rule.limiter else "linear",
+    )
+    if rule.d == 1:  # a line needs only the values
+        return hermite, nodes
+    return _stencil_of(x, own, hermite, rule), nodes

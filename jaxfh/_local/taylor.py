@@ -16,14 +16,13 @@ ratios are formed. With u = (t − x_k)/unit, the polynomial of node k is
 where D_j = y[window j]/S_j, s_j = unit · S_j/S_{j−1} times the fading, and −o_j is the u of the
 node that step j adds. `steps` finds these, and `multiplied` multiplies the brackets out.
 
-To pass through given slopes, each node is listed twice, and the first divided difference of the
-two is the slope.
+To pass through given slopes, each node is doubled, as in Hermite interpolation: the first divided
+difference of the two copies is the slope.
 
 The nodes are on the first axis of every array. x is a column, and y has one for each channel.
 """
 
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Callable
 from typing import Generic, NamedTuple
 
 import jax
@@ -32,12 +31,23 @@ import numpy as np
 from jax import lax
 
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import A, HostOrDevice, Index, namespace, ratio, scan, shifted, take
-from jaxfh._engine.pytrees import PyTree
-from jaxfh._engine.workarounds import any_in_batch
+from jaxfh._engine.arrays import (
+    A,
+    HostOrDevice,
+    Index,
+    PyTree,
+    namespace,
+    ratio,
+    scan,
+    shifted,
+    smoothstep,
+    take,
+)
+from jaxfh._engine.branches import any_in_batch
 
 LOW_DEGREE = 4  # up to which a step may have the larger gain
-LOW_GAIN, HIGH_GAIN = 16.0, 2.0  # the limits, in units of a parabola's gain
+LOW_GAIN = 16.0  # the limit for those steps, in units of a parabola's gain
+HIGH_GAIN = 2.0  # and for the others
 LEAST_LIMIT = 8.0  # it decides the degree at the ends of even nodes, which is between 9 and 10
 FADE = 0.4  # a step is gone when its gain is this much over the limit
 HOPELESS = 1e6  # times the limit: from there on gains are not followed, so that they stay in range
@@ -55,8 +65,10 @@ class Cut(NamedTuple):
 
     def __call__(self, differences: A, gains: A, y: A) -> A:
         """The new D. A cubic has nothing to cut."""
+        if len(gains) <= 3:
+            return differences
         maps = [jax.tree_util.Partial(function, gains) for function in self.maps]
-        return self.kept(differences, y, maps) if len(gains) > 3 else differences
+        return self.kept(differences, y, maps)
 
 
 def gain_limits(parabola: A) -> list[A]:
@@ -81,16 +93,21 @@ class Nodes(NamedTuple, Generic[A]):
     @classmethod
     def inner(cls, x: A, sloped: bool) -> "Nodes[A]":
         """All but two at each end. The limits follow a parabola's gain there or at a neighbour."""
-        xp, left, right = namespace(x), x[1:-1] - x[:-2], x[2:] - x[1:-1]
-        short, long = xp.minimum(left, right), xp.maximum(left, right)
+        xp = namespace(x)
+        left = x[1:-1] - x[:-2]
+        right = x[2:] - x[1:-1]
+        short = xp.minimum(left, right)
+        long = xp.maximum(left, right)
         uneven = ratio(xp.where(short > 0, long, 1), xp.where(short > 0, short, 1))
         parabola = 1 + xp.maximum(uneven[1:-1], xp.maximum(uneven[:-2], uneven[2:])) / 2
-        x, left, right = x[2:-2], left[1:-1], right[1:-1]
-        unit = arrays.constant(xp.where(left + right > 0, left + right, 1))
         limits = gain_limits(parabola)
         if sloped:  # gains then grow as the square, and on even nodes the ends stop at degree 8
             limits = [gain * parabola * xp.minimum(parabola, 32) for gain in (4.0, 0.45)]
-        return cls(x, unit, [left / unit, right / unit], limits)
+
+        left = left[1:-1]
+        right = right[1:-1]
+        unit = arrays.constant(xp.where(left + right > 0, left + right, 1))
+        return cls(x=x[2:-2], unit=unit, gaps=[left / unit, right / unit], limits=limits)
 
 
 class Windows(NamedTuple, Generic[A]):
@@ -99,6 +116,11 @@ class Windows(NamedTuple, Generic[A]):
     first: A  # its first node
     newest: A  # the node that the window of the degree below lacks
     leftwards: A  # whether those two are the same
+
+
+def _row_numbers(x: A) -> A:
+    """0, 1, …, shaped to broadcast along the first axis of x."""
+    return namespace(x).arange(len(x), dtype=np.int32).reshape(-1, *[1] * (x.ndim - 1))
 
 
 class Runs(NamedTuple, Generic[A]):
@@ -110,18 +132,27 @@ class Runs(NamedTuple, Generic[A]):
     @classmethod
     def of(cls, x: A, d: int) -> "Runs[A]":
         """Count as if there were no repeats. If there are some, pass the news on for d steps."""
-        xp, ends = namespace(x), [x == shifted(x, -1), x == shifted(x, 1)]
-        k = xp.arange(len(x), dtype=np.int32).reshape(-1, *[1] * (x.ndim - 1))
-        counts = [xp.broadcast_to(xp.minimum(a, d), x.shape) for a in (k, len(x) - 1 - k)]
+        xp = namespace(x)
+        k = _row_numbers(x)
+        runs = cls(
+            before=xp.broadcast_to(xp.minimum(k, d), x.shape),
+            after=xp.broadcast_to(xp.minimum(len(x) - 1 - k, d), x.shape),
+        )
+        starts_run = x == shifted(x, -1)
+        ends_run = x == shifted(x, 1)
 
-        def spread(_: Index, counts: list[A]) -> list[A]:
-            more = (xp.minimum(shifted(counts[i], 2 * i - 1) + 1, d) for i in (0, 1))
-            return [xp.where(end, 0, a) for end, a in zip(ends, more, strict=True)]
+        def from_neighbours(_: Index, runs: Runs[A]) -> Runs[A]:
+            return cls(
+                before=xp.where(starts_run, 0, xp.minimum(shifted(runs.before, -1) + 1, d)),
+                after=xp.where(ends_run, 0, xp.minimum(shifted(runs.after, 1) + 1, d)),
+            )
 
         if xp is np:
-            return cls(*reduce(lambda a, j: spread(j, a), range(d * ends[0][1:].any()), counts))
-        steps = jnp.int32(d) * any_in_batch(ends[0][1:]).astype(jnp.int32)
-        return cls(*lax.fori_loop(np.int32(0), steps, spread, counts))
+            for i in range(d if starts_run[1:].any() else 0):
+                runs = from_neighbours(i, runs)
+            return runs
+        rounds = jnp.int32(d) * any_in_batch(starts_run[1:]).astype(jnp.int32)
+        return lax.fori_loop(np.int32(0), rounds, from_neighbours, runs)
 
 
 class Centres(NamedTuple, Generic[A]):
@@ -136,9 +167,8 @@ class Centres(NamedTuple, Generic[A]):
     @classmethod
     def all(cls, nodes: Nodes[A], d: int) -> "Centres[A]":
         """Every node of the block."""
-        x, runs = nodes.x, Runs.of(nodes.x, d)
-        rows = namespace(x).arange(len(x), dtype=np.int32).reshape(-1, *[1] * (x.ndim - 1))
-        return cls(nodes, runs, rows, x, runs.after)
+        runs = Runs.of(nodes.x, d)
+        return cls(nodes=nodes, runs=runs, rows=_row_numbers(nodes.x), x=nodes.x, after=runs.after)
 
 
 class Steps(NamedTuple, Generic[A]):
@@ -151,18 +181,27 @@ class Steps(NamedTuple, Generic[A]):
     gains: A  # the sum of the next two; 0 for a step that the run is too short for
     left_gain: A
     right_gain: A
-    # These two go by the windows' first nodes.
-    differences: A
-    balance: A  # of the two windows that it joins, the upper one's S over the lower one's
+
+
+class Level(NamedTuple, Generic[A]):
+    """The windows of one degree, by their first nodes: a column of Newton's triangle."""
+
+    difference: A  # D
+    balance: A  # of the two windows that each joins, the upper one's S over the lower one's
 
 
 def windows(rows: A, runs: Runs[A], j: Index) -> Windows[A]:
     """The windows of degree j: centred, as far as their runs allow."""
     xp = namespace(runs.after, j)
-    back = [xp.minimum(xp.maximum(i >> 1, i - runs.after), runs.before) for i in (j, j - 1)]
-    first, leftwards = rows - back[0], back[0] > back[1]
+
+    def nodes_before(degree: Index) -> A:
+        return xp.minimum(xp.maximum(degree >> 1, degree - runs.after), runs.before)
+
+    before = nodes_before(j)
+    first = rows - before
     last = xp.minimum(first + j, rows + runs.after)
-    return Windows(first, xp.where(leftwards, first, last), leftwards)
+    leftwards = before > nodes_before(j - 1)
+    return Windows(first=first, newest=xp.where(leftwards, first, last), leftwards=leftwards)
 
 
 def entries(rows: HostOrDevice, a: HostOrDevice) -> tuple[Index, ...]:
@@ -185,29 +224,59 @@ def middles(nodes: Nodes[A]) -> list[A]:
     return [-nodes.gaps[0] / 2, nodes.gaps[1] / 2]
 
 
-def faded(c: Centres, low: int, products: list[A], known: list[A]) -> tuple[list[A], list[A]]:
-    """One step at the centres, whose `products` hold S_{j−1} · π_j in the `middles`.
+def fading(excess: A) -> A:
+    """The share of a step that is kept, given its gain over its limit."""
+    return 1 - smoothstep(namespace(excess).clip((excess - 1) / FADE, 0, 1))
 
-    It is given j, S_{j−1}/S_j, the newest node and D_j, and gives the first seven of the `Steps`.
-    """
-    (nodes, runs, *_), (j, old_over_new, newest, difference) = c, known
-    xp = namespace(newest, difference)
-    factor = ratio(xp.where(runs.before + runs.after >= j, nodes.unit, 0), old_over_new)
-    offset = (nodes.x - newest) * (1 / nodes.unit)
-    left, right = (a * xp.sign(a) * factor for a in products)
-    limit = xp.where(j <= low, *nodes.limits)
+
+class Growth(NamedTuple, Generic[A]):
+    """What each centre's window gains with the degree j."""
+
+    shrinking: A  # S_{j−1}/S_j
+    newest: A  # the x of the node that it takes in
+    difference: A  # D_j
+
+
+def one_step(
+    centres: Centres[A], j: Index, growth: Growth[A], products: list[A], low_degree: int
+) -> tuple[list[A], Steps[A]]:
+    """The step to the degree j, and the next `products`. Those are S_{j−1} π_j in the `middles`."""
+    xp = namespace(*growth)
+    nodes = centres.nodes
+    exists = centres.runs.before + centres.runs.after >= j
+    factor = ratio(xp.where(exists, nodes.unit, 0), growth.shrinking)
+    offset = (nodes.x - growth.newest) * (1 / nodes.unit)
+
+    left, right = (product * xp.sign(product) * factor for product in products)  # S_j |π_j|
+    limit = xp.where(j <= low_degree, *nodes.limits)
     excess = ratio(xp.maximum(left, right), limit)
     excess = xp.where((j <= 2) & (excess > 1), 1, excess)  # a parabola is always kept
-    z = xp.clip((excess - 1) / FADE, 0, 1)
-    kept, excess = factor * (1 - z * z * (3 - 2 * z)), xp.where(left > right, -excess, excess)
-    pairs, ends = zip(products, middles(nodes), strict=True), xp.abs(excess) > HOPELESS
-    gains = xp.where((left + right == 0) & (factor > 0), HOPELESS * limit, left + right)
-    products = [xp.where(ends, 0, a * factor * (offset + u)) for a, u in pairs]
-    return products, [kept, offset, difference, excess, gains, left, right]
+    was_hopeless = (left + right == 0) & (factor > 0)
+    step = Steps(
+        factor=factor * fading(excess),
+        offset=offset,
+        difference=growth.difference,
+        excess=xp.where(left > right, -excess, excess),
+        gains=xp.where(was_hopeless, HOPELESS * limit, left + right),
+        left_gain=left,
+        right_gain=right,
+    )
+    products = [
+        xp.where(excess > HOPELESS, 0, product * factor * (offset + u))
+        for product, u in zip(products, middles(nodes), strict=True)
+    ]
+    return products, step
 
 
-def _at_windows(c: Centres, j: Index, move: Callable[..., PyTree]) -> PyTree:
-    return move(windows(c.rows, c.runs, j))
+def _at_windows(centres: Centres, j: Index, use: Callable[[Windows], PyTree]) -> PyTree:
+    return use(windows(centres.rows, centres.runs, j))
+
+
+class _Confluent(NamedTuple, Generic[A]):
+    """At the first copy of each doubled node, the window of degree 1 that stands for its slope."""
+
+    width: A
+    difference: A
 
 
 def steps(
@@ -215,37 +284,52 @@ def steps(
     y: A,
     d: int,
     at_windows: Callable[..., PyTree] = _at_windows,
-    twins: Sequence[A] = (),
-) -> Steps[A]:
+    confluent: _Confluent[A] | None = None,
+) -> tuple[Steps[A], Level[A]]:
     """Grow each centre's window to the degree d. A kernel may bring a faster `at_windows`.
 
-    At the first of two `twins` are the width and the D that stand for their slope.
+    A window joins a lower and an upper one of the degree below. With b = S_upper/S_lower,
+
+        S = (S_lower + S_upper)/width,    and so    D = (b D_upper − D_lower)/(1 + b).
     """
-    xp, x, after = namespace(centres.x, y), centres.x, centres.after
+    xp = namespace(centres.x, y)
+    x = centres.x
+    after = centres.after
+    low_degree = 2 * LOW_DEGREE if confluent else LOW_DEGREE
 
-    def step(state: PyTree, degree: PyTree) -> tuple[PyTree, PyTree]:
-        j: PyTree = degree[0]
-        # Each window joins two of the degree below, and has S = (S_lower + S_upper)/width.
-        balance, scaled, *products = state
-        lower, width = ratio(xp.ones_like(x), 1 + balance), widths(x, after, j, d)
-        scaled = xp.where(after >= j, balance * lower * shifted(scaled, 1) - lower * scaled, 0)
-        if twins:
-            width = width + xp.where(j == 1, twins[0], 0)
-            scaled = scaled + xp.where(j == 1, twins[1], 0)
-        shrinking = lower * width  # S_lower/S
-        both = balance * shrinking, shifted(shrinking, 1)
-        own, upper = (xp.where(after > j, a, 1) for a in both)
+    def step(state: PyTree, j: Index) -> tuple[PyTree, tuple[Steps[A], Level[A]]]:
+        balance, below, products = state
+        lower_share = ratio(xp.ones_like(x), 1 + balance)
+        width = widths(x, after, j, d)
+        difference = balance * lower_share * shifted(below, 1) - lower_share * below
+        difference = xp.where(after >= j, difference, 0)
+        if confluent:
+            width = width + xp.where(j == 1, confluent.width, 0)
+            difference = difference + xp.where(j == 1, confluent.difference, 0)
+        lower_over_own = lower_share * width  # S_lower/S
 
-        def pick(w: Windows[A]) -> list[A]:
-            a, b, difference = (take(a, entries(w.first, a)) for a in (shrinking, balance, scaled))
-            return [a * xp.where(w.leftwards, b, 1), take(x, entries(w.newest, x)), difference]
+        def growth_in(w: Windows[A]) -> Growth[A]:
+            def of_window(array: A) -> A:
+                return take(array, entries(w.first, array))
 
-        low = LOW_DEGREE * (2 if twins else 1)
-        found: PyTree = faded(centres, low, products, [j, *at_windows(centres, j, pick)])
-        return [ratio(own, upper), scaled, *found[0]], [*found[1], scaled, balance]
+            # A window that grows leftwards was the upper one of the two.
+            shrinking = of_window(lower_over_own) * xp.where(w.leftwards, of_window(balance), 1)
+            newest = take(x, entries(w.newest, x))
+            return Growth(shrinking=shrinking, newest=newest, difference=of_window(difference))
 
-    start = [xp.ones_like(x), y, *middles(centres.nodes)]
-    return Steps(*scan(step, start, [xp.arange(1, d + 1, dtype=np.int32)])[1])
+        growth = at_windows(centres, j, growth_in)
+        products, own = one_step(centres, j, growth, products, low_degree)
+
+        # Two neighbouring windows share one of the degree below, which links their S.
+        shared_over_own = xp.where(after > j, balance * lower_over_own, 1)
+        shared_over_next = xp.where(after > j, shifted(lower_over_own, 1), 1)
+        next_balance = ratio(shared_over_own, shared_over_next)
+        level = Level(difference=difference, balance=balance)
+        return (next_balance, difference, products), (own, level)
+
+    start = xp.ones_like(x), y, middles(centres.nodes)
+    _, by_degree = scan(step, start, xp.arange(1, d + 1, dtype=np.int32))
+    return by_degree
 
 
 def shortened(s: Steps[A], cut: Cut | None, y: A) -> Steps[A]:
@@ -254,35 +338,49 @@ def shortened(s: Steps[A], cut: Cut | None, y: A) -> Steps[A]:
 
 
 def multiplied(s: Steps[A]) -> tuple[list[A], list[A]]:
-    """The coefficients of u, u² and u³, and those of the bracket that each step multiplied."""
+    """The coefficients of u, u² and u³, and those of the bracket that each step multiplied.
 
-    def multiply(inner: list[A], step: list[A]) -> tuple[list[A], list[A]]:
+    This is Horner's rule for polynomials: from the inside out, B becomes s (D + (u + o) B).
+    """
+
+    def multiply(inner: list[A], step: tuple[A, A, A]) -> tuple[list[A], list[A]]:
         factor, offset, difference = step
-        lower = difference, inner[0], inner[1]
+        lower = difference, inner[0], inner[1]  # the coefficients of D + u B
         return [factor * (offset * a + b) for a, b in zip(inner, lower, strict=True)], inner
 
-    nothing = namespace(s.difference).zeros(s.difference.shape[1:], s.difference.dtype)
-    return scan(multiply, [nothing] * 3, [s.factor, s.offset, s.difference], reverse=True)
+    zeros = namespace(s.difference).zeros(s.difference.shape[1:], s.difference.dtype)
+    return scan(multiply, [zeros] * 3, (s.factor, s.offset, s.difference), reverse=True)
 
 
-def _with_slopes(centres: Centres[A], y: A, slopes: A, d: int) -> Steps[A]:
-    """The steps of the first of each two twins. A slope counts as a rise over the mean gap."""
-    nodes, (before, after), rows, x, ahead = centres
-    xp, span = namespace(x, y, slopes), (x - shifted(x, -1)) + (shifted(x, 1) - x)
+def _with_slopes(centres: Centres[A], y: A, slopes: A, d: int) -> tuple[Steps[A], Level[A]]:
+    """The `steps` on doubled nodes. A slope counts as a rise over the mean gap."""
+    x = centres.x
+    xp = namespace(x, y, slopes)
 
     def paired(first: A, second: A) -> A:
         return xp.stack([first, second], 1).reshape(2 * len(first), *first.shape[1:])
 
+    span = (x - shifted(x, -1)) + (shifted(x, 1) - x)
     width = xp.where(span > 0, span, 1) / 2
-    twins = [paired(a, xp.zeros_like(a)) for a in (width, slopes * (width / 2))]
-    block = 2 * rows, paired(x, x), paired(2 * ahead + 1, 2 * ahead)
-    doubled = Centres(nodes, Runs(2 * before, 2 * after + 1), *block)
-    return steps(doubled, paired(y, y), d, twins=twins)
+    half_rise = slopes * (width / 2)
+    confluent = _Confluent(
+        width=paired(width, xp.zeros_like(width)),
+        difference=paired(half_rise, xp.zeros_like(half_rise)),
+    )
+    first_copies = Centres(
+        nodes=centres.nodes,
+        runs=Runs(before=2 * centres.runs.before, after=2 * centres.runs.after + 1),
+        rows=2 * centres.rows,
+        x=paired(x, x),
+        after=paired(2 * centres.after + 1, 2 * centres.after),
+    )
+    return steps(first_copies, paired(y, y), d, confluent=confluent)
 
 
 def coefficients(
-    c: Centres[A], y: A, level: A, d: int, cut: Cut | None, slopes: A | None = None
+    centres: Centres[A], y: A, own_y: A, d: int, cut: Cut | None, slopes: A | None = None
 ) -> list[A]:
-    """The coefficients of u, u² and u³, from a block's values. The centres' own are the `level`."""
-    s = steps(c, y, d) if slopes is None else _with_slopes(c, y, slopes, d)
-    return multiplied(shortened(s, cut, level))[0]
+    """The coefficients of u, u² and u³, from a block's values y and the centres' `own_y`."""
+    uncut, _ = steps(centres, y, d) if slopes is None else _with_slopes(centres, y, slopes, d)
+    taylor, _ = multiplied(shortened(uncut, cut, own_y))
+    return taylor

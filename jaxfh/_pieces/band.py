@@ -1,4 +1,7 @@
-"""Piecewise basis functions, and the window of values that a query needs of an axis."""
+"""Piecewise basis functions, and the window of values that a query needs of an axis.
+
+A window is some consecutive entries of the axis's extension. On a line those are just its nodes.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -11,7 +14,7 @@ from jax import Array, lax
 
 from jaxfh._axes import search
 from jaxfh._curves.extrapolation import Outside, continued
-from jaxfh._engine.arrays import HostOrDevice, add, dot, take
+from jaxfh._engine.arrays import HostOrDevice, add, dot, only, take
 from jaxfh._engine.pytrees import STATIC
 from jaxfh._pieces import chebyshev
 from jaxfh._pieces.polynomial import with_jumps
@@ -30,30 +33,37 @@ def spacing_of(breaks: HostOrDevice) -> Spacing:
     return "even" if search.unevenness(breaks) < search.EVEN else "distinct"
 
 
+def _consecutive(start: Array, width: int) -> Array:
+    """start, start + 1, … on a new last axis."""
+    offsets = lax.expand_dims(jnp.arange(width, dtype=jnp.int32), range(start.ndim))
+    return start[..., None] + offsets
+
+
 class Window(NamedTuple):
     """What some queries need of an axis. Each array starts with the queries' shape."""
 
-    rows: Array  # the factors of the values in the slots, or of what they `expand` to
-    start: Array  # the first of some consecutive slots
-    extra: Array | None  # one more slot after those
+    rows: Array  # the factors of the values in the window, or of what they `expand` to
+    start: Array  # the index of the first of those values
     piece: Array
+    extra: Array | None = None  # the index of one more value, after the consecutive ones
 
     def indices(self, width: int) -> Array:
-        """All of the slots, if so many are consecutive."""
-        offsets = lax.expand_dims(jnp.arange(width, dtype=jnp.int32), range(self.start.ndim))
-        slots = self.start[..., None] + offsets
-        return slots if self.extra is None else jnp.concatenate([slots, self.extra[..., None]], -1)
+        """Those of all its values, if so many are consecutive."""
+        indices = _consecutive(self.start, width)
+        if self.extra is None:
+            return indices
+        return jnp.concatenate([indices, self.extra[..., None]], -1)
 
 
 class WindowedBasis(Protocol):
-    """How a grid is read along one axis. It is a pytree.
+    """A basis of which each query needs only a window. A grid has one for each axis.
 
-    The curve is `rows` times the values in the window, after any `expand`.
+    It is a pytree. The curve is `rows` times the values in the window, after any `expand`.
     """
 
     @property
     def width(self) -> int:
-        """The number of consecutive slots in a window."""
+        """The number of consecutive values in a window."""
 
     @property
     def kind(self) -> Kind:
@@ -64,90 +74,100 @@ class WindowedBasis(Protocol):
 
 
 class TaylorBasis(WindowedBasis, Protocol):
-    """A reader that turns the values in a window into what the rows of its `corners` take."""
+    """One that is not linear in the values, but in the Taylor polynomials that they expand to."""
 
     @property
-    def corners(self) -> "Band":
-        """The reader of the values once they are `expanded`."""
+    def hermite(self) -> "Band":
+        """The basis for the Taylor polynomials at a piece's two nodes."""
 
     def expand(self, piece: Array, columns: Array) -> Array:
-        """For the columns in the window of one piece."""
+        """Those two polynomials, from the columns in the window of one piece."""
 
     def expanded(self, columns: Array) -> Array:
-        """For the columns of all slots."""
+        """The polynomials of all nodes, from all the columns."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Band:
-    """The basis functions that live on each piece: those of some consecutive slots.
+    """The basis functions that live on each piece.
 
-    Without a `start`, a piece has the slots of its two breaks, each of which has half of them.
+    Without a `start` it is a Hermite basis: each of a piece's two breaks has half of its window.
     """
 
     breaks: Array
     series: Array  # (pieces, terms, width): their Chebyshev coefficients
-    start: Array | None  # (pieces,): the first of those slots
+    start: Array | None  # (pieces,): of each one's window
     spacing: Spacing = field(default="any", metadata=STATIC)
     kind: Kind = field(default="linear", metadata=STATIC)  # for a grid
 
     @property
     def width(self) -> int:
-        """The number of consecutive slots in a window."""
+        """The number of consecutive values in a window."""
         return self.series.shape[2]
 
     def through(self, y: Array, left: Array, piece: Array | None = None) -> Array:
-        """The series of some pieces or of all, for the slots' values y. They start at `left`."""
-        start, matrices = take(cast(Array, self.start), piece), take(self.series, piece)
-        left = lax.stop_gradient(left)  # it only saves digits
-        rises = take(y, Window(left, start, None, start).indices(self.width)) - left[:, None]
-        unused = (lax.optimization_barrier(matrices) == 0).all(1)[..., None]  # not at compile time
-        rises = jnp.where(unused, 0, rises)  # so that a NaN stays within its run
-        level = np.eye(matrices.shape[1], 1, dtype=y.dtype)[None] * left[:, None]
+        """The series of some pieces or of all, for values y. Each starts at the value `left`."""
+        start = take(cast(Array, self.start), piece)
+        matrices = take(self.series, piece)
+        # The basis sums to 1, so taking a level out and putting it back only saves digits.
+        left = lax.stop_gradient(left)[:, None]
+        rises = take(y, _consecutive(start, self.width)) - left
+        # A NaN must not cross a repeated node. The barrier keeps this test out of compile time.
+        unused = (lax.optimization_barrier(matrices) == 0).all(1)[..., None]
+        rises = jnp.where(unused, 0, rises)
+        level = np.eye(matrices.shape[1], 1, dtype=y.dtype)[None] * left
         return dot(matrices, rises) + level
 
     def _terms(self, piece: Array, t: Array, nu: int, outside: Outside, jumps: bool) -> Array:
-        """Each Chebyshev polynomial, `continued`. With `jumps`, the share of an end follows."""
+        """Each Chebyshev polynomial, `continued`. With `jumps`, the factor of an end follows."""
         count = self.series.shape[1]
+        length = count + 1 if jumps else count
         left, stretch = chebyshev.extent(self.breaks, piece)
 
         def at(inside: Array, orders: range) -> list[Array]:
-            s, out = ((inside - left) * stretch - 1)[..., None], []
-            for order in orders:
-                factor = math.prod([stretch[..., None]] * order)
-                out.append(chebyshev.polynomials(s, count, order, count + jumps) * factor)
+            s = ((inside - left) * stretch - 1)[..., None]
+            out = [
+                chebyshev.polynomials(s, count, k, length) * math.prod([stretch[..., None]] * k)
+                for k in orders
+            ]
             if 0 in orders and jumps:
-                reached = jnp.asarray(np.arange(count + 1) < count, t.dtype)[(None,) * t.ndim]
-                sides, on_last = outside.masks(t, self.breaks), inside >= self.breaks[-1]
-                out[0] = with_jumps(out[0], sides, on_last, [1 - reached] * 2, reached)
+                # At a piece's right end each T_k is 1. Beyond a jump only the end's value counts.
+                at_right = jnp.asarray(np.arange(length) < count, t.dtype)[(None,) * t.ndim]
+                only_end = 1 - at_right
+                sides = outside.masks(t, self.breaks)
+                on_last = inside >= self.breaks[-1]
+                out[0] = with_jumps(out[0], sides, on_last, [only_end, only_end], at_right)
             return out
 
-        return continued(at, t, self.breaks, range(nu, nu + 1), outside, piecewise=True)[0]
+        (terms,) = continued(at, t, self.breaks, only(nu), outside, piecewise=True)
+        return terms
 
     def window(self, t: Array, nu: int, outside: Outside) -> Window:
         """For the nu-th derivative of the `continued` curve."""
-        breaks, (pieces, count, width) = lax.stop_gradient(self.breaks), self.series.shape
+        breaks = lax.stop_gradient(self.breaks)
+        pieces, count, width = self.series.shape
         jumps = self.spacing == "any" and nu == 0 and not outside.has("own")
         find = search.guess if self.spacing == "even" else search.multisect
-        key = search.key(t, breaks) if self.spacing == "any" else lax.stop_gradient(t)
-        terms, series = (
-            self._terms(piece := find(breaks, key), t, nu, outside, jumps),
-            take(self.series, piece),
+        piece = find(
+            breaks, search.key(t, breaks) if self.spacing == "any" else lax.stop_gradient(t)
         )
+
+        terms = self._terms(piece, t, nu, outside, jumps)
+        series = take(self.series, piece)
         rows = add([terms[..., k, None] * series[..., k, :] for k in range(count)])
-        if self.start is None:
-            start = piece * (width // 2)
-            if not jumps:
-                return Window(rows, start, None, piece)
-            end = jnp.where(t < breaks[0], 0, jnp.where(t >= breaks[-1], pieces, piece))
-            return Window(
-                jnp.concatenate([rows, terms[..., -1:]], -1), start, end * (width // 2), piece
-            )
-        found = Window(rows, take(self.start, piece).astype(jnp.int32), None, piece)
+        per_break = width // 2
+        start = piece * per_break if self.start is None else take(self.start, piece)
+        window = Window(rows=rows, start=start.astype(jnp.int32), piece=piece)
         if not jumps:
-            return found
-        # The slot beyond the outermost piece holds the end's value. Floats are compared, since
+            return window
+
+        of_end = terms[..., -1:]
+        if self.start is None:  # the end's value lies outside the window
+            end = jnp.where(t < breaks[0], 0, jnp.where(t >= breaks[-1], pieces, piece))
+            return window._replace(rows=jnp.concatenate([rows, of_end], -1), extra=end * per_break)
+        # The entry beyond the outermost piece holds the end's value. Floats are compared, since
         # integers can make JAX 0.12.1 abort.
         end = jnp.clip(jnp.where(t < breaks[0], piece - 1, piece + 2), 0, pieces)[..., None]
-        is_end = found.indices(width).astype(t.dtype) == end.astype(t.dtype)
-        return found._replace(rows=rows + jnp.where(is_end, terms[..., -1:], 0))
+        is_end = window.indices(width).astype(t.dtype) == end.astype(t.dtype)
+        return window._replace(rows=rows + jnp.where(is_end, of_end, 0))

@@ -8,8 +8,8 @@ from jax import Array, lax
 from numpy.polynomial import Polynomial, chebyshev
 
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import A, Index, namespace, take
-from jaxfh._engine.lowering import Tiling, threaded_scan
+from jaxfh._engine.arrays import A, Index, add_at, ceil_div, namespace, take
+from jaxfh._engine.tiling import Tiling, threaded_scan
 
 _Rows = tuple[list[Array], list[Array]]  # of Clenshaw's recurrence: its last two rows
 
@@ -41,9 +41,10 @@ def from_samples(samples: A) -> A:
 
 
 def of_bernstein(terms: int) -> np.ndarray:
-    """The series of each Bernstein polynomial, in a row."""
-    up, down, degree = Polynomial([0.5, 0.5]), Polynomial([0.5, -0.5]), terms - 1
-    polynomials = (math.comb(degree, i) * up**i * down ** (degree - i) for i in range(terms))
+    """The series of each Bernstein polynomial C(n, i) uⁱ (1 − u)ⁿ⁻ⁱ in a row, for u = (1 + s)/2."""
+    u = Polynomial([0.5, 0.5])
+    n = terms - 1
+    polynomials = (math.comb(n, i) * u**i * (1 - u) ** (n - i) for i in range(terms))
     return np.array([chebyshev.poly2cheb(b.coef) for b in polynomials])
 
 
@@ -57,8 +58,22 @@ def running_mean(coefficients: Array) -> Array:
     return transformed(matrix, coefficients)
 
 
+def differentiated(breaks: Array, series: Array, order: int) -> Array:
+    """The series of a derivative in t, with as many terms."""
+    terms = series.shape[1]
+    in_s = transformed(chebyshev.chebder(np.eye(terms + order, terms), order), series)
+    _, stretch = extent(breaks, np.arange(len(series), dtype=np.int32))
+    return math.prod([stretch[:, None, None]] * order, start=in_s)  # a power alone might overflow
+
+
+def integrated(breaks: A, series: A) -> A:
+    """The series of the integral from each piece's left end, which has one more term."""
+    in_s = transformed(chebyshev.chebint(np.eye(series.shape[1]), lbnd=-1), series)
+    return in_s * (namespace(breaks).diff(breaks) / 2)[:, None, None]
+
+
 def extent(breaks: Array, piece: Index) -> tuple[Array, Array]:
-    """The left end of each piece, and 2 over its width."""
+    """The left end of each piece, and its stretch. Its variable is s = (t − left) · stretch − 1."""
     left = take(breaks, piece)
     width = take(breaks, piece + 1) - left
     return left, 2 / jnp.where(width == 0, 1, width)  # 0 for a single node
@@ -77,24 +92,30 @@ def polynomials(s: Array, terms: int, order: int, length: int) -> Array:
 
 
 def clenshaw(coefficients: list[Array] | Array, s: Array, count: int = 1) -> list[Array]:
-    """The first `count` Taylor coefficients of a series at s, by Clenshaw's recurrence.
+    """The first `count` Taylor coefficients of Σ c_k T_k at s, by Clenshaw's recurrence:
 
+        b_k = 2 s b_{k+1} − b_{k+2} + c_k,    and the sum is    s b_1 − b_2 + c_0.
+
+    The Taylor coefficient m of each b obeys the same, with 2 b_{k+1} of m − 1 in place of c_k.
     A list of coefficients is unrolled. An array, with the terms on its first axis, is looped over.
     """
 
     def step(state: _Rows, coefficient: Array, factor: int = 2) -> tuple[_Rows, None]:
-        lower = [coefficient, *(factor * b for b in state[1][:-1])]
-        steps = zip(*state, lower, strict=True)
-        return (state[1], [factor * s * b + (c - a) for a, b, c in steps]), None
+        older, newer = state
+        sources = [coefficient, *(factor * b for b in newer[:-1])]
+        newest = [factor * s * newer[m] + (sources[m] - older[m]) for m in range(count)]
+        return (newer, newest), None
 
     shape = jnp.broadcast_shapes(s.shape, coefficients[0].shape)
-    state = ([jnp.broadcast_to(s * 0, shape)] * count,) * 2  # not zeros, so that a NaN gives NaN
+    zeros = [jnp.broadcast_to(s * 0, shape)] * count  # which are NaN if s is
+    state = zeros, zeros
     if isinstance(coefficients, list):
         for coefficient in coefficients[:0:-1]:
             state, _ = step(state, coefficient)
     else:
         state, _ = lax.scan(step, state, coefficients[1:], reverse=True)
-    return step(state, coefficients[0], 1)[0][1]
+    (_, taylor), _ = step(state, coefficients[0], factor=1)
+    return taylor
 
 
 def moments(weights: Array, piece: Array, s: Array, terms: int, pieces: int) -> Array:
@@ -103,23 +124,26 @@ def moments(weights: Array, piece: Array, s: Array, terms: int, pieces: int) -> 
     It first sums products of T_1, T_2, T_4, …, one for each bit of k. A query's row of those is a
     few vector operations, where a recurrence would take a scalar one for each entry.
     """
-    count, channels = -(-terms // 4) * 4, weights.shape[1]  # whole vector registers
+    count = ceil_div(terms, 4) * 4  # whole vector registers
+    channels = weights.shape[1]
     bits = np.arange(count) >> np.arange((count - 1).bit_length())[:, None, None] & 1
 
     def products(s: A) -> A:
         factors = []
         for bit in bits.astype(s.dtype):
             factors.append(s[:, None] * bit + (1 - bit))
-            s = 2 * s * s - 1
+            s = 2 * s * s - 1  # T_2m = 2 T_m² − 1
         return math.prod(factors[1:], start=factors[0])
 
     def add_tile(sums: Array, tile: list[Array]) -> tuple[Array, None]:
-        rows, place = tile[0][:, :, None] * products(tile[2])[:, None], sums.at[tile[1]]
-        return place.add(rows, mode="promise_in_bounds", wrap_negative_indices=False), None
+        weights, piece, s = tile
+        return add_at(sums, piece, weights[:, :, None] * products(s)[:, None]), None
 
     tiling = Tiling.plan(len(s), max(1, sizes.MATRIX_ENTRIES // (count * max(channels, 1))))
     tiles = [tiling.split(weights, zeros=True), tiling.split(piece), tiling.split(s)]
     sums, _ = threaded_scan(add_tile, jnp.zeros((pieces, channels, count), s.dtype), tiles)
+
+    # The products are another basis of the same polynomials, so a matrix turns them into the T_k.
     points = 2 * sample_points(count) - 1
     matrix = np.linalg.solve(products(points), chebyshev.chebvander(points, terms - 1))
     return transformed(matrix.T, sums.mT)

@@ -14,11 +14,11 @@ from jaxfh._axes import search
 from jaxfh._curves.curve import Curve, Derivatives
 from jaxfh._curves.extrapolation import FREE, Outside, Side, clip, continued, held
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import add, dot, take
+from jaxfh._engine.arrays import add, dot, only, take
+from jaxfh._engine.branches import fold_marked, patched
 from jaxfh._engine.operation import Kernel, Names, Workload
-from jaxfh._engine.workarounds import fold_marked, patched
 from jaxfh._pieces import chebyshev
-from jaxfh._pieces.polynomial import Evaluation, Pieces, exact_at_nodes, exactly, on_pieces
+from jaxfh._pieces.polynomial import Beyond, Evaluation, Pieces, exact_at_nodes, exactly, on_pieces
 
 
 def _end_slopes(breaks: Array, series: Array) -> Array:
@@ -55,56 +55,86 @@ def _evaluate(orders: range, style: Evaluation, t: Array, p: Pieces) -> list[Arr
     piece = search.interval(p.breaks, search.key(t, p.breaks), p.uneven)
     if style != "plain" or t.ndim:
         return exactly(p, p, piece, t, orders, style)
+
     # If an array is sliced only once, a loop adds that slice's gradient to its sum in place.
-    series, both = take(p.series, piece), lax.dynamic_slice_in_dim(p.breaks, piece, 2)
+    # So the piece's two values come from its series, by T_k(±1) = (±1)ᵏ.
+    series = take(p.series, piece)
+    breaks = lax.dynamic_slice_in_dim(p.breaks, piece, 2)
     y = jnp.stack([series[::2].sum(0) - series[1::2].sum(0), series.sum(0)])
-    return exactly(p, p.only(both, series, y), jnp.int32(0), t, orders, style)
+    return exactly(p, p.only(breaks, series, y), jnp.int32(0), t, orders, style)
 
 
 # One query on a CPU, as in a step of a loop. JAX 0.10.2 compiles a loop into one function only if
 # a step touches under 1 KB, counting the larger branch of a `cond`. So this has no vectors.
-
-
+# Benchmark: loops, "scan, Table".
 def _series(coefficients: list[Array], s: Array) -> Array:
-    """A Chebyshev series with short chains of operations, by T_{m+j} = 2 T_m T_j − T_{m−j}."""
+    """A Chebyshev series, split in halves as in Estrin's scheme so that its chains are short.
+
+    By T_{m+j} = 2 T_m T_j − T_{m−j}, it is low + T_m · high for two series of m terms.
+    """
     if len(coefficients) <= 2:
         return add([coefficients[0], *(c * s for c in coefficients[1:])])
-    half, t_m = 1, s
-    while 2 * half < len(coefficients):
-        half, t_m = 2 * half, 2 * t_m * t_m - 1
-    low, high = coefficients[:half], coefficients[half:]
-    low = [c - high[half - j] if 0 < half - j < len(high) else c for j, c in enumerate(low)]
-    return _series(low, s) + t_m * _series([high[0], *(2 * c for c in high[1:])], s)
+    m = 1
+    t_m = s
+    while 2 * m < len(coefficients):
+        m *= 2
+        t_m = 2 * t_m * t_m - 1
+    low = coefficients[:m]
+    high = coefficients[m:]
+    for j in range(1, len(high)):
+        low[m - j] = low[m - j] - high[j]
+    high = [high[0], *(2 * c for c in high[1:])]
+    return _series(low, s) + t_m * _series(high, s)
 
 
 def _one(t: Array, p: Pieces) -> list[Array]:
     def inside(find: Callable[[Array, Array], Array]) -> Array:
-        left, stretch = chebyshev.extent(p.breaks, piece := find(p.breaks, t))
+        piece = find(p.breaks, t)
+        left, stretch = chebyshev.extent(p.breaks, piece)
         terms = [take(p.series[..., 0], (piece, k)) for k in range(p.series.shape[1])]
         value = _series(terms, (t - left) * stretch - 1)
         return exact_at_nodes(p, piece, t, value[None])[0] if p.traits.piecewise else value
 
     def outside() -> Array:
         piece = jnp.where(t < p.breaks[0], jnp.int32(0), len(p.series) - 1)
-        return _approximated(range(1), "fused", piece, t, p)[0][0]
+        return _approximated(only(0), "fused", piece, t, p)[0][0]
 
     def at_an_end() -> Array:
         piece = search.bisect(p.breaks, search.key(t, p.breaks))
-        return exactly(p, p, piece, t, range(1), "fused")[0][0]
+        return exactly(p, p, piece, t, only(0), "fused")[0][0]
 
     branches = [lambda: inside(search.guess), lambda: inside(search.bisect)]
-    chosen = (~(p.uneven < search.EVEN)).astype(jnp.int32)
+    branch = (~(p.uneven < search.EVEN)).astype(jnp.int32)
     if p.traits.piecewise:
         branches.append(at_an_end)
-        chosen = jnp.where((t >= p.breaks[0]) & (t < p.breaks[-1]), chosen, 2)
+        branch = jnp.where((t >= p.breaks[0]) & (t < p.breaks[-1]), branch, 2)
     elif not p.outside.has("own"):
         branches.append(outside)
-        chosen = jnp.where((t >= p.breaks[0]) & (t <= p.breaks[-1]), chosen, 2)
-    return [lax.switch(chosen, branches)[None]]
+        branch = jnp.where((t >= p.breaks[0]) & (t <= p.breaks[-1]), branch, 2)
+    return [lax.switch(branch, branches)[None]]
+
+
+def _gradient_beyond(p: Pieces, beyond: Beyond, mask: Array, t: Array, cotangent: Array) -> Array:
+    """The gradient in y of the values at those t that are beyond a "rational" side."""
+
+    def add_tile(gradient: Array, indices: Array, is_real: Array) -> Array:
+        def values(y: Array) -> list[Array]:
+            return beyond(replace(p, y=y), only(0), take(t, indices))
+
+        _, pull_back = jax.vjp(values, p.y)
+        (more,) = pull_back([jnp.where(is_real[:, None], take(cotangent, indices), 0)])
+        return gradient + more
+
+    zeros = jnp.zeros_like(p.y)
+    size = sizes.PATCHED_QUERIES
+    return fold_marked(add_tile, zeros, maybe=mask.any(), marks=lambda: mask, size=size)
 
 
 def _gradients(cotangents: list[Array], t: Array, p: Pieces) -> dict[str, Array]:
-    """The gradients of many values in the series and in y."""
+    """The gradients of many values in the series and in y.
+
+    A value is Σ c_k T_k(s), so the gradient in c_k is the sum of cotangent · T_k(s) on its piece.
+    """
     (cotangent,) = cotangents
     pieces, terms, _ = p.series.shape
     piece = search.interval(p.breaks, t, p.uneven)
@@ -114,14 +144,8 @@ def _gradients(cotangents: list[Array], t: Array, p: Pieces) -> dict[str, Array]
 
     in_y = jnp.zeros_like(p.y)
     if p.beyond:
-        beyond = p.beyond
         mask = p.outside.mask(t, p.breaks, "rational")
-
-        def add(sums: Array, indices: Array, real: Array) -> Array:
-            at, own = take(t, indices), jnp.where(real[:, None], take(cotangents[0], indices), 0)
-            return sums + jax.vjp(lambda y: beyond(replace(p, y=y), range(1), at), p.y)[1]([own])[0]
-
-        in_y = fold_marked(add, in_y, mask.any(), lambda: mask, sizes.PATCHED_QUERIES)
+        in_y = _gradient_beyond(p, p.beyond, mask, t, cotangent)
         s = jnp.where(mask, 0, s)
         cotangent = jnp.where(mask[:, None], 0, cotangent)
 
@@ -148,10 +172,10 @@ class Lookup(Derivatives):
         # Each tile of a gradient adds up a whole table, so it must not be smaller than one.
         pieces, terms, channels = p.series.shape
         tile = max(pieces, sizes.COEFFICIENTS // (terms * max(channels, 1)))
-        return Kernel(partial(_evaluate, self.orders, "plain"), tile if work.cpu else math.inf)
+        return Kernel(partial(_evaluate, self.orders, "plain"), tile=tile if work.cpu else math.inf)
 
     def forward(self, work: Workload, t: Array, p: Pieces) -> Kernel:
-        if work.single and self.orders == range(1) and p.starts is None and p.series.shape[2] == 1:
+        if work.single and self.orders == only(0) and p.starts is None and p.series.shape[2] == 1:
             return Kernel(_one)
         many = work.cpu and work.queries > sizes.FEW_SEARCHES
         stores = len(self.orders) > 1 or p.traits.piecewise  # which needs a slope for its tangents
@@ -160,21 +184,24 @@ class Lookup(Derivatives):
 
     def vjp(self, work: Workload, wrt: Names, t: Array, p: Pieces) -> Kernel | None:
         alone = work.alone and work.queries > sizes.FEW_SEARCHES
-        simple = self.orders == range(1) and p.starts is None and not p.traits.piecewise
+        simple = self.orders == only(0) and p.starts is None and not p.traits.piecewise
         if alone and simple and {"p.series"} <= wrt <= {"p.series", "p.y"}:
-            return Kernel(_gradients, max(p.series.shape[0], 2 * sizes.QUERIES))
+            return Kernel(_gradients, tile=max(p.series.shape[0], 2 * sizes.QUERIES))
         return None
 
 
-def as_curve(p: Pieces) -> Curve:
-    """The `continued` function with these pieces, for t within the turn if they have a period."""
+def as_curve(p: Pieces, order: int = 0) -> Curve:
+    """The `continued` function with these pieces, for t within the turn if they have a period.
+
+    An inverse takes it for its derivative of this `order`.
+    """
     p = replace(p, uneven=lax.stop_gradient(p.uneven))
     if not p.traits.piecewise and p.beyond is None:  # then nothing reads y, or needs its gradient
         p = replace(p, y=jnp.zeros(0))
-    return Curve(Lookup(range(1)), {"p": p})
+    return Curve(Lookup(only(order)), {"p": p})
 
 
-def within_ends(p: Pieces) -> Curve:
+def within_ends(p: Pieces, order: int = 0) -> Curve:
     """The same, for use up to the ends."""
     outside = Outside((Side("clamp"),) * 2) if p.traits.piecewise else FREE
-    return as_curve(replace(p, beyond=None, outside=outside))
+    return as_curve(replace(p, beyond=None, outside=outside), order)

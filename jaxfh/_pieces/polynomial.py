@@ -35,8 +35,11 @@ class Beyond(Protocol):
     def __call__(self, p: "Pieces", orders: range, t: Array) -> list[Array]:
         """Its derivatives."""
 
-    def integral(self, p: "Pieces", above: Array, u: Array, v: Array) -> list[Array]:
-        """Its integral between two points that are both below the pieces, or both `above`."""
+    def integral(self, p: "Pieces", order: int, above: Array, u: Array, v: Array) -> list[Array]:
+        """The integral of a derivative, between two points that are both below or both `above`.
+
+        The order −1 is the antiderivative that is 0 at that end.
+        """
 
 
 @jax.tree_util.register_dataclass
@@ -59,10 +62,11 @@ class Pieces:
         """t within the turn, if there is a period."""
         if self.period is None:
             return t
-        t, before, last = wrap(t, self.breaks[0], self.period), self.breaks[-2], self.breaks[-1]
+        t = wrap(t, self.breaks[0], self.period)
         if self.traits.piecewise:
             return t
-        # The last piece of a closed table is empty to rounding, and its series of no use.
+        # If the data were closed, the last piece is empty to rounding, and its series of no use.
+        before, last = self.breaks[-2:]
         margin = resolution(last, self.period, np.float32 if self.narrow else t.dtype) / 2
         return jnp.where((last - before <= margin) & (t >= before), t - self.period, t)
 
@@ -73,20 +77,26 @@ class Pieces:
 
 def on_pieces(p: Pieces, piece: Index, t: Array, orders: range, style: Evaluation) -> list[Array]:
     """Derivatives of the series of the given piece for each t."""
+    _, terms, channels = p.series.shape
     left, stretch = chebyshev.extent(p.breaks, piece)
-    (_, terms, channels), distance = p.series.shape, t - left
-    channel = slice(None) if style == "plain" or channels > 1 else 0
-    if channel != 0:
-        distance, stretch = distance[..., None], stretch[..., None]
+    distance = t - left
+    channel: slice | int = 0  # a single one goes without its axis, which XLA would not vectorise
+    if style == "plain" or channels > 1:
+        channel = slice(None)
+        distance = distance[..., None]
+        stretch = stretch[..., None]
+
     if style == "plain":  # a gather of rows transposes to one scatter
         coefficients: Array | list[Array] = jnp.moveaxis(take(p.series, piece), -2, 0)
     else:  # but only a gather for each coefficient fuses into the recurrence
         series = p.series[..., channel]
         coefficients = [take_flat(series, piece, k) for k in range(terms)]
     taylor = chebyshev.clenshaw(coefficients, distance * stretch - 1, orders.stop)
-    if p.starts is not None:  # by the product rule
+
+    if p.starts is not None:  # the product rule for start + distance · series
         lower = [take(p.starts[:, channel], piece), *(a / stretch for a in taylor[:-1])]
         taylor = [a + distance * b for a, b in zip(lower, taylor, strict=True)]
+    # The derivative of order nu in t is nu! · stretchⁿᵘ times the Taylor coefficient in s.
     out = [math.prod((k * stretch for k in range(1, nu + 1)), start=taylor[nu]) for nu in orders]
     if style == "paired" and len(out) == 2 and channels == 1:
         out = materialise_pair(out)
@@ -112,22 +122,29 @@ def _flat_below(level: Array, rise: Array, narrow: bool) -> Array:
     return jnp.clip(64 * eps * jnp.abs(level), eps**0.75 * jnp.abs(rise), eps**0.5 * jnp.abs(rise))
 
 
-def _unless_flat(p: Pieces, piece: Index, t: Array, slope: Array, at: Array) -> Array:
-    """The slope at t, or 0 if t is `at` one of the two ends and that is flat.
+def _unless_flat(p: Pieces, piece: Index, t: Array, slope: Array, ends: Array) -> Array:
+    """The slope at t, or 0 if t is one of the two `ends` and that is flat.
 
     The slope keeps its derivatives. Many queries share one test of each end, which halves their
     memory and time but takes longer to compile.
     """
-    p, fixed, at = lax.stop_gradient((p, slope, at))
-    first, last = ((t == end)[..., None] for end in (at[0], at[1]))
-    if shared := static_size(t.size) > sizes.FEW_SEARCHES:
-        piece = search.multisect(p.breaks, search.key(at, p.breaks))
-    least = _flat_below(take_flat(p.series, piece, 0), take_flat(p.series, piece, 1), p.narrow)
-    least *= chebyshev.extent(p.breaks, piece)[1][..., None]
-    if shared:
-        below, above = (jnp.broadcast_to(own, slope.shape) for own in least)
-        least = jnp.where(first, below, above)
-    return slope - jnp.where((first | last) & (jnp.abs(fixed) < least), fixed, 0)
+    p, fixed, ends = lax.stop_gradient((p, slope, ends))
+    at_first = (t == ends[0])[..., None]
+    at_last = (t == ends[1])[..., None]
+
+    def least_slope(piece: Index) -> Array:
+        level = take_flat(p.series, piece, 0)
+        rise = take_flat(p.series, piece, 1)
+        _, stretch = chebyshev.extent(p.breaks, piece)
+        return _flat_below(level, rise, p.narrow) * stretch[..., None]
+
+    if static_size(t.size) > sizes.FEW_SEARCHES:
+        outermost = search.multisect(p.breaks, search.key(ends, p.breaks))
+        first, last = (jnp.broadcast_to(own, slope.shape) for own in least_slope(outermost))
+        least = jnp.where(at_first, first, last)
+    else:
+        least = least_slope(piece)
+    return slope - jnp.where((at_first | at_last) & (jnp.abs(fixed) < least), fixed, 0)
 
 
 def with_jumps(
@@ -138,32 +155,40 @@ def with_jumps(
     They differ from the outermost pieces' values where an end node is repeated. For derivatives,
     give the value that each query's piece has `reached` at its right end.
     """
+    below, above = sides
     first, last = (jnp.broadcast_to(a, value.shape) for a in y)
     if reached is not None:  # a query on the last node feels that node move
-        last = jnp.where(sides[1][..., None], last, with_value(last, last + (value - reached)))
-    return jnp.where(sides[0][..., None], first, jnp.where(on_last[..., None], last, value))
+        last = jnp.where(above[..., None], last, with_value(last, last + (value - reached)))
+    return jnp.where(below[..., None], first, jnp.where(on_last[..., None], last, value))
 
 
 def exactly(
     whole: Pieces, own: Pieces, piece: Index, t: Array, orders: range, style: Evaluation
 ) -> list[Array]:
     """`on_pieces` for a piecewise method, from `own` pieces that may be a part of the `whole`."""
-    breaks, y, outside, differentiable = whole.breaks, whole.y, whole.outside, style == "plain"
-    sides, has_ends = outside.masks(t, breaks), not outside.has("own")
+    breaks = whole.breaks
+    y = whole.y
+    sides = whole.outside.masks(t, breaks)
+    has_ends = not whole.outside.has("own")
+
+    def value_with_ends(inside: Array, value: Array) -> Array:
+        ends = [y[0], y[-1]]
+        reached = None
+        if style == "plain":
+            reached = take(own.y, piece + 1)
+            if t.ndim == 0:  # a loop adds the gradient of one slice in place
+                ends = [take(y, jnp.where(sides[0], jnp.int32(0), len(y) - 1))] * 2
+        return with_jumps(value, sides, inside >= breaks[-1], ends, reached)
 
     def at(inside: Array, orders: range) -> list[Array]:
-        out = on_pieces(own, piece, inside, orders, style)
-        if 0 in orders and not differentiable:
-            out[0] = exact_at_nodes(own, piece, inside, out[0])
+        by_order = dict(zip(orders, on_pieces(own, piece, inside, orders, style), strict=True))
+        if 0 in orders and style != "plain":
+            by_order[0] = exact_at_nodes(own, piece, inside, by_order[0])
         if 0 in orders and has_ends:
-            ends = [y[0], y[-1]]
-            if differentiable and t.ndim == 0:  # a loop adds the gradient of one slice in place
-                ends = [take(y, jnp.where(sides[0], jnp.int32(0), len(y) - 1))] * 2
-            reached = take(own.y, piece + 1) if differentiable else None
-            out[0] = with_jumps(out[0], sides, inside >= breaks[-1], ends, reached)
+            by_order[0] = value_with_ends(inside, by_order[0])
         if 1 in orders and has_ends:
-            i, both = orders.index(1), jnp.stack([breaks[0], breaks[-1]])
-            out[i] = _unless_flat(own, piece, inside, out[i], both)
-        return out
+            ends = jnp.stack([breaks[0], breaks[-1]])
+            by_order[1] = _unless_flat(own, piece, inside, by_order[1], ends)
+        return list(by_order.values())
 
-    return continued(at, t, breaks, orders, outside, piecewise=True)
+    return continued(at, t, breaks, orders, whole.outside, piecewise=True)

@@ -18,9 +18,9 @@ from jax import Array, lax
 
 from jaxfh._curves.extrapolation import Outside, continued, held, nan_without_digits
 from jaxfh._engine.arrays import ratio
+from jaxfh._engine.branches import any_in_batch, patched
 from jaxfh._engine.operation import Kernel, Named, Names, pulled_back
-from jaxfh._engine.primitive import as_primitive
-from jaxfh._engine.workarounds import any_in_batch, patched
+from jaxfh._engine.wrapping import as_primitive
 from jaxfh._rational import quotient
 from jaxfh._rational.weights import AnyWeights, OnLine
 
@@ -92,18 +92,20 @@ def gradients_with_tangents(
     """A kernel's gradients of the values between the nodes, plus those of the values beyond."""
     if not straight.has("linear"):
         return function(cotangents, t=t, w=w, y=y, **queries)
+    (cotangent,) = cotangents
     beyond = straight.mask(t, w.x, "linear")[..., None]
     inside = held(t, w.x, straight, piecewise=False)
-    found = function([jnp.where(beyond, 0, cotangents[0])], t=inside, w=w, y=y, **queries)
+    of_inside = function([jnp.where(beyond, 0, cotangent)], t=inside, w=w, y=y, **queries)
 
-    def with_beyond(found: Named) -> Named:
+    def with_beyond(gradients: Named) -> Named:
         pull_back = pulled_back(Kernel(lambda w, y: [_tangents(w, y, t)]), wrt).function
-        more = pull_back([jnp.where(beyond, cotangents[0], 0)], w=w, y=y)
-        return jax.tree.map(jnp.add, found, more)
+        return jax.tree.map(
+            jnp.add, gradients, pull_back([jnp.where(beyond, cotangent, 0)], w=w, y=y)
+        )
 
     # Without the branch, each step of a loop would take three times as long.
-    wanted = {name: found[name] for name in wrt}
-    return lax.cond(any_in_batch(beyond), with_beyond, lambda found: found, wanted)
+    wanted = {name: of_inside[name] for name in wrt}
+    return lax.cond(any_in_batch(beyond), with_beyond, lambda gradients: gradients, wanted)
 
 
 def slopes_of_basis(w: OnLine) -> Array:
@@ -127,19 +129,18 @@ def lebesgue_of_tangents(w: OnLine, t: Array) -> Array:
 
 
 def _lebesgue_beyond(outside: Outside, t: Array, w: AnyWeights) -> list[Array]:
-    def lebesgue(t: Array) -> list[Array]:
+    def function(t: Array) -> list[Array]:
         return [jnp.abs(quotient.amplification(w, quotient.place(w, t)))[..., None]]
 
     ones = jnp.ones((*t.shape, 1), t.dtype)
-    (found,) = patched([ones], outside.mask(t, w.x, "rational"), lebesgue, t)
-    return [found[..., 0]]
+    (column,) = patched([ones], outside.mask(t, w.x, "rational"), function, t)
+    return [column[..., 0]]
 
 
 def lebesgue_beyond(w: AnyWeights, t: Array, outside: Outside) -> Array:
     """The Lebesgue function where t is beyond a "rational" side, and else 1. It is a constant."""
     t, w = lax.stop_gradient((t, w))
-    run = partial(as_primitive, _lebesgue_beyond, outside, width=len(w.x))
-    return run(queries={"t": t}, w=w)[0]
+    return as_primitive(_lebesgue_beyond, outside, queries={"t": t}, width=len(w.x), w=w)[0]
 
 
 def with_digits(out: list[Array], w: AnyWeights, t: Array, outside: Outside) -> list[Array]:

@@ -13,7 +13,7 @@ from jaxfh._axes.probes import Rows
 from jaxfh._curves.curve import Traits
 from jaxfh._curves.extrapolation import TANGENTS
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, widest_dtype
+from jaxfh._engine.arrays import HostOrDevice, Index, is_traced, on_device, widest_dtype
 from jaxfh._engine.pytrees import cached
 from jaxfh._engine.sharding import around, jit_auto, spec_of
 from jaxfh._engine.unstable import at_source
@@ -23,16 +23,17 @@ from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import GivenOptions, Scheme
 from jaxfh._method import NodeSet, Samples, Tabulated, values_at, warn
 from jaxfh._pieces.polynomial import Beyond
-from jaxfh._rational import candidates, conditioning, quotient, tabulation
+from jaxfh._rational import candidates, conditioning, lebesgue, quotient, tabulation
+from jaxfh._rational.barycentric import Barycentric
 from jaxfh._rational.kernels import traced_weights
-from jaxfh._rational.kernels.dispatch import Barycentric
 from jaxfh._rational.paper_form import Continuation, Weights, from_paper, paper_form
 
 MAX_DEGREE = 64
 
 
 def _require_degrees(count: int, d: int, e: int, where: str) -> None:
-    if d not in range((most := min(count - 1, MAX_DEGREE)) + 1):
+    most = min(count - 1, MAX_DEGREE)
+    if not 0 <= d <= most:
         raise ValueError(
             f"d = {d} is out of range{where}: it is at most {MAX_DEGREE}, and less than the "
             f"number of nodes, {count}. Choose d between 0 and {most}."
@@ -57,21 +58,25 @@ class RationalNodes(NodeSet[Barycentric]):
         if balanced is None and (given.d is not None or given.e is not None):
             balanced = False
         d = min(12, count - 1) if given.d is None else options.integer("d", given.d)
-        e = 4 * (d >= 8 and period is None) if given.e is None else options.integer("e", given.e)
+        default_e = 4 if d >= 8 and period is None else 0
+        e = default_e if given.e is None else options.integer("e", given.e)
         _require_degrees(count, d, e, where)
         if e and period is not None:
             raise ValueError(
                 f"e = {e} corrects the ends, but with a period there are none{where}. Leave e out."
             )
-        return Scheme(d, e, balanced, period, given.method)
+        return Scheme(d=d, e=e, balanced=balanced, period=period, method=given.method)
 
     @classmethod
     def prepare(cls, axis: Axis, order: Permutation, scheme: Scheme) -> Barycentric:
+        candidate: Index | None = None
         if isinstance(axis.x, Array):
-            return Barycentric(axis, order, *traced_weights.build_weights(axis.x, scheme))
-        if scheme.balanced is None:
-            return Barycentric(axis, order, *candidates.choose(axis.x, scheme))
-        return Barycentric(axis, order, candidates.build(axis.x, scheme))
+            w, candidate = traced_weights.build_weights(axis.x, scheme)
+        elif scheme.balanced is None:
+            w, candidate = candidates.choose(axis.x, scheme)
+        else:
+            w = candidates.build(axis.x, scheme)
+        return Barycentric(axis=axis, order=order, w=w, candidate=candidate)
 
     def tabulate(self, given: Samples, axis: int, dtype: np.dtype, strict: bool) -> Tabulated:
         return tabulation.tabulate(self, given.y, axis, strict)
@@ -97,7 +102,8 @@ class RationalNodes(NodeSet[Barycentric]):
         return cached(self._cache, "warning", (), lambda: conditioning.of_nodes(self))
 
     def warn_of_nodes(self) -> None:
-        if not is_traced(self.x) and (message := self._ill_conditioning()):
+        message = None if is_traced(self.x) else self._ill_conditioning()
+        if message:
             warn(message)
 
     def may_overshoot(self) -> bool:
@@ -110,10 +116,10 @@ class RationalNodes(NodeSet[Barycentric]):
         gaps = np.diff(w.axis.edges)
 
         def basis(intervals: np.ndarray, fractions: np.ndarray) -> np.ndarray:
-            return quotient.basis(w, quotient.Place(intervals, gaps[intervals] * fractions))
+            return quotient.basis(w, quotient.Place(k=intervals, delta=gaps[intervals] * fractions))
 
         stretches = int(np.clip(2**15 // len(w.x), 4, 128))
-        return np.unique(candidates.likely_peaks(w, stretches)), basis
+        return np.unique(lebesgue.likely_peaks(w, stretches)), basis
 
 
 def _of(w: Weights) -> RationalNodes:
@@ -144,7 +150,9 @@ def weights(
         >>> w.zeta.shape, w.xi.shape, w.eta.shape
         ((4, 12), (20,), (4, 12))
     """
-    nodes = RationalNodes.checked(x, GivenOptions(d, e, balanced, None, "rational"))
+    nodes = RationalNodes.checked(
+        x, GivenOptions(d=d, e=e, balanced=balanced, period=None, method="rational")
+    )
     nodes.warn_of_nodes()
     order = nodes.prepared(widest_dtype()).order
     order = on_device(np.arange(len(nodes.x), dtype=np.int32) if order is None else order)
@@ -185,4 +193,6 @@ def evaluate(t: Numbers, w: Weights, y: Numbers, *, nu: int = 0) -> Array:
 def _from_weights(t: Array, w: Weights, y: Array, nu: int) -> Array:
     dtype = arrays.working_dtype(t, w.x, y)
     line = from_paper(w) if w.x.dtype == dtype else _of(w).prepared(dtype).w
-    return values_at(t, Barycentric(line.axis, w.order, line), Samples(y), nu, 0, TANGENTS)
+    return values_at(
+        t, Barycentric(axis=line.axis, order=w.order, w=line), Samples(y), nu, 0, TANGENTS
+    )

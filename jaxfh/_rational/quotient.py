@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxfh._axes import search
+from jaxfh._curves.extrapolation import ENDS
 from jaxfh._engine.arrays import A, dot, namespace, power_of_two, rounded, take, total
 from jaxfh._engine.unstable import taylor_mode
 from jaxfh._rational.weights import AnyWeights, OnCircle, OnLine
@@ -31,10 +32,11 @@ class Place(NamedTuple, Generic[A]):
 
 def place(w: AnyWeights[A], t: A, shift: A | None = None, many: bool = False) -> Place[A]:
     """Anchor t, or t + shift, at its nearest node. `many` chooses the search."""
-    x, t = w.axis.edges, w.axis.wrap(rounded(t))
+    x = w.axis.edges
+    t = w.axis.wrap(rounded(t))
     k = search.nearest(x, t if shift is None else t + shift, many)
     delta = t - take(x, k) if shift is None else (t - take(x, k)) + shift
-    return Place(w.axis.node_at(k), delta)
+    return Place(k=w.axis.node_at(k), delta=delta)
 
 
 def local_unit(w: AnyWeights[A], at: Place[A]) -> A:
@@ -42,7 +44,8 @@ def local_unit(w: AnyWeights[A], at: Place[A]) -> A:
 
     Derivatives in t that are measured in it stay in range, however graded the nodes are.
     """
-    xp, gaps = namespace(w.x, at.delta), namespace(w.x).diff(w.axis.edges)
+    xp = namespace(w.x, at.delta)
+    gaps = namespace(w.x).diff(w.axis.edges)
     gaps = xp.pad(xp.where(gaps > 0, gaps, np.inf), 1, constant_values=np.inf)
     beside = xp.minimum(gaps[:-1], gaps[1:])
     beside = xp.where(beside < np.inf, beside, 1)
@@ -56,22 +59,27 @@ def end_factors(z: A, e: int) -> list[A]:
     """
     xp = namespace(z)
     near = xp.abs(z) < 1
-    small, reciprocal = xp.where(near, z, 1), 1 / xp.where(near, 1, z)
+    small = xp.where(near, z, 1)
+    reciprocal = 1 / xp.where(near, 1, z)
     factors = [small ** (e - p) * reciprocal**p for p in range(e + 1)]
     return [xp.where(z <= -1, -f, f) for f in factors] if e % 2 else factors
 
 
 def _weight_functions(w: OnLine[A], anchor: A, delta: A) -> A:
     """w_j(t) = ζ_j(t) + ξ_j + η_j(t), cleared of its poles."""
-    xp, (e, d) = namespace(w.x, delta), w.zeta.shape
+    xp = namespace(w.x, delta)
+    e, d = w.zeta.shape
     if e == 0:
         return w.xi
-    z = xp.stack([((anchor - w.x[-i]) + delta) / w.units[i] for i in (0, 1)])
+    z = xp.stack([((anchor - w.x[end]) + delta) / w.units[end] for end in ENDS])
     factors = xp.stack(end_factors(z, e))
-    lower, upper, rest = factors[:, 0], factors[:, 1], len(w.x) - d
+    lower = factors[:, 0]
+    upper = factors[:, 1]
+    # Each row of ξ, ζ and η has its own end's factor, times the other end's for p = 0.
+    of_rows = xp.concatenate([lower * upper[:1], upper[1:] * lower[:1]])
+    rest = len(w.x) - d
     rows = [w.xi[None], xp.pad(w.zeta, ((0, 0), (0, rest))), xp.pad(w.eta, ((0, 0), (rest, 0)))]
-    both = xp.concatenate([lower * upper[:1], upper[1:] * lower[:1]])
-    return dot(xp.moveaxis(both, 0, -1), xp.concatenate(rows))
+    return dot(xp.moveaxis(of_rows, 0, -1), xp.concatenate(rows))
 
 
 def _is_anchor(w: AnyWeights[A], at: Place[A]) -> A:
@@ -81,9 +89,11 @@ def _is_anchor(w: AnyWeights[A], at: Place[A]) -> A:
 
 def terms(w: AnyWeights[A], at: Place[A]) -> A:
     """T_j = δ w_j(t)/(t − x_j), with j on a new last axis."""
-    xp, own, delta = namespace(w.x, at.delta), _is_anchor(w, at), at.delta[..., None]
+    xp = namespace(w.x, at.delta)
+    own = _is_anchor(w, at)
     if isinstance(w, OnCircle):
         return _periodic_terms(w, at, own)
+    delta = at.delta[..., None]
     anchor = take(w.x, at.k)[..., None]
     distance = ((anchor - w.x) + delta) * w.per_unit
     # The inner `where` keeps the anchor's 0/0 out of the derivatives.
@@ -92,11 +102,20 @@ def terms(w: AnyWeights[A], at: Place[A]) -> A:
 
 
 def _periodic_terms(w: OnCircle[A], at: Place[A], own: A) -> A:
-    """With sin(π (t − x_j)/P) in place of t − x_j for an odd number of nodes, else tan."""
-    xp, angle = namespace(w.x, at.delta), at.delta[..., None] * (np.pi / w.period)
-    sin, cos = xp.sin(angle), xp.cos(angle)
-    sin_k, cos_k = take(w.sin, at.k)[..., None], take(w.cos, at.k)[..., None]
-    sin_t, cos_t = sin_k * cos + cos_k * sin, cos_k * cos - sin_k * sin
+    """With sin(π (t − x_j)/P) in place of t − x_j for an odd number of nodes, and else tan.
+
+    This is the trigonometric barycentric form (Henrici 1979). The addition theorems give each
+    sine and cosine from those of the nodes and of δ.
+    """
+    xp = namespace(w.x, at.delta)
+    angle = at.delta[..., None] * (np.pi / w.period)
+    sin = xp.sin(angle)
+    cos = xp.cos(angle)
+    sin_k = take(w.sin, at.k)[..., None]
+    cos_k = take(w.cos, at.k)[..., None]
+    sin_t = sin_k * cos + cos_k * sin
+    cos_t = cos_k * cos - sin_k * sin
+
     distance = xp.where(own | (w.xi == 0), 1, sin_t * w.cos - cos_t * w.sin)
     odd = (len(w.x) - w.closed) % 2 == 1
     weights = w.xi * xp.where(odd, 1, cos_t * w.cos + sin_t * w.sin)
@@ -105,21 +124,26 @@ def _periodic_terms(w: OnCircle[A], at: Place[A], own: A) -> A:
 
 def value(w: AnyWeights[A], y: A, at: Place[A]) -> A:
     """r = y_k + Σ T_j (y_j − y_k) / Σ T_j, for y of shape (n+1, channels)."""
-    t_j, y_k = terms(w, at), take(y, at.k)
+    t_j = terms(w, at)
+    y_k = take(y, at.k)
     shares = t_j / total(t_j)[..., None]
     return y_k + total(shares[..., None, :] * (y.T - y_k[..., None]))
 
 
 def basis(w: AnyWeights[A], at: Place[A]) -> A:
     """Equation 15, the basis functions: the factor of each y_j in r."""
-    xp, own, t_j = namespace(w.x, at.delta), _is_anchor(w, at), terms(w, at)
+    xp = namespace(w.x, at.delta)
+    own = _is_anchor(w, at)
+    t_j = terms(w, at)
     denominator = total(t_j)[..., None]
+    # T_j/Σ T, with the anchor's as 1 + (T_k − Σ T)/Σ T, so that it is exactly 1 at the node.
     return own.astype(t_j.dtype) + xp.where(own, t_j - denominator, t_j) * (1 / denominator)
 
 
 def amplification(w: AnyWeights[A], at: Place[A]) -> A:
     """The Lebesgue function Σ |T_j|/|Σ T_j|; negative where the denominator has changed sign."""
-    xp, t_j = namespace(w.x, at.delta), terms(w, at)
+    xp = namespace(w.x, at.delta)
+    t_j = terms(w, at)
     return total(xp.abs(t_j)) / (total(t_j) * xp.sign(take(w.xi, at.k)))
 
 

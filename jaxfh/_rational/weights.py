@@ -35,7 +35,7 @@ class OnLine(NamedTuple, Generic[A]):
 
 
 class OnCircle(NamedTuple, Generic[A]):
-    """The weights of nodes on a circle. The repeat that closes a table has the weight 0."""
+    """The weights of nodes on a circle. A repeat that closes it has the weight 0."""
 
     x: A
     xi: A
@@ -69,18 +69,29 @@ def distances(x: A, d: int) -> A:
 
 def omega(distances: A, k: Index, per_unit: A) -> A:
     """ω(i, j, i + k) = Π unit/(x_j − x_l), over the window's other nodes l = i + b."""
-    xp, d = namespace(distances), distances.shape[-2] // 2
-    factors = enumerate(distances[..., d - b : 2 * d + 1 - b, :] for b in range(d + 1))
-    product = math.prod(xp.where((b <= k) & (gap != 0), gap * per_unit, 1) for b, gap in factors)
-    return xp.reciprocal(product)
+    xp = namespace(distances)
+    d = distances.shape[-2] // 2
+    factors = []
+    for b in range(d + 1):
+        gap = distances[..., d - b : 2 * d + 1 - b, :]  # x_j − x_{j−a+b} in row a
+        factors.append(xp.where((b <= k) & (gap != 0), gap * per_unit, 1))
+    return xp.reciprocal(math.prod(factors))
 
 
 def zeta_xi_eta(omegas: A, e: int, k: Index) -> tuple[A, A, A]:
-    """ζ of equation 12, ξ, and η of equation 13, from the ω of the windows of degree k."""
-    xp, d, n = namespace(omegas), omegas.shape[-2] - 1, omegas.shape[-1] - 1
-    j, a = _indices(omegas, 0, n + 1), _indices(omegas, 0, d + 1)[:, None]
-    i, p = j - a, a[1 : e + 1]
-    signed = xp.where(a <= k, xp.where(i & 1, -omegas, omegas), 0)  # (−1)^i ω
+    """ζ of equation 12, ξ, and η of equation 13, from the ω of the windows of degree k.
+
+    With the sign (−1)^i on the ω of window i: ξ_j is the sum of those of the whole windows that
+    hold node j. Row p of ζ is window −p, and row p of η is window n − k + p.
+    """
+    xp = namespace(omegas)
+    d = omegas.shape[-2] - 1
+    n = omegas.shape[-1] - 1
+    j = _indices(omegas, 0, n + 1)
+    a = _indices(omegas, 0, d + 1)[:, None]
+    i = j - a
+    p = a[1 : e + 1]
+    signed = xp.where(a <= k, xp.where(i & 1, -omegas, omegas), 0)
 
     def window(i: A, j: A) -> A:
         return xp.where((j >= i) & (j <= i + d), take(signed, (xp.clip(j - i, 0, d), j), -2), 0)
@@ -105,28 +116,36 @@ def _for_each_omega(of_windows: A, d: int) -> A:
 
 def _window_units(x: A, d: int, h: A) -> A:
     """A unit from each window's width, which keeps its ω in range. Balancing cancels it."""
-    xp, n, i = namespace(x), x.shape[-1] - 1, _indices(x, -d, x.shape[-1])
+    xp = namespace(x)
+    n = x.shape[-1] - 1
+    i = _indices(x, -d, n + 1)
     width = constant(take(x, xp.minimum(i + d, n), -1) - take(x, xp.maximum(i, 0), -1))
     return xp.where(width > 0, width * (_stretch(d) / max(d, 1)), h)
 
 
 def _balancing_factors(x: A, omegas: A, k: Index, h: A) -> A:
     """The `even_size` of each window, over its Σ |ω|/√g for the local spacing g."""
-    xp, d, n = namespace(x), omegas.shape[-2] - 1, x.shape[-1] - 1
-    i, j, a = _indices(x, -d, n + 1), _indices(x, 0, n + 1), _indices(x, 0, d + 1)[:, None]
-    below, above = xp.maximum(j - 1, 0), xp.minimum(j + 1, n)
+    xp = namespace(x)
+    d = omegas.shape[-2] - 1
+    n = x.shape[-1] - 1
+    j = _indices(x, 0, n + 1)
+    below = xp.maximum(j - 1, 0)
+    above = xp.minimum(j + 1, n)
     spacing = (take(x, above, -1) - take(x, below, -1)) / (above - below).astype(x.dtype)
     shares = xp.abs(omegas) * xp.sqrt(h / _stretch(d) / spacing)[..., None, :]
+    a = _indices(x, 0, d + 1)[:, None]
     norm = xp.where(a <= k, take_runs(shares, range(-d, 1), n + 1 + d), 0).sum(-2)
+
+    i = _indices(x, -d, n + 1)
     degree = xp.minimum(i + k, n) - xp.maximum(i, 0)  # negative for an empty window
     sizes = np.array([even_size(k, d) for k in range(d + 1)], x.dtype)
     return take(sizes, xp.maximum(degree, 0)) / xp.where(degree < 0, 1, norm)
 
 
-def balanced_omegas(x: A, found: A, k: Index, h: A) -> A:
-    """The balanced ω, from those that were `found` in any unit for each window."""
-    d = found.shape[-2] - 1
-    return found * _for_each_omega(_balancing_factors(x, found, k, h), d)
+def balanced_omegas(x: A, unbalanced: A, k: Index, h: A) -> A:
+    """The balanced ω, from ones in any unit for each window."""
+    d = unbalanced.shape[-2] - 1
+    return unbalanced * _for_each_omega(_balancing_factors(x, unbalanced, k, h), d)
 
 
 def omegas(x: A, d: int, h: A, balanced: Flag, k: Index, omega: Omega[A] = omega) -> A:
@@ -135,8 +154,8 @@ def omegas(x: A, d: int, h: A, balanced: Flag, k: Index, omega: Omega[A] = omega
         return omega(distances(x, d), k, 1 / h)
     xp = namespace(x)
     units = xp.where(balanced, _window_units(x, d, h), h)
-    found = omega(distances(x, d), k, _for_each_omega(1 / units, d))
-    return xp.where(balanced, balanced_omegas(x, found, k, h), found)
+    unbalanced = omega(distances(x, d), k, _for_each_omega(1 / units, d))
+    return xp.where(balanced, balanced_omegas(x, unbalanced, k, h), unbalanced)
 
 
 # Scaling.
@@ -169,26 +188,45 @@ def in_unit(rows: A, ratio: A) -> A:
 
 def scaled(x: A, zeta: A, xi: A, eta: A, h: A) -> OnLine[A]:
     """The scaled form of weights that go with the unit h, which may differ between the ends."""
-    xp, units = namespace(x), constant(end_units(x, zeta.shape[1]))
-    size, ratios = power_of_two(xp.abs(xi).max()), h / units
-    closest, span = (xp.diff(x).min(), x[-1] - x[0]) if len(x) > 1 else (units[0], units[0])
-    per_unit = 1 / power_of_two(xp.sqrt(closest) * xp.sqrt(span))
-    zeta, eta = in_unit(zeta, ratios[0]), in_unit(eta, ratios[1])
-    return OnLine(x, zeta / size, xi / size, eta / size, units, size, per_unit)
+    xp = namespace(x)
+    units = constant(end_units(x, zeta.shape[1]))
+    ratios = h / units
+    size = power_of_two(xp.abs(xi).max())
+    closest = span = units[0]
+    if len(x) > 1:
+        closest = xp.diff(x).min()
+        span = x[-1] - x[0]
+    return OnLine(
+        x=x,
+        zeta=in_unit(zeta, ratios[0]) / size,
+        xi=xi / size,
+        eta=in_unit(eta, ratios[1]) / size,
+        units=units,
+        size=size,
+        per_unit=1 / power_of_two(xp.sqrt(closest) * xp.sqrt(span)),
+    )
 
 
 def line(x: A, d: int, e: int, balanced: Flag, k: Index, omega: Omega[A] = omega) -> OnLine[A]:
     """All the steps together. Balanced, ζ and η go with the gap at their own end, and not h."""
     h = mean_unit(x, d)
-    found = zeta_xi_eta(omegas(x, d, h, balanced, k, omega), e, k)
-    return scaled(x, *found, namespace(x).where(balanced, abs(end_units(x, d)), h))
+    zeta, xi, eta = zeta_xi_eta(omegas(x, d, h, balanced, k, omega), e, k)
+    return scaled(x, zeta, xi, eta, namespace(x).where(balanced, abs(end_units(x, d)), h))
 
 
 def circle(axis: Circle[A], d: int, balanced: Flag, k: Index, omega: Omega[A]) -> OnCircle[A]:
     """The weights on a circle: those of the middle of many turns."""
-    xp, x = namespace(axis.x), axis.x
+    x = axis.x
+    xp = namespace(x)
     turns, _ = axis.extended(_indices(x, -d - 1, len(x) + d + 1))
-    xi = zeta_xi_eta(omegas(turns, d, mean_unit(turns, d), balanced, k, omega), 0, k)[1]
+    _, xi, _ = zeta_xi_eta(omegas(turns, d, mean_unit(turns, d), balanced, k, omega), 0, k)
     xi = xp.concatenate([xi[d + 1 : -d - 2], xi[-d - 2 : -d - 1] * (1 - axis.closed)])
-    xi, angle = xi / power_of_two(xp.abs(xi).max()), (x - x[0]) * (np.pi / axis.period)
-    return OnCircle(x, xi, xp.sin(angle), xp.cos(angle), axis.period, axis.closed)
+    angle = (x - x[0]) * (np.pi / axis.period)
+    return OnCircle(
+        x=x,
+        xi=xi / power_of_two(xp.abs(xi).max()),
+        sin=xp.sin(angle),
+        cos=xp.cos(angle),
+        period=axis.period,
+        closed=axis.closed,
+    )

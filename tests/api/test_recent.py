@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfh
 from jaxfh import _method
-from jaxfh._api import functions as recent
+from jaxfh._api import recent
 from jaxfh._inputs.options import GivenOptions
 
 pytestmark = pytest.mark.quick
@@ -71,7 +71,7 @@ def test_the_least_recently_used_nodes_go_first(builds, monkeypatch):
     monkeypatch.setattr(recent, "MOST_SETS", 2)
     monkeypatch.setattr(recent, "MOST_NODES", 30)
     for count in 5, 6, 5, 7, 5, 6, 31, 31, 6, 25, 6:
-        recent._recent(X[:count], GivenOptions(None, None, None, None, "rational"))
+        recent.checked_nodes(X[:count], GivenOptions(None, None, None, None, "rational"))
         assert len(recent._kept) <= 2 and sum(a.x.size for a in recent._kept.values()) <= 30
     assert builds == [5, 6, 7, 6, 31, 31, 25, 6]
 

@@ -354,7 +354,7 @@ def by_kernels(call, kernels, inputs, cotangent, tangents):
     (t, x, y), target = map(squeezed, inputs, NAMES), unstable.Target
     rest, program = [cotangent, *map(squeezed, tangents, NAMES)], jax.jit(program)
     with resized(**call.sizes) as patch:
-        patch.setattr(unstable, "Target", lambda cpu, *rest: target(cpu and call.cpu, *rest))
+        patch.setattr(unstable, "Target", lambda cpu, **rest: target(cpu and call.cpu, **rest))
         patch.setattr(tabulation, "_LONG", 26)
         patch.setattr(sizes, "SHORT", 26)
         seen = watch(patch, kernels)

@@ -20,8 +20,8 @@ AIMS = {
     "one query": (
         ONE | {"wrt": "y", "automatic": True, "default": False},
         [
-            "_rational.kernels.matrix.value",
-            "_rational.kernels.matrix.gradient_in_y",
+            "_rational.kernels.one_query.value",
+            "_rational.kernels.one_query.gradient_in_y",
             "_rational.kernels.traced_weights._in_a_loop",
         ],
     ),
@@ -76,7 +76,7 @@ AIMS = {
     ),
     "even table": (
         ONE | {"route": "even table", "wrt": "ty", "count": None},
-        ["_rational.kernels.matrix._samples"],
+        ["_rational.kernels.one_query._samples"],
     ),
     "one query of a table": (
         ONE | {"route": "table", "wrt": "", "automatic": False},

@@ -125,7 +125,7 @@ def test_the_papers_weights_stay_exactly_where_they_are_well_conditioned(name):
             constant = (
                 exact.lebesgue_estimate(x, d, 4)
                 if seed < 4
-                else candidates.estimate(candidates.build(x, Scheme(d, 4, False)))
+                else lebesgue.estimate(candidates.build(x, Scheme(d, 4, False)))
             )
         assert rational(x, x).chosen["balanced"] == (not constant <= 1e3)
 
@@ -137,7 +137,7 @@ def test_it_reproduces_polynomials_in_any_unit(name):
         x = family(name, seed)
         w = candidates.build(x * unit, Scheme(12, 4, True))
         got = quotient.value(w, p(x)[:, None], quotient.place(w, between(x) * unit))[:, 0]
-        assert_allclose(got, p(between(x)), rtol=0, atol=200 * exact.EPS * candidates.estimate(w))
+        assert_allclose(got, p(between(x)), rtol=0, atol=200 * exact.EPS * lebesgue.estimate(w))
 
 
 @pytest.mark.parametrize("count", [3, 6, 9, 13])

@@ -6,8 +6,8 @@ at a node keeps its relative accuracy.
 
 Only poles near a cell can keep its polynomial from converging. They are the zeros of the
 denominator, whatever y is, so the test is made on its reciprocal, less the zero at the nearest
-node, which would hide a pole close beside it. Anchored in a cell that fails the test, and those
-beyond the ends, are strays: they get the sums themselves.
+node, which would hide a pole close beside it. Queries in a cell that fails the test, and those
+beyond the ends, are not covered: they get the sums themselves. Benchmark: values, and uncovered.
 """
 
 from collections.abc import Callable
@@ -23,12 +23,12 @@ from numpy.polynomial.chebyshev import chebvander
 
 from jaxfh._axes import search
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import power_of_two, take
+from jaxfh._engine.arrays import PyTree, power_of_two, take
+from jaxfh._engine.branches import fold_marked
 from jaxfh._engine.operation import Named, Workload
-from jaxfh._engine.workarounds import fold_marked
 from jaxfh._pieces.chebyshev import moments, transformed
 from jaxfh._rational import quotient
-from jaxfh._rational.kernels.forward import anchor_factor
+from jaxfh._rational.kernels.zones import anchor_factor
 from jaxfh._rational.weights import AnyWeights, OnCircle
 
 # Of (leaves to replace, t, shift or None): the results by sums over the nodes. With a shift, the
@@ -38,14 +38,14 @@ Sums = Callable[[Named, Array, Array | None], list[Array]]
 HIGHEST_ORDER = 2  # of a derivative, since each converges more slowly than the last
 _TOLERANCE = 64  # for the last two terms, in eps. The first that is left out is far smaller.
 _GROWTH = 8  # across a cell, beyond which its small values set the tolerance
-_STRAY_TILES = 32  # so one stray costs little, and many still get the fastest sums
+_UNCOVERED_TILES = 32  # so one such query costs little, and many still get the fastest sums
 _EVEN = 1e-3  # the `unevenness`, and so about the s, by which a query may miss its cell
 
 
 def suit(work: Workload, nodes: int, passes: int) -> bool:
     """Whether cells pay for a call whose sums take so many `passes` of one channel on a line.
 
-    Several members or devices would all wait for the strays of any one.
+    Several members or devices would all wait for the uncovered queries of any one.
     """
     many = work.alone and sizes.MANY_QUERIES * nodes <= work.queries
     return many and nodes > 2 and work.queries * nodes * passes > sizes.CELL_PAIRS
@@ -74,10 +74,8 @@ def _to_powers(terms: int) -> np.ndarray:
 
 
 def _with_middles(x: Array) -> Array:
-    """Sorted edges with one more between each two, which is the upper if no float lies between."""
-    middles = x[:-1] + jnp.diff(x) / 2
-    middles = jnp.where(middles > x[:-1], middles, x[1:])
-    return jnp.append(jnp.stack([x[:-1], middles], 1), x[-1:])
+    """Sorted edges with one more between each two."""
+    return jnp.append(jnp.stack([x[:-1], search.middles(x)], 1), x[-1:])
 
 
 class _Cells(NamedTuple):
@@ -93,13 +91,14 @@ class _Cells(NamedTuple):
     @classmethod
     def of(cls, w: AnyWeights, queries: int) -> "_Cells":
         x = w.axis.edges
-        if isinstance(w, OnCircle):  # a closed table's empty last interval would look uneven
+        if isinstance(w, OnCircle):  # a closed circle's empty last interval would look uneven
             x = jnp.append(x[:-1], x[-1] + w.closed * (x[-2] - x[-3]))
         if queries >= sizes.MANY_QUERIES // 2 * len(x) ** 2:  # cheap, and fewer cells will fail
             x = _with_middles(x)
         half = jnp.diff(_with_middles(x)).reshape(-1, 2).max(1)  # the two differ by rounding
-        base, width = jnp.stack([x[:-1], x[1:]], 1), jnp.stack([half, -half], 1)
-        return cls(x, jnp.append(base, x[:1]), jnp.append(width, half[:1]))
+        base = jnp.stack([x[:-1], x[1:]], 1)
+        width = jnp.stack([half, -half], 1)
+        return cls(x=x, base=jnp.append(base, x[:1]), width=jnp.append(width, half[:1]))
 
     def sampled(self, w: AnyWeights, sums: Sums, leaves: Named) -> tuple[Array, Array]:
         """The results side by side, of shape (cells, terms, columns), and which cells fail."""
@@ -115,26 +114,36 @@ class _Cells(NamedTuple):
 
     def place(self, w: AnyWeights, t: Array) -> tuple[Array, Array]:
         """The cell and the s of each query."""
-        x, spare, t = self.x, len(self.base) - 1, w.axis.wrap(t)
+        x = self.x
+        spare = len(self.base) - 1
+        t = w.axis.wrap(t)
 
         def if_inside(cell: Array) -> Array:
             return jnp.where((t < x[0]) | (t > x[-1]), spare, cell)
 
-        def rounded() -> Array:
+        def by_rounding() -> Array:
             return if_inside(search.index_below(2 * search.position(t, x), spare - 1))
 
-        def bisected() -> Array:
+        def by_search() -> Array:
             return if_inside(search.bisect(_with_middles(x), t))
 
-        cell = lax.cond(search.unevenness(x) < _EVEN, rounded, bisected)
+        cell = lax.cond(search.unevenness(x) < _EVEN, by_rounding, by_search)
         per_width = 1 / jnp.where(self.width == 0, 1, self.width)
         return cell, (t - take(self.base, cell)) * take(per_width, cell)
 
 
-def _strays(cell: Array, failed: Array) -> tuple[Array, Callable[[], Array], int]:
-    """The last arguments of `fold_marked`."""
-    spare, size = len(failed) - 1, max(len(cell) // _STRAY_TILES, sizes.FEW_QUERIES)
-    return failed.any() | (cell.max() == spare), lambda: take(failed, cell) | (cell == spare), size
+def _over_uncovered(
+    step: Callable[..., PyTree], state: PyTree, cell: Array, failed: Array
+) -> PyTree:
+    """`fold_marked` over the queries that no cell covers."""
+    spare = len(failed) - 1
+    return fold_marked(
+        step,
+        state,
+        maybe=failed.any() | (cell.max() == spare),
+        marks=lambda: take(failed, cell) | (cell == spare),
+        size=max(len(cell) // _UNCOVERED_TILES, sizes.FEW_QUERIES),
+    )
 
 
 def _polynomials(samples: Array, cell: Array, s: Array) -> Array:
@@ -142,28 +151,35 @@ def _polynomials(samples: Array, cell: Array, s: Array) -> Array:
     _, terms, columns = samples.shape
     size = power_of_two(jnp.where(jnp.isfinite(samples), jnp.abs(samples), 0).max((0, 1)))
     scaled = samples / size
-    series = transformed(_to_series(s.dtype), scaled - scaled[:, :1])  # as one, the steps cancel
-    table = jnp.concatenate([samples[:, :1], transformed(_to_powers(terms), series)], 1)
+    # As one matrix, these two steps would lose digits to cancellation.
+    series = transformed(_to_series(s.dtype), scaled - scaled[:, :1])
+    powers = jnp.concatenate([samples[:, :1], transformed(_to_powers(terms), series)], 1)
     if columns == 1:
-        table, size = table[..., 0], size[0]
+        powers = powers[..., 0]
+        size = size[0]
     else:
         s = s[:, None]
-    at_node, *rest = (take(table, (cell, k)) for k in range(terms))
-    # Horner's rule in s², as two chains that run at once.
-    odd, even = (reduce(lambda a, b: a * (s * s) + b, rest[i::2][::-1]) for i in (0, 1))
-    return (at_node + (odd + s * even) * s * size).reshape(len(cell), columns)
+    at_node, *rest = (take(powers, (cell, k)) for k in range(terms))
+
+    def horner(coefficients: list[Array]) -> Array:
+        return reduce(lambda inner, c: inner * (s * s) + c, coefficients[::-1])
+
+    # The odd and the even powers are two chains that run at once.
+    rise = (horner(rest[0::2]) + s * horner(rest[1::2])) * s * size
+    return (at_node + rise).reshape(len(cell), columns)
 
 
 def values(sums: Sums, t: Array, w: AnyWeights) -> Array:
     """The results of the `sums` at t, side by side."""
     cells = _Cells.of(w, len(t))
-    (samples, failed), (cell, s) = cells.sampled(w, sums, {}), cells.place(w, t)
+    samples, failed = cells.sampled(w, sums, {})
+    cell, s = cells.place(w, t)
 
-    def mend(out: Array, strays: Array, _: Array) -> Array:
-        own = jnp.concatenate(sums({}, take(t, strays), None), -1)
-        return out.at[strays].set(own, mode="promise_in_bounds")
+    def mend(out: Array, indices: Array, _: Array) -> Array:
+        own = jnp.concatenate(sums({}, take(t, indices), None), -1)
+        return out.at[indices].set(own, mode="promise_in_bounds")
 
-    return fold_marked(mend, _polynomials(samples, cell, s), *_strays(cell, failed))
+    return _over_uncovered(mend, _polynomials(samples, cell, s), cell, failed)
 
 
 def gradients(sums: Sums, leaves: Named, cotangent: Array, t: Array, w: AnyWeights) -> Named:
@@ -172,12 +188,13 @@ def gradients(sums: Sums, leaves: Named, cotangent: Array, t: Array, w: AnyWeigh
     _, pull_back, failed = jax.vjp(lambda a: cells.sampled(w, sums, a), leaves, has_aux=True)
     cell, s = cells.place(w, t)
     matrix = _to_series(s.dtype).T
-    on_samples = transformed(matrix, moments(cotangent, cell, 2 * s - 1, len(matrix), len(failed)))
-    (found,) = pull_back(jnp.where(failed.at[-1].set(True)[:, None, None], 0, on_samples))
+    in_samples = transformed(matrix, moments(cotangent, cell, 2 * s - 1, len(matrix), len(failed)))
+    unused = failed.at[-1].set(True)  # as the spare cell is
+    (of_covered,) = pull_back(jnp.where(unused[:, None, None], 0, in_samples))
 
-    def add(found: Named, strays: Array, real: Array) -> Named:
-        _, pull_back = jax.vjp(lambda a: sums(a, take(t, strays), None), leaves)
-        (more,) = pull_back([jnp.where(real[:, None], take(cotangent, strays), 0)])
-        return jax.tree.map(jnp.add, found, more)
+    def add_tile(gradients: Named, indices: Array, is_real: Array) -> Named:
+        _, pull_back = jax.vjp(lambda a: sums(a, take(t, indices), None), leaves)
+        (more,) = pull_back([jnp.where(is_real[:, None], take(cotangent, indices), 0)])
+        return jax.tree.map(jnp.add, gradients, more)
 
-    return fold_marked(add, found, *_strays(cell, failed))
+    return _over_uncovered(add_tile, of_covered, cell, failed)

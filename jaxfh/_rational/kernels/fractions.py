@@ -14,18 +14,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import add, total
-from jaxfh._engine.lowering import Tiling, threaded_scan
-from jaxfh._engine.pytrees import PyTree
+from jaxfh._engine.arrays import PyTree, add, ceil_div, total
+from jaxfh._engine.tiling import Tiling, threaded_scan
 from jaxfh._engine.workarounds import materialise, materialise_pair, pack, unpack
 
 Fraction = tuple[list[Array], Array]  # one or two numerators over a common denominator
+_Prepare = Callable[..., Sequence[PyTree]]
 _Terms = Callable[..., list[Fraction]]
-_Expand = Callable[..., Sequence[PyTree]]
 
 _GROUP = 4  # fractions for each division
+_VECTOR = 8  # queries side by side in the innermost loop of a sum over queries
 _UNROLLED = 16  # queries for each accumulator in a step of a sum over queries
-_LANES = 8  # queries side by side in the innermost loop of a sum over queries
 
 
 class Style(Enum):
@@ -46,10 +45,12 @@ class Hints(NamedTuple):
 
 
 def _merge(fractions: Sequence[Fraction]) -> Fraction:
+    """Their sum, over one denominator."""
     if len(fractions) == 1:
         return fractions[0]
     half = len(fractions) // 2
-    (left, u), (right, v) = _merge(fractions[:half]), _merge(fractions[half:])
+    left, u = _merge(fractions[:half])
+    right, v = _merge(fractions[half:])
     return [a * v + b * u for a, b in zip(left, right, strict=True)], u * v
 
 
@@ -72,68 +73,88 @@ def over_nodes(
     `arrays` holds x and the columns of the entries. Entries of 0 must add nothing. A short `lazy`
     sum is left to fuse into what uses it.
     """
-    (x, *columns), (style, rank, power, _) = arrays, hints
-    if style is Style.REDUCED:  # each sum divides for itself, or XLA would store the matrix
-        numerators, denominator = fraction(*(a[:, None] for a in (x, *columns)))
+    if hints.style is Style.REDUCED:  # each sum divides for itself, or XLA would store the matrix
+        numerators, denominator = fraction(*(a[:, None] for a in arrays))
         return [(numerator / denominator).sum(0) for numerator in numerators]
+    x, *columns = arrays
 
-    def block(*arrays: Array) -> list[Array]:
+    def unrolled(*arrays: Array) -> list[Array]:
+        """The sums over the first axis, with every term written out."""
         entries = zip(*map(jnp.unstack, arrays), strict=True)
-        return _add_up([fraction(*entry) for entry in entries], power)
+        return _add_up([fraction(*entry) for entry in entries], hints.power)
 
-    def split(count: int) -> list[Array]:
+    def in_blocks(count: int) -> list[Array]:
         widths = (0, -len(x) % count)
-        padded = [jnp.pad(x, widths, "edge"), *(jnp.pad(a, widths) for a in columns)]
+        padded = [jnp.pad(x, widths, "edge"), *(jnp.pad(column, widths) for column in columns)]
         return [a.reshape(count, -1) for a in padded]
 
-    if style is Style.GROUPED:
-        return unpack(pack(block(*(a[..., None] for a in split(_GROUP)))).sum(0))
-    steps = -(-len(x) // min(sizes.NODES_PER_STEP // min(power, 2), sizes.FACTORS_PER_STEP // rank))
+    if hints.style is Style.GROUPED:
+        by_group = unrolled(*(a[..., None] for a in in_blocks(_GROUP)))
+        return unpack(pack(by_group).sum(0))
+
+    most = min(sizes.NODES_PER_STEP // min(hints.power, 2), sizes.FACTORS_PER_STEP // hints.rank)
+    steps = ceil_div(len(x), most)
     if steps == 1:  # unless it is stored, XLA breaks up a long sum or repeats it for each user
-        sums = block(x, *columns)
+        sums = unrolled(*arrays)
         return sums if lazy else materialise_pair(sums)
-    start = pack([jnp.zeros_like(like)] * 2)
-    return unpack(threaded_scan(lambda s, b: (s + pack(block(*b)), None), start, split(steps))[0])
+
+    def add_block(packed: Array, block: list[Array]) -> tuple[Array, None]:
+        return packed + pack(unrolled(*block)), None
+
+    packed, _ = threaded_scan(add_block, pack([jnp.zeros_like(like)] * 2), in_blocks(steps))
+    return unpack(packed)
 
 
 def over_queries(
-    fractions: _Terms, expand: _Expand, queries: PyTree, weights: Sequence[Array], hints: Hints
+    fractions: _Terms, prepare: _Prepare, queries: PyTree, weights: Sequence[Array], hints: Hints
 ) -> list[list[Array]]:
     """Add up each of several `fractions` over the queries, for each node.
 
-    `expand(queries, weights)` prepares the arguments of `fractions` for a tile. It may give them
+    `prepare(queries, weights)` gives the arguments of `fractions` for a tile. It may give them
     leading axes, which the sums keep. In `fractions` three axes follow those, with the nodes on
     the middle one. Weights of 0 must add nothing.
     """
-    style, rank, power, width = hints
-    if style is Style.REDUCED:
-        arguments = jax.tree.map(lambda a: a[..., None, None, :], expand(queries, weights))
+    if hints.style is Style.REDUCED:
+        arguments = jax.tree.map(lambda a: a[..., None, None, :], prepare(queries, weights))
         return [[(a / u).sum((-3, -1)) for a in above] for above, u in fractions(*arguments)]
-    count, unrolled, lanes = weights[0].shape[0], _UNROLLED // (1 if rank == 1 else 2), _LANES
-    size = min(sizes.QUERIES_PER_STEP, unrolled * max(lanes, sizes.ACCUMULATORS // width))
-    if style is Style.GROUPED:
-        size, unrolled, lanes = count, _GROUP, -(-count // _GROUP)
-    tiling = Tiling.plan(count, size, multiple=unrolled * lanes)
+
+    # A tile of queries has the shape (accumulators, unrolled, vector). The middle axis is summed
+    # at once, and the other two only at the very end.
+    count = weights[0].shape[0]
+    if hints.style is Style.GROUPED:
+        unrolled = _GROUP
+        vector = ceil_div(count, _GROUP)
+        size = count
+    else:
+        unrolled = _UNROLLED if hints.rank == 1 else _UNROLLED // 2
+        vector = _VECTOR
+        size = min(
+            sizes.QUERIES_PER_STEP, unrolled * max(vector, sizes.ACCUMULATORS // hints.width)
+        )
+    tiling = Tiling.plan(count, size, multiple=unrolled * vector)
     tiles = jax.tree.map(tiling.split, queries), [tiling.split(a, zeros=True) for a in weights]
 
     def partial_sums(arguments: PyTree, terms: int = unrolled) -> list[list[Array]]:
-        cut = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], -1, unrolled, lanes), arguments)
-        each = [
-            fractions(*jax.tree.map(lambda a, i=i: a[..., i : i + 1, :], cut)) for i in range(terms)
-        ]
-        return [_add_up(column, power) for column in zip(*each, strict=True)]
+        cut = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], -1, unrolled, vector), arguments)
+
+        def term(i: int) -> list[Fraction]:
+            return fractions(*jax.tree.map(lambda a: a[..., i : i + 1, :], cut))
+
+        by_term = [term(i) for i in range(terms)]
+        return [_add_up(of_sum, hints.power) for of_sum in zip(*by_term, strict=True)]
 
     def first_tile() -> PyTree:
-        return expand(*jax.tree.map(lambda a: a[0], tiles))
+        return prepare(*jax.tree.map(lambda a: a[0], tiles))
+
+    if hints.style is Style.GROUPED:
+        return [[total(a[..., 0, :, :]) for a in both] for both in partial_sums(first_tile())]
 
     def add_tile(sums: list[Array], tile: PyTree) -> tuple[list[Array], None]:
         # A dynamic slice that is fused into the sums would keep them from being vectorised.
-        new = partial_sums(materialise(expand(*tile)))
-        return [a + pack(b) for a, b in zip(sums, new, strict=True)], None
+        more = partial_sums(materialise(prepare(*tile)))
+        return [old + pack(new) for old, new in zip(sums, more, strict=True)], None
 
-    if style is Style.GROUPED:
-        return [[total(a[..., 0, :, :]) for a in both] for both in partial_sums(first_tile())]
-    shapes = jax.eval_shape(lambda: [*map(pack, partial_sums(first_tile(), 1))])
+    shapes = jax.eval_shape(lambda: [*map(pack, partial_sums(first_tile(), terms=1))])
     sums, _ = threaded_scan(add_tile, [jnp.zeros(s.shape, s.dtype) for s in shapes], tiles)
     # With one tile there is no loop, and the fractions would fuse into these last reductions.
     return [[half.sum((-3, -1)) for half in unpack(packed)] for packed in materialise(sums)]

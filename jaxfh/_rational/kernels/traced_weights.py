@@ -1,4 +1,4 @@
-"""The weights of traced nodes, and their automatic choice: `candidates.choose` as a JAX program."""
+"""The weights of traced nodes, and `candidates.choose` as a JAX program."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,13 +13,12 @@ from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._axes.arrangement import resolution
 from jaxfh._engine import sizes
-from jaxfh._engine.arrays import dot, take
+from jaxfh._engine.arrays import PyTree, dot, take
 from jaxfh._engine.operation import Kernel, Operation, Workload
 from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, WithTangents, bind
-from jaxfh._engine.pytrees import PyTree
 from jaxfh._engine.workarounds import materialise
 from jaxfh._inputs.options import Scheme
-from jaxfh._rational import candidates, weights
+from jaxfh._rational import candidates, lebesgue, weights
 from jaxfh._rational.candidates import Best
 from jaxfh._rational.weights import AnyWeights, OnCircle, OnLine
 
@@ -32,12 +31,14 @@ def _omega(store: bool, distances: Array, k: Array, per_unit: Array) -> Array:
 
 @_omega.defjvp
 def _omega_jvp(store: bool, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    # dω/ω is minus the sum of d(distance)/distance over a window, whose rows are a band. As a
-    # product with that band it transposes to one operation, where autodiff would give hundreds.
-    (distances, k, _), omega = primals, _omega(store, *primals)
+    # ω = 1/Π distance, so dω = −ω Σ d(distance)/distance, over a window whose rows are a band. As
+    # a product with that band it transposes to one operation, where autodiff would give hundreds.
+    distances, k, _ = primals
+    omega = _omega(store, *primals)
     relative = jnp.where(distances == 0, 0, tangents[0]) / jnp.where(distances == 0, 1, distances)
     b = len(distances) // 2 + np.arange(len(omega))[:, None] - np.arange(len(distances))
-    return omega, -omega * dot(jnp.asarray((b >= 0) & (b <= k), omega.dtype), relative)
+    in_window = jnp.asarray((b >= 0) & (b <= k), omega.dtype)
+    return omega, -omega * dot(in_window, relative)
 
 
 def faster_omega(work: Workload, x: Array) -> weights.Omega:
@@ -65,9 +66,11 @@ class Build(Operation):
     scheme: Scheme
 
     def results(self, x: Array, **_: object) -> list[ShapeDtypeStruct]:
-        end = (self.scheme.e, self.scheme.d)
-        on_line, on_circle = [end, x.shape, end, (2,), (), ()], [x.shape] * 3 + [()] * 2
-        shapes = on_line if self.scheme.period is None else on_circle
+        if self.scheme.period is None:
+            end = (self.scheme.e, self.scheme.d)
+            shapes = [end, x.shape, end, (2,), (), ()]  # of the fields of `OnLine`
+        else:
+            shapes = [x.shape, x.shape, x.shape, (), ()]  # and of `OnCircle`
         return [ShapeDtypeStruct(shape, x.dtype) for shape in shapes]
 
     def plain(self, work: Workload, x: Array, **_: object) -> Kernel:
@@ -84,7 +87,7 @@ class _State(NamedTuple):
 
 def _probe(w: AnyWeights, candidate: Array) -> Array:
     """The Lebesgue constant from the first row of probes, and from more while it is in doubt."""
-    intervals, fractions = candidates.probes(w)
+    intervals, fractions = lebesgue.probes(w)
 
     def goes_on(state: tuple[Array, Array]) -> Array:
         row, constant = state
@@ -92,28 +95,33 @@ def _probe(w: AnyWeights, candidate: Array) -> Array:
 
     def look(state: tuple[Array, Array]) -> tuple[Array, Array]:
         row, constant = state
-        found = candidates.height(w, take(intervals, row), take(fractions, row))
-        return row + 1, jnp.maximum(constant, found)
+        height = lebesgue.height(w, take(intervals, row), take(fractions, row))
+        return row + 1, jnp.maximum(constant, height)
 
-    return lax.while_loop(goes_on, look, (jnp.int32(0), jnp.ones((), w.x.dtype)))[1]
+    _, constant = lax.while_loop(goes_on, look, (jnp.int32(0), jnp.ones((), w.x.dtype)))
+    return constant
 
 
 def _step(work: Workload, scheme: Scheme, x: Array, state: _State) -> _State:
     """Build one candidate and weigh it. The loop ends when the last that was built is the best."""
     _, candidate, best_candidate, constant, final = state.search
-    w = of_candidate(work, scheme, x, candidate := candidate.astype(jnp.int32))
-    so_far = Best(best_candidate, constant, final > 0)
-    best = candidates.consider(so_far, candidate, _probe(w, candidate), scheme, len(x))
+    candidate = candidate.astype(jnp.int32)
+    w = of_candidate(work, scheme, x, candidate)
+    best = Best(candidate=best_candidate, constant=constant, final=final > 0)
+    best = candidates.consider(best, candidate, _probe(w, candidate), scheme, len(x))
     following = jnp.where(best.final, best.candidate, candidate + 1)
-    search = jnp.array([following != candidate, following, *best], x.dtype)
-    return _State(search, jnp.concatenate([leaf.ravel() for leaf in w[1:]]))
+    return _State(
+        search=jnp.array([following != candidate, following, *best], x.dtype),
+        leaves=jnp.concatenate([leaf.ravel() for leaf in w[1:]]),
+    )
 
 
 def _while(goes_on: Callable[..., Array], body: Callable[..., _State], state: _State) -> _State:
-    """`lax.while_loop`, for a long body that seldom runs twice.
+    """`lax.while_loop`, for a long body that rarely runs twice.
 
-    XLA moves what does not change out of a loop, as dozens of small fusions that each take time
-    to compile. It leaves the branches of a `cond` whole.
+    From JAX 0.10.2 to 0.12.2, XLA moves what does not change out of a loop, as dozens of small
+    fusions that each take time to compile. It leaves the branches of a `cond` whole.
+    Benchmark: workarounds, _while.
     """
     return lax.while_loop(goes_on, lambda s: lax.cond(goes_on(s), body, lambda s: s, s), state)
 
@@ -147,13 +155,17 @@ def _until_done(step: Callable[..., _State], size: int, x: Array, start: _State)
 
 def _in_a_loop(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
     """For the CPU, where most nodes need one step."""
-    shapes, first = Build(scheme).results(x), candidates.first_candidate(x, scheme)
-    ends = np.cumsum([s.size for s in shapes])
-    start = _State(jnp.array([1, first, first, np.inf, 0], x.dtype), jnp.zeros(ends[-1], x.dtype))
-    size = int(members_per_tile(work, x))
-    progress, flat = _until_done(jax.jit(partial(_step, work, scheme)), size, x, start)
-    leaves = [a.reshape(s.shape) for a, s in zip(jnp.split(flat, ends[:-1]), shapes, strict=True)]
-    return [*leaves, progress[1].astype(jnp.int32)]
+    shapes = Build(scheme).results(x)
+    stops = np.cumsum([shape.size for shape in shapes])
+    first = candidates.first_candidate(x, scheme)
+    best = Best(candidate=first, constant=np.inf, final=False)
+    start = _State(
+        search=jnp.array([1, first, *best], x.dtype), leaves=jnp.zeros(stops[-1], x.dtype)
+    )
+    step = jax.jit(partial(_step, work, scheme))
+    end = _until_done(step, int(members_per_tile(work, x)), x, start)
+    pairs = zip(jnp.split(end.leaves, stops[:-1]), shapes, strict=True)
+    return [*(leaf.reshape(shape.shape) for leaf, shape in pairs), end.search[1].astype(jnp.int32)]
 
 
 def _all_at_once(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
@@ -161,15 +173,13 @@ def _all_at_once(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
 
     def attempt(candidate: Array) -> tuple[Sequence[Array], Array]:
         w = of_candidate(work, scheme, x, candidate)
-        first = candidates.height(w, candidates.likely_peaks(w), 0.5)
-        return w[1:], jnp.where(
-            candidates.in_doubt(candidate, first), candidates.estimate(w), first
-        )
+        first = lebesgue.height(w, lebesgue.likely_peaks(w), 0.5)
+        return w[1:], jnp.where(candidates.in_doubt(candidate, first), lebesgue.estimate(w), first)
 
-    first, count = candidates.first_candidate(x, scheme), len(candidates.degrees(scheme))
-    numbers = jnp.maximum(first, jnp.arange(count, dtype=jnp.int32))
+    first = candidates.first_candidate(x, scheme)
+    numbers = jnp.maximum(first, jnp.arange(len(candidates.degrees(scheme)), dtype=jnp.int32))
     leaves, constants = jax.vmap(attempt)(numbers)
-    best = Best(first, jnp.inf, jnp.bool(False))
+    best = Best(candidate=first, constant=jnp.inf, final=jnp.bool(False))
     for candidate, constant in zip(numbers, constants, strict=True):
         best = candidates.consider(best, candidate, constant, scheme, len(x))
     return [*(take(leaf, best.candidate) for leaf in leaves), jnp.asarray(best.candidate)]
@@ -187,10 +197,10 @@ class _Choose(WithTangents):
 
     def plain(self, work: Workload, x: Array) -> Kernel:
         function = _in_a_loop if work.cpu else _all_at_once
-        return Kernel(partial(function, work, self.scheme), 32 * members_per_tile(work, x))
+        return Kernel(partial(function, work, self.scheme), tile=32 * members_per_tile(work, x))
 
     def jvp(self, call: JVPCall) -> ResultsAndTangents:
-        # The candidate is constant between its jumps, so the derivatives are those for that candidate.
+        # The candidate is constant between its jumps, so the derivatives are those of its weights.
         out = call.bind(self)
         given = call._replace(data=call.data | {"candidate": out[-1]})
         return out, [*given.jvp_in_data(Build(self.scheme)), None]
@@ -198,18 +208,20 @@ class _Choose(WithTangents):
 
 def weights_from(operation: Operation, x: Array, scheme: Scheme) -> tuple[AnyWeights, list[Array]]:
     """The weights of sorted nodes, from results that start as those of `Build`; and the rest."""
-    nodes, kind = x, OnLine if scheme.period is None else OnCircle
+    nodes = x
     if scheme.period is not None and x.dtype == jnp.float32:
         # A closing repeat that was rounded down must still be a whole period on in float64.
         margin = resolution(x, scheme.period, x.dtype)
-        nodes = x.at[-1].add(jnp.where(x[-1] + margin / 2 >= x[0] + scheme.period, margin, 0))
+        closes = x[-1] + margin / 2 >= x[0] + scheme.period
+        nodes = x.at[-1].add(jnp.where(closes, margin, 0))
     results = bind(operation, {}, x=nodes)
+    kind = OnLine if scheme.period is None else OnCircle
     count = len(kind._fields) - 1
     return kind(x, *results[:count]), results[count:]
 
 
 def build_weights(x: Array, scheme: Scheme) -> tuple[AnyWeights, Array | None]:
-    """The weights of sorted nodes, and their candidate if the choice is automatic."""
+    """The weights of sorted nodes, and which candidate they are if the nodes decide that."""
     if scheme.balanced is not None:
         return weights_from(Build(scheme), x, scheme)[0], None
     w, (candidate,) = weights_from(_Choose(scheme), x, scheme)

@@ -34,8 +34,8 @@ def traced_gradient(x, cotangent):
 def test_nodes_in_doubt_get_the_same_rung_alone_and_in_a_batch():
     x = np.expm1(np.linspace(0, 1, 100) * np.linspace(0.3, 1.6, 90)[:, None])
     built = [candidates.build(row, Scheme(12, 4, False)) for row in x]
-    first = np.array([candidates.height(w, candidates.likely_peaks(w), 0.5) for w in built])
-    expected = [not candidates.estimate(w) <= candidates.PAPER_LIMIT for w in built]
+    first = np.array([lebesgue.height(w, lebesgue.likely_peaks(w), 0.5) for w in built])
+    expected = [not lebesgue.estimate(w) <= candidates.PAPER_LIMIT for w in built]
     assert {*np.compress(candidates.in_doubt(0, first), expected)} == {False, True}
 
     def balanced(x):
