@@ -39,8 +39,10 @@ def _checked(name: str, value: ArrayLike) -> np.ndarray:
 
 
 def _one_turn(x: np.ndarray, y: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted nodes in one period, without the repeat that closes a table."""
-    missed, gaps, start = abs(x[-1] - x[0] - period), np.diff(np.unique(x)), x[0]
+    """Sorted nodes in one period, without the repeat that closes it."""
+    missed = abs(x[-1] - x[0] - period)
+    gaps = np.diff(np.unique(x))
+    start = x[0]
     closes = np.zeros(len(x), bool)
     if len(gaps) and missed <= max(1e-15 * max(period, np.abs(x).max()), min(gaps[[0, -1]]) / 100):
         slopes = (
@@ -49,7 +51,9 @@ def _one_turn(x: np.ndarray, y: np.ndarray, period: float) -> tuple[np.ndarray, 
         rounding = (1e-12 + min(missed * len(x) / period, 1e-3)) * np.abs(y).max(initial=0)
         if (np.abs(y[0] - y[-1]) > rounding + missed * slopes).any():
             raise ValueError("y disagrees at the two nodes that are a period apart. Remove one.")
-        closes, x, y = x[:-1] == x[-1], x[:-1], np.concatenate([(y[:1] + y[-1:]) / 2, y[1:-1]])
+        closes = x[:-1] == x[-1]
+        x = x[:-1]
+        y = np.concatenate([(y[:1] + y[-1:]) / 2, y[1:-1]])
     x = np.where(closes, start + period, x - period * np.floor((x - start) / period))
     return np.sort(x), y[np.argsort(x, stable=True)]
 
@@ -58,7 +62,8 @@ def _degrees(
     count: int, method: str, d: int | None, e: int | None, balanced: object, period: float | None
 ) -> tuple[int, int]:
     """d and e, checked and with their defaults."""
-    if method not in (known := ("rational", "adaptive", "local", "monotone", "linear")):
+    known = "rational", "adaptive", "local", "monotone", "linear"
+    if method not in known:
         raise ValueError(f"method = {method!r} is not known. Pass one of {known}.")
     if method == "rational":
         d = min(12, count - 1) if d is None else d
@@ -91,7 +96,7 @@ def interp(
 ) -> np.ndarray:
     """The interpolant at t, in plain NumPy and double precision.
 
-    It makes no automatic choice. On nodes where the default is not the paper's weights, pass
+    Here the nodes never decide. On nodes where the default is not the paper's weights, pass
     `**r.chosen`.
 
     Args:
@@ -117,7 +122,9 @@ def interp(
         >>> print(jaxfh.reference.interp(1.5, [0, 1, 2], [0, 1, 4], d=2, e=0))
         2.25
     """
-    t, x, y = _checked("t", t), _checked("x", x), _checked("y", y)
+    t = _checked("t", t)
+    x = _checked("x", x)
+    y = _checked("y", y)
     if x.ndim != 1 or y.shape[:1] != x.shape:
         raise ValueError(f"x has shape {x.shape} and y {y.shape}. Give one row of y for each x.")
     shape = t.shape + y.shape[1:]
@@ -137,10 +144,14 @@ def interp(
         raise TypeError("y is complex, but method = 'monotone' needs an order. Pass real values.")
 
     if method != "rational" and period is None and (x < np.inf).any():
-        x, y = x[x != np.inf], y[x != np.inf]
+        is_node = x != np.inf
+        x = x[is_node]
+        y = y[is_node]
     backwards = x[-1] < x[0] and (np.diff(x) <= 0).all()
     order = np.arange(len(x))[::-1] if backwards else np.argsort(x, stable=True)
-    x, columns, flat = x[order], y[order].reshape(len(x), -1), t.ravel()
+    x = x[order]
+    columns = y[order].reshape(len(x), -1)
+    flat = t.ravel()
     if period is not None and np.isfinite(x).all():
         x, columns = _one_turn(x, columns, period)
         flat = np.where(np.abs(flat - x[0]) > period, np.fmod(flat, period), flat)  # exactly

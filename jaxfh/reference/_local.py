@@ -1,6 +1,6 @@
 """The piecewise methods, one node and one interval at a time.
 
-A `table` has the axes (nodes, values and any slopes, channels).
+The `samples` have the axes (nodes, values and any slopes, channels).
 """
 
 import math
@@ -12,11 +12,14 @@ from numpy.polynomial import Polynomial
 
 def _kept(differences: ndarray, gains: ndarray, level: ndarray) -> ndarray:
     """The part of each step (steps, channels) that the adaptive method keeps."""
-    count, eps, total = len(gains), np.finfo(float).eps, np.abs(differences).sum(0)
+    count = len(gains)
+    eps = np.finfo(float).eps
+    total = np.abs(differences).sum(0)
     unit = np.where(total + level > 0, 16 * total + level, 1)
     above = np.maximum((differences / unit) ** 2 - (8 * eps) ** 2, 0)
     size = dict(enumerate(above * np.minimum(gains, 1e4)[:, None] ** 3, 1))
-    weights, highest = {}, count // 2 * 2
+    weights = {}
+    highest = count // 2 * 2
     for j in range(2, count + 1, 2):
         error = size[j] + size.get(j + 1, 0) + size.get(j + 2, 0)
         error += size[j - 1] / 4 if j == count > 4 else 0
@@ -27,7 +30,10 @@ def _kept(differences: ndarray, gains: ndarray, level: ndarray) -> ndarray:
 
 
 def _difference(u: ndarray, y: ndarray, slopes: ndarray, spans: ndarray) -> tuple[ndarray, float]:
-    """The divided difference of y, and that of alternating signs. Doubled nodes have a slope and a span."""
+    """The divided difference of y, and that of alternating signs.
+
+    Doubled nodes have a slope and a span.
+    """
     signs = np.ones(len(u))
     for j in range(1, len(u)):
         doubled = u[j:] == u[:-j]
@@ -37,19 +43,27 @@ def _difference(u: ndarray, y: ndarray, slopes: ndarray, spans: ndarray) -> tupl
     return y[0], signs[0]
 
 
-def _taylor(x: ndarray, table: ndarray, k: int, d: int, method: str) -> ndarray:
+def _taylor(x: ndarray, samples: ndarray, k: int, d: int, method: str) -> ndarray:
     """The coefficients of (t − x_k)^1, 2 and 3 at a node of a run, for each channel."""
-    n, gaps, copies = len(x) - 1, np.diff(x), table.shape[1]
+    n = len(x) - 1
+    gaps = np.diff(x)
+    copies = samples.shape[1]
     beside = [gaps[i - 1 : i + 1] for i in (k - 1, k, k + 1) if 0 < i < n]
     parabola = 1 + max((pair.max() / pair.min() for pair in beside), default=1) / 2
     unit = x[min(k + 1, n)] - x[max(k - 1, 0)]
-    u, share, hopeless, steps = (x - x[k]) / unit, 1.0, False, []
-    middles, previous = u[max(k - 1, 0) : k + 2] / 2, u[k : k + 1]
-    spans, listed = (np.r_[0, gaps] + np.r_[gaps, 0]) / unit / 2, np.arange(n + 1).repeat(copies)
+    u = (x - x[k]) / unit
+    share = 1.0
+    hopeless = False
+    steps = []
+    middles = u[max(k - 1, 0) : k + 2] / 2
+    previous = u[k : k + 1]
+    spans = (np.r_[0, gaps] + np.r_[gaps, 0]) / unit / 2
+    listed = np.arange(n + 1).repeat(copies)
     for j in range(1, min(d + 1, len(listed))):
         first = min(max(k * copies - j // 2, 0), len(listed) - 1 - j)
         own = listed[first : first + j + 1]
-        rises, slopes = table[own, 0] - table[k, 0], table[own, -1] * unit
+        rises = samples[own, 0] - samples[k, 0]
+        slopes = samples[own, -1] * unit
         difference, size = _difference(u[own], rises, slopes, spans[own])
         both = size * np.abs(np.prod(middles[:, None] - previous, axis=1))
         limit = max(8, (16 if j <= 4 else 2) * parabola)
@@ -59,10 +73,11 @@ def _taylor(x: ndarray, table: ndarray, k: int, d: int, method: str) -> ndarray:
         share *= 1 - 3 * z**2 + 2 * z**3
         powers = np.r_[Polynomial.fromroots(previous).coef, 0, 0][1:4]
         steps.append((share * size * powers, difference / size, np.inf if hopeless else both.sum()))
-        previous, hopeless = u[own], hopeless or bool(excess > 1e6)
+        previous = u[own]
+        hopeless = hopeless or bool(excess > 1e6)
     terms, differences, gains = map(np.array, zip(*steps, strict=True))
     if method == "adaptive" and len(steps) > 3:
-        differences = differences * _kept(differences, gains, np.abs(table[k, 0]))
+        differences = differences * _kept(differences, gains, np.abs(samples[k, 0]))
     return terms.T @ differences / unit ** np.arange(1, 4)[:, None]
 
 
@@ -77,10 +92,14 @@ def _bezier_steps(c: ndarray, h: float) -> ndarray:
 
 def _limited(x: ndarray, y: ndarray, own: ndarray) -> ndarray:
     """The coefficients (nodes, 3) of one channel, moved towards a safe straight line."""
-    n, secants = len(x) - 1, np.diff(y) / np.diff(x)
-    safe, excess, theta = np.zeros_like(own), own.copy(), np.ones(n + 1)
+    n = len(x) - 1
+    secants = np.diff(y) / np.diff(x)
+    safe = np.zeros_like(own)
+    excess = own.copy()
+    theta = np.ones(n + 1)
     for k in range(n + 1):
-        a, b = secants[max(k - 1, 0)], secants[min(k, n - 1)]
+        a = secants[max(k - 1, 0)]
+        b = secants[min(k, n - 1)]
         if np.sign(a) * np.sign(b) > 0:
             safe[k, 0] = np.sign(a) * min(2 / abs(1 / a + 1 / b), 7 / 6 * min(abs(a), abs(b)))
     room = np.ones(n + 2)
@@ -104,7 +123,8 @@ def _limited(x: ndarray, y: ndarray, own: ndarray) -> ndarray:
         for has, adds in zip(forwards(safe, k, other), forwards(excess, k, other), strict=True):
             if has + adds < 0 and k not in peaks:
                 theta[k] = min(theta[k], has / -adds)
-        if (added := forwards(excess, k, other).sum()) > abs(y[other] - y[k]):
+        added = forwards(excess, k, other).sum()
+        if added > abs(y[other] - y[k]):
             theta[k] = min(theta[k], abs(y[other] - y[k]) / added)
     factors = np.ones(n + 2)
     for k in range(n):
@@ -116,13 +136,13 @@ def _limited(x: ndarray, y: ndarray, own: ndarray) -> ndarray:
     return safe + (theta * np.minimum(factors[:-1], factors[1:]))[:, None] * excess
 
 
-def _run(t: ndarray, x: ndarray, table: ndarray, d: int, method: str) -> list[ndarray]:
+def _run(t: ndarray, x: ndarray, samples: ndarray, d: int, method: str) -> list[ndarray]:
     """The values at t on nodes without a repeat, and the slopes at the two ends."""
-    y = table[:, 0]
+    y = samples[:, 0]
     if method == "linear":
         ends = (np.diff(y, axis=0) / np.diff(x)[:, None])[[0, -1]]
         return [np.stack([np.interp(t, x, column) for column in y.T], 1), *ends]
-    c = np.array([_taylor(x, table, k, d, method) for k in range(len(x))])
+    c = np.array([_taylor(x, samples, k, d, method) for k in range(len(x))])
     for channel in range(y.shape[1]) if method == "monotone" else ():
         c[..., channel] = _limited(x, y[:, channel], c[..., channel])
     # Hermite's conditions on a polynomial of degree 7 in [−1, 1]: three derivatives at each end.
@@ -131,7 +151,8 @@ def _run(t: ndarray, x: ndarray, table: ndarray, d: int, method: str) -> list[nd
         for end in (-1.0, 1.0)
         for nu in range(4)
     ]
-    out, piece = np.zeros((len(t), y.shape[1]), y.dtype), np.searchsorted(x, t, "right") - 1
+    out = np.zeros((len(t), y.shape[1]), y.dtype)
+    piece = np.searchsorted(x, t, "right") - 1
     for k in np.unique(piece):
         half = (x[k + 1] - x[k]) / 2
         scale = half ** np.arange(1, 4)[:, None]
@@ -141,24 +162,27 @@ def _run(t: ndarray, x: ndarray, table: ndarray, d: int, method: str) -> list[nd
     return [out, c[0, 0], c[-1, 0]]
 
 
-def on_line(t: ndarray, x: ndarray, table: ndarray, d: int, method: str) -> ndarray:
+def on_line(t: ndarray, x: ndarray, samples: ndarray, d: int, method: str) -> ndarray:
     """The curve through sorted nodes, which follows its tangents beyond them."""
-    y, out, slopes = table[:, 0], np.full((len(t), table.shape[2]), np.nan), []
+    y = samples[:, 0]
+    out = np.full((len(t), samples.shape[2]), np.nan)
+    slopes = []
     for run in np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) == 0) + 1):
         if len(run) > 1:
             own = (t >= x[run[0]]) & (t < x[run[-1]])
-            out[own], *ends = _run(t[own], x[run], table[run], d, method)
+            out[own], *ends = _run(t[own], x[run], samples[run], d, method)
             slopes += ends
-    slopes = slopes or [table[-1, -1] * (table.shape[1] - 1)]  # all nodes are the same
+    slopes = slopes or [samples[-1, -1] * (samples.shape[1] - 1)]  # all nodes are the same
     for end, beyond in (0, t < x[0]), (-1, t >= x[-1]):
         out[beyond] = y[end] + (t[beyond, None] - x[end]) * slopes[end]
     return out
 
 
 def on_circle(
-    t: ndarray, x: ndarray, table: ndarray, d: int, method: str, period: float
+    t: ndarray, x: ndarray, samples: ndarray, d: int, method: str, period: float
 ) -> ndarray:
-    """The middle of a table that is written out for many turns."""
-    turns, closes = range(-(d + 2) // len(x) - 1, (d + 2) // len(x) + 3), x >= x[0] + period
+    """The middle of data that are written out for many turns."""
+    turns = range(-(d + 2) // len(x) - 1, (d + 2) // len(x) + 3)
+    closes = x >= x[0] + period
     nodes = np.concatenate([np.where(closes, x[0], x) + (i + closes) * period for i in turns])
-    return on_line(t, nodes, np.tile(table, (len(turns), 1, 1)), d, method)
+    return on_line(t, nodes, np.tile(samples, (len(turns), 1, 1)), d, method)

@@ -35,12 +35,14 @@ def _blend(distances: ndarray, x: ndarray, y: ndarray, d: int, e: int, balanced:
     n = len(x) - 1
     windows = [np.clip(np.arange(i, i + d + 1), 0, n) for i in range(-e, n - d + e + 1)]
     # The blending functions ±1/Π(t − x_k), as mantissas and exponents so that none overflows.
-    mantissas, exponents = [], []
+    mantissas = []
+    exponents = []
     for i, window in enumerate(windows):
         mantissa, exponent = np.frexp(distances[:, window])
         bits = 0.0
         if balanced and n:
-            distinct, gap = np.unique(window), x[1] - x[0] if i < e else x[n] - x[n - 1]
+            distinct = np.unique(window)
+            gap = x[1] - x[0] if i < e else x[n] - x[n - 1]
             size = _log_balance(x[distinct], np.gradient(x)[distinct])
             bits = (size + (d + 1 - len(distinct)) * np.log(gap)) / np.log(2)
         mantissas.append((-1) ** i * 2 ** (bits % 1) / mantissa.prod(axis=1))
@@ -120,6 +122,7 @@ def interp(
                 "not choose. Pass the options of **Interpolator(x, y).chosen."
             )
     following = np.minimum(np.searchsorted(x, t), len(x) - 1)
-    out, off_nodes = y[following], x[following] != t
+    out = y[following]
+    off_nodes = x[following] != t
     out[off_nodes] = between(t[off_nodes], y)
     return out
