@@ -17,6 +17,27 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test with a `sample`, all other cases are a `sweep`, or what `others` says."""
+    for item in items:
+        sample = item.get_closest_marker("sample")
+        if sample is not None and item.callspec.id not in sample.args:
+            item.add_marker(sample.kwargs.get("others", "sweep"))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """A `sample` must name cases that exist, or a renamed one would silently stop running."""
+    made = yield
+    for item in made if isinstance(made, list) else ():
+        sample = item.get_closest_marker("sample")
+        if sample is not None:
+            cases = {case.callspec.id for case in made}
+            assert sample.args and {*sample.args} <= cases, f"{item.originalname} has {cases}"
+    return made
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _compilation(request):
     """LLVM's optimisations take a quarter of the time. A module marked `optimised` keeps them."""

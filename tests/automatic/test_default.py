@@ -138,6 +138,7 @@ def test_a_grid_is_adaptive_unless_an_axis_asks_for_weights():
     assert methods(method=("local", None), d=(4, None)) == ("local", "adaptive")
 
 
+@pytest.mark.slow
 def test_plain_grids():
     rng = np.random.default_rng(0)
     x = np.linspace(0, 1, 33)

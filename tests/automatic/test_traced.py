@@ -45,6 +45,7 @@ def test_these_nodes_take_every_branch():
 
 
 @pytest.mark.parametrize(("count", "period"), [(14, None), (60, None), (40, 1.0)])
+@pytest.mark.sample("native-14-None")
 def test_the_decision_is_that_of_concrete_nodes(kernel, monkeypatch, count, period):
     monkeypatch.setattr(sizes, "KNOTS", 28 * count)  # several rounds of local members
     rng = np.random.default_rng(count)
@@ -61,6 +62,7 @@ def test_the_decision_is_that_of_concrete_nodes(kernel, monkeypatch, count, peri
 
 
 @PERIODS
+@pytest.mark.sample("closed")
 def test_values_and_derivatives(period):
     def uses(x, y):
         r = jaxfh.Interpolator(x, y, period=period)
@@ -76,6 +78,7 @@ def test_values_and_derivatives(period):
 
 
 @pytest.mark.parametrize("period", [None, 1.03])
+@pytest.mark.slow
 def test_gradients_are_those_of_the_chosen_method(period):
     def gradients(t, x, y, **options):
         def loss(t, x, y):
@@ -92,6 +95,7 @@ def test_gradients_are_those_of_the_chosen_method(period):
 
 
 @pytest.mark.parametrize("period", [None, 1.0])
+@pytest.mark.sample("None")
 def test_tables_and_integrals(period):
     def uses(x, y):
         r = jaxfh.Interpolator(x, y, period=period)
@@ -102,6 +106,7 @@ def test_tables_and_integrals(period):
         assert_allclose([a[i] for a in got], uses(X[i], Y[i]), rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_table_is_that_of_the_chosen_method():
     def gradients(x, y, **options):
         def area(x, y):
@@ -123,6 +128,7 @@ def test_roots_of_a_table_that_was_built_under_jit():
     assert_allclose(build(r).derivative(4).roots(), r.derivative(4).roots(), rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_inverse():
     def inverse(v, x):
         return jaxfh.Interpolator(x, jnp.exp(x)).inverse(v)
@@ -135,6 +141,7 @@ def test_the_inverse():
 
 
 @pytest.mark.parametrize("period", [None, 1.03])
+@pytest.mark.slow
 def test_the_basis_and_the_lebesgue_functions_describe_the_curve(period):
     def uses(x):
         options = {"period": period}
@@ -150,6 +157,7 @@ def test_the_basis_and_the_lebesgue_functions_describe_the_curve(period):
                 assert_allclose(a, b, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_fit_describes_the_curve():
     def uses(x, t, observed):
         return jaxfh.fit(x, t, observed).y, jaxfh.fit_covariance(x, t, sigma=1.0)
@@ -172,6 +180,7 @@ def test_it_is_linear_in_y():
 
 
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.sample("False")
 def test_float32(wide):
     t, x, y = np.float32(T), np.float32(X[:3]), np.float32(Y[:3])
     with jax.enable_x64(wide):
@@ -207,6 +216,7 @@ def test_the_short_copy_of_the_local_method(count):
         assert_allclose(one[0], expected[piece], rtol=0, atol=bound)
 
 
+@pytest.mark.slow
 def test_a_float32_gradient_is_summed_over_tiles_of_queries(monkeypatch):
     monkeypatch.setattr(sizes, "QUERIES", 128)
     x, t = np.float32(X[2]), np.linspace(0, 1, 101, dtype=np.float32)

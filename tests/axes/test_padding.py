@@ -18,6 +18,7 @@ def padded(a, filler=np.inf):
 
 
 @pytest.mark.parametrize("method", ["adaptive", "monotone", "linear"])
+@pytest.mark.sample("linear")
 def test_values_calculus_and_gradients(method):
     def everything(x, y):
         r = jaxfh.Interpolator(x, y, method=method)
@@ -54,6 +55,7 @@ def test_concrete_values_on_traced_nodes():
     assert_allclose(got, jaxfh.reference.interp(T, X, Y, **LOCAL), rtol=1e-12, atol=0)
 
 
+@pytest.mark.slow
 def test_basis_fit_and_grid():
     t, v = np.linspace(-0.2, 12.3, 60), np.linspace(0, 1, 4)
 

@@ -31,6 +31,7 @@ def test_on_even_nodes_it_is_trigonometric(count):
 @pytest.mark.parametrize(
     ("count", "balanced", "nu"), [(15, False, 0), (16, True, 0), (16, True, 1), (15, False, 3)]
 )
+@pytest.mark.sample("15-False-0", "16-True-1")
 def test_noise_at_the_nodes_and_across_the_seam(count, balanced, nu):
     x, y = jittered(count), exact.noise(count)
     t = np.r_[exact.hard_queries(x), x[0] - np.array([1e-15, 1e-9, 0.1]), x[0] + P, x[-1] + 0.1]
@@ -70,6 +71,7 @@ def test_any_order_any_turn_and_a_closed_table_eager_and_traced():
     assert np.isnan(traced(np.r_[x, x[3] + P], np.r_[y, y[3]])).all()
 
 
+@pytest.mark.slow
 def test_gradient_in_the_nodes():
     x, y, direction = jittered(10), exact.noise(10), exact.noise(10, seed=1)
     t, options = np.r_[x[[0, 4, 9]], x[0] - 0.1, 9.0], {"d": 3, "e": 0, "period": P}
@@ -80,6 +82,7 @@ def test_gradient_in_the_nodes():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.sample("float32")
 def test_calculus_on_a_table_in_degrees(dtype):
     x, bound = np.linspace(0, 360, 37, dtype=dtype), 300 * np.finfo(dtype).eps
     angle = np.radians(x.astype(float))
@@ -100,6 +103,7 @@ def test_calculus_on_a_table_in_degrees(dtype):
     )
 
 
+@pytest.mark.slow
 def test_basis_lebesgue_and_fit_on_a_closed_table():
     x, options = np.r_[jittered(8), jittered(8)[0] + P], {"d": 4, "period": P}
     rows = jaxfh.reference.interp(T, x[:-1], np.eye(8), **options)
@@ -162,6 +166,11 @@ def traced_slope_at_the_seam(x, y, period):
 
 
 @pytest.mark.parametrize(("x", "y", "period", "rounding"), PRINTED)
+@pytest.mark.sample(
+    "x0-y0-6.283185307179586-0.001",
+    "x3-y3-6.283185307179586-1e-09",
+    "x5-y5-6.283185307179586-0.001",
+)
 def test_a_table_that_is_closed_to_its_printed_digits(x, y, period, rounding):
     r, t = jaxfh.Interpolator(x, y, period=period), x[:1]
     g = jaxfh.GridInterpolator((x,), y, period=period)
@@ -186,6 +195,7 @@ def test_nodes_that_only_come_close_stay_apart():
         )
 
 
+@pytest.mark.slow
 def test_a_closed_table_with_float64_off():
     x = np.float32(CIRCLE + np.linspace(-7, 7, 15)[:, None])
 
@@ -205,6 +215,7 @@ def test_a_closed_table_with_float64_off():
         (np.float32(CIRCLE), P, np.float64),
     ],
 )
+@pytest.mark.sample("x1-24-float32")
 def test_at_the_seam_and_far_away(x, period, queries):
     frequency, near = P / period, np.array([0, 3e-17, 1e-12, 1e-7])
     y = np.sin(frequency * x.astype(float) + 1).astype(x.dtype)
@@ -231,6 +242,7 @@ def test_the_reference_sees_a_gap_across_the_seam():
         jaxfh.reference.interp(7.5, x, x, period=40)
 
 
+@pytest.mark.slow
 def test_members_that_share_traced_nodes():
     """An `argmin` of the nodes made JAX 0.12.1 compile this for a quarter of an hour."""
     x, y = np.arange(21.0) + 0.3 * exact.noise(6, 21), exact.noise(6, 2, 21, 2, 4)

@@ -14,6 +14,7 @@ NOISE = np.random.default_rng(0).normal(size=(3, 60))
 START = jaxfh.Interpolator(X, 0 * X, method="local", d=5)
 
 
+@pytest.mark.slow
 def test_a_rate_and_a_capacity_inside_an_ode_with_only_reverse_mode():
     def model(rate, capacity):
         term = diffrax.ODETerm(lambda t, n, _: rate(t) * n * (1 - n / capacity))
@@ -31,6 +32,7 @@ def test_a_rate_and_a_capacity_inside_an_ode_with_only_reverse_mode():
     assert [len(a) for a in jax.tree.leaves(c.sample(jax.random.key(0), 3))] == [3] * 3
 
 
+@pytest.mark.slow
 def test_a_parameter_does_not_drift_to_where_it_shrinks_the_curve():
     """A larger capacity allows a smaller rate, which the penalty alone would prefer."""
     integrals = START.with_values(np.eye(15)).integrate(0, T)
@@ -44,6 +46,7 @@ def test_a_parameter_does_not_drift_to_where_it_shrinks_the_curve():
     assert c.converged.all() and (abs(c.parameters - 30) < 3 * errors).all() and errors.max() < 1
 
 
+@pytest.mark.slow
 def test_through_the_plain_curve_it_is_smooth_with_the_same_degrees_of_freedom():
     start, observed = jaxfh.Interpolator(X, 0 * X, method="local"), np.sin(T) + 0.1 * NOISE[0]
     c = jaxfh.calibrate(lambda r: r(T), start, observed, degrees_of_freedom=9)
@@ -83,6 +86,7 @@ def test_a_batch_in_float32_through_a_model_with_only_forward_mode_and_a_hole():
     assert drawn.min() > -1e-6 and np.diff(drawn).min() > -1e-6 and drawn[:, -1].std() > 1e-4
 
 
+@pytest.mark.slow
 def test_several_curves_each_have_their_own_smoothing():
     line = jaxfh.Interpolator(np.r_[X[::-2], np.inf], np.zeros((2, 9)), axis=1, method="linear")
     start = {"wave": jaxfh.GridInterpolator((X,), 0 * X, d=5), "lines": line}
@@ -97,22 +101,37 @@ def test_several_curves_each_have_their_own_smoothing():
     assert errors[1:].mean() < 0.8 * errors[0].mean() and c.sigma == 0.05
 
 
-def test_a_linear_model_gives_what_smooth_does_and_failures_are_told():
-    start, observed = jaxfh.Interpolator(X, 0 * X, method="linear"), np.sin(T) + 0.1 * NOISE[0]
-    expected = jaxfh.smooth(T, observed, x=X, method="linear")
-    c = jaxfh.calibrate(lambda r: r(T), start, observed)
+LINES = jaxfh.Interpolator(X, 0 * X, method="linear")
+WAVE = np.sin(T) + 0.1 * NOISE[0]
+
+
+def test_a_linear_model_gives_what_smooth_does():
+    expected = jaxfh.smooth(T, WAVE, x=X, method="linear")
+    c = jaxfh.calibrate(lambda r: r(T), LINES, WAVE)
     assert_allclose(c.curve.y, expected.curve.y, rtol=0, atol=1e-8)
     assert_allclose(c.covariance, expected.covariance, rtol=0, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_too_few_steps_are_told():
     with pytest.warns(jaxfh.ConditioningWarning, match="did not converge in max_steps = 1"):
-        assert not jaxfh.calibrate(lambda r: r(T), start, observed, max_steps=1).converged
-    with pytest.raises(ValueError, match="NaN or infinity at the start"):
-        jaxfh.calibrate(lambda r: 1 / r(T), start, observed)
-    with pytest.raises(ValueError, match="do not determine"):
-        jaxfh.calibrate(lambda r: r(T, 1), start, observed)
+        assert not jaxfh.calibrate(lambda r: r(T), LINES, WAVE, max_steps=1).converged
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [(lambda r: 1 / r(T), "NaN or infinity at the start"), (lambda r: r(T, 1), "do not determine")],
+    ids=["pole", "slopes"],
+)
+@pytest.mark.slow
+def test_a_model_that_cannot_be_calibrated_is_told(model, message):
+    with pytest.raises(ValueError, match=message):
+        jaxfh.calibrate(model, LINES, WAVE)
+
+
+def test_it_cannot_be_differentiated():
     with pytest.raises(TypeError, match="cannot be differentiated"):
-        jax.eval_shape(
-            jax.grad(lambda a: jaxfh.calibrate(lambda r: r(T), start, a).sigma), observed
-        )
+        jax.eval_shape(jax.grad(lambda a: jaxfh.calibrate(lambda r: r(T), LINES, a).sigma), WAVE)
 
 
 @pytest.mark.quick

@@ -24,6 +24,7 @@ def drawn(t, f, level):
     return jaxfh.smooth(t, f(t)[:, None] + level * NOISE[: len(t)])
 
 
+@pytest.mark.slow
 def test_an_uneven_schedule_keeps_its_area():
     t = np.array([0, 0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])
     c = drawn(t, lambda t: 10 * (np.exp(-0.1 * t) - np.exp(-1.5 * t)), 0.3)
@@ -39,6 +40,7 @@ def test_doses_over_four_decades(side):
     assert rms(misses) < 0.02 and np.mean(np.abs(misses) < 1.96 * c.standard_error(fine)) > 0.85
 
 
+@pytest.mark.slow
 def test_eight_rows_leave_something_to_the_noise():
     t = np.linspace(0, 6, 8)
     c = drawn(t, np.sin, 0.1)
@@ -46,6 +48,7 @@ def test_eight_rows_leave_something_to_the_noise():
     assert np.mean(np.abs(c.curve(t) - np.sin(t)[:, None]) < 1.96 * c.standard_error(t)) > 0.9
 
 
+@pytest.mark.slow
 def test_a_wiggly_curve_does_not_explode_in_a_gap():
     t = np.where(RANDOM < 0.5, 0.7 * RANDOM, 0.7 * RANDOM + 0.3)
     c = jaxfh.smooth(t, np.sin(60 * t) + 0.05 * NOISE[:, 0])
@@ -60,22 +63,32 @@ def test_one_far_row_does_not_take_the_nodes():
     assert rms(c.curve(t) - np.sin(t)) < 0.01 and (c.curve.x < 10).sum() > 30
 
 
-def test_nodes_grow_for_a_fast_cycle_or_the_fit_is_refused(monkeypatch):
-    truth = np.sin(400 * EVEN)
-    observed = truth + 0.1 * NOISE[:, 0]
-    c = jaxfh.smooth(EVEN, observed)
-    assert len(c.curve.x) > 100 and rms(c.curve(EVEN) - truth) < 0.1 and c.correlation == 0
+CYCLE = np.sin(400 * EVEN)
+FAST = CYCLE + 0.1 * NOISE[:, 0]
 
+
+@pytest.mark.slow
+def test_nodes_grow_for_a_fast_cycle():
+    c = jaxfh.smooth(EVEN, FAST)
+    assert len(c.curve.x) > 100 and rms(c.curve(EVEN) - CYCLE) < 0.1 and c.correlation == 0
+
+
+@pytest.mark.slow
+def test_traced_nodes_cannot_grow_and_give_nan():
     kink = np.abs(EVEN - 0.37)
-    traced = jax.jit(jax.vmap(lambda own: jaxfh.smooth(EVEN, own)))(np.stack([observed, kink]))
+    traced = jax.jit(jax.vmap(lambda own: jaxfh.smooth(EVEN, own)))(np.stack([FAST, kink]))
     assert traced.converged.tolist() == [False, True] and np.isnan(traced.curve.y[0]).all()
     assert rms(jaxfh.interp(EVEN, traced.curve.x[1], traced.curve.y[1]) - kink) < 1e-3
 
+
+@pytest.mark.slow
+def test_a_fit_is_refused_when_the_nodes_run_out(monkeypatch):
     monkeypatch.setattr(placement, "_MOST", 100)
     with pytest.raises(ValueError, match=r"large part of the signal.*Pass x"):
-        jaxfh.smooth(EVEN, observed)
+        jaxfh.smooth(EVEN, FAST)
 
 
+@pytest.mark.slow
 def test_a_surface_levels_off_in_a_missing_corner():
     def height(a, b):
         hills = 80 * np.exp(-12 * (a - 0.35) ** 2 - 9 * (b - 0.5) ** 2)

@@ -49,6 +49,7 @@ def test_complex_channels_with_their_own_sigma():
         assert_allclose(r.y[:, c], lstsq(X, T, observed[:, c], sigma[:, c]), rtol=0, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_sorted_observations_in_several_tiles():
     t = np.linspace(0, 3, 10_007)
     observed = exact.noise(len(t))
@@ -58,6 +59,7 @@ def test_sorted_observations_in_several_tiles():
 
 
 @pytest.mark.parametrize("options", [{"method": "local"}, {"d": 5, "period": 3.5}])
+@pytest.mark.sample("options0")
 def test_many_observations_go_through_moments_unless_that_loses_digits(options):
     t, sigma = 3.1 * np.abs(exact.noise(5000)) - 0.05, np.exp(exact.noise(5000, seed=1))
     for own, noise in (t, 1), (np.where(t < 2.25, t, 2.6 + 1e-4 * t), 0):
@@ -141,6 +143,7 @@ def test_traced_bad_input_gives_nan():
     assert_allclose(spoilt[:, 1], lstsq(X, T, OBSERVED, 1 + 0 * T), rtol=0, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_covariance_and_the_coverage_of_its_band():
     x = X[::-1]
     rows = jaxfh.reference.interp(T, x, np.eye(13), d=12, e=4) / SIGMA[:, None]
@@ -158,6 +161,7 @@ def test_covariance_and_the_coverage_of_its_band():
         )
 
 
+@pytest.mark.slow
 def test_memory_for_a_million_observations():
     many = jax.ShapeDtypeStruct((10**6,), float)
     compiled = jax.jit(jaxfh.fit).lower(np.arange(257.0), many, many).compile()
@@ -206,6 +210,7 @@ HIDDEN = {
 
 
 @pytest.mark.parametrize("name", HIDDEN)
+@pytest.mark.sample("twelve phases", "fifteen phases, far away", "only where the fastest wave is 0")
 def test_observations_that_differ_only_by_rounding_determine_nothing(name):
     x, t, period = HIDDEN[name]
     with pytest.raises(ValueError, match="do not determine y"):
@@ -218,6 +223,7 @@ def test_observations_that_differ_only_by_rounding_determine_nothing(name):
 
 
 @pytest.mark.parametrize(("dtype", "start"), [(np.float64, 1e9), (np.float32, 1e3)])
+@pytest.mark.sample("float32-1000.0")
 def test_enough_phases_determine_a_periodic_fit_however_far_away(dtype, start):
     fit = jax.jit(lambda t, observed: jaxfh.fit(dtype(PHASES), t, observed, period=1).y)
     t = dtype(start + STEPS / 17)
@@ -228,6 +234,7 @@ def test_enough_phases_determine_a_periodic_fit_however_far_away(dtype, start):
     assert np.isnan(fit(dtype(start + STEPS / 12), observed)).all()
 
 
+@pytest.mark.slow
 def test_a_batch_gives_lapack_one_matrix_at_a_time():
     """Two batched calls at once can block both threads of a small machine for ever."""
 

@@ -33,6 +33,7 @@ def infected(contact, recovery):
     return jax.lax.scan(step, jnp.array([762.0, 1]), np.arange(70) / 5)[1][4::5]
 
 
+@pytest.mark.slow
 def test_an_epidemic_of_fourteen_rows_is_fitted_from_any_start():
     days = np.linspace(0, 14, 10)
     start = jaxfh.Interpolator(days, 1.6 + days / 30, method="local")
@@ -52,6 +53,7 @@ def test_an_epidemic_of_fourteen_rows_is_fitted_from_any_start():
             assert converged and rms(misses) < rms(truth - observed)
 
 
+@pytest.mark.slow
 def test_a_good_start_keeps_its_features_and_a_worse_end_is_not_returned(monkeypatch):
     """The model folds the curve, so from a straight line the search could not come back."""
     truth = 4 * np.sin(X)
@@ -76,6 +78,7 @@ def test_a_good_start_keeps_its_features_and_a_worse_end_is_not_returned(monkeyp
     assert_allclose(c.curve.y[1:], truth[1:], rtol=0, atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_season_keeps_its_mean_only_where_the_data_cannot_tell():
     season = jaxfh.Interpolator(np.arange(8) / 8, np.full(8, 0.25), method="local", period=1.0)
     cycle = np.sin(2 * np.pi * T)
@@ -101,6 +104,7 @@ def test_a_season_keeps_its_mean_only_where_the_data_cannot_tell():
         assert_allclose(c.sigma, 0.02, rtol=0.2, atol=0)
 
 
+@pytest.mark.slow
 def test_a_parameter_that_runs_away_is_named_but_a_vague_offset_is_not():
     integrals = START.with_values(np.eye(15)).integrate(0, T)
 
@@ -142,6 +146,7 @@ def test_units_gaps_masks_and_sentinels():
     assert_array_equal(c.weights[~outside], 0)
 
 
+@pytest.mark.slow
 def test_a_solver_that_raises_is_told_not_to():
     def model(rate):
         term = diffrax.ODETerm(lambda t, n, _: rate(t) * n**2)

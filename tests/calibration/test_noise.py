@@ -58,6 +58,7 @@ def test_noise_that_is_correlated(rho):
     assert 0.87 < covered(c).mean() < 0.99
 
 
+@pytest.mark.slow
 def test_kinks_and_cycles_are_no_noise():
     signals = [
         np.abs(T - 0.37),
@@ -92,6 +93,7 @@ def test_a_line_under_both_kinds_is_generalised_least_squares_with_its_gradient(
     assert_allclose(c.covariance, np.linalg.inv(rows.T @ weighted), rtol=0.08, atol=0)
 
 
+@pytest.mark.slow
 def test_very_many_shuffled_rows_with_a_period_in_float32():
     rng = np.random.default_rng(1)
     t, order = np.linspace(0, 3, 30_000), rng.permutation(30_000)
@@ -107,6 +109,7 @@ def test_very_many_shuffled_rows_with_a_period_in_float32():
     assert 0.4 < rms(errors) < 1.6
 
 
+@pytest.mark.slow
 def test_a_mask_leaves_rows_out_and_the_noise_is_still_estimated():
     observed = WAVE[:, None] + (0.03 * 10**T)[:, None] * NOISE
     kept = np.arange(300) % 30 != 7
@@ -129,6 +132,7 @@ def test_a_mask_leaves_rows_out_and_the_noise_is_still_estimated():
         assert_allclose([value, sigma], expected, rtol=0, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_robust_scale_does_not_collapse():
     peak = 5 * np.exp(-(((T - 0.5) / 0.05) ** 2))
     c = jaxfh.smooth(T, np.round(peak + 0.3 * NOISE[:, 0]), robust=True)
@@ -147,6 +151,7 @@ def test_a_robust_scale_does_not_collapse():
     ("rows", "sentinel"),
     [(RANK == 0, 1e20), (RANK == 100, 9.97e36), (RANK == 299, -1e300), (RANK // 20 == 5, -9999)],
 )
+@pytest.mark.slow
 def test_a_rejected_sentinel_has_no_effect(rows, sentinel):
     observed = WAVE + 0.1 * NOISE[:, 0]
     c = jaxfh.smooth(T, np.where(rows, sentinel, observed), robust=True)
@@ -154,6 +159,7 @@ def test_a_rejected_sentinel_has_no_effect(rows, sentinel):
     assert_allclose(c.sigma, 0.1, rtol=0.1, atol=0)
 
 
+@pytest.mark.slow
 def test_traced_in_float32_under_strict_promotion():
     t, sizes = np.float32(T[:100]), 0.03 * 10 ** T[:100, None]
     observed = np.float32(WAVE[:100, None] + sizes * NOISE[:100, :2])

@@ -26,6 +26,7 @@ def basis(t, options):
 
 
 @pytest.mark.parametrize("options", [*OPTIONS.values(), {"d": 3, "period": 3.5}])
+@pytest.mark.sample("options0")
 def test_an_infinite_sigma_leaves_a_row_out(options):
     def both(t, observed, sigma):
         covariance = jaxfh.fit_covariance(X, t, sigma=sigma, **options)
@@ -83,6 +84,7 @@ def traced_fit(observed, sigma):
 
 @pytest.mark.parametrize("method", OPTIONS)
 @pytest.mark.parametrize("extrapolate", ["linear", ("clamp", 0.0)])
+@pytest.mark.sample("linear-local")
 def test_a_fit_extrapolates_as_its_curve_does(method, extrapolate):
     options, t = OPTIONS[method] | {"extrapolate": extrapolate}, 1.5 * T - 0.7
     truth = jaxfh.Interpolator(X, np.eye(9), **options)
@@ -122,6 +124,7 @@ def test_observations_far_beyond_the_nodes_warn(options):
     jaxfh.fit(X, t, np.sin(3 * t), sigma=np.where(t > 3.3, np.inf, 1), **options)
 
 
+@pytest.mark.slow
 def test_an_error_says_that_t_lies_beyond_the_nodes():
     x, t = np.linspace(0, 10, 101), np.linspace(0, 15, 600)
     with pytest.raises(ValueError, match=r"singular.*t lies beyond the nodes"):

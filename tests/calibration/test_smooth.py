@@ -99,6 +99,7 @@ def test_each_channel_has_its_own_smoothing_in_any_unit():
 
 
 @pytest.mark.parametrize("t", [np.linspace(0, 1, 16), np.linspace(0, 1, 100), T[:24]], ids=len)
+@pytest.mark.slow
 def test_noise_is_not_taken_for_detail_where_there_is_a_node_for_each_row(t):
     c = jaxfh.smooth(t, np.c_[np.exp(t), np.sin(3 * t)[:, None] + 0.1 * NOISE[: len(t)]])
     assert_allclose(np.median(c.sigma[1:]), 0.1, rtol=0.15, atol=0)
@@ -106,6 +107,7 @@ def test_noise_is_not_taken_for_detail_where_there_is_a_node_for_each_row(t):
     assert_allclose(c.curve(t)[:, 0], np.exp(t), rtol=0, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_many_rows_keep_their_digits_even_if_most_are_tied():
     t = RANDOM.random(5000)
     for own in t, np.round(20 * t) / 20:
@@ -113,6 +115,7 @@ def test_many_rows_keep_their_digits_even_if_most_are_tied():
         assert_allclose(r(own), np.exp(own), rtol=0, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_fewer_rows_need_no_new_program(caplog):
     observed = noisy(wave)[:, 0]
     first = jaxfh.smooth(T, observed)
@@ -155,6 +158,7 @@ def test_outliers_are_discounted():
     assert_allclose(c.sigma.mean(), 0.1, rtol=0.05, atol=0)
 
 
+@pytest.mark.slow
 def test_good_rows_at_an_end_are_not_taken_for_outliers():
     def chirp(t):
         return np.sin(12 * t**3)
@@ -181,6 +185,7 @@ def test_shapes_and_bounds_hold_everywhere():
     assert ours < 0.9 * its
 
 
+@pytest.mark.slow
 def test_float32_on_a_circle_by_the_papers_method():
     t, observed = np.float32(9 * T), np.float32(np.sin(18 * np.pi * T) + 0.05 * NOISE[:, 0])
     with jax.enable_x64(False):
@@ -190,6 +195,7 @@ def test_float32_on_a_circle_by_the_papers_method():
     assert rms(got - np.sin(2 * np.pi * FINE)) < 0.015
 
 
+@pytest.mark.slow
 def test_a_surface_has_its_own_smoothing_on_each_axis():
     a, b, noise = *RANDOM.random((2, 600)), 0.1 * RANDOM.normal(size=600)
     c = jaxfh.smooth((a, b), wave(a) + b + noise, x=(10, np.linspace(0, 1, 8)))
@@ -224,6 +230,7 @@ def test_a_surface_is_the_penalised_fit_of_least_reml_score():
     assert_allclose(got, min(best, key=lambda y: np.abs(y - got).max()), rtol=0, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_rounding_does_not_share_the_freedom_between_two_straight_axes():
     for seed in range(1, 6):
         rng, found = np.random.default_rng(seed), []
@@ -235,6 +242,7 @@ def test_rounding_does_not_share_the_freedom_between_two_straight_axes():
         assert_allclose(found[1:], found[:1] * 2, rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_robust_surface_and_its_gradients():
     """Scaling the observations scales the fit and the noise, so Euler's relation holds."""
     rng = np.random.default_rng(1)
@@ -252,6 +260,7 @@ def test_a_robust_surface_and_its_gradients():
     assert_array_equal(np.array([c.weights, *gradients])[:, wrong], 0)
 
 
+@pytest.mark.slow
 def test_outliers_among_many_rows(monkeypatch):
     monkeypatch.setattr("jaxfh._calibration.outliers._FOR_A_MEDIAN", 2000)
     rng = np.random.default_rng(1)
@@ -301,6 +310,7 @@ def test_bad_input(change, message):
         jaxfh.smooth(**{"t": T, "observed": T, **change})
 
 
+@pytest.mark.slow
 def test_every_sample_keeps_to_the_shape_and_the_bounds():
     observed = noisy(lambda t: np.clip(3 * t - 1, 0, 1))[:, :2]
     c = jaxfh.smooth(T, observed, x=X, shape="increasing", bounds=(0, 1))
@@ -310,6 +320,7 @@ def test_every_sample_keeps_to_the_shape_and_the_bounds():
     assert_allclose(values[:, 500].std(0), c.standard_error(0.5), rtol=0.5, atol=0)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_lines_standard_error_is_that_of_least_squares():
     t, sigma = T[:20], 0.1 + 0.1 * T[20:40]
 
@@ -324,6 +335,7 @@ def test_the_gradient_of_a_lines_standard_error_is_that_of_least_squares():
     assert_allclose(got, expected, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_very_uneven_sigma_is_right_or_refused():
     def fitted(least):
         sigma = np.where(T < 0.5, least, 0.1)

@@ -13,6 +13,7 @@ X, T = np.linspace(1, 3, 9), np.linspace(1, 3, 40)
 
 
 @pytest.mark.parametrize("e", [0, 4])
+@pytest.mark.slow
 def test_checkpoint_the_interpolator_and_tabulate_after(e, tmp_path):
     r = jaxfh.Interpolator(X, np.sin(X), e=e)
     skeleton = jax.eval_shape(lambda: jaxfh.Interpolator(X, 0 * X, e=e))

@@ -17,6 +17,7 @@ T = np.linspace(-0.4, 2.3, 50)
 
 @pytest.mark.parametrize("period", [None, 2.0])
 @pytest.mark.parametrize("method", ["local", "monotone"])
+@pytest.mark.sample("local-None")
 def test_a_computed_repeat_is_a_repeat(method, period):
     y, options = np.sin(7 * REPEATS) + (np.arange(31) > 9), {"method": method, "period": period}
 
@@ -28,6 +29,7 @@ def test_a_computed_repeat_is_a_repeat(method, period):
         assert_allclose(got, expected, rtol=1e-10, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_computed_repeat_on_the_axis_of_a_grid():
     y, options = np.sin(7 * REPEATS), {"method": "local", "period": 2.0}
 
@@ -40,6 +42,7 @@ def test_a_computed_repeat_on_the_axis_of_a_grid():
 
 
 @pytest.mark.parametrize("copies", [20, 400])
+@pytest.mark.sample("20")
 def test_a_computed_query_hits_its_computed_node(copies):
     u = np.linspace(0.1, 1, 30)
 
@@ -50,6 +53,7 @@ def test_a_computed_query_hits_its_computed_node(copies):
     assert_array_equal(jax.jit(f)(1.3), np.tile(np.cos(u), copies))
 
 
+@pytest.mark.slow
 def test_a_computed_flat_is_flat():
     x, y = np.arange(7.0), np.array([0.1, 0.3, 0.3, 0.3, 0.7, 0.9, 0.9])
 

@@ -37,6 +37,7 @@ def run(page, blocks):
 
 
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
+@pytest.mark.sample("degrees.md", "grids.md", "models.md", others="slow")
 def test_page(page):
     run(page, [block for block in EXAMPLES[page] if block != FLAX])
 
@@ -53,6 +54,7 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.sample("interp", "basis", "weights", "evaluate", "select_degrees", others="slow")
 def test_docstring_has_an_example_that_runs(name):
     names = {"jax": jax, "jaxfh": jaxfh, "np": np}
     test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import optimistix
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfh
@@ -34,6 +35,7 @@ class Model(eqx.Module):
     curve: jaxfh.Interpolator
 
 
+@pytest.mark.slow
 def test_equinox_trains_y_compiles_once_and_reloads(tmp_path):
     start = Model(jaxfh.Interpolator(X, np.zeros(11)))
     trainable = eqx.tree_at(lambda m: m.curve.y, jax.tree.map(lambda _: False, start), True)
@@ -61,6 +63,7 @@ def test_equinox_trains_y_compiles_once_and_reloads(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_diffrax_from_end_node_to_end_node():
     @jax.jit
     def final(y):

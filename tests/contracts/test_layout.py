@@ -4,7 +4,7 @@ import ast
 import re
 from collections import Counter
 from graphlib import TopologicalSorter
-from itertools import permutations
+from itertools import chain, permutations
 from pathlib import Path
 
 import pytest
@@ -24,8 +24,9 @@ MODULES = {
 
 
 def imports(module):
-    """The library's modules that one of them imports, anywhere in its code."""
-    for node in ast.walk(MODULES[module]):
+    """The library's modules that one of them imports, other than only to name their types."""
+    body = [a for a in MODULES[module].body if not ast.unparse(a).startswith("if TYPE_CHECKING")]
+    for node in chain.from_iterable(map(ast.walk, body)):
         for name in node.names if isinstance(node, ast.ImportFrom) else ():
             homes = f"{node.module}.{name.name}", node.module, f"{node.module}.__init__"
             yield from [home for home in homes if home in MODULES][:1]
@@ -52,7 +53,7 @@ def test_no_imports_form_a_circle():
 def test_only_the_registry_knows_the_methods():
     """Others may name the default, and no code compares a method with a name.
 
-    "linear" and "rational" are also ways to extrapolate, and the first is a kind of reader.
+    "linear" and "rational" are also ways to extrapolate, and the first is a kind of basis.
     """
     for module in MODULES:
         if folder(module) in LAYERS[-3:] and module != "jaxfh._api.registry":
@@ -98,3 +99,12 @@ def test_every_comparison_states_both_tolerances():
             if name.endswith(("allclose", "isclose", "approx", "check_grads")):
                 given = {keyword.arg for keyword in node.keywords}
                 assert given & absolute and given & relative, f"{path}:{node.lineno}"
+
+
+def test_each_benchmark_that_a_comment_names_exists():
+    speed = ROOT.parent / "benchmarks" / "speed"
+    sections = re.findall(r"^    \w+\.(\w+),$", (speed / "__main__.py").read_text("utf-8"), re.M)
+    rows = re.findall(r'Case\("(\w+)"', (speed / "workarounds.py").read_text("utf-8"))
+    source = " ".join(path.read_text("utf-8") for path in ROOT.rglob("*.py"))
+    assert {*re.findall(r"Benchmark: (\w+)", source)} <= {*sections}
+    assert {*re.findall(r"Benchmark: workarounds, (\w+)", source)} == {*rows}

@@ -43,6 +43,7 @@ def during_and_after(name, x, y):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sample("curve", "fixed nodes", "periodic", "weights", "grid")
 def test_an_object_outlives_the_loop_that_made_it(name):
     f = functools.partial(during_and_after, name)
     assert_allclose([jax.jit(f)(X, X**2), f(X, X**2)], CASES[name][2], rtol=0, atol=1e-12)
@@ -85,6 +86,7 @@ def in_branch(kind, ok, f):
     [(name, "cond") for name in CASES]
     + [("monotone", kind) for kind in ("switch", "cond in a loop", "loop in a cond")],
 )
+@pytest.mark.sample("curve-cond", "fixed nodes-cond", "grid-cond", "monotone-loop in a cond")
 def test_a_branch_that_is_not_taken_has_no_gradient(name, kind):
     make, use, expected = CASES[name]
 

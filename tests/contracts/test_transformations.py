@@ -44,6 +44,7 @@ def test_pickle():
     assert_array_equal(pickle.loads(pickle.dumps(r))(2 * T), r(2 * T))
 
 
+@pytest.mark.slow
 def test_built_returned_and_carried():
     batch = jax.jit(jax.vmap(jaxfh.Interpolator))(np.stack([X, 2 * X]), np.stack([Y, -Y]))
     want = [expected(), expected(x=2 * X, y=-Y)]
@@ -66,6 +67,7 @@ def test_with_values_does_not_recompile(caplog):
 
 
 @pytest.mark.parametrize("axes", [(1, None, None), (None, None, 1), (1, None, 1), (None, 1, None)])
+@pytest.mark.sample("axes2")
 def test_vmap_inside_and_outside_grad(axes):
     batches = [np.stack([T, T / 2], 1), np.stack([X, 1.5 * X], 1), np.stack([Y, Y**2], 1)]
     arguments = [b[:, 0] if axis is None else b for b, axis in zip(batches, axes, strict=True)]
@@ -87,6 +89,7 @@ def test_vmap_inside_and_outside_grad(axes):
 
 
 @pytest.mark.parametrize("eager", [False, True])
+@pytest.mark.sample("False")
 def test_strict_modes(eager):
     x, t = np.arange(6.0), np.array([0, 1, 2.5, 5])
     with contextlib.ExitStack() as modes:
@@ -130,11 +133,13 @@ def loss(t, x, y):
     ],
     ids=["vmap", "t", "x", "y", "hvp"],
 )
+@pytest.mark.sample("y")
 def test_memory_is_linear(f):
     m, n = 2**16, 1024
     assert temporaries(f, (m,), (n + 1,), (n + 1,)) < 512 * (m + n)
 
 
+@pytest.mark.slow
 def test_memory_with_many_channels_and_for_the_lebesgue_constant():
     m, n, channels = 2**16, 4096, 32
     gradient = jax.grad(lambda *a: jax.vmap(loss, (0, None, None))(*a).sum(), 2)
@@ -142,6 +147,7 @@ def test_memory_with_many_channels_and_for_the_lebesgue_constant():
     assert temporaries(jaxfh.lebesgue_constant, (100_000,)) < 2048 * 100_000
 
 
+@pytest.mark.slow
 def test_strict_modes_beyond_the_core():
     x, t = np.arange(6.0), np.linspace(0, 5, 1200)
     with (
@@ -162,6 +168,7 @@ def test_strict_modes_beyond_the_core():
 
 
 @pytest.mark.parametrize("method", ["rational", "local", "monotone"])
+@pytest.mark.sample("local")
 def test_what_an_object_makes_can_be_donated(method):
     x, t = jnp.linspace(0, 1, 9), np.linspace(0, 1, 100)
     r = jaxfh.Interpolator(x, x**2, method=method, d=2)

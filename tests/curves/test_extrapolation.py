@@ -24,6 +24,7 @@ Y = (X - 1) * (3 - X)
         ((np.nan, "clamp"), [np.nan, 0], [np.nan, 0], np.nan),
     ],
 )
+@pytest.mark.sample("mode1-values1-slopes1--1.75", "mode4-values4-slopes4--1.2916666666666667")
 def test_pairs(mode, values, slopes, integral):
     r = jaxfh.Interpolator(X, Y, extrapolate=mode)
     table = r.tabulate()
@@ -55,6 +56,7 @@ def test_zeros_and_false_do_not_share_a_compilation():
 
 
 @pytest.mark.parametrize(("nodes", "queries"), [(np.float32, np.float64), (np.float64, np.float32)])
+@pytest.mark.sample("float32-float64")
 def test_a_query_that_rounds_to_an_end_is_inside(nodes, queries):
     x, t = np.linspace(0.1, 0.7, 17).astype(nodes), np.array([0.1, 0.7, 0.70001], queries)
     r = jaxfh.Interpolator(x, x.astype(float), extrapolate=False)
@@ -74,6 +76,7 @@ def test_a_query_that_rounds_to_an_end_is_inside(nodes, queries):
         ("monotone", (0.0, 9.0), np.float64, np.float32),
     ],
 )
+@pytest.mark.sample("local-mode2-float32-float64")
 def test_a_query_that_rounds_to_an_end_has_its_derivatives(method, mode, nodes, queries):
     ends = (0.7, 1.1) if nodes == np.float64 else (0.6, 1.3)  # so that both round outwards
     x, t = np.linspace(*ends, 21).astype(nodes), np.array(ends, queries)

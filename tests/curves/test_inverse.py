@@ -41,6 +41,7 @@ def test_values(make):
 
 
 @BOTH
+@pytest.mark.sample("curve")
 def test_derivatives_in_v(make):
     f, v = make(R).inverse, np.array([1, np.exp(X[7]), 2.5, np.exp(2)])
     first, second = jax.jit(jax.vmap(jax.value_and_grad(jax.grad(f))))(v)
@@ -87,6 +88,7 @@ def test_float32_on_graded_nodes():
     assert_allclose(t, np.exp(v), rtol=2e-5, atol=0)
 
 
+@pytest.mark.slow
 def test_sampling_differentiated_in_the_density():
     u = np.array([0, 0.1, 0.5, 0.99, 1])
 
@@ -142,6 +144,7 @@ def quantile_gradient(x, y, u, weights):
     return jax.grad(total)(y)
 
 
+@pytest.mark.slow
 def test_flat_ends_leave_the_other_quantiles_their_gradient():
     x, u = np.linspace(0, 1, 33), np.linspace(0, 1, 11)
     y = x * (1 - x) * np.exp(x)
@@ -160,6 +163,7 @@ def test_flat_ends_leave_the_other_quantiles_their_gradient():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("width", [None, 4, 6, 7, 8, 12])
+@pytest.mark.sample("None-float64", "6-float64", "12-float64")
 def test_the_ends_of_a_density_add_nothing_to_a_gradient(width, dtype):
     x, u = dtype(np.linspace(-1, 1, 129)), dtype(np.linspace(0, 1, 11))
     y = dtype(1 - x**2 if width is None else np.exp(-((width * x) ** 2) / 2))
@@ -168,6 +172,7 @@ def test_the_ends_of_a_density_add_nothing_to_a_gradient(width, dtype):
 
 
 @BOTH
+@pytest.mark.sample("curve")
 def test_a_flat_point_moves_only_with_the_nodes(make):
     def total(x, y, v):
         return make(jaxfh.Interpolator(x, y, d=4)).inverse(v).sum()
@@ -181,6 +186,7 @@ def test_a_flat_point_moves_only_with_the_nodes(make):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.sample("float32")
 def test_the_end_of_the_range_to_rounding_is_inside(dtype):
     x, eps = np.linspace(0, 1, 41, dtype=dtype), np.finfo(dtype).eps
     v = dtype([0, 1, -eps, 1 + 2 * eps, -1000 * eps, 1 + 1000 * eps])

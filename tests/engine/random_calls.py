@@ -18,7 +18,7 @@ from jaxfh._axes.axis import axis_of
 from jaxfh._engine import sizes, unstable
 from jaxfh._inputs.options import Scheme
 from jaxfh._local import joining
-from jaxfh._rational import candidates, quotient, tabulation
+from jaxfh._rational import candidates, quotient, refinement
 from jaxfh._rational.kernels.fractions import Style
 
 TINY = {
@@ -355,7 +355,7 @@ def by_kernels(call, kernels, inputs, cotangent, tangents):
     rest, program = [cotangent, *map(squeezed, tangents, NAMES)], jax.jit(program)
     with resized(**call.sizes) as patch:
         patch.setattr(unstable, "Target", lambda cpu, **rest: target(cpu and call.cpu, **rest))
-        patch.setattr(tabulation, "_LONG", 26)
+        patch.setattr(refinement, "_LONG", 26)
         patch.setattr(sizes, "SHORT", 26)
         seen = watch(patch, kernels)
         for result in program(False, t, 0 * x, y * np.nan, *rest) if call.in_branch else ():

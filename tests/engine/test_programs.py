@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import hashlib, jax, jaxfh, numpy as np
 
@@ -23,6 +25,7 @@ for f, arguments in (jax.grad(loss, (0, 1, 2)), (t, x, x)), (sharded, (t, x[:2])
 """
 
 
+@pytest.mark.slow
 def test_the_same_call_gives_the_same_program_in_every_process():
     """Python orders a set of strings by their hashes, which differ between processes."""
     environments = [os.environ | {"PYTHONHASHSEED": seed} for seed in "14"]  # two orders

@@ -38,7 +38,7 @@ AIMS = {
             "_rational.kernels.forward.derivatives UNROLLED",
             "_rational.kernels.backward.gradients UNROLLED",
             "_rational.kernels.traced_weights.of_candidate",
-            "_rational.kernels.forward.scaled",
+            "_rational.kernels.zones.scaled",
             "_rational.kernels.fractions._add_up",
         ],
     ),
@@ -76,7 +76,7 @@ AIMS = {
     ),
     "even table": (
         ONE | {"route": "even table", "wrt": "ty", "count": None},
-        ["_rational.kernels.one_query._samples"],
+        ["_rational.kernels.convolution._samples"],
     ),
     "one query of a table": (
         ONE | {"route": "table", "wrt": "", "automatic": False},
@@ -84,7 +84,7 @@ AIMS = {
     ),
     "neighbourhoods": (
         BATCH | {"method": "local", "degree": 3, "queries": 2, "wrt": "txy", "repeats": True},
-        ["_local.method.Direct._near", "_local.batched._through_brackets"],
+        ["_local.direct.Direct._near", "_local.batched._through_brackets"],
     ),
     "pieces": (
         BATCH
@@ -92,7 +92,7 @@ AIMS = {
         [
             "_local.batched._forward",
             "_local.batched._through_brackets",
-            "_local.method._Build._batched",
+            "_local.direct._Build._batched",
             "_pieces.lookup.exactly",
         ],
     ),
@@ -100,7 +100,7 @@ AIMS = {
         BATCH
         | {"method": "monotone", "queries": 1, "degree": 4, "narrow": "tx", "wrt": "xy"}
         | {"in_branch": True, "mapped": "t"},
-        ["_local.method.Direct._whole"],
+        ["_local.direct.Direct._whole"],
     ),
     "one query of pieces": (
         ONE | {"route": "table", "method": "monotone", "wrt": "y", "repeats": True},
@@ -116,7 +116,7 @@ AIMS = {
     ),
     "grid table": (
         MANY | {"route": "grid table", "method": "local", "wrt": "y", "channels": (2,)},
-        ["_grids.tensor_product.Tensor.forward", "_grids.many_points.spread"],
+        ["_grids.tensor_product.Tensor.forward"],
     ),
     "table on a grid": (
         MANY | {"route": "table on_grid", "method": "local", "wrt": "y"},
@@ -144,6 +144,7 @@ def test_no_file_of_kernels_is_left_out():
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("JAXFH_DRAWS", 2))))
+@pytest.mark.sweep
 def test_against_the_plain_formula(seed):
     rng = np.random.default_rng(seed)
     errors, _ = random_calls.errors(call := random_calls.draw(rng), rng)

@@ -48,6 +48,7 @@ def in_turn(ts, axes, values, methods, periods):
     ],
     ids=str,
 )
+@pytest.mark.sample("('linear', 'adaptive')-(None, None)", "('monotone', 'local')-(64.0, None)")
 def test_wild_grids_by_every_route(methods, periods):
     def routes(axes, values, ts):
         g = jaxfh.GridInterpolator(axes, values, method=methods, period=periods, d=(d, None))
@@ -76,6 +77,7 @@ def test_wild_grids_by_every_route(methods, periods):
         )
 
 
+@pytest.mark.slow
 def test_the_adaptive_grid_is_the_tensor_product_of_its_taylor_polynomials():
     rng = np.random.default_rng(0)
     axes, values = (
@@ -112,11 +114,13 @@ def over_spline(f, axes):
     return np.abs(ours - f(*np.ix_(*ts))).max() / np.abs(spline - f(*np.ix_(*ts))).max()
 
 
+@pytest.mark.slow
 def test_adaptive_beside_the_spline():
     assert over_spline(lambda a, b: np.sin(5 * a + 3 * b), [np.linspace(0, 1, 48)] * 2) < 1e-5
     assert over_spline(lambda a, b, c: np.maximum(a + b + c - 1.4, 0), [EVEN] * 3) < 1.5
 
 
+@pytest.mark.slow
 def test_monotone_stays_between_the_corners_and_keeps_its_order():
     points = np.random.default_rng(0).random((3000, 3))
     cells = (points * 15).astype(int)[:, None] + np.array([*np.ndindex(2, 2, 2)])
@@ -147,6 +151,7 @@ def test_linear_is_scipys():
 
 @pytest.mark.parametrize("count", [3, 400])
 @pytest.mark.parametrize(("method", "reach"), [("linear", 1), ("local", 7), ("adaptive", 7)])
+@pytest.mark.sample("linear-1-3", "local-7-400", "adaptive-7-3")
 def test_a_traced_nan_reaches_only_the_windows_that_hold_it(method, reach, count):
     x, rng = np.arange(40.0), np.random.default_rng(count)
     values, points = np.sin(x[:, None] / 5 + x / 7), rng.uniform(0, 39, (count, 2))
@@ -180,6 +185,7 @@ def test_the_work_for_a_point_does_not_grow_with_the_grid(method):
 
 
 @pytest.mark.parametrize("method", ["adaptive", "monotone"])
+@pytest.mark.slow
 def test_float32_fill_values_and_gradients(method):
     x = np.linspace(0, 1, 20, dtype=np.float32) ** 2
     points = np.float32([[0.3, 0.4], [-1, 0.5], [0.3, 2]])

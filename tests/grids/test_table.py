@@ -24,6 +24,7 @@ def test_even_and_descending_graded_axes():
     assert_allclose(TABLE(POINTS, nu=(2, 1)), mixed, rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_deviation_measures_the_distance_and_falls_with_oversample():
     g, dense = (
         G.with_values(exact.noise(24, 20)),
@@ -47,6 +48,7 @@ def test_three_dimensions_beside_the_cubic_spline_and_smooth_to_fourth_order():
     assert_allclose(left, right, rtol=1e-7, atol=0)
 
 
+@pytest.mark.slow
 def test_four_dimensions_of_few_nodes_with_complex_channels_in_float32():
     axes = [np.float32(a) for a in ([0, 1], [0, 0.3, 1], [1, 0.5, 0], [0, 1])]
     values = np.complex64(exact.noise(2, 3, 3, 2, 2) + 1j * exact.noise(2, 3, 3, 2, 2, seed=1))
@@ -67,6 +69,7 @@ def test_four_dimensions_of_few_nodes_with_complex_channels_in_float32():
         ([("rational", 5.0), (False, "clamp")], [np.nan, 1.5, np.nan, 5, 0.5]),
     ],
 )
+@pytest.mark.sample("mode1-expected1")
 def test_extrapolation(mode, expected):
     x = np.linspace(0, 1, 4)
     g = jaxfh.GridInterpolator((x, x), np.outer(x**2, 1 + x), method="rational", extrapolate=mode)
@@ -82,6 +85,7 @@ def test_many_points_of_which_some_are_outside():
 
 
 @pytest.mark.parametrize("closed", [False, True])
+@pytest.mark.sample("True")
 def test_a_periodic_axis(closed):
     angle = np.linspace(0, 2 * np.pi, 33)[: 32 + closed]
     options = {"method": "rational", "period": (None, 2 * np.pi), "extrapolate": False}
@@ -91,6 +95,7 @@ def test_a_periodic_axis(closed):
     assert_allclose([g(points), g.tabulate()(points)], [expected] * 2, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_built_under_jit_vmap_and_grad():
     def loss(values, through):
         return (through(G.with_values(values))(POINTS) ** 2).sum()

@@ -40,6 +40,7 @@ def test_wider_queries_get_wider_weights():
 
 
 @pytest.mark.parametrize(("setting", "dtype"), [("0", "float32"), ("", "float64")])
+@pytest.mark.slow
 def test_import_enables_float64_unless_told_not_to(setting, dtype):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_ENABLE_X64"}
     environment |= {"JAX_ENABLE_X64": setting} if setting else {}
@@ -177,6 +178,7 @@ def test_a_traced_value_that_is_not_finite_spoils_all_of_its_channel(count, chan
     ],
     ids=["curve", "table", "antiderivative", "grid", "grid table"],
 )
+@pytest.mark.sample("curve", "table", "grid")
 def test_gradients_with_no_channels(f):
     t, x, y = np.linspace(0, 1, 3300), np.linspace(0, 1, 20), np.zeros((20, 0))
     for wrt in 0, 1, 2:

@@ -82,6 +82,7 @@ def test_monotone_on_waves_and_steps(interp, f):
 
 
 @pytest.mark.parametrize("d", [2, 3, 5, 7])
+@pytest.mark.sample("3", "7")
 def test_polynomials_up_to_the_degree_are_exact(d):
     x, t = np.linspace(-1, 1, 20), np.linspace(-1, 1, 77)
     assert_allclose(jaxfh.interp(t, x, x**d, method="local", d=d), t**d, rtol=0, atol=1e-14)
@@ -89,6 +90,7 @@ def test_polynomials_up_to_the_degree_are_exact(d):
 
 
 @pytest.mark.parametrize("method", RIVALS)
+@pytest.mark.slow
 def test_float32_over_thirty_decades(method):
     x = np.logspace(-15, 15, 400, dtype=np.float32)
     t = np.geomspace(1.1e-15, 0.9e15, 333, dtype=np.float32)

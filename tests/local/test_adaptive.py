@@ -54,6 +54,7 @@ def test_rounded_values_around_a_gap(interp):
 
 
 @pytest.mark.parametrize("count", range(6, 15))
+@pytest.mark.sample("6", "9")
 def test_a_short_table_whose_highest_difference_is_0_by_symmetry(count):
     def f(t):
         return np.tanh(30 * t) if count % 2 else 1 / (1 + 50 * t * t)
@@ -94,6 +95,7 @@ def test_polynomials_have_the_local_curve_and_its_gradient():
     )
 
 
+@pytest.mark.slow
 def test_it_is_continuous_along_lines_through_y():
     """Halving the steepest part of each line would close in on a jump, and keep its height."""
     rng, x = np.random.default_rng(6), np.arange(15.0)
@@ -105,6 +107,7 @@ def test_it_is_continuous_along_lines_through_y():
     assert_allclose(a, c, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_complex_values_are_two_channels(interp):
     rng = np.random.default_rng(1)
     x, y = wild.nodes(rng, 30), wild.values(rng, 30) + 1j * wild.values(rng, 30)
@@ -114,6 +117,7 @@ def test_complex_values_are_two_channels(interp):
     assert_allclose(interp(t, x, y), expected, rtol=0, atol=1e-11 * abs(y).max())
 
 
+@pytest.mark.slow
 def test_float32_derivatives_do_not_depend_on_the_unit_of_y():
     rng = np.random.default_rng(2)
     x, y, step = np.float32([np.arange(30), *rng.normal(size=(2, 30))])

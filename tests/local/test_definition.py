@@ -37,6 +37,9 @@ def assert_matches(got, t, x, y, **options):
     [(m, *a) for m in CURVED for a in [(45, None), (20, 3), (4, None), (1, None)]]
     + [("linear", 45, None), ("linear", 1, 1)],
 )
+@pytest.mark.sample(
+    "local-4-None", "local-1-None", "monotone-45-None", "adaptive-20-3", "linear-45-None"
+)
 def test_on_a_line(method, count, d):
     rng = np.random.default_rng(count)
     for _ in range(12):
@@ -48,6 +51,7 @@ def test_on_a_line(method, count, d):
 
 
 @pytest.mark.parametrize(("method", "count"), [*((m, 40) for m in METHODS), ("local", 3)])
+@pytest.mark.sample("local-3")
 def test_on_a_circle(method, count):
     rng, options = np.random.default_rng(count), {"method": method, "period": 8.0}
     for closed in [True, False] * 6:
@@ -91,6 +95,7 @@ def test_monotone_is_continuous_where_a_rise_changes_sign():
 
 
 @pytest.mark.parametrize("even", [True, False])
+@pytest.mark.sample("False")
 def test_monotone_is_continuous_at_every_tie(even):
     """Small whole numbers make flats, equal secants and limits that are just reached."""
     rng = np.random.default_rng(5)
@@ -102,6 +107,7 @@ def test_monotone_is_continuous_at_every_tie(even):
     assert_allclose([f(moved), jax.jit(f)(moved)], [f(y)] * 2, rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_monotone_is_continuous_along_lines_through_y():
     """Halving the steepest part of each line would close in on a jump, and keep its height."""
     rng = np.random.default_rng(6)
@@ -161,6 +167,7 @@ def test_a_repeat_splits_the_curve(method):
         ((5.0, True), [5, 8], [0, 4]),
     ],
 )
+@pytest.mark.sample("extrapolate3-values3-slopes3")
 def test_beyond_the_ends(extrapolate, values, slopes):
     x = np.r_[1, np.linspace(1, 2, 40), 2, 2]
     y, t = np.r_[-1, x[1:] ** 2], np.array([0.0, 3])
@@ -183,6 +190,7 @@ def test_infinite_queries_and_slopes():
     assert_allclose(steep, 0.5e200, rtol=1e-13, atol=0)
 
 
+@pytest.mark.slow
 def test_channels_axes_and_traced_fills():
     rng = np.random.default_rng(2)
     x, y = wild.nodes(rng, 35), rng.normal(size=(2, 35, 3)) * (1 + 2j)
@@ -202,6 +210,7 @@ def test_channels_axes_and_traced_fills():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("queries", [1, 50])
+@pytest.mark.sample("1-adaptive", "50-monotone", "50-linear")
 def test_gradients_match_differences_of_the_reference(method, queries):
     rng = np.random.default_rng(3)
     x = np.cumsum(np.where(np.arange(36) == 20, 0, rng.lognormal(0, 0.7, 36)))
@@ -217,6 +226,7 @@ def test_gradients_match_differences_of_the_reference(method, queries):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.sample("linear")
 def test_a_batch_of_wild_tables_has_finite_and_consistent_gradients(method):
     rng = np.random.default_rng(4)
     x, y = (np.stack([f(rng, 30) for _ in range(300)]) for f in (wild.nodes, wild.values))

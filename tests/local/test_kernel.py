@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 import jaxfh
 from jaxfh._api.registry import METHODS
 from jaxfh._engine import sizes
-from jaxfh._local import joining
-from jaxfh._local import method as local
+from jaxfh._local import direct, joining
 
 pytestmark = pytest.mark.optimised
 
@@ -19,6 +18,7 @@ pytestmark = pytest.mark.optimised
     ("axes", "count", "d", "method"),
     [((0, 0), 40, 12, "adaptive"), ((0, None), 9, 5, "local"), ((None, 0), 30, 12, "monotone")],
 )
+@pytest.mark.sample("native-axes1-9-5-local")
 def test_tiles_of_members_with_and_without_repeats(kernel, monkeypatch, axes, count, d, method):
     monkeypatch.setattr(sizes, "KNOTS", 10 * count)
     rng = np.random.default_rng(count)
@@ -37,7 +37,7 @@ def test_tiles_of_members_with_and_without_repeats(kernel, monkeypatch, axes, co
         return jax.jit(jax.vmap(one, (*axes, 0)), compiler_options=options)(x, y, out)
 
     plain = results(joining.series, xla_backend_optimization_level=0)
-    for got, expected in zip(results(local.series), plain, strict=True):
+    for got, expected in zip(results(direct.series), plain, strict=True):
         size = np.abs(expected).max(tuple(range(1, expected.ndim)), keepdims=True)
         assert_allclose(got / size, expected / size, rtol=0, atol=1e-11)
 
@@ -51,6 +51,7 @@ def test_tiles_of_members_with_and_without_repeats(kernel, monkeypatch, axes, co
         {"method": "local", "d": 3, "slopes": np.ones((200, 2))},
     ],
 )
+@pytest.mark.sample("options0")
 def test_few_queries_build_the_same_pieces_as_a_table(monkeypatch, options):
     monkeypatch.setattr(sizes, "NEIGHBOURHOODS", 40)
     rng = np.random.default_rng(0)
@@ -89,6 +90,7 @@ AWKWARD = {
 
 @pytest.mark.parametrize("method", ["local", "adaptive", "monotone"])
 @pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.sample("False-local")
 def test_the_gradient_of_one_query_in_every_interval(method, periodic):
     """Each query builds its piece from a block of nodes, and must read nothing beyond that."""
     x = np.stack([nodes for nodes, period in AWKWARD.values() if bool(period) == periodic])

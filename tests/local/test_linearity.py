@@ -18,6 +18,7 @@ def rows(t, x, **options):
 
 
 @pytest.mark.parametrize(("count", "d"), [(40, 12), (15, 2), (12, 5), (3, 12), (1, 12)])
+@pytest.mark.sample("40-12", "1-12")
 def test_basis_on_a_line(count, d):
     @jax.jit
     def traced(t, x):
@@ -52,6 +53,7 @@ def test_basis_on_a_circle(count, closed):
     assert_allclose(lebesgue, np.abs(expected).sum(1), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_basis():
     x, t = np.linspace(0, 1, 20) ** 2, np.linspace(-0.1, 1.1, 30)
     slopes = jaxfh.basis(t, x, nu=1, **LOCAL) @ x**2
@@ -68,6 +70,7 @@ def test_lebesgue_constant():
 
 
 @pytest.mark.parametrize("period", [None, 1.1])
+@pytest.mark.sample("None")
 def test_a_fit_with_a_jump_and_its_error_band(period):
     rng, options = np.random.default_rng(0), {"period": period}
     x, t = np.r_[np.linspace(0, 0.5, 9), np.linspace(0.5, 1, 9)], rng.uniform(0, 1.1, 300)
@@ -82,6 +85,7 @@ def test_a_fit_with_a_jump_and_its_error_band(period):
     assert_allclose(jaxfh.standard_error(t, r, covariance), band, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_smoothing_does_not_reach_across_a_repeat():
     x, t = np.array([0, 1, 2, 3, 3, 4, 5, 6.0]), np.linspace(0.1, 5.9, 30)
 
@@ -96,6 +100,7 @@ def test_smoothing_does_not_reach_across_a_repeat():
 
 
 @pytest.mark.parametrize("extrapolate", [True, "clamp", (False, 7.0)])
+@pytest.mark.sample("clamp")
 def test_a_grid_and_its_exact_table(extrapolate):
     rng = np.random.default_rng(1)
     u, v = np.r_[0, 0, np.cumsum(rng.uniform(0.2, 1, 18))], np.r_[0:4, 3:9, 8, 8][::-1]
@@ -121,6 +126,7 @@ def test_a_grid_and_its_exact_table(extrapolate):
         assert table.deviation().max() < 1e-13
 
 
+@pytest.mark.slow
 def test_a_grid_with_both_methods_and_a_period():
     axes = np.linspace(0, 1, 12), np.linspace(0, 2 * np.pi, 31), np.linspace(0, 1, 15) ** 2
     points = np.random.default_rng(0).uniform([-0.05, -7, 0], [1, 7, 1], (100, 3))

@@ -33,6 +33,7 @@ def routes(t, x, y, slopes, **options):
     ("count", "options"),
     [(40, {"method": "adaptive"}), (17, {"method": "local", "d": 5, "period": 1024.0})],
 )
+@pytest.mark.sample("17-options1")
 def test_wild_tables(count, options):
     rng = np.random.default_rng(count)
     for _ in range(10):
@@ -75,6 +76,7 @@ def test_errors_beside_hermites_spline(method):
         assert np.divide(*np.abs(both - np.sin(t)).max(1)) < limit
 
 
+@pytest.mark.slow
 def test_gradients_match_differences_of_the_reference():
     rng, t = np.random.default_rng(2), np.linspace(0, 3, 30)
     arrays, steps = {"x": X, "y": rng.normal(size=12), "slopes": rng.normal(size=12)}, np.cos(X * 9)

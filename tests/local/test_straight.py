@@ -46,6 +46,7 @@ def test_calculus_roots_and_inverse():
 
 
 @pytest.mark.parametrize("period", [None, 9.0])
+@pytest.mark.sample("9.0")
 def test_basis_and_fit(period):
     x, t = np.array([0, 0, 1, 3, 3, 4, 7, 8, 8.0]), np.linspace(-0.4, 8.4, 89)
     options = LINEAR | {"period": period}

@@ -19,6 +19,7 @@ def quadrature(x, y, d, e, a, b):
 
 
 @pytest.mark.parametrize(("kind", "d", "e"), [("jittered", 8, 4), ("random", 1, 0)])
+@pytest.mark.sample("random-1-0")
 def test_integrals(kind, d, e):
     x, y = exact.nodes(kind, 12), exact.noise(13)
     r = jaxfh.Interpolator(x, y, d=d, e=e, extrapolate="rational")
@@ -44,6 +45,7 @@ def test_integrals_outside_with_channels(mode, expected):
 
 
 @pytest.mark.parametrize("mode", [True, "linear"])
+@pytest.mark.slow
 def test_gradients_of_an_integral_under_jit(mode):
     x, y = exact.nodes("jittered", 12), exact.noise(13)
     r = jaxfh.Interpolator(x, y, d=5, e=2, extrapolate=mode)

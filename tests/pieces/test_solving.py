@@ -25,6 +25,7 @@ def quadrature(a, b, x, y, **options):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.sample("monotone")
 def test_integrals_of_wild_tables(method):
     @jax.jit
     def integrals(t, x, y):
@@ -95,6 +96,7 @@ def gradient_of_inverses(r, v):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_inverse_across_repeats(method, sign):
     v, expected = np.array([-1, 0, 0.5, 2, 3, 4, 5, 8, 9, 11]), [-1, 0, 0.5, 2, 2, 2, 3, 4.5, 5, 6]
     r = jaxfh.Interpolator(X, sign * Y, method=method)
@@ -108,6 +110,7 @@ def test_inverse_across_repeats(method, sign):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_padding_changes_nothing_at_the_ends_of_an_inverse(method):
     def at_ends(x, y):
         r = jaxfh.Interpolator(x, y, method=method, extrapolate=False)
@@ -138,6 +141,7 @@ def test_monotone_inverse_gives_the_smallest_t(sign):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.sample("float64-monotone")
 def test_a_flat_tangent_is_flat_for_ever(dtype, method):
     """The polynomial through these values has the slope 0 at the last node."""
     far = np.full(2, np.inf, dtype)
@@ -184,6 +188,7 @@ def test_what_has_no_inverse():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.sample("float64")
 def test_samples_never_fall_between_two_zeros(dtype):
     @jax.jit
     def samples(x, y):

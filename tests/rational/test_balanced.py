@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 
 import jaxfh
 from jaxfh._inputs.options import Scheme
-from jaxfh._rational import candidates, quotient
+from jaxfh._rational import candidates, lebesgue, quotient
 
 rational = partial(jaxfh.Interpolator, method="rational")
 interp = partial(jaxfh.interp, method="rational")
@@ -93,6 +93,7 @@ def test_beside_the_spline(x, f, limit):
     assert (r.d, r.e, r.balanced) == (12, 4, None)
 
 
+@pytest.mark.slow
 def test_families_eager_and_traced():
     limits = {"steep": 5, "jump": 1, "random": 1e-3}
     cases = [(name, seed) for name in FAMILIES for seed in range(12)]
@@ -150,7 +151,8 @@ def test_few_nodes_over_three_decades(count):
 
 
 @pytest.mark.quick
-def test_gradient_in_the_nodes_on_a_lower_rung():
+@pytest.mark.slow
+def test_gradient_in_the_nodes_of_a_lower_degree():
     x, y = exact.nodes("logarithmic", 24), exact.noise(25)
     t, direction, r = exact.hard_queries(x), x * exact.noise(25, seed=1), rational(x, y)
     assert weights_of(r) == {"d": 8, "e": 4, "balanced": True}
@@ -163,6 +165,7 @@ def test_gradient_in_the_nodes_on_a_lower_rung():
     )
 
 
+@pytest.mark.slow
 def test_everything_in_float32_over_nine_decades():
     x = np.logspace(-6, 3, 300, dtype=np.float32)
     t, y = np.r_[x, between(x)].astype(np.float32), saturating(x)
@@ -183,6 +186,7 @@ def test_everything_in_float32_over_nine_decades():
     assert_allclose(rational(x, y).solve(0.4), [0.25, 4], rtol=1e-5, atol=0)
 
 
+@pytest.mark.slow
 def test_public_weights_and_the_functions_follow_the_choice():
     x, y = exact.nodes("logarithmic", 24).astype(np.float32), exact.noise(25)
     t, chosen = between(x).astype(float), {"d": 8, "e": 4, "balanced": True}
@@ -201,6 +205,7 @@ def test_public_weights_and_the_functions_follow_the_choice():
 
 @pytest.mark.usefixtures("kernel")
 class TestWithFloat64Off:
+    @pytest.mark.sample("native")
     def test_the_choice_is_the_same_under_jit(self):
         gaps = np.random.default_rng(0).lognormal(0, 1.5, (15, 12))
         x = np.float32([np.logspace(0, 13, 12), *np.cumsum(gaps, 1)])
@@ -217,6 +222,7 @@ class TestWithFloat64Off:
                 bound = exact.tolerance(x[i].astype(float), **own) * 2**29 * np.log(x[i, -1])
                 assert_allclose(values[i], eager, atol=bound, rtol=0, equal_nan=False)
 
+    @pytest.mark.sample("native")
     def test_the_gradient_in_the_nodes(self):
         x, y = np.logspace(0, 13, 12, dtype=np.float32), np.float32(exact.noise(12))
         t, direction = np.float32(between(x)[::3]), x * exact.noise(12, seed=1)

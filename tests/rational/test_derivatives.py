@@ -25,6 +25,13 @@ def check(got, expected, nu):
     [("equispaced", 40, 12, 4), ("jittered", 14, 12, 11), ("chebyshev", 20, 3, 0)],
 )
 @pytest.mark.parametrize("nu", range(4))
+@pytest.mark.sample(
+    "0-jittered-14-12-11",
+    "1-equispaced-40-12-4",
+    "1-jittered-14-12-11",
+    "2-jittered-14-12-11",
+    "3-chebyshev-20-3-0",
+)
 def test_nu(kind, n, d, e, nu):
     x, y = exact.nodes(kind, n), exact.noise(n + 1)
     t = exact.hard_queries(x)
@@ -41,17 +48,20 @@ def test_nu(kind, n, d, e, nu):
         (3, jax.grad(jax.jacfwd(jax.grad(R)))),
     ],
 )
+@pytest.mark.sample("1-<unnamed function>0", "2-<unnamed function>")
 def test_autodiff_in_t(nu, f):
     check(jax.vmap(f)(T), exact.derivative(T, X, Y, 12, 4, nu), nu)
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+@pytest.mark.sample("jacfwd")
 def test_in_y_and_x(jacobian):
     in_x, in_y = jax.jit(jacobian(lambda x, y: jaxfh.interp(T, x, y), (0, 1)))(X, Y)
     check(in_y, jaxfh.reference.interp(T, X, np.eye(27), d=12, e=4), 0)
     check(in_x @ V, exact.derivative_in_nodes(T, X, Y, 12, 4, V), 1)
 
 
+@pytest.mark.slow
 def test_mixed_with_t_outermost():
     def f(t):
         in_x, in_y = jax.grad(lambda x, y: jaxfh.interp(t, x, y), (0, 1))(X, Y)
@@ -62,6 +72,7 @@ def test_mixed_with_t_outermost():
     check(in_x, exact.derivative_in_nodes(T, X, Y, 12, 4, V, nu=1), 2)
 
 
+@pytest.mark.slow
 def test_mixed_with_t_innermost():
     def slopes(x):
         return jax.vmap(jax.grad(jaxfh.Interpolator(x, Y)))(T)
@@ -70,6 +81,7 @@ def test_mixed_with_t_innermost():
     check(got, exact.derivative_in_nodes(T, X, Y, 12, 4, V, nu=1), 2)
 
 
+@pytest.mark.slow
 def test_second_derivative_in_x():
     weights = exact.noise(len(T)) / len(T) ** 0.5
     gradient = jax.grad(lambda x: jaxfh.interp(T, x, Y) @ weights)
@@ -78,6 +90,7 @@ def test_second_derivative_in_x():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.checkpoint])
+@pytest.mark.sample("checkpoint")
 def test_second_derivatives_through_a_callers_scan(wrap):
     def total(shift, y):
         step = wrap(lambda carry, t: (carry + R.with_values(y)(t + shift), None))

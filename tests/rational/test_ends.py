@@ -20,6 +20,7 @@ X = np.linspace(0, 10, 101)
         ("logarithmic", 24, 8, 4, True),
     ],
 )
+@pytest.mark.sample("random-9-3-0-False", "logarithmic-24-8-4-True")
 def test_tangents_against_multiple_precision(kind, n, d, e, balanced):
     x, y, options = exact.nodes(kind, n), exact.noise(n + 1), {"d": d, "e": e, "balanced": balanced}
     steps = 3 * (x[[0, -1]] - x[[1, -2]])
@@ -35,6 +36,7 @@ def test_tangents_against_multiple_precision(kind, n, d, e, balanced):
     assert_allclose(jaxfh.lebesgue_function(t, x, **options), size, rtol=1e-13, atol=0)
 
 
+@pytest.mark.slow
 def test_every_object_follows_the_tangent():
     t = np.array([-20.0, 15, 30])
     r = jaxfh.Interpolator(X, X**2 + X)
@@ -47,6 +49,7 @@ def test_every_object_follows_the_tangent():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.sample("float64")
 def test_the_rational_function_is_right_to_a_digit_or_nan(dtype):
     x = dtype(X)
     t = dtype(np.r_[5, 10 + np.geomspace(0.01, 1e8, 200), -np.geomspace(0.01, 1e8, 200)])
@@ -59,6 +62,7 @@ def test_the_rational_function_is_right_to_a_digit_or_nan(dtype):
         assert known[np.abs(t - 5) < 5.1].all() and not known[np.abs(t - 5) > 10].any()
 
 
+@pytest.mark.slow
 def test_beyond_a_corner_the_axes_lose_their_digits_together():
     g = jaxfh.GridInterpolator((X, X), np.add.outer(X, X), extrapolate="rational")
     for grid in g, g.tabulate():

@@ -9,7 +9,7 @@ from scipy.interpolate import FloaterHormannInterpolator
 
 import jaxfh
 from jaxfh._rational import quotient, weights
-from jaxfh._rational.selection import leave_one_out
+from jaxfh._rational.validation import leave_one_out
 
 
 def runge(u):
@@ -44,6 +44,7 @@ def test_leave_one_out_is_the_reference_without_that_node():
         ("random", runge, 0),
     ],
 )
+@pytest.mark.sample("equispaced-runge-0", "random-runge-0")
 def test_close_to_the_best_pair(kind, f, noise):
     x = exact.nodes(kind, 32)
     x = (x - x[0]) / np.ptp(x)

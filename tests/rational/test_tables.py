@@ -28,6 +28,7 @@ def between(x):
         (np.arange(2101), 0, 0),
     ],
 )
+@pytest.mark.sample("x0-12-4", "x2-1-1", "x4-12-4")
 def test_white_noise(x, d, e):
     r, t = jaxfh.Interpolator(x, np.sign(exact.noise(len(x))), d=d, e=e), between(x)
     bound = 1e-13 * exact.lebesgue_estimate(x[:41] * 1.0, d, e)
@@ -53,6 +54,7 @@ def test_many_queries_of_which_some_are_outside():
 
 
 @pytest.mark.parametrize("x", [X, np.arange(2100.0)])
+@pytest.mark.sample("x0")
 def test_gradient_in_y_with_closed_over_nodes(x):
     t, y = np.r_[x[0] - 0.01, between(x[:20])], exact.noise(len(x))
 

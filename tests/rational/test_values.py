@@ -81,6 +81,7 @@ def test_weights_follow_their_definition():
 
 
 @pytest.mark.parametrize("n", [0, 1, 2, 4])
+@pytest.mark.sample("1", "2")
 def test_every_pair_of_degrees(n):
     x, y, t = exact.noise(n + 1, seed=n), exact.noise(n + 1), np.linspace(-1, 1, 7)
     for d in range(n + 1):
@@ -90,6 +91,7 @@ def test_every_pair_of_degrees(n):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.sample("float32")
 def test_highest_degree(dtype):
     x, y = np.arange(71, dtype=dtype), exact.noise(71).astype(dtype)
     t = np.array([0, 0.25, 0.5, 12.5, 35.5, 69.75, 70], dtype)
@@ -158,6 +160,7 @@ def test_basis(nu):
 
 
 @pytest.mark.parametrize("nu", [0, 1, 2])
+@pytest.mark.sample("0", "1")
 def test_extrapolation(nu):
     x, t = np.linspace(0, 1, 9), np.array([-0.25, 0, 0.3, 1, 1.25])
     p, inside = np.polynomial.Polynomial([1, 2, 3, 4]), np.clip(t, 0, 1)

@@ -53,6 +53,7 @@ def everywhere(x, beyond=True):
         (np.float32(2**23 + np.cumsum([1, 3, 2, 1, 1, 3, 3, 1])), {"d": 2, "e": 0}, 800),  # ulps
     ],
 )
+@pytest.mark.sample("x1-options1-5003")
 def test_values_and_their_transpose(calls, x, options, count):
     t, y = np.resize(everywhere(x), count), exact.noise(len(x), 2).astype(x.dtype)
     matrix = jaxfh.reference.interp(t, x, np.eye(len(x)), **options)
@@ -66,6 +67,7 @@ def test_values_and_their_transpose(calls, x, options, count):
 
 
 @pytest.mark.parametrize(("dtype", "gap"), [(np.float32, 1e-5), (np.float64, 1e-9)])
+@pytest.mark.sample("float64-1e-09")
 def test_poles_close_beside_a_node(calls, dtype, gap):
     x = np.r_[-12:0, 0, gap, 2 * gap, 1:16].astype(dtype)
     points = (gap * np.array([-38, -2, -400, 3, 40, 500])).astype(dtype)
@@ -81,6 +83,7 @@ def test_poles_close_beside_a_node(calls, dtype, gap):
 
 
 @pytest.mark.parametrize("x", [EVEN, EVEN[:-1], exact.nodes("jittered", 18) / 3])
+@pytest.mark.slow
 def test_periodic_values_and_their_transpose(calls, x):
     t = np.resize(everywhere(x), 900) + np.repeat([0, -3, 1], 300)
     y, cotangent = np.cos(14 * np.pi * x), exact.noise(900)
@@ -92,6 +95,7 @@ def test_periodic_values_and_their_transpose(calls, x):
     assert {*calls} == {"values", "gradients"}
 
 
+@pytest.mark.slow
 def test_derivatives_in_queries_and_nodes(calls):
     x, y, direction = exact.nodes("jittered", 20), exact.noise(21), exact.noise(21, seed=1)
     points = np.r_[exact.hard_queries(x), x[-1] + 0.01]
@@ -119,6 +123,7 @@ def test_a_root_at_a_node_keeps_its_relative_accuracy_in_any_unit(calls):
     assert calls == ["values"]
 
 
+@pytest.mark.slow
 def test_what_is_not_a_number_stays_visible(calls):
     t, y = np.r_[np.nan, np.inf, np.linspace(0, 1, 798)], np.c_[EVEN, EVEN]
     f = jax.jit(lambda x, y: jaxfh.interp(t, x, y, **PAPER))

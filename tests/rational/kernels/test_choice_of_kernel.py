@@ -17,6 +17,7 @@ R = jaxfh.Interpolator(X, Y, d=5, e=2)
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_both_sides_of_each_boundary():
     points = exact.hard_queries(X)
     expected = [exact.derivative(points, X, Y, 5, 2, nu) for nu in (0, 1)]
@@ -36,6 +37,7 @@ def test_both_sides_of_each_boundary():
     ("x", "dtype", "size"),
     [(X, np.float64, 1e300), (np.r_[0, np.logspace(-8, 2, 150)], np.float32, 1e-25)],
 )
+@pytest.mark.sample("x1-float32-1e-25")
 def test_one_query_at_a_time(x, dtype, size):
     x = x.astype(dtype)
     y = (size * exact.noise(len(x)) * (np.arange(len(x)) != 3)).astype(dtype)
@@ -55,6 +57,7 @@ def test_one_query_at_a_time(x, dtype, size):
 @pytest.mark.usefixtures("kernel")
 class TestBatches:
     @pytest.mark.parametrize("own_nodes", [False, True])
+    @pytest.mark.sample("native-True")
     def test_nested_vmap_forward_and_backward(self, own_nodes):
         x = X + 0.01 * exact.noise(3, 32) * own_nodes
         t, y, weights = (
@@ -95,6 +98,7 @@ def temporaries(f, *shapes):
 
 
 @pytest.mark.parametrize(("tables", "nodes", "queries"), [(20_000, 100, 3), (1, 10**6, 30_000)])
+@pytest.mark.slow
 def test_the_neighbourhoods_of_few_queries_are_tiled(tables, nodes, queries):
     def total(x, y, t):
         return jax.vmap(lambda *a: jaxfh.interp(*a, method="local"))(t, x, y).sum()
@@ -127,6 +131,7 @@ def test_gradients_through_a_table_of_a_million_queries():
 
 
 @pytest.mark.parametrize("copies", [1, 20, 50])
+@pytest.mark.slow
 def test_float32_over_twenty_decades_with_few_queries_and_many(copies):
     x = np.logspace(-10, 10, 300, dtype=np.float32)
     y, options = np.sin(np.log(x)), {"d": 4, "e": 1, "balanced": True}

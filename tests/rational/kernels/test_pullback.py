@@ -23,6 +23,7 @@ COPIES = 101  # of the queries, to pass the size below which plain autodiff is u
         ("jittered", 30, 8, 4, 1, np.float32, 301),
     ],
 )
+@pytest.mark.sample("jittered-14-12-7-2-float64-601", "logarithmic-20-1-1-1-float64-101")
 def test_each_query_against_multiple_precision(kind, n, d, e, channels, dtype, copies):
     """The first, second and last case are large enough for unrolled sums."""
     x, y = exact.nodes(kind, n).astype(dtype), exact.noise(n + 1, channels).astype(dtype)
@@ -39,6 +40,7 @@ def test_each_query_against_multiple_precision(kind, n, d, e, channels, dtype, c
     assert_allclose(got @ direction, slopes @ mix, atol=bound * channels, rtol=0)
 
 
+@pytest.mark.slow
 def test_any_units_and_several_tiles():
     x, y, direction = exact.nodes("jittered", 20), exact.noise(21), exact.noise(21, seed=1)
     x -= x[0]
@@ -79,6 +81,7 @@ def test_every_leaf_of_the_weights_and_y_agree_with_forward_mode():
         assert_allclose(np.vdot(g, tangents[i]), along(*tangents), rtol=1e-10, atol=0)
 
 
+@pytest.mark.slow
 def test_further_transformations():
     x, y, direction = exact.nodes("jittered", 20), exact.noise(21), exact.noise(21, seed=1)
     points = exact.hard_queries(x)
@@ -104,6 +107,7 @@ def test_further_transformations():
     check(lambda: curvature(x) @ direction, second @ cotangent, 2)
 
 
+@pytest.mark.slow
 def test_gradient_in_y_of_a_batch_that_mixes_even_and_uneven_nodes():
     """Midpoints of even nodes have two anchors, and the two passes cut the batch differently."""
     x, t = np.tile(np.arange(33.0), (64, 1)), np.resize(np.arange(32) + 0.5, 1000)

@@ -23,6 +23,7 @@ class TestKernels:
             (40, 14, 10, 1, np.float64),
         ],
     )
+    @pytest.mark.sample("native-20-12-4-1-float64", "accelerator-60-3-0-2-float32")
     def test_values_and_transpose(self, n, d, e, channels, dtype):
         x, y = exact.nodes("jittered", n).astype(dtype), exact.noise(n + 1, channels).astype(dtype)
         points = np.concatenate([x, x[:-1] + np.diff(x) / 3])
@@ -38,6 +39,7 @@ class TestKernels:
         expected = np.einsum("abj,abc->jc", matrix, cotangent)
         assert_allclose(pullback(cotangent)[0], expected, atol=bound * t.size**0.5, rtol=0)
 
+    @pytest.mark.sample("native")
     def test_derivatives_in_queries_and_nodes(self):
         x, y, direction = exact.nodes("jittered", 30), exact.noise(31), exact.noise(31, seed=1)
         points = exact.hard_queries(x)
@@ -57,6 +59,7 @@ def test_more_queries_than_one_tile():
 
 
 @pytest.mark.parametrize("shape", [(-1, 1), (1, -1, 2)])
+@pytest.mark.sample("shape0")
 def test_short_axes_with_many_nodes(shape):
     x, t = np.arange(50_000.0) ** 1.01, np.linspace(100, 40_000, 60).reshape(shape)
     out, slope = jax.jvp(lambda y: jaxfh.interp(t, x, y), (x,), (2 * x,))

@@ -1,4 +1,4 @@
-"""Traced weights, which have a faster ω and a loop down the ladder, against the plain formula."""
+"""Traced weights, with their faster ω and their loop, against the plain formula."""
 
 import exact
 import jax
@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxfh
 from jaxfh._inputs.options import Scheme
-from jaxfh._rational import candidates
+from jaxfh._rational import candidates, lebesgue
 
 
 @pytest.mark.parametrize("unit", [1.0, 2.0**100])
@@ -31,7 +31,7 @@ def traced_gradient(x, cotangent):
     return jax.grad(lambda x: jaxfh.weights(x, d=3).xi @ cotangent)(x)
 
 
-def test_nodes_in_doubt_get_the_same_rung_alone_and_in_a_batch():
+def test_nodes_in_doubt_get_the_same_candidate_alone_and_in_a_batch():
     x = np.expm1(np.linspace(0, 1, 100) * np.linspace(0.3, 1.6, 90)[:, None])
     built = [candidates.build(row, Scheme(12, 4, False)) for row in x]
     first = np.array([lebesgue.height(w, lebesgue.likely_peaks(w), 0.5) for w in built])
