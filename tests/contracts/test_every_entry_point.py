@@ -83,6 +83,20 @@ def strictly():
 
 
 @pytest.mark.parametrize("name", ENTRIES)
+@pytest.mark.sample(
+    "interp",
+    "evaluate",
+    "basis",
+    "periodic",
+    "table",
+    "integrate",
+    "grid",
+    "on_grid",
+    "local",
+    "local, one by one",
+    "local basis",
+    "local grid table",
+)
 def test_transformations(name):
     f, matrix = ENTRIES[name]
     matrices = np.stack([matrix(t) for t in T])
@@ -102,6 +116,7 @@ def test_transformations(name):
 
 @pytest.mark.parametrize("period", [None, 18])
 @pytest.mark.parametrize("method", ["rational", "local"])
+@pytest.mark.sample("rational-None")
 def test_the_transpose_of_tables_on_fixed_nodes(method, period):
     """Their series are a product with a matrix that is kept."""
     r = jaxfh.Interpolator(X, Y[0], method=method, d=3, period=period)
@@ -115,9 +130,9 @@ def test_the_transpose_of_tables_on_fixed_nodes(method, period):
 
 
 def assert_no_transpose(f, point):
-    """JAX may refuse first, with an empty assertion, at an operation of its own."""
-    with pytest.raises((ValueError, AssertionError), match=r"not linear in the argument|^$|^\n"):
-        jax.eval_shape(lambda: jax.linear_transpose(f, point)(f(point)))
+    cotangent = jax.eval_shape(f, point)
+    with pytest.raises(ValueError, match="not linear in the argument"):
+        jax.eval_shape(jax.linear_transpose(f, point), cotangent)
 
 
 @pytest.mark.parametrize("name", ENTRIES)
@@ -143,6 +158,7 @@ def test_no_transpose_of_what_is_not_linear(name):
 
 
 @pytest.mark.parametrize("r", [R, L], ids=["rational", "local"])
+@pytest.mark.sample("local")
 def test_derivatives_that_are_linear_in_y_have_a_transpose(r):
     def of_loss(y):
         return jax.grad(lambda y: (a := r.with_values(y)(T[0])) @ a / 2)(y)
@@ -176,10 +192,9 @@ def test_export_with_any_number_of_queries(name):
     f, matrix = ENTRIES[name]
     t = jax.ShapeDtypeStruct(jax.export.symbolic_shape("m"), float)
     exported = jax.export.export(jax.jit(jax.value_and_grad(lambda y, t: f(t, y).sum())))(Y[0], t)
-    if name in ("interp", "table", "grid", "local"):
-        _, gradient = jax.export.deserialize(exported.serialize()).call(Y[0], T[1])
-        assert_allclose(gradient, matrix(T[1]).sum(0), rtol=0, atol=1e-9)
-    assert exported.out_avals[1].shape == (8,)
+    total, gradient = jax.export.deserialize(exported.serialize()).call(Y[0], T[1])
+    assert_allclose(gradient, matrix(T[1]).sum(0), rtol=0, atol=1e-9)
+    assert_allclose(total, gradient @ Y[0], rtol=0, atol=1e-9)
 
 
 def test_a_symbolic_number_of_nodes_is_refused():
@@ -200,6 +215,7 @@ def test_objects_are_serialised_as_arguments():
 
 
 @pytest.mark.parametrize("name", ["interp", "table", "grid", "fit", "local"])
+@pytest.mark.sample("interp", "table")
 def test_float64_inside_a_float32_program(name):
     f, matrix = ENTRIES[name]
 
@@ -212,6 +228,7 @@ def test_float64_inside_a_float32_program(name):
         assert_allclose(narrow(np.float32(Y[0])), matrix(T[0]) @ Y[0], rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_input_checks_move_nothing_implicitly():
     x, y, whole = jax.device_put((X, Y[0], np.arange(8)))
     with jax.transfer_guard("disallow"):
@@ -240,6 +257,7 @@ def test_debug_modes_report_what_a_kernel_itself_makes():
         r(1e9)
 
 
+@pytest.mark.slow
 def test_python_numbers_without_jit():
     """This is how `debug_nans` runs a call again, to find where a NaN came from."""
     line = jaxfh.Interpolator([0, 1], [0, 1], d=1, extrapolate="clamp")

@@ -56,6 +56,7 @@ def collectives(compiled):
         ("explicit", (1531, 4), (9,)),
     ],
 )
+@pytest.mark.sample("explicit, no context-shape0-channels0", "shard_map-shape2-channels2")
 def test_sharded_queries(style, shape, channels):
     mesh = mesh_of(AxisType.Auto if style == "auto" else AxisType.Explicit)
     spec = P(*[None] * (len(shape) - 1), "q")
@@ -78,6 +79,7 @@ def test_sharded_queries(style, shape, channels):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+@pytest.mark.sample("AxisType.Explicit")
 def test_sharded_batch_of_values(kind):
     mesh, batch = mesh_of(kind), exact.noise(4, 31)
     expected = jaxfh.reference.interp(T, X, batch.T, d=6, e=2).T
@@ -88,6 +90,7 @@ def test_sharded_batch_of_values(kind):
             assert out.sharding.is_equivalent_to(y.sharding, 2)
 
 
+@pytest.mark.slow
 def test_vmap_over_sharded_queries_with_traced_nodes():
     expected = R(T, nu=1)
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
@@ -116,6 +119,7 @@ def grid_table_at(t, y):
 
 
 @pytest.mark.parametrize("f", [table_at, integral_at])
+@pytest.mark.sample("table_at")
 def test_gradient_with_one_outside_query_on_one_device(f):
     t = np.r_[T[:7], 1.01]
     expected = jax.jit(jax.grad(lambda y: f(t, y).sum()))(Y)
@@ -127,6 +131,7 @@ def test_gradient_with_one_outside_query_on_one_device(f):
 
 
 @pytest.mark.parametrize("f", [table_at, grid_at, grid_table_at])
+@pytest.mark.sample("table_at", "grid_at")
 def test_tables_and_grids_shard(f):
     t = np.tile(T, 8)
     expected = np.tile(jaxfh.reference.interp(T, X, Y, d=6, e=2), 8)
@@ -136,7 +141,7 @@ def test_tables_and_grids_shard(f):
         out = compiled(t, Y)
     assert_allclose(out, expected, rtol=0, atol=1e-8)
     assert out.sharding.is_equivalent_to(t.sharding, 1)
-    assert f is table_at or collectives(compiled) == []
+    assert collectives(compiled) == []
 
 
 @pytest.mark.parametrize(
@@ -148,6 +153,7 @@ def test_tables_and_grids_shard(f):
         (31, {"period": 1.1}, True),
     ],
 )
+@pytest.mark.sample("31-options0-False")
 def test_weights_and_tables_that_hold_empty_arrays(count, options, tabulated):
     """JAX 0.11.2 crashes if one of them is used in a `shard_map`."""
     x, t = np.linspace(0, 1, count), T[:8]
@@ -162,6 +168,7 @@ def test_weights_and_tables_that_hold_empty_arrays(count, options, tabulated):
     assert_allclose(gradient, rows.sum(0), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_fit_of_many_observations_on_each_device():
     t = np.tile(np.linspace(0, 1, 5000), 4)
     f = jax.shard_map(
@@ -190,6 +197,7 @@ def test_tiles_follow_the_devices_of_the_call():
     assert "<8x16384xf64>" in jax.export.export(jax.jit(grid_at))(wide, Y).mlir_module()
 
 
+@pytest.mark.slow
 def test_outer_traced_nodes_inside_shard_map_and_after_it():
     def f(x, y):
         r = jaxfh.Interpolator(x, y, d=6, e=2)
@@ -206,6 +214,7 @@ def test_outer_traced_nodes_inside_shard_map_and_after_it():
 
 
 @pytest.mark.parametrize("style", ["explicit", "auto", "shard_map"])
+@pytest.mark.slow
 def test_monotone_with_sharded_queries_and_traced_nodes(style):
     def f(t, x, y):
         return jaxfh.interp(t, x, y, method="monotone")
@@ -230,6 +239,7 @@ def test_monotone_with_sharded_queries_and_traced_nodes(style):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+@pytest.mark.sample("AxisType.Explicit")
 def test_local_with_a_sharded_batch_of_values(kind):
     batch = exact.noise(4, 31)
     expected = jaxfh.reference.interp(T, X, batch.T, method="local").T

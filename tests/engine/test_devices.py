@@ -16,13 +16,23 @@ import jaxfh
 HERE = Path(__file__).parent
 
 
-def test_four_devices():
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", HERE / "sharded.py"]
+@pytest.mark.parametrize(
+    "cases",
+    [
+        "not slow and not sweep",
+        pytest.param("slow", marks=pytest.mark.slow),
+        pytest.param("sweep", marks=pytest.mark.sweep),
+    ],
+)
+def test_four_devices(cases):
+    options = ["-q", "-p", "no:cacheprovider", "-m", cases]
+    command = [sys.executable, "-m", "pytest", *options, HERE / "sharded.py"]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=1200)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -56,6 +66,7 @@ def with_gradients(f, arguments):
 
 
 @pytest.mark.parametrize(("batch", "channels"), [((), 1), ((), 64), ((16,), 1)])
+@pytest.mark.sample("batch0-1")
 def test_export(batch, channels):
     rational = partial(jaxfh.interp, method="rational")
     shapes = (*batch, 2**20), (*batch, 1025), (*batch, 1025, channels)
@@ -65,6 +76,7 @@ def test_export(batch, channels):
             assert_exports(g, *shapes, loops=channels > 1 or method is not rational)
 
 
+@pytest.mark.slow
 def test_tables_and_grids_export():
     x = np.linspace(0, 1, 31, dtype=np.float32)
 
@@ -75,6 +87,7 @@ def test_tables_and_grids_export():
     assert_exports(with_gradients(uses, (0, 1)), (5000,), (31,))
 
 
+@pytest.mark.slow
 def test_export_of_traced_nodes_with_float64_off():
     """Their weights are built in float64 all the same, except for a TPU."""
     x = np.float32(np.arange(30) + 0.3 * np.sin(np.arange(60).reshape(2, 30)))
