@@ -56,6 +56,7 @@ def test_through_the_plain_curve_it_is_smooth_with_the_same_degrees_of_freedom()
     assert_allclose(c.covariance, direct.covariance, rtol=0, atol=1e-4 * c.covariance.max())
 
 
+@pytest.mark.slow
 def test_a_batch_in_float32_through_a_model_with_only_forward_mode_and_a_hole():
     t, start = (
         np.float32(T),

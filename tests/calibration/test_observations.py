@@ -84,7 +84,7 @@ def traced_fit(observed, sigma):
 
 @pytest.mark.parametrize("method", OPTIONS)
 @pytest.mark.parametrize("extrapolate", ["linear", ("clamp", 0.0)])
-@pytest.mark.sample("linear-local")
+@pytest.mark.slow
 def test_a_fit_extrapolates_as_its_curve_does(method, extrapolate):
     options, t = OPTIONS[method] | {"extrapolate": extrapolate}, 1.5 * T - 0.7
     truth = jaxfh.Interpolator(X, np.eye(9), **options)

@@ -348,3 +348,14 @@ def test_very_uneven_sigma_is_right_or_refused():
         fitted(1e-12)
     with pytest.raises(ValueError, match="sigma was given for each row"):
         c.noise(0.5)
+
+
+def test_a_bound_that_holds_the_fit_holds_its_gradient():
+    """The line would start below 0, so it is the least-squares one through the origin."""
+    t, observed = T[:20], T[:20] - 0.2 + 0.01 * NOISE[:20, 0]
+
+    def ends(observed):
+        return jaxfh.smooth(t, observed, x=[0, 1], sigma=0.01, bounds=(0, None)).curve.y
+
+    _, got = jax.jit(lambda step: jax.jvp(ends, [observed], [step]))(NOISE[:20, 1])
+    assert_allclose(got, [0, t @ NOISE[:20, 1] / (t @ t)], rtol=0, atol=1e-6)

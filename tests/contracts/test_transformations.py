@@ -186,3 +186,11 @@ def test_what_an_object_makes_can_be_donated(method):
         consume(made := make())
         assert all(leaf.is_deleted() for leaf in jax.tree.leaves(made) if leaf.size)
     assert_allclose([f(t) for f in curves], before, rtol=0, atol=0)
+
+
+def test_a_vmap_over_queries_around_one_over_values():
+    """The kernel takes the members first, so its result must be put back in this order."""
+    t, y = np.array([0.1, 0.5, 0.8]), np.stack([Y, Y**2])
+    of_members = jax.vmap(lambda t, y: jaxfh.interp(t, X, y), (None, 0))
+    got = jax.jit(jax.vmap(of_members, (0, None)))(t, y)
+    assert_allclose(got, expected(t, y=y.T), rtol=0, atol=1e-13)

@@ -163,7 +163,7 @@ def test_flat_ends_leave_the_other_quantiles_their_gradient():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("width", [None, 4, 6, 7, 8, 12])
-@pytest.mark.sample("None-float64", "6-float64", "12-float64")
+@pytest.mark.slow
 def test_the_ends_of_a_density_add_nothing_to_a_gradient(width, dtype):
     x, u = dtype(np.linspace(-1, 1, 129)), dtype(np.linspace(0, 1, 11))
     y = dtype(1 - x**2 if width is None else np.exp(-((width * x) ** 2) / 2))

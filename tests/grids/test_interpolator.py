@@ -145,3 +145,15 @@ def test_the_remedies_for_a_hole_and_for_a_large_table_can_work():
     with pytest.raises(ValueError, match="Call the grid itself") as caught:
         large.tabulate()
     assert "oversample" not in str(caught.value)
+
+
+def test_beyond_a_corner_the_first_axis_fills():
+    axes, fills = ([0, 1], [0, 1]), [(1.0, 2.0), (3.0, 4.0)]
+    g = jaxfh.GridInterpolator(axes, np.zeros((2, 2)), method="linear", extrapolate=fills)
+    assert g(np.array([[-1, 2], [2, -1], [0.5, 2]])).tolist() == [1, 2, 4]
+
+
+def test_the_two_sides_of_a_seam_share_their_gradient():
+    g = jaxfh.GridInterpolator(([0, 1, 2],), np.zeros(3), method="linear", period=2)
+    gradient = jax.jit(jax.grad(lambda values: g.with_values(values)([0.25])))(g.values)
+    assert_allclose(gradient, [0.375, 0.25, 0.375], rtol=0, atol=1e-15)

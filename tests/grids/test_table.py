@@ -124,3 +124,10 @@ def test_refusals():
         jaxfh.GridInterpolator((U, V), G.values, extrapolate=[True] * 3)
     with pytest.raises(ValueError, match="disagrees"):
         jaxfh.GridInterpolator((U, V), G.values, period=(1, None))
+
+
+def test_the_deviation_is_the_same_for_values_of_either_sign():
+    x = np.linspace(0, 1, 9)
+    g = jaxfh.GridInterpolator((x,), np.outer(np.exp(4 * x), [1, -1]), d=3)
+    up, down = g.tabulate(1).deviation()
+    assert up == down > 0

@@ -151,3 +151,10 @@ def test_the_gradient_of_a_grid_table_as_an_object():
     table = jaxfh.GridInterpolator((x,), x**2, **LOCAL).tabulate()
     gradient = jax.grad(lambda table: table((t,)).sum())(table)
     assert_allclose(gradient._coefficients[:, 0], rows(t, x).sum(0), rtol=0, atol=1e-13)
+
+
+def test_a_traced_nan_on_fixed_nodes_stays_on_its_side_of_a_repeat():
+    x, t = np.array([0.0, 1, 2, 3, 3, 4, 5, 6]), np.array([2.5, 3.5])
+    y = np.where(x == 5, np.nan, x)
+    got = jax.jit(lambda y: jaxfh.interp(t, x, y, method="local"))(y)
+    assert_allclose(got, [2.5, np.nan], rtol=0, atol=1e-14)

@@ -57,7 +57,7 @@ def test_one_query_at_a_time(x, dtype, size):
 @pytest.mark.usefixtures("kernel")
 class TestBatches:
     @pytest.mark.parametrize("own_nodes", [False, True])
-    @pytest.mark.sample("native-True")
+    @pytest.mark.slow
     def test_nested_vmap_forward_and_backward(self, own_nodes):
         x = X + 0.01 * exact.noise(3, 32) * own_nodes
         t, y, weights = (
