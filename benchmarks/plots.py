@@ -1,7 +1,7 @@
 """Draw the manual's two plots: each method's error beside a spline, and its time.
 
-python benchmarks/plots.py errors docs/errors.png
-python benchmarks/plots.py times docs/times.png
+python -m benchmarks.plots errors docs/errors.png
+python -m benchmarks.plots times docs/times.png
 """
 
 import argparse
@@ -13,14 +13,14 @@ import interpax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from adaptive_survey import KINDS, NODES, Trial, trials
-from in_models import cubic
 from matplotlib.figure import Figure
-from problems import problem
 from scipy.interpolate import CubicSpline
-from timing import best, compiled
 
 import jaxfh
+from benchmarks.accuracy.adaptive import KINDS, NODES, Trial, trials
+from benchmarks.speed.in_models import cubic
+from benchmarks.speed.problems import problem
+from benchmarks.speed.timing import best, compiled
 
 METHODS = "default", "rational", "adaptive", "local", "monotone", "linear"
 COLOURS = {method: f"C{i}" for i, method in enumerate(METHODS)}

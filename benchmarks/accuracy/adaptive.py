@@ -1,6 +1,6 @@
 """The adaptive method's largest error over a cubic spline's, on the tables that tuned its rule.
 
-python benchmarks/adaptive_survey.py
+python -m benchmarks.accuracy.adaptive
 """
 
 from collections.abc import Callable, Iterator

@@ -7,14 +7,14 @@ import interpax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from compiling import squared_gradient
-from in_models import HEADINGS, compare, cubic
 from jax import Array
-from piecewise import table
-from problems import RANDOM
-from timing import row
 
 import jaxfh
+from benchmarks.speed.compiling import squared_gradient
+from benchmarks.speed.in_models import HEADINGS, compare, cubic
+from benchmarks.speed.piecewise import table
+from benchmarks.speed.problems import RANDOM
+from benchmarks.speed.timing import row
 
 
 def scaled(f: Callable) -> Callable:

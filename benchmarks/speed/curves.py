@@ -1,30 +1,17 @@
-"""jaxfh beside SciPy, interpax and a plain JAX matrix version, on the device that JAX finds.
+"""Many queries of one curve or table, beside SciPy, interpax and a plain JAX matrix version."""
 
-python benchmarks/run.py [section ...]
-"""
-
-import argparse
-import os
-import platform
 from functools import partial
 
 import interpax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
-from calibrating import calibration
-from cliffs import eager, many_channels, periods, strays, table_gradients
-from compiling import compiling, squared_gradient
-from few_queries import integrals, long_tables
-from in_models import batches, deciding, loops
-from on_grids import grid_accuracy, grid_methods, grid_tables, grids
-from piecewise import adaptive_beside_monotone, piecewise
-from problems import RANDOM, jittered, problem
 from scipy.interpolate import FloaterHormannInterpolator
-from timing import best, compiled, ms, ratio, row, seconds
 
 import jaxfh
+from benchmarks.speed.compiling import squared_gradient
+from benchmarks.speed.problems import RANDOM, jittered, problem
+from benchmarks.speed.timing import best, compiled, ms, ratio, row, seconds
 
 
 def matrix_version(t: jax.Array, x: jax.Array, xi: jax.Array, y: jax.Array) -> jax.Array:
@@ -149,26 +136,3 @@ def scale() -> None:
     once("tabulate, n = 10^6", partial(jaxfh.Interpolator.tabulate, jaxfh.Interpolator(x, y)))
     for n in 100, 10_000:
         once(f"select_degrees, n = {n}", partial(jaxfh.select_degrees, *problem(n, 0)[1:]))
-
-
-def main() -> None:
-    curves = values, gradients, tables, table_uses, periodic, loops, batches, compiling, piecewise
-    cliffs = periods, strays, many_channels, table_gradients, eager
-    others = adaptive_beside_monotone, grids, grid_methods, grid_tables, grid_accuracy, scale
-    uses = deciding, long_tables, integrals, calibration
-    sections = {f.__name__: f for f in (*curves, *cliffs, *others, *uses)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; default: all")
-    chosen = parser.parse_args().sections or list(sections)
-    if not set(chosen) <= set(sections):
-        parser.error(f"choose among {', '.join(sections)}")
-    print(f"Device: {jax.devices()[0].device_kind}; {os.cpu_count()} {platform.machine()} cores")
-    print(f"JAX {jax.__version__}, SciPy {scipy.__version__}, interpax {interpax.__version__}")
-    print('"ours/its" is the time of jaxfh over that of its peer, so below 1 jaxfh wins.')
-    for name in chosen:
-        print()
-        sections[name]()
-
-
-if __name__ == "__main__":
-    main()

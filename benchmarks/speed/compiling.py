@@ -6,12 +6,12 @@ import interpax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from in_models import HEADINGS, compare, cubic
 from jax import Array
-from problems import RANDOM, graded
-from timing import row
 
 import jaxfh
+from benchmarks.speed.in_models import HEADINGS, compare, cubic
+from benchmarks.speed.problems import RANDOM, graded
+from benchmarks.speed.timing import row
 
 
 def squared_gradient(f: Callable, argnums: int | tuple[int, ...]) -> Callable:

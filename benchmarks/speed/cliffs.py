@@ -7,12 +7,12 @@ import interpax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from compiling import squared_gradient
 from jax import Array
-from problems import RANDOM, jittered, problem
-from timing import best, ms, ratio, row
 
 import jaxfh
+from benchmarks.speed.compiling import squared_gradient
+from benchmarks.speed.problems import RANDOM, jittered, problem
+from benchmarks.speed.timing import best, ms, ratio, row
 
 
 def versus(label: str, ours: Callable, peer: Callable) -> None:
@@ -33,8 +33,8 @@ def periods() -> None:
         versus("its gradient in y", *(partial(jax.jit(g), y, t) for g in gradients))
 
 
-def strays() -> None:
-    row("strays: n = 64, m = 2^20", "with them", "without", "ours/its")
+def uncovered() -> None:
+    row("uncovered: n = 64, m = 2^20", "with them", "without", "ours/its")
     t, x, y = problem(64, 2**20)
     r, inside = jaxfh.Interpolator(x, y), jnp.asarray(t)
     for count in 1, 2**20 // 10, 2**20:

@@ -8,13 +8,13 @@ import interpax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from in_models import HEADINGS, compare
 from jax import Array
 from jax.scipy.interpolate import RegularGridInterpolator
-from problems import RANDOM
-from timing import best, compiled, ms, ratio, row, seconds
 
 import jaxfh
+from benchmarks.speed.in_models import HEADINGS, compare
+from benchmarks.speed.problems import RANDOM
+from benchmarks.speed.timing import best, compiled, ms, ratio, row, seconds
 
 
 def rivals(shape: tuple[int, ...]) -> tuple[jaxfh.GridInterpolator, Any]:
@@ -111,21 +111,3 @@ def grid_tables() -> None:
         )
         ratios = ratio(a, b), f"{errors[0] / errors[1]:.0e}", ratio(c, d)
         row(f"{shape}", ms(build), ms(a), ms(b), *ratios)
-
-
-def grid_accuracy() -> None:
-    row("grid tables: distance from g", "oversample 1", "2", "4")
-    x = np.arange(41.0)
-    for ndim in 2, 3:
-        phase = 2 * np.pi * sum(np.ix_(*[x] * ndim))
-        cases = {
-            "30 nodes a wavelength": np.sin(phase / 30),
-            "10 nodes a wavelength": np.sin(phase / 10),
-            "white noise": RANDOM.uniform(-1, 1, phase.shape),
-        }
-        # It starts from zeros, since noise would give a warning.
-        g = jaxfh.GridInterpolator([x] * ndim, 0 * phase, method="rational")
-        g = g.with_values(np.stack(list(cases.values()), -1))
-        distances = np.transpose([g.tabulate(k).deviation() for k in (1, 2, 4)])
-        for name, own in zip(cases, distances, strict=True):
-            row(f"{ndim}-D, {name}", *(f"{d:.0e}" for d in own))

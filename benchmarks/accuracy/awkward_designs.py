@@ -1,4 +1,4 @@
-"""The problems of `smoothing_survey.py` with few rows, uneven rows, gaps and awkward noise."""
+"""The problems of `smoothing.py` with few rows, uneven rows, gaps and awkward noise."""
 
 from collections.abc import Callable
 from typing import NamedTuple

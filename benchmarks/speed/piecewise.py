@@ -6,13 +6,13 @@ from functools import partial
 import interpax
 import jax
 import jax.numpy as jnp
-from compiling import squared_gradient
-from in_models import HEADINGS, compare, cubic, walk
 from jax import Array
-from problems import RANDOM, graded
-from timing import row
 
 import jaxfh
+from benchmarks.speed.compiling import squared_gradient
+from benchmarks.speed.in_models import HEADINGS, compare, cubic, walk
+from benchmarks.speed.problems import RANDOM, graded
+from benchmarks.speed.timing import row
 
 local, adaptive, monotone = (
     partial(jaxfh.interp, method=method) for method in ("local", "adaptive", "monotone")

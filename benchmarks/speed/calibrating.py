@@ -5,11 +5,11 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from problems import RANDOM
 from scipy.interpolate import make_lsq_spline, make_smoothing_spline
-from timing import best, ms, ratio, row, seconds
 
 import jaxfh
+from benchmarks.speed.problems import RANDOM
+from benchmarks.speed.timing import best, ms, ratio, row, seconds
 
 
 def many_rows() -> None:

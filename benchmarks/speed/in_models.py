@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from problems import RANDOM, graded, problem
-from timing import best, compiled, ms, ratio, row
 
 import jaxfh
+from benchmarks.speed.problems import RANDOM, graded, problem
+from benchmarks.speed.timing import best, compiled, ms, ratio, row
 
 HEADINGS = "jaxfh", "spline", "ours/its", "compile", "spline", "ours/its"
 

@@ -1,6 +1,6 @@
 """The error of `smooth` over that of R's mgcv, and how often its band holds the truth.
 
-python benchmarks/smoothing_survey.py [even | surfaces | options | awkward | unseen ...]
+python -m benchmarks.accuracy.smoothing [even | surfaces | options | awkward | unseen ...]
 
 The ratios need `Rscript` with mgcv on the path, as from conda-forge's r-mgcv.
 """
@@ -14,10 +14,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from awkward_designs import AWKWARD, UNSEEN, Problem
 from numpy import ndarray
 
 import jaxfh
+from benchmarks.accuracy.awkward_designs import AWKWARD, UNSEEN, Problem
 
 DRAWS = 8
 NOISES = (0.003, 0.03, 0.3)

@@ -1,0 +1,1 @@
+"""Surveys of the error, on many kinds of nodes and data."""
