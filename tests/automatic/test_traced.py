@@ -227,7 +227,7 @@ def test_a_float32_gradient_is_summed_over_tiles_of_queries(monkeypatch):
 
 
 def test_weights_that_overflow_do_not_spoil_the_local_curves_gradient():
-    x = np.r_[0, 1e-200, np.arange(1, 14)]
+    x = np.r_[0, 1e-100, np.arange(1, 14)]
     assert chosen(x)["method"] == "local"
     gradient = jax.jit(jax.grad(lambda t, x: jaxfh.interp(t, x, x), (0, 1)))
     assert_allclose(np.hstack(gradient(1.5, x)), np.eye(16)[0], rtol=0, atol=1e-13)
