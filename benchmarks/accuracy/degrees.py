@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 import jaxfh
-from jaxfh._rational.selection import PROBES, at_probes
+from jaxfh._rational.validation import PROBES, at_probes
 
 RANDOM = np.random.default_rng(1)
 NODES = {
