@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfh._axes import search
-from jaxfh._engine.arrays import add, dot, power_of_two, take
+from jaxfh._engine.arrays import combination, dot, power_of_two, take
 from jaxfh._engine.workarounds import few_dots
 from jaxfh._rational.quotient import end_factors
 from jaxfh._rational.weights import OnLine
@@ -28,7 +28,7 @@ def _terms(w: OnLine, t: Array) -> Array:
     upper = [both[1] for both in factors]
 
     def combined(factors: list[Array], rows: list[Array]) -> Array:
-        return add([factor * row[column] for factor, row in zip(factors, rows, strict=True)])
+        return combination(factors, (row[column] for row in rows))
 
     zeta = jnp.pad(w.zeta, ((0, 0), (0, count - d)))
     eta = jnp.pad(w.eta, ((0, 0), (count - d, 0)))
