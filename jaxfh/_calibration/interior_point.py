@@ -77,9 +77,9 @@ def _step(rows: Array, margins: Array, at: _Iterate) -> tuple[Array, _Iterate]:
     # The predictor aims at 0. How far it gets sets μ, and its second-order term is corrected.
     length, predicted = towards(0 * at.slack)
     mean = dot(at.slack, at.force) / len(rows)
-    reached = dot(at.slack + length * predicted.slack, at.force + length * predicted.force) / len(
-        rows
-    )
+    slack_reached = at.slack + length * predicted.slack
+    force_reached = at.force + length * predicted.force
+    reached = dot(slack_reached, force_reached) / len(rows)
     mu = mean * jnp.maximum(reached / mean, 0.03) ** 3
     return towards(mu - length * predicted.slack * predicted.force)
 

@@ -19,9 +19,8 @@ from jaxfh._calibration.strength import MANY_ROWS, Evidence, Scores, Spectrum
 from jaxfh._engine.arrays import argmin, count_of, dot, take, total
 from jaxfh._engine.branches import if_any
 
-Nearest = Callable[
-    [Array, Array], tuple[Array, Array, Array]
-]  # `interior_point.nearest`, from a fit
+# `interior_point.nearest`, from a fit.
+Nearest = Callable[[Array, Array], tuple[Array, Array, Array]]
 _ROWS_PER_ORDER = 3
 _DOUBT = 300  # times that of any other candidate of order 2, which none may exceed
 _WITH_FEW_ROWS = 3  # the weight of log(doubt) beside a score, which then says little
