@@ -36,6 +36,9 @@ class CurveInterface:
         table, order = self._table_and_order()
         return calculus.inverse(table, v, order)
 
+    def _differentiated(self, nu: int) -> Derivative:
+        return Derivative._of(_curve=self, nu=nu)
+
     def derivative(self, nu: int = 1) -> Derivative:
         """A derivative, as a function of t that has all the methods of a curve.
 
@@ -53,9 +56,7 @@ class CurveInterface:
             >>> print(f"{slope(1.5):.4f}")
             3.0000
         """
-        if isinstance(self, Derivative):
-            return Derivative._of(_curve=self._curve, nu=self.nu + options.order(nu))
-        return Derivative._of(_curve=self, nu=options.order(nu))
+        return self._differentiated(options.order(nu))
 
     def integrate(self, a: Numbers, b: Numbers) -> Array:
         """The integral from a to b. Outside the nodes it integrates the extrapolation.
@@ -198,3 +199,6 @@ class Derivative(CurveInterface, Frozen):
 
     def _inverse(self, v: Queries) -> Array:
         return super()._inverse(v) if self.nu else self._curve._inverse(v)
+
+    def _differentiated(self, nu: int) -> Derivative:
+        return self._curve._differentiated(self.nu + nu)
