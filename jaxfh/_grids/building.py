@@ -6,18 +6,19 @@ is exact.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxfh._engine.arrays import HostOrDevice, ceil_div, is_traced, only, take
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._engine.wrapping import as_primitive
 from jaxfh._grids import bspline
 from jaxfh._grids.contraction import Axes
-from jaxfh._grids.layout import GridAxis, column_count, laid_out, real_grid
+from jaxfh._grids.layout import GridAxis, along, column_count, laid_out, real_grid
 from jaxfh._grids.tensor_product import Arrays
 from jaxfh._method import NodeSet, Prepared
 from jaxfh._pieces.band import Band, TaylorBasis
@@ -92,26 +93,38 @@ def plan(
     )
 
 
-def _along_first_axis(nodes: Prepared, plan: AxisPlan, columns: Array) -> tuple[AxisKnots, Array]:
-    """The knots, and the coefficients for each column of a grid that is `laid_out`."""
+def _cells(nodes: Prepared, plan: AxisPlan) -> tuple[Array, int]:
+    """The edges of a spline's cells, and how many of those are the margin before a period."""
+    x, _, own = nodes.axis.unrolled(ceil_div(_MARGIN, plan.parts))
+    return bspline.refine(x, plan.parts), own.start * plan.parts
+
+
+def _knots(nodes: Prepared, plan: AxisPlan) -> AxisKnots:
+    """What a table keeps of an axis."""
     if nodes.windowed:
         band = _band(nodes)
         if band.start is None:
-            return (band.breaks, band.series), columns
+            return band.breaks, band.series
         # As floats, since `grad` would refuse a table with an integer leaf.
-        return (band.breaks, band.series, band.start.astype(nodes.x.dtype)), columns
+        return band.breaks, band.series, band.start.astype(nodes.x.dtype)
     if plan.order == 1:
-        return nodes.x, columns + 0 * nodes.x[0]
+        return nodes.x
+    edges, margin = _cells(nodes, plan)
+    return bspline.knots_of(edges, plan.order)[margin : margin + plan.length + plan.order]
 
-    x, _, own = nodes.axis.unrolled(ceil_div(_MARGIN, plan.parts))
-    edges = bspline.refine(x, plan.parts)
+
+def _coefficients(nodes: Prepared, plan: AxisPlan, columns: Array) -> Array:
+    """Those along an axis, for each column of a grid that is `laid_out`."""
+    if nodes.windowed:
+        return columns
+    if plan.order == 1:
+        return columns + 0 * nodes.x[0]
+    edges, margin = _cells(nodes, plan)
     (samples,) = nodes.curve(columns, plain_only=True)(bspline.sites(edges, plan.order), only(0))
     (coefficients,) = as_primitive(
         bspline.solve, plan.order, linear=("samples",), edges=edges, samples=samples
     )
-    start = own.start * plan.parts  # after the margin of a periodic axis
-    stop = start + plan.length
-    return bspline.knots_of(edges, plan.order)[start : stop + plan.order], coefficients[start:stop]
+    return coefficients[margin : margin + plan.length]
 
 
 class Built(NamedTuple):
@@ -134,15 +147,12 @@ def build(
         values = take(values, nodes.order, i)
 
     # Periodic axes go first, so that their margins are added while the others are still coarse.
-    knots = {}
     for i in sorted(range(len(axes)), key=lambda i: not axes[i].axis.periodic):
-        grid = jnp.moveaxis(grid, i, 0)
-        knots[i], columns = _along_first_axis(axes[i], plans[i], lax.collapse(grid, 1))
-        grid = jnp.moveaxis(columns.reshape(len(columns), *grid.shape[1:]), 0, i)
+        grid = along(partial(_coefficients, axes[i], plans[i]), grid, i)
     return Built(
         axes=tuple(nodes.x.astype(dtype) for nodes, dtype in zip(axes, given, strict=True)),
         values=values,
-        knots=tuple(knots[i] for i in range(len(axes))),
+        knots=tuple(map(_knots, axes, plans)),
         coefficients=grid,
         failed=jnp.isfinite(values).all() & ~jnp.isfinite(grid).all(),
     )
