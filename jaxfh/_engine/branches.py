@@ -103,10 +103,8 @@ def fold_marked(
     repeats, which are not real. Unlike `patched`, this works in place, and has no derivatives.
     """
 
-    def once(carry: tuple[Array, _Tree]) -> tuple[Array, _Tree]:
-        pending, state = carry
-        # The marks depend on the loop's state, so that XLA cannot move them out of it.
-        front, places = _to_front(marks() & pending, size)
+    def fold(state: _Tree) -> _Tree:
+        front, places = _to_front(marks(), size)
         last = places[-1]
 
         def tile(i: Array, state: _Tree) -> _Tree:
@@ -114,11 +112,22 @@ def fold_marked(
             indices = lax.dynamic_slice_in_dim(front, i * size, size)
             return step(state, jnp.where(is_real, indices, indices[0]), is_real)
 
-        return ~pending, lax.fori_loop(jnp.int32(0), last // size + 1, tile, state)
+        return lax.fori_loop(jnp.int32(0), last // size + 1, tile, state)
 
-    # This is a loop of one step or none, since a `cond` would copy the state.
-    _, state = lax.while_loop(lambda carry: carry[0], once, (maybe, state))
-    return state
+    return lax.cond(maybe, fold, lambda state: state, state)
+
+
+def add_gradients(
+    function: Callable[[_Tree, Array], Sequence[Array]], point: _Tree, t: Array, cotangent: Array
+) -> Callable[[_Tree, Array, Array], _Tree]:
+    """The step for `fold_marked` that adds up the gradients of Σ cotangent · function(point, t)."""
+
+    def step(gradients: _Tree, indices: Array, is_real: Array) -> _Tree:
+        _, pull_back = jax.vjp(lambda moved: function(moved, take(t, indices)), point)
+        (more,) = pull_back([jnp.where(is_real[:, None], take(cotangent, indices), 0)])
+        return jax.tree.map(jnp.add, gradients, more)
+
+    return step
 
 
 def _zeros_for(function: Callable[..., _Tree], operands: PyTree) -> _Tree:

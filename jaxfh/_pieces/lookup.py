@@ -15,7 +15,7 @@ from jaxfh._curves.curve import Curve, Derivatives
 from jaxfh._curves.extrapolation import FREE, Outside, Side, clip, continued, held
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import add, dot, only, take
-from jaxfh._engine.branches import fold_marked, patched
+from jaxfh._engine.branches import add_gradients, fold_marked, patched
 from jaxfh._engine.operation import Kernel, Names, Workload
 from jaxfh._pieces import chebyshev
 from jaxfh._pieces.polynomial import Beyond, Evaluation, Pieces, exact_at_nodes, exactly, on_pieces
@@ -116,18 +116,10 @@ def _one(t: Array, p: Pieces) -> list[Array]:
 
 def _gradient_beyond(p: Pieces, beyond: Beyond, mask: Array, t: Array, cotangent: Array) -> Array:
     """The gradient in y of the values at those t that are beyond a "rational" side."""
-
-    def add_tile(gradient: Array, indices: Array, is_real: Array) -> Array:
-        def values(y: Array) -> list[Array]:
-            return beyond(replace(p, y=y), only(0), take(t, indices))
-
-        _, pull_back = jax.vjp(values, p.y)
-        (more,) = pull_back([jnp.where(is_real[:, None], take(cotangent, indices), 0)])
-        return gradient + more
-
+    step = add_gradients(lambda y, t: beyond(replace(p, y=y), only(0), t), p.y, t, cotangent)
     zeros = jnp.zeros_like(p.y)
     size = sizes.PATCHED_QUERIES
-    return fold_marked(add_tile, zeros, maybe=mask.any(), marks=lambda: mask, size=size)
+    return fold_marked(step, zeros, maybe=mask.any(), marks=lambda: mask, size=size)
 
 
 def _gradients(cotangents: list[Array], t: Array, p: Pieces) -> dict[str, Array]:

@@ -24,7 +24,7 @@ from numpy.polynomial.chebyshev import chebvander
 from jaxfh._axes import search
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import PyTree, power_of_two, take
-from jaxfh._engine.branches import fold_marked
+from jaxfh._engine.branches import add_gradients, fold_marked
 from jaxfh._engine.operation import Named, Workload
 from jaxfh._pieces.chebyshev import moments, transformed
 from jaxfh._rational import quotient
@@ -192,9 +192,5 @@ def gradients(sums: Sums, leaves: Named, cotangent: Array, t: Array, w: AnyWeigh
     unused = failed.at[-1].set(True)  # as the spare cell is
     (of_covered,) = pull_back(jnp.where(unused[:, None, None], 0, in_samples))
 
-    def add_tile(gradients: Named, indices: Array, is_real: Array) -> Named:
-        _, pull_back = jax.vjp(lambda a: sums(a, take(t, indices), None), leaves)
-        (more,) = pull_back([jnp.where(is_real[:, None], take(cotangent, indices), 0)])
-        return jax.tree.map(jnp.add, gradients, more)
-
-    return _over_uncovered(add_tile, of_covered, cell, failed)
+    step = add_gradients(lambda leaves, t: sums(leaves, t, None), leaves, t, cotangent)
+    return _over_uncovered(step, of_covered, cell, failed)
