@@ -19,7 +19,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxfh._engine.arrays import dot
 from jaxfh._engine.branches import any_in_batch
-from jaxfh._engine.wrapping import linalg
+from jaxfh._engine.wrapping import one_at_a_time
 
 _MOST_STEPS = 120
 
@@ -55,7 +55,7 @@ def _factorised(rows: Array, at: _Iterate) -> tuple[Array, Array]:
     """f/s, kept finite, and the Cholesky factor of the system's matrix."""
     stiffness = at.force / (at.slack + 1e-12 * at.force)
     matrix = jnp.eye(rows.shape[1], dtype=rows.dtype) + dot(rows.T, stiffness[:, None] * rows)
-    return stiffness, linalg(jnp.linalg.cholesky, matrix)
+    return stiffness, one_at_a_time(jnp.linalg.cholesky, matrix)
 
 
 def _step(rows: Array, margins: Array, at: _Iterate) -> tuple[Array, _Iterate]:
@@ -67,7 +67,7 @@ def _step(rows: Array, margins: Array, at: _Iterate) -> tuple[Array, _Iterate]:
         """Newton's step for s f = products, cut short so that both stay positive."""
         pull = stiffness * (products / at.force - at.slack - missing)
         right = dot(rows.T, at.force + pull) - at.point
-        point = linalg(lambda a, b: cho_solve((a, True), b), lower, right)
+        point = one_at_a_time(lambda a, b: cho_solve((a, True), b), lower, right)
         slack = dot(rows, point) + missing
         force = pull - stiffness * dot(rows, point)
         largest_fall = jnp.maximum((-slack / at.slack).max(), (-force / at.force).max())
@@ -114,5 +114,5 @@ def nearest(root: Array, rows: Array, margins: Array, size: Array) -> tuple[Arra
     end = lax.while_loop(goes_on, iterate, start)
 
     _, lower = _factorised(rows, end.at)
-    held = linalg(lambda a, b: solve_triangular(a, b, lower=True), lower, root.T).T
+    held = one_at_a_time(lambda a, b: solve_triangular(a, b, lower=True), lower, root.T).T
     return dot(root, end.at.point) * worst, jnp.where(worst > 0, held, root), ~is_open(end)

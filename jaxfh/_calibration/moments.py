@@ -20,7 +20,7 @@ from jaxfh._engine import sizes
 from jaxfh._engine.arrays import dot, take
 from jaxfh._engine.branches import any_in_batch
 from jaxfh._engine.tiling import Tiling, threaded_scan
-from jaxfh._engine.wrapping import linalg
+from jaxfh._engine.wrapping import one_at_a_time
 from jaxfh._pieces import chebyshev
 
 
@@ -94,7 +94,7 @@ class _Root(NamedTuple):
     def of(cls, gram: Array) -> Self:
         scale = jnp.sqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))[:, None]
         gram = gram / scale / scale.T
-        vectors = linalg(lambda a: jnp.linalg.eigh(a)[1], gram)
+        vectors = one_at_a_time(lambda a: jnp.linalg.eigh(a)[1], gram)
         values = (vectors * dot(gram, vectors)).sum(0, keepdims=True)
         roots = jnp.sqrt(jnp.where(values < 64 * np.finfo(gram.dtype).eps, 0, values))
         return cls(

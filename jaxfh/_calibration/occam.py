@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxfh._calibration import steps
 from jaxfh._calibration.progress import CLOSING, PATIENCE, Inversion, Progress, is_near
 from jaxfh._engine.arrays import dot
-from jaxfh._engine.wrapping import as_solver, linalg
+from jaxfh._engine.wrapping import as_solver, one_at_a_time
 
 _MOST_PULL = 5  # standard errors
 
@@ -45,7 +45,9 @@ def occam_pull(problem: Inversion, state: Progress, matrix: Array, variance: Arr
     # In standard errors. Taken whole, and not averaged with the last, the pull would overshoot.
     new = capped(-rises)
     old = capped(dot(state.pull, root)[count:] / sigma)
-    pull = linalg(partial(solve_triangular, trans=1), root[count:, count:], (new + old) / 2 * sigma)
+    pull = one_at_a_time(
+        partial(solve_triangular, trans=1), root[count:, count:], (new + old) / 2 * sigma
+    )
     is_useful = jnp.isfinite(pull).all() & is_near(problem, state, state.length)
     is_useful &= state.relaxed < PATIENCE - CLOSING
     return jnp.pad(jnp.where(is_useful, pull, 0), (count, 0))

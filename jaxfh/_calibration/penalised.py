@@ -25,7 +25,7 @@ from jaxfh._calibration.unknowns import on_each_axis
 from jaxfh._engine import arrays
 from jaxfh._engine.arrays import PyTree, dot, nan_unless, power_of_two, take
 from jaxfh._engine.sharding import jit_auto
-from jaxfh._engine.wrapping import as_solver, linalg
+from jaxfh._engine.wrapping import as_solver, one_at_a_time
 from jaxfh._method import Prepared
 
 
@@ -162,8 +162,8 @@ def _root_with_derivatives(
     times_normal = jax.checkpoint(lambda column: -descent(0.0, column[:, None])[:, 0])
     moving = dot(lax.map(times_normal, root.T), root)
     normal = arrays.with_value(jnp.eye(len(root), dtype=root.dtype), moving)
-    lower = linalg(jnp.linalg.cholesky, normal)
-    return [linalg(lambda a, b: solve_triangular(a, b, lower=True), lower, root.T).T]
+    lower = one_at_a_time(jnp.linalg.cholesky, normal)
+    return [one_at_a_time(lambda a, b: solve_triangular(a, b, lower=True), lower, root.T).T]
 
 
 def _channel(

@@ -17,7 +17,7 @@ from jaxfh._axes.axis import Axis
 from jaxfh._calibration.unknowns import is_spare
 from jaxfh._engine.arrays import argmin, take
 from jaxfh._engine.branches import if_any
-from jaxfh._engine.wrapping import linalg
+from jaxfh._engine.wrapping import one_at_a_time
 from jaxfh._method import Prepared
 
 CURVE_ORDERS = (2, 3, 4, 5, 6)
@@ -79,7 +79,7 @@ def diagonalised(matrix: Array) -> tuple[Array, Array]:
         _, values, vectors = jnp.linalg.svd(matrix, full_matrices=False)
         return jnp.vstack([values, vectors])
 
-    both = linalg(stacked, matrix)
+    both = one_at_a_time(stacked, matrix)
     values = both[0]
     is_null = values < 64 * np.finfo(values.dtype).eps * jnp.maximum(values[0], 1)
     return both[1:].T, jnp.where(is_null, 0, values**2)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxfh._engine.arrays import dot, total
-from jaxfh._engine.wrapping import linalg
+from jaxfh._engine.wrapping import one_at_a_time
 
 Descent = Callable[[Array | float, Array], Array]  # minus half the gradient, at (observed, y)
 
@@ -39,7 +39,7 @@ class Reduced(NamedTuple):
         """The same with more rows. Only `target` and `rest` depend on what was observed."""
         rows = jnp.concatenate([self.matrix, rows])
         right = jnp.concatenate([self.target, observed])
-        q, r = jnp.split(linalg(lambda a: jnp.vstack(jnp.linalg.qr(a)), rows), [len(rows)])
+        q, r = jnp.split(one_at_a_time(lambda a: jnp.vstack(jnp.linalg.qr(a)), rows), [len(rows)])
         target = dot(q.T, right)
         missed = total((right - dot(q, target)).T ** 2)
         return self._replace(matrix=r, target=target, rest=self.rest + missed)

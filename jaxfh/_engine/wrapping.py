@@ -106,18 +106,10 @@ class _Unbatched(Operation):
 def one_at_a_time(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     """`function(*operands)`, which under `vmap` gets one member at a time on the CPU.
 
-    So a loop or a branch that only some members need costs the others nothing.
+    So a loop or a branch that only some members need costs the others nothing. Every call of
+    LAPACK needs this too. A batched one blocks its thread until other threads have done its work,
+    and as many such calls at once as there are cores would wait for each other for ever.
     """
     function = jax.jit(function)  # so that its shapes and its kernel share one trace
     structure = jax.tree.structure(jax.eval_shape(function, *operands))
     return jax.tree.unflatten(structure, bind(_Unbatched(function), {}, arrays=operands))
-
-
-def linalg(function: Callable[..., Array], *arrays: Array) -> Array:
-    """A factorisation or a solve, which under `vmap` gets one matrix at a time on the CPU.
-
-    There a batched call of LAPACK blocks its thread until other threads have done its work.
-    As many such calls at once as there are cores would wait for each other for ever.
-    """
-    (result,) = bind(_Unbatched(function), {}, arrays=arrays)
-    return result

@@ -17,7 +17,7 @@ from jaxfh._axes import search
 from jaxfh._curves.extrapolation import Outside, clip, continued
 from jaxfh._engine.arrays import A, Index, ceil_div, dot, namespace, only, take
 from jaxfh._engine.pytrees import STATIC
-from jaxfh._engine.wrapping import linalg
+from jaxfh._engine.wrapping import one_at_a_time
 from jaxfh._pieces.band import Kind, Window
 
 Pair = tuple[Array, Array]
@@ -169,7 +169,7 @@ def solve(order: int, edges: Array, samples: Array) -> list[Array]:
         row, b = equation
         lower, diagonal, upper = jnp.unstack(row, axis=1)
         pivot = diagonal - dot(lower, previous_upper)
-        inverse = linalg(jnp.linalg.inv, pivot)
+        inverse = one_at_a_time(jnp.linalg.inv, pivot)
 
         def divided(a: Array) -> Array:
             rough = dot(inverse, a)  # one correction makes it as accurate as a solve
