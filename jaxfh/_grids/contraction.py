@@ -51,9 +51,7 @@ def _contract(nu: Orders, rules: Outsides, ts: Arrays, axes: Axes, grid: Array) 
         *points, length = rows.shape
         out = total(out.reshape(*points, -1, length) * rows[..., None, :])
 
-    # A NaN spoils its whole column. This is not a sum of 0 · grid: XLA hands that to a library,
-    # and a loop that holds such a call, even in a branch that is never taken, is no longer
-    # compiled into one function.
+    # A NaN spoils its whole column.
     finite = jnp.isfinite(lax.collapse(grid, 0, -1)).all(0)
     return [out + (nan_unless(finite, out.dtype) - 1)]
 

@@ -25,7 +25,8 @@ from jaxfh._engine.workarounds import materialise_pair, take_flat
 from jaxfh._pieces import chebyshev
 
 # How pieces are read. Only "plain" can be differentiated. "paired" gets two derivatives from one
-# pass, where XLA would else store each gather for its two users.
+# pass. From JAX 0.10.2 to 0.12.2, XLA would else store each gather for its two users.
+# Benchmark: workarounds, paired.
 Evaluation = Literal["plain", "fused", "paired"]
 
 
@@ -79,28 +80,24 @@ def on_pieces(p: Pieces, piece: Index, t: Array, orders: range, style: Evaluatio
     """Derivatives of the series of the given piece for each t."""
     _, terms, channels = p.series.shape
     left, stretch = chebyshev.extent(p.breaks, piece)
-    distance = t - left
-    channel: slice | int = 0  # a single one goes without its axis, which XLA would not vectorise
-    if style == "plain" or channels > 1:
-        channel = slice(None)
-        distance = distance[..., None]
-        stretch = stretch[..., None]
-
+    distance = (t - left)[..., None]
+    stretch = stretch[..., None]
     if style == "plain":  # a gather of rows transposes to one scatter
         coefficients: Array | list[Array] = jnp.moveaxis(take(p.series, piece), -2, 0)
-    else:  # but only a gather for each coefficient fuses into the recurrence
-        series = p.series[..., channel]
-        coefficients = [take_flat(series, piece, k) for k in range(terms)]
+    else:
+        # From JAX 0.10.2 to 0.12.2, only a gather for each coefficient fuses into the recurrence.
+        # Benchmark: workarounds, single_gathers.
+        coefficients = [take_flat(p.series, piece, k) for k in range(terms)]
     taylor = chebyshev.clenshaw(coefficients, distance * stretch - 1, orders.stop)
 
     if p.starts is not None:  # the product rule for start + distance · series
-        lower = [take(p.starts[:, channel], piece), *(a / stretch for a in taylor[:-1])]
+        lower = [take(p.starts, piece), *(a / stretch for a in taylor[:-1])]
         taylor = [a + distance * b for a, b in zip(lower, taylor, strict=True)]
     # The derivative of order nu in t is nu! · stretchⁿᵘ times the Taylor coefficient in s.
     out = [math.prod((k * stretch for k in range(1, nu + 1)), start=taylor[nu]) for nu in orders]
     if style == "paired" and len(out) == 2 and channels == 1:
-        out = materialise_pair(out)
-    return [a.reshape(*t.shape, channels) for a in out]
+        return materialise_pair(out)
+    return out
 
 
 def exact_at_nodes(p: Pieces, piece: Index, t: Array, value: Array) -> Array:

@@ -18,7 +18,6 @@ from jax import Array, lax
 from jaxfh._curves.extrapolation import ENDS
 from jaxfh._engine.arrays import PyTree, ceil_div, combination, power_of_two, take
 from jaxfh._engine.operation import Named, Names
-from jaxfh._engine.workarounds import materialise_pair
 from jaxfh._rational.kernels import zones
 from jaxfh._rational.kernels.fractions import Fraction, Hints, Style, over_queries
 from jaxfh._rational.kernels.zones import Anchored, Zone, end_distances, overlap, two_sums, zones_of
@@ -205,9 +204,6 @@ def gradients(
     scale = power_of_two(jnp.abs(cotangent).max(0))  # merged fractions need numerators near 1
     columns = list(jnp.unstack(cotangent / scale, axis=-1))
     points = _Points(anchor=q.anchor, offset=q.offset)
-    # Unless it is stored, XLA copies the first pass into each sum of the second.
-    store = materialise_pair if style is Style.UNROLLED else list
-
     by_name = {}
     if nodes_move:
         y_scale = power_of_two(jnp.abs(y).max(0))
@@ -220,12 +216,12 @@ def gradients(
         (top,), (bottom,) = two_sums(
             q, w, lambda w_j, _, *y_j: [w_j * weighted.residual(y_j), w_j], [*values], style
         )
-        rise, reciprocal = store([top / bottom, q.offset / bottom])
-        scaled = _in_nodes(q, w, weighted._replace(rise=rise), reciprocal, values, style)
+        reciprocal = q.offset / bottom
+        scaled = _in_nodes(q, w, weighted._replace(rise=top / bottom), reciprocal, values, style)
         by_name = {name: gradient * size for name, gradient in scaled.items()}
     else:
         (bottom,), _ = two_sums(q, w, lambda w_j, _: [w_j, w_j], [], style)
-        (reciprocal,) = store([q.offset / bottom])
+        reciprocal = q.offset / bottom
 
     if "y" in wrt:
         in_y = jnp.zeros_like(y)

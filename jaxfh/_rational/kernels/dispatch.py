@@ -15,7 +15,6 @@ from jaxfh._engine.arrays import dot, only, power_of_two, total
 from jaxfh._engine.operation import Kernel, Named, Names, Operation, Workload
 from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, bind
 from jaxfh._engine.sizes import matrix_tile
-from jaxfh._engine.workarounds import materialise_pair
 from jaxfh._rational import ends, quotient
 from jaxfh._rational.kernels import backward, cells, forward, one_query
 from jaxfh._rational.kernels.fractions import Style
@@ -158,9 +157,6 @@ class Interpolating(Derivatives):
             out, reciprocal = forward.derivatives(w, y, t, shift, self.orders, style, anchored)
             if self.with_reciprocal:
                 out.append(reciprocal)
-            if style is Style.UNROLLED and channels == 1 and len(out) == 2:  # they share their sums
-                first, second = materialise_pair([a.reshape(t.shape) for a in out])
-                return [first[:, None], second.reshape(out[1].shape)]
             return out
 
         tile = sizes.QUERIES * (8 if only_values and channels == 1 else 1)  # by their temporaries
