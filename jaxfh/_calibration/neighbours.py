@@ -84,7 +84,8 @@ def windows(values: Array, width: int) -> Array:
 def running_median(values: Array, real: Array, width: int) -> Array:
     """That of the real entries among the `width` around each. At an end the window stays inside.
 
-    It is found by counting, since XLA is slow to sort many short rows.
+    It is found by counting, since from JAX 0.10.2 to 0.12.2 XLA is slow to sort many short rows.
+    Benchmark: workarounds, counted_median.
     """
     count = len(values)
     width = min(width, count)

@@ -75,7 +75,8 @@ class _Inverse(WithTangents):
 
     def plain(self, work: Workload, **_: object) -> Kernel:
         searches = work.queries * work.members
-        # Unless it is stored, XLA evaluates the curve anew for each array of the search's state.
+        # From JAX 0.10.2 to 0.12.2, XLA evaluates the curve anew for each array of the search's
+        # state unless it is stored. Benchmark: workarounds, materialise_pair.
         store = work.cpu and searches > sizes.FEW_SEARCHES
         threads = work.cpu and searches > sizes.FEW_SEARCHES // 4
         with_slope = range(self.curve.orders.start, self.curve.orders.stop + 1)

@@ -28,7 +28,7 @@ def threaded_scan(
     def threaded(carry: PyTree, step: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
         index, inputs = step
         leaves, structure = jax.tree.flatten(inputs)
-        # An input must depend on the sort in `keeping_threads`, or XLA would drop that.
+        # An input must depend on the sort in `keeping_threads`, or that would be dead code.
         always = keeping_threads(index) == index
         leaves[0] = jnp.where(always, leaves[0], jnp.zeros_like(leaves[0]))
         return body(carry, jax.tree.unflatten(structure, leaves))

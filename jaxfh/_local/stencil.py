@@ -69,8 +69,9 @@ def _with_outermost(x: A, count: int) -> A:
 class _Matrices(NamedTuple):
     """From the values in a window to the Taylor polynomials of some nodes, which are its centres.
 
-    A matrix has the axes (rows, centres, columns, centres), since XLA's CPU compiler is quick
-    with plain products but not with batched ones, nor with arithmetic on gathered factors.
+    A matrix has the axes (rows, centres, columns, centres). From JAX 0.10.2 to 0.12.2, XLA's CPU
+    compiler is quick with plain products but not with batched ones.
+    Benchmark: workarounds, unbatched_product.
     """
 
     first: Array  # to the value and each D, or without a cut to the coefficients

@@ -113,7 +113,8 @@ class Band:
         # The basis sums to 1, so taking a level out and putting it back only saves digits.
         left = lax.stop_gradient(left)[:, None]
         rises = take(y, _consecutive(start, self.width)) - left
-        # A NaN must not cross a repeated node. The barrier keeps this test out of compile time.
+        # A NaN must not cross a repeated node. Without the barrier, JAX 0.10.2 would make this
+        # test while it compiles. Benchmark: workarounds, unfolded_test.
         unused = (lax.optimization_barrier(matrices) == 0).all(1)[..., None]
         rises = jnp.where(unused, 0, rises)
         level = np.eye(matrices.shape[1], 1, dtype=y.dtype)[None] * left

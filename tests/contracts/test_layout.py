@@ -104,7 +104,7 @@ def test_every_comparison_states_both_tolerances():
 def test_each_benchmark_that_a_comment_names_exists():
     speed = ROOT.parent / "benchmarks" / "speed"
     sections = re.findall(r"^    \w+\.(\w+),$", (speed / "__main__.py").read_text("utf-8"), re.M)
-    rows = re.findall(r'Case\("(\w+)"', (speed / "workarounds.py").read_text("utf-8"))
+    rows = re.findall(r'Case\(\s*"(\w+)"', (speed / "workarounds.py").read_text("utf-8"))
     source = " ".join(path.read_text("utf-8") for path in ROOT.rglob("*.py"))
     assert {*re.findall(r"Benchmark: (\w+)", source)} <= {*sections}
     assert {*re.findall(r"Benchmark: workarounds, (\w+)", source)} == {*rows}

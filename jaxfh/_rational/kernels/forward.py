@@ -42,11 +42,13 @@ def _sums(q: Anchored, w: OnLine, columns: list[Array], style: Style) -> list[Se
         both = two_sums(
             q._replace(x=x), w, lambda weight, _, a, b: [weight * a, weight * b], [*pair], style
         )
+        # Benchmark: workarounds, stored_pass.
         store = materialise_pair if style is Style.UNROLLED else list
         return None, [store(of_order) for of_order in zip(*both, strict=True)]
 
     pairs = jnp.stack(columns + [ones] * (1 + count % 2)).reshape(-1, 2, len(ones))
-    # Each pass gets a copy of x, or XLA would store the terms that they have in common.
+    # Each pass gets a copy of x. From JAX 0.10.2 to 0.12.2, XLA would else store the terms that
+    # they have in common. Benchmark: workarounds, copies_of_x.
     _, by_order = threaded_scan(of_pair, None, (pairs, jnp.tile(q.x, (len(pairs), 1))))
     return [[halves[c % 2][c // 2] for halves in by_order] for c in range(count)]
 

@@ -73,7 +73,7 @@ def over_nodes(
     `arrays` holds x and the columns of the entries. Entries of 0 must add nothing. A short `lazy`
     sum is left to fuse into what uses it.
     """
-    if hints.style is Style.REDUCED:  # each sum divides for itself, or XLA would store the matrix
+    if hints.style is Style.REDUCED:
         numerators, denominator = fraction(*(a[:, None] for a in arrays))
         return [(numerator / denominator).sum(0) for numerator in numerators]
     x, *columns = arrays
@@ -94,7 +94,9 @@ def over_nodes(
 
     most = min(sizes.NODES_PER_STEP // min(hints.power, 2), sizes.FACTORS_PER_STEP // hints.rank)
     steps = ceil_div(len(x), most)
-    if steps == 1:  # unless it is stored, XLA breaks up a long sum or repeats it for each user
+    if steps == 1:
+        # Unless it is stored, JAX 0.12.2 breaks up a long sum and 0.10.2 repeats it for each user.
+        # Benchmark: workarounds, stored_sum.
         sums = unrolled(*arrays)
         return sums if lazy else materialise_pair(sums)
 
@@ -150,11 +152,13 @@ def over_queries(
         return [[total(a[..., 0, :, :]) for a in both] for both in partial_sums(first_tile())]
 
     def add_tile(sums: list[Array], tile: PyTree) -> tuple[list[Array], None]:
-        # A dynamic slice that is fused into the sums would keep them from being vectorised.
+        # A dynamic slice that is fused into the sums slows them, on JAX 0.10.2 more than on 0.12.2.
+        # Benchmark: workarounds, stored_tile.
         more = partial_sums(materialise(prepare(*tile)))
         return [old + pack(new) for old, new in zip(sums, more, strict=True)], None
 
     shapes = jax.eval_shape(lambda: [*map(pack, partial_sums(first_tile(), terms=1))])
     sums, _ = threaded_scan(add_tile, [jnp.zeros(s.shape, s.dtype) for s in shapes], tiles)
-    # With one tile there is no loop, and the fractions would fuse into these last reductions.
+    # With one tile there is no loop. From JAX 0.10.2 to 0.12.2, the fractions would then fuse into
+    # these last reductions. Benchmark: workarounds, stored_accumulators.
     return [[half.sum((-3, -1)) for half in unpack(packed)] for packed in materialise(sums)]

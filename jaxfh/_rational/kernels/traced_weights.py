@@ -25,7 +25,11 @@ from jaxfh._rational.weights import AnyWeights, OnCircle, OnLine
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _omega(store: bool, distances: Array, k: Array, per_unit: Array) -> Array:
-    """`weights.omega`. Unless the distances are stored, XLA gathers them anew for each factor."""
+    """`weights.omega`.
+
+    From JAX 0.10.2 to 0.12.2, XLA gathers the distances anew for each factor unless they are
+    stored. Benchmark: workarounds, materialise.
+    """
     return weights.omega(materialise(distances) if store else distances, k, per_unit)
 
 
