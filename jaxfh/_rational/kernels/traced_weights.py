@@ -83,10 +83,12 @@ class Build(Operation):
 
 
 class _State(NamedTuple):
-    """The state of the loop, in two vectors because XLA compiles a fusion for each array."""
+    """The state of the search among the candidates."""
 
-    search: Array  # whether to go on, the candidate to build next, and the `Best` so far
-    leaves: Array  # of the weights that were built last, end to end
+    goes_on: Array
+    candidate: Array  # to build next
+    best: Best
+    leaves: list[Array]  # of the weights that were built last
 
 
 def _probe(w: AnyWeights, candidate: Array) -> Array:
@@ -108,16 +110,11 @@ def _probe(w: AnyWeights, candidate: Array) -> Array:
 
 def _step(work: Workload, scheme: Scheme, x: Array, state: _State) -> _State:
     """Build one candidate and weigh it. The loop ends when the last that was built is the best."""
-    _, candidate, best_candidate, constant, final = state.search
-    candidate = candidate.astype(jnp.int32)
+    candidate = state.candidate
     w = of_candidate(work, scheme, x, candidate)
-    best = Best(candidate=best_candidate, constant=constant, final=final > 0)
-    best = candidates.consider(best, candidate, _probe(w, candidate), scheme, len(x))
+    best = candidates.consider(state.best, candidate, _probe(w, candidate), scheme, len(x))
     following = jnp.where(best.final, best.candidate, candidate + 1)
-    return _State(
-        search=jnp.array([following != candidate, following, *best], x.dtype),
-        leaves=jnp.concatenate([leaf.ravel() for leaf in w[1:]]),
-    )
+    return _State(goes_on=following != candidate, candidate=following, best=best, leaves=[*w[1:]])
 
 
 def _while(goes_on: Callable[..., Array], body: Callable[..., _State], state: _State) -> _State:
@@ -138,7 +135,7 @@ def _until_done(step: Callable[..., _State], size: int, x: Array, start: _State)
 
     @jax.custom_batching.custom_vmap
     def repeat(x: Array, state: _State) -> _State:
-        return _while(lambda state: state.search[0] > 0, partial(step, x), state)
+        return _while(lambda state: state.goes_on, partial(step, x), state)
 
     @repeat.def_vmap
     def in_rounds(n: int, mapped: list[bool], *args: PyTree) -> tuple[_State, PyTree]:
@@ -146,12 +143,12 @@ def _until_done(step: Callable[..., _State], size: int, x: Array, start: _State)
 
         def one_round(states: _State) -> _State:
             # Spare places go to members that are done, for which a step changes nothing.
-            done = states.search[:, 0] == 0
+            done = ~states.goes_on
             index = lax.sort_key_val(done, jnp.arange(n, dtype=np.int32))[1][:size]
             new = jax.vmap(step)(*jax.tree.map(lambda a: take(a, index), (x, states)))
             return jax.tree.map(lambda a, b: a.at[index].set(b), states, new)
 
-        out = _while(lambda s: s.search[:, 0].any(), one_round, states)
+        out = _while(lambda s: s.goes_on.any(), one_round, states)
         return out, jax.tree.map(lambda _: True, out)
 
     return repeat(x, start)
@@ -159,17 +156,16 @@ def _until_done(step: Callable[..., _State], size: int, x: Array, start: _State)
 
 def _in_a_loop(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
     """For the CPU, where most nodes need one step."""
-    shapes = Build(scheme).results(x)
-    stops = np.cumsum([shape.size for shape in shapes])
     first = candidates.first_candidate(x, scheme)
-    best = Best(candidate=first, constant=np.inf, final=False)
     start = _State(
-        search=jnp.array([1, first, *best], x.dtype), leaves=jnp.zeros(stops[-1], x.dtype)
+        goes_on=jnp.bool(True),
+        candidate=first,
+        best=Best(candidate=first, constant=jnp.full((), jnp.inf, x.dtype), final=jnp.bool(False)),
+        leaves=[jnp.zeros_like(shape) for shape in Build(scheme).results(x)],
     )
     step = jax.jit(partial(_step, work, scheme))
     end = _until_done(step, int(members_per_tile(work, x)), x, start)
-    pairs = zip(jnp.split(end.leaves, stops[:-1]), shapes, strict=True)
-    return [*(leaf.reshape(shape.shape) for leaf, shape in pairs), end.search[1].astype(jnp.int32)]
+    return [*end.leaves, end.candidate]
 
 
 def _all_at_once(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
