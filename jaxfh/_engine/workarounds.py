@@ -25,7 +25,11 @@ def keeping_threads(counter: Array) -> Array:
     0.12.2 it makes no difference.
     Benchmark: workarounds, keeping_threads.
     """
-    return lax.sort(jnp.stack([counter, counter + 1]))[0]
+
+    def by_sorting(counter: Array) -> Array:
+        return lax.sort(jnp.stack([counter, counter + 1]))[0]
+
+    return lax.platform_dependent(counter, cpu=by_sorting, default=lambda counter: counter)
 
 
 def materialise(value: _Tree) -> _Tree:
