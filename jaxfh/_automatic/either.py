@@ -25,7 +25,7 @@ from jaxfh._engine.primitive import bind
 from jaxfh._local import distinct
 from jaxfh._local.joining import Rule
 from jaxfh._local.method import Knots, LocalNodes
-from jaxfh._pieces.polynomial import Evaluation, Pieces, exact_at_nodes, on_pieces
+from jaxfh._pieces.polynomial import FUSED, Evaluation, Pieces, exact_at_nodes, on_pieces
 from jaxfh._rational.barycentric import Barycentric, interpolant
 from jaxfh._rational.weights import AnyWeights
 
@@ -71,7 +71,7 @@ class _LocalIfWanted(Derivatives):
 
         def at(t: Array, orders: range) -> list[Array]:
             out = on_pieces(pieces, piece, t, orders, style)
-            if 0 in orders and style != "plain":  # exactly y at the nodes
+            if 0 in orders and not style.plain:  # exactly y at the nodes
                 out[0] = exact_at_nodes(pieces, piece, t, out[0])
                 out[0] = jnp.where((t == x[-1])[..., None], y[-1] + 0 * out[0], out[0])
             return out
@@ -83,7 +83,7 @@ class _LocalIfWanted(Derivatives):
 
     def plain(self, work: Workload, y: Array, **_: object) -> Kernel:
         def function(t: Array, axis: Axis, y: Array, local: Array) -> list[Array]:
-            return self._curve("plain", t, axis, y)
+            return self._curve(Evaluation.plain_for(work), t, axis, y)
 
         return Kernel(function, tile=_tile(work, y))
 
@@ -98,7 +98,7 @@ class _LocalIfWanted(Derivatives):
         return Kernel(run, tile=_tile(work, y))
 
     def forward(self, work: Workload, y: Array, **_: object) -> Kernel:
-        return self._if_wanted(partial(self._curve, "fused"), work, y)
+        return self._if_wanted(partial(self._curve, FUSED), work, y)
 
     def vjp(self, work: Workload, wrt: Names, y: Array, **_: object) -> Kernel:
         pull_back = pulled_back(self.plain(work, y), wrt).function

@@ -117,11 +117,12 @@ def scan(
     state: _State,
     rows: PyTree,
     reverse: bool = False,
+    unroll: bool = False,
 ) -> tuple[_State, _Output]:
     """`lax.scan`, which for NumPy's arrays is a Python loop."""
     leaves, structure = jax.tree.flatten(rows)
     if namespace(*leaves) is jnp:
-        return lax.scan(step, state, rows, reverse=reverse)
+        return lax.scan(step, state, rows, reverse=reverse, unroll=unroll)
     direction = -1 if reverse else 1
     outputs = []
     for row in zip(*(leaf[::direction] for leaf in leaves), strict=True):

@@ -24,11 +24,16 @@ from jaxfh._local.joining import Expand, Rule
 from jaxfh._method import are_few
 from jaxfh._pieces.band import Band
 from jaxfh._pieces.lookup import as_curve
-from jaxfh._pieces.polynomial import Evaluation, Pieces, exactly
+from jaxfh._pieces.polynomial import FUSED, Evaluation, Pieces, exactly
+
+
+def _plain_expansion(work: Workload) -> Expand:
+    return partial(taylor.coefficients, unroll=not work.cpu)
 
 
 def _members_per_tile(work: Workload, y: Array) -> float:
-    return max(1, sizes.KNOTS // max(1, math.prod(y.shape))) if work.cpu else math.inf
+    most = sizes.KNOTS if work.cpu else sizes.ACCELERATOR_KNOTS
+    return max(1, most // max(1, math.prod(y.shape)))
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ class _Build(Operation):
 
     def plain(self, work: Workload, y: Array, **_: object) -> Kernel:
         def function(x: Array, y: Array, slopes: Array | None) -> list[Array]:
-            return [joining.series(x, y, self.rule, slopes)]
+            return [joining.series(x, y, self.rule, slopes, _plain_expansion(work))]
 
         return Kernel(function, tile=_members_per_tile(work, y))
 
@@ -54,7 +59,7 @@ class _Build(Operation):
         return jnp.moveaxis(series, -1, 1)
 
     def forward(self, work: Workload, y: Array, **_: object) -> Kernel:
-        if self.rule.sloped:
+        if self.rule.sloped or not work.cpu:
             return self.plain(work, y)
 
         def function(x: Array, y: Array, slopes: None) -> list[Array]:
@@ -63,7 +68,7 @@ class _Build(Operation):
         return Kernel(function, tile=_members_per_tile(work, y))
 
     def vjp(self, work: Workload, wrt: Names, y: Array, **_: object) -> Kernel | None:
-        if self.rule.sloped:
+        if self.rule.sloped or not work.cpu:
             return None
 
         def gradients(x: Array, y: Array, cotangent: Array) -> Named:
@@ -162,17 +167,19 @@ class Direct(Derivatives):
             return Kernel(self._whole)
         most = sizes.NEIGHBOURHOODS if work.cpu else sizes.ACCELERATOR_ENTRIES // 1024
         tile = max(most // max(channels, 1), 1)
-        if style == "plain":  # each tile of a gradient adds up all of y, so they must be few
+        if style.plain:  # each tile of a gradient adds up all of y, so they must be few
             tile = max(tile, nodes // 64)
-        if self.rule.sloped:  # which the faster copies cannot do
-            expand = taylor.coefficients
         return Kernel(partial(self._near, style, expand), tile)
 
     def plain(self, work: Workload, y: Array, **_: object) -> Kernel:
-        return self._kernel("plain", taylor.coefficients, work, y)
+        return self._kernel(Evaluation.plain_for(work), _plain_expansion(work), work, y)
 
     def forward(self, work: Workload, y: Array, **_: object) -> Kernel:
-        return self._kernel("fused", taylor.coefficients, work, y)
+        return self._kernel(FUSED, _plain_expansion(work), work, y)
 
-    def vjp(self, work: Workload, wrt: Names, y: Array, **_: object) -> Kernel:
-        return pulled_back(self._kernel("plain", batched.coefficients, work, y), wrt)
+    def vjp(self, work: Workload, wrt: Names, y: Array, **_: object) -> Kernel | None:
+        if self.rule.sloped or not work.cpu:
+            return None
+        return pulled_back(
+            self._kernel(Evaluation.plain_for(work), batched.coefficients, work, y), wrt
+        )

@@ -123,9 +123,11 @@ def joined(x: A, y: A, rule: Rule, expand: Expand, *slopes: A) -> A:
     return curved(y, coefficients, nodes, *slopes)
 
 
-def series(x: A, y: A, rule: Rule, slopes: A | None = None) -> A:
+def series(
+    x: A, y: A, rule: Rule, slopes: A | None = None, expand: Expand = taylor.coefficients
+) -> A:
     """The Chebyshev coefficients (intervals, terms, channels), for y of shape (nodes, channels)."""
-    return joined(x[:, None], y, rule, taylor.coefficients, *jax.tree.leaves(slopes)).swapaxes(1, 2)
+    return joined(x[:, None], y, rule, expand, *jax.tree.leaves(slopes)).swapaxes(1, 2)
 
 
 def pieces(

@@ -285,6 +285,7 @@ def steps(
     d: int,
     at_windows: Callable[..., PyTree] = _at_windows,
     confluent: _Confluent[A] | None = None,
+    unroll: bool = False,
 ) -> tuple[Steps[A], Level[A]]:
     """Grow each centre's window to the degree d. A kernel may bring a faster `at_windows`.
 
@@ -328,7 +329,7 @@ def steps(
         return (next_balance, difference, products), (own, level)
 
     start = xp.ones_like(x), y, middles(centres.nodes)
-    _, by_degree = scan(step, start, xp.arange(1, d + 1, dtype=np.int32))
+    _, by_degree = scan(step, start, xp.arange(1, d + 1, dtype=np.int32), unroll=unroll)
     return by_degree
 
 
@@ -337,7 +338,7 @@ def shortened(s: Steps[A], cut: Cut | None, y: A) -> Steps[A]:
     return s._replace(difference=cut(s.difference, s.gains, y)) if cut else s
 
 
-def multiplied(s: Steps[A]) -> tuple[list[A], list[A]]:
+def multiplied(s: Steps[A], unroll: bool = False) -> tuple[list[A], list[A]]:
     """The coefficients of u, u² and u³, and those of the bracket that each step multiplied.
 
     This is Horner's rule for polynomials: from the inside out, B becomes s (D + (u + o) B).
@@ -349,10 +350,14 @@ def multiplied(s: Steps[A]) -> tuple[list[A], list[A]]:
         return [factor * (offset * a + b) for a, b in zip(inner, lower, strict=True)], inner
 
     zeros = namespace(s.difference).zeros(s.difference.shape[1:], s.difference.dtype)
-    return scan(multiply, [zeros] * 3, (s.factor, s.offset, s.difference), reverse=True)
+    return scan(
+        multiply, [zeros] * 3, (s.factor, s.offset, s.difference), reverse=True, unroll=unroll
+    )
 
 
-def _with_slopes(centres: Centres[A], y: A, slopes: A, d: int) -> tuple[Steps[A], Level[A]]:
+def _with_slopes(
+    centres: Centres[A], y: A, slopes: A, d: int, unroll: bool
+) -> tuple[Steps[A], Level[A]]:
     """The `steps` on doubled nodes. A slope counts as a rise over the mean gap."""
     x = centres.x
     xp = namespace(x, y, slopes)
@@ -374,13 +379,26 @@ def _with_slopes(centres: Centres[A], y: A, slopes: A, d: int) -> tuple[Steps[A]
         x=paired(x, x),
         after=paired(2 * centres.after + 1, 2 * centres.after),
     )
-    return steps(first_copies, paired(y, y), d, confluent=confluent)
+    return steps(first_copies, paired(y, y), d, confluent=confluent, unroll=unroll)
 
 
 def coefficients(
-    centres: Centres[A], y: A, own_y: A, d: int, cut: Cut | None, slopes: A | None = None
+    centres: Centres[A],
+    y: A,
+    own_y: A,
+    d: int,
+    cut: Cut | None,
+    slopes: A | None = None,
+    unroll: bool = False,
 ) -> list[A]:
-    """The coefficients of u, u² and u³, from a block's values y and the centres' `own_y`."""
-    uncut, _ = steps(centres, y, d) if slopes is None else _with_slopes(centres, y, slopes, d)
-    taylor, _ = multiplied(shortened(uncut, cut, own_y))
+    """The coefficients of u, u² and u³, from a block's values y and the centres' `own_y`.
+
+    A loop over the degrees compiles quickly. An accelerator should `unroll` it, since it would
+    launch a dozen kernels in each step.
+    """
+    if slopes is None:
+        uncut, _ = steps(centres, y, d, unroll=unroll)
+    else:
+        uncut, _ = _with_slopes(centres, y, slopes, d, unroll)
+    taylor, _ = multiplied(shortened(uncut, cut, own_y), unroll)
     return taylor

@@ -18,7 +18,15 @@ from jaxfh._engine.arrays import add, dot, only, take
 from jaxfh._engine.branches import add_gradients, fold_marked, patched
 from jaxfh._engine.operation import Kernel, Names, Workload
 from jaxfh._pieces import chebyshev
-from jaxfh._pieces.polynomial import Beyond, Evaluation, Pieces, exact_at_nodes, exactly, on_pieces
+from jaxfh._pieces.polynomial import (
+    FUSED,
+    Beyond,
+    Evaluation,
+    Pieces,
+    exact_at_nodes,
+    exactly,
+    on_pieces,
+)
 
 
 def _end_slopes(breaks: Array, series: Array) -> Array:
@@ -39,7 +47,7 @@ def _approximated(
         if p.beyond is None:
             return on_pieces(p, piece, t, orders, style)
         # Only a derivative minds an overflow in what the function beyond replaces.
-        inside = clip(t, p.breaks) if style == "plain" else t
+        inside = clip(t, p.breaks) if style.plain else t
         out = on_pieces(p, piece, inside, orders, style)
         beyond = p.outside.mask(t, p.breaks, "rational")
         return patched(out, beyond, partial(p.beyond, p, orders), t)
@@ -53,7 +61,7 @@ def _evaluate(orders: range, style: Evaluation, t: Array, p: Pieces) -> list[Arr
     if not p.traits.piecewise:
         return _approximated(orders, style, search.interval(p.breaks, t, p.uneven), t, p)
     piece = search.interval(p.breaks, search.key(t, p.breaks), p.uneven)
-    if style != "plain" or t.ndim:
+    if not style.plain or t.ndim:
         return exactly(p, p, piece, t, orders, style)
 
     # If an array is sliced only once, a loop adds that slice's gradient to its sum in place.
@@ -97,11 +105,11 @@ def _one(t: Array, p: Pieces) -> list[Array]:
 
     def outside() -> Array:
         piece = jnp.where(t < p.breaks[0], jnp.int32(0), len(p.series) - 1)
-        return _approximated(only(0), "fused", piece, t, p)[0][0]
+        return _approximated(only(0), FUSED, piece, t, p)[0][0]
 
     def at_an_end() -> Array:
         piece = search.bisect(p.breaks, search.key(t, p.breaks))
-        return exactly(p, p, piece, t, only(0), "fused")[0][0]
+        return exactly(p, p, piece, t, only(0), FUSED)[0][0]
 
     branches = [lambda: inside(search.guess), lambda: inside(search.bisect)]
     branch = (~(p.uneven < search.EVEN)).astype(jnp.int32)
@@ -164,7 +172,10 @@ class Lookup(Derivatives):
         # Each tile of a gradient adds up a whole table, so it must not be smaller than one.
         pieces, terms, channels = p.series.shape
         tile = max(pieces, sizes.COEFFICIENTS // (terms * max(channels, 1)))
-        return Kernel(partial(_evaluate, self.orders, "plain"), tile=tile if work.cpu else math.inf)
+        return Kernel(
+            partial(_evaluate, self.orders, Evaluation.plain_for(work)),
+            tile=tile if work.cpu else math.inf,
+        )
 
     def forward(self, work: Workload, t: Array, p: Pieces) -> Kernel:
         if work.single and self.orders == only(0) and p.starts is None and p.series.shape[2] == 1:
@@ -172,7 +183,7 @@ class Lookup(Derivatives):
         many = work.cpu and work.queries > sizes.FEW_SEARCHES
         stores = len(self.orders) > 1 or p.traits.piecewise  # which needs a slope for its tangents
         tile = sizes.QUERIES if work.cpu and stores else math.inf
-        return Kernel(partial(_evaluate, self.orders, "paired" if many else "fused"), tile)
+        return Kernel(partial(_evaluate, self.orders, Evaluation(paired=many)), tile)
 
     def vjp(self, work: Workload, wrt: Names, t: Array, p: Pieces) -> Kernel | None:
         alone = work.alone and work.queries > sizes.FEW_SEARCHES

@@ -6,7 +6,7 @@ and go on beyond the ends only as lines. Those of another method approximate it 
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Literal, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +20,28 @@ from jaxfh._curves.curve import Traits
 from jaxfh._curves.extrapolation import FREE, Outside, continued
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import Index, static_size, take, with_value
+from jaxfh._engine.operation import Workload
 from jaxfh._engine.pytrees import STATIC
 from jaxfh._engine.workarounds import materialise_pair, take_flat
 from jaxfh._pieces import chebyshev
 
-# How pieces are read. Only "plain" can be differentiated. "paired" gets two derivatives from one
-# pass. From JAX 0.10.2 to 0.12.2, XLA would else store each gather for its two users.
-# Benchmark: workarounds, paired.
-Evaluation = Literal["plain", "fused", "paired"]
+
+class Evaluation(NamedTuple):
+    """How pieces are read."""
+
+    plain: bool = False  # so that JAX can differentiate it
+    looped: bool = False  # over the terms of a plain series, which compiles quickest for a CPU
+    # Whether two derivatives come from one pass. From JAX 0.10.2 to 0.12.2, XLA would else store
+    # each gather for its two users. Benchmark: workarounds, paired.
+    paired: bool = False
+
+    @classmethod
+    def plain_for(cls, work: Workload) -> "Evaluation":
+        """An accelerator would launch several kernels in each step of a loop."""
+        return cls(plain=True, looped=work.cpu)
+
+
+FUSED = Evaluation()
 
 
 class Beyond(Protocol):
@@ -82,8 +96,10 @@ def on_pieces(p: Pieces, piece: Index, t: Array, orders: range, style: Evaluatio
     left, stretch = chebyshev.extent(p.breaks, piece)
     distance = (t - left)[..., None]
     stretch = stretch[..., None]
-    if style == "plain":  # a gather of rows transposes to one scatter
+    if style.plain:  # a gather of rows transposes to one scatter
         coefficients: Array | list[Array] = jnp.moveaxis(take(p.series, piece), -2, 0)
+        if not style.looped:
+            coefficients = list(jnp.unstack(coefficients))
     else:
         # From JAX 0.10.2 to 0.12.2, only a gather for each coefficient fuses into the recurrence.
         # Benchmark: workarounds, single_gathers.
@@ -95,7 +111,7 @@ def on_pieces(p: Pieces, piece: Index, t: Array, orders: range, style: Evaluatio
         taylor = [a + distance * b for a, b in zip(lower, taylor, strict=True)]
     # The derivative of order nu in t is nu! · stretchⁿᵘ times the Taylor coefficient in s.
     out = [math.prod((k * stretch for k in range(1, nu + 1)), start=taylor[nu]) for nu in orders]
-    if style == "paired" and len(out) == 2 and channels == 1:
+    if style.paired and len(out) == 2 and channels == 1:
         return materialise_pair(out)
     return out
 
@@ -171,7 +187,7 @@ def exactly(
     def value_with_ends(inside: Array, value: Array) -> Array:
         ends = [y[0], y[-1]]
         reached = None
-        if style == "plain":
+        if style.plain:
             reached = take(own.y, piece + 1)
             if t.ndim == 0:  # a loop adds the gradient of one slice in place
                 ends = [take(y, jnp.where(sides[0], jnp.int32(0), len(y) - 1))] * 2
@@ -179,7 +195,7 @@ def exactly(
 
     def at(inside: Array, orders: range) -> list[Array]:
         by_order = dict(zip(orders, on_pieces(own, piece, inside, orders, style), strict=True))
-        if 0 in orders and style != "plain":
+        if 0 in orders and not style.plain:
             by_order[0] = exact_at_nodes(own, piece, inside, by_order[0])
         if 0 in orders and has_ends:
             by_order[0] = value_with_ends(inside, by_order[0])
