@@ -71,7 +71,9 @@ def straight(x: A, y: A) -> A:
     return xp.stack([left + right, right - left], -1) + (0 * x[:-1])[..., None]  # NaN for a NaN
 
 
-Limiter = Callable[..., PyTree]  # new coefficients, from (y, old ones, `Nodes`)
+# New coefficients at some nodes, from (y, `Nodes.gaps`, the old coefficients). The first two go on
+# for NEIGHBOURS more nodes on each side, and the last for one more.
+Limiter = Callable[..., PyTree]
 Expand = Callable[..., PyTree]  # `taylor.coefficients`, or without slopes a faster copy
 
 
@@ -109,6 +111,13 @@ class Rule(NamedTuple):
         return 2 if self.d == 1 else DEGREE + 1
 
 
+def _padded(tree: PyTree, count: int) -> PyTree:
+    """With zeros for so many more nodes at each end. A gap of 0 cuts those off from the curve."""
+    return jax.tree.map(
+        lambda a: namespace(a).pad(a, [(count, count), *[(0, 0)] * (a.ndim - 1)]), tree
+    )
+
+
 def joined(x: A, y: A, rule: Rule, expand: Expand, *slopes: A) -> A:
     """The Chebyshev coefficients on a new last axis, for a column x that broadcasts with y."""
     if rule.traits.monotone:  # so that flats are exactly flat
@@ -119,7 +128,8 @@ def joined(x: A, y: A, rule: Rule, expand: Expand, *slopes: A) -> A:
     d = rule.degree(len(x))
     coefficients = expand(Centres.all(nodes, d), y, y, d, rule.cut, *slopes)
     if rule.limiter:
-        coefficients = rule.limiter(y, coefficients, nodes)
+        beyond = _padded([y, nodes.gaps], NEIGHBOURS)
+        coefficients = rule.limiter(*beyond, _padded(coefficients, 1))
     return curved(y, coefficients, nodes, *slopes)
 
 

@@ -7,13 +7,16 @@ to 1 as its two intervals allow. The steps are linear in θ, so θ is a minimum 
 The result is continuous in y, because a ratio nears 0/0 only where all that it scales nears 0.
 """
 
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
 
 from jaxfh._curves.curve import Traits
-from jaxfh._engine.arrays import A, add, namespace, ratio, shifted
+from jaxfh._engine.arrays import A, add, namespace, ratio
 from jaxfh._local.joining import steps
 from jaxfh._local.method import LocalNodes
-from jaxfh._local.taylor import Nodes
+
+_Tree = TypeVar("_Tree")
 
 _SAFE_SHARE = 13 / 14  # of a rise, that the six outer steps of the safe lines may take
 
@@ -44,20 +47,22 @@ def _at_peak(taylor: list[A], sign: A, reaches: list[A]) -> list[A]:
     return [sign * bend, sign * xp.clip(sign * taylor[2], -right, left)]
 
 
+def _inner(tree: _Tree) -> _Tree:
+    """Without the first node and the last."""
+    return jax.tree.map(lambda a: a[1:-1], tree)
+
+
 class _Intervals(NamedTuple, Generic[A]):
     """The interval on one side of each node."""
 
-    side: int  # −1 for the left, and 1 for the right
     reach: A  # its length, in the node's unit
     exists: A
     rise: A
 
     @classmethod
-    def beside(cls, y: A, side: int, reach: A) -> "_Intervals[A]":
-        rise = shifted(y, 1) - y if side > 0 else y - shifted(y, -1)
+    def of(cls, reach: A, rise: A) -> "_Intervals[A]":
         exists = reach > 0
-        rise = namespace(y, reach).where(exists, rise, 0)
-        return cls(side=side, reach=reach, exists=exists, rise=rise)
+        return cls(reach=reach, exists=exists, rise=namespace(rise, reach).where(exists, rise, 0))
 
     @property
     def secant(self) -> A:
@@ -65,20 +70,23 @@ class _Intervals(NamedTuple, Generic[A]):
 
 
 def _of_both(left: _Intervals[A], right: _Intervals[A], factor: A) -> A:
-    """The smaller factor beside each node, given that of the interval on its right."""
+    """The smaller factor beside each inner node, given those of the intervals between the nodes."""
     xp = namespace(factor)
-    factor = xp.where(right.exists, factor, 1)
-    return xp.minimum(factor, xp.where(left.exists, shifted(factor, -1), 1))
+    before = xp.where(left.exists[1:-1], factor[:-1], 1)
+    after = xp.where(right.exists[1:-1], factor[1:], 1)
+    return xp.minimum(before, after)
 
 
 def _safe_slopes(left: _Intervals[A], right: _Intervals[A]) -> A:
-    """Slopes whose straight lines leave every piece monotone."""
+    """Slopes at the inner nodes, whose straight lines leave every piece monotone."""
     xp = namespace(left.rise)
     before = left.secant
     after = right.secant
     slope = _safe_slope(xp.where(left.exists, before, after), xp.where(right.exists, after, before))
-    taken = (xp.abs(slope) * right.reach + shifted(xp.abs(slope) * left.reach, 1)) * (3 / 7)
-    return slope * _of_both(left, right, _affordable(_SAFE_SHARE * xp.abs(right.rise), taken))
+    size = xp.abs(slope)
+    taken = (size[:-1] * right.reach[:-1] + size[1:] * left.reach[1:]) * (3 / 7)
+    available = _SAFE_SHARE * xp.abs(right.rise[:-1])
+    return _inner(slope) * _of_both(left, right, _affordable(available, taken))
 
 
 class _Claim(NamedTuple, Generic[A]):
@@ -89,11 +97,11 @@ class _Claim(NamedTuple, Generic[A]):
     most: A  # the largest θ that this node alone may have
 
 
-def _claim(own: _Intervals[A], safe: A, excess: list[A], peak: A) -> _Claim[A]:
+def _claim(own: _Intervals[A], side: int, safe: A, excess: list[A], peak: A) -> _Claim[A]:
     """No step beside a node may turn round, and the node may not add more than the whole rise."""
     xp = namespace(safe)
     safe_step = xp.abs(safe) * own.reach / 7
-    extra = [xp.sign(own.rise) * step for step in steps(excess, own.reach, own.side)]
+    extra = [xp.sign(own.rise) * step for step in steps(excess, own.reach, side)]
     added = xp.maximum(add(extra), 0)
     backwards = xp.where(peak, 0, -xp.minimum(extra[1], extra[2]))
     most = xp.minimum(_affordable(safe_step, backwards), _affordable(xp.abs(own.rise), added))
@@ -101,31 +109,35 @@ def _claim(own: _Intervals[A], safe: A, excess: list[A], peak: A) -> _Claim[A]:
     return _Claim(safe=3 * safe_step, excess=added, most=xp.where(is_flat, 0, most))
 
 
-def limited(y: A, taylor: list[A], nodes: Nodes[A]) -> list[A]:
-    """The coefficients that replace `taylor`."""
+def limited(y: A, gaps: list[A], taylor: list[A]) -> list[A]:
+    """The `Limiter`. Each stage that looks at a node's neighbours loses a node at each end."""
     xp = namespace(y, *taylor)
-    left = _Intervals.beside(y, -1, nodes.gaps[0])
-    right = _Intervals.beside(y, 1, nodes.gaps[1])
+    rises = y[1:] - y[:-1]
+    left = _Intervals.of(reach=_inner(gaps[0]), rise=rises[:-1])
+    right = _Intervals.of(reach=_inner(gaps[1]), rise=rises[1:])
     safe = _safe_slopes(left, right)
+    left = _inner(left)
+    right = _inner(right)
 
     # A slope of the wrong sign becomes 0 first, so that a peak can keep its curvature.
     slope = xp.where(taylor[0] * xp.sign(safe) <= 0, 0, taylor[0])
     # At a peak the safe steps are 0, and θ could only jump between 0 and 1. So clip instead.
     peak = xp.sign(left.rise) * xp.sign(right.rise) < 0
-    clipped = _at_peak(taylor, xp.sign(right.rise), nodes.gaps)
+    clipped = _at_peak(taylor, xp.sign(right.rise), [left.reach, right.reach])
     bend = xp.where(peak, clipped[0], taylor[1])
     twist = xp.where(peak, clipped[1], taylor[2])
     excess = [slope - safe, bend, twist]
 
-    on_left = _claim(left, safe, excess, peak)
-    on_right = _claim(right, safe, excess, peak)
+    on_left = _claim(left, -1, safe, excess, peak)
+    on_right = _claim(right, 1, safe, excess, peak)
     theta = xp.minimum(on_left.most, on_right.most)
 
     # If the middle step would turn round, both of its nodes give way by the same factor.
-    spare = xp.maximum(xp.abs(right.rise) - on_right.safe - shifted(on_left.safe, 1), 0)
-    wanted = theta * on_right.excess + shifted(theta * on_left.excess, 1)
-    theta = theta * _of_both(left, right, _affordable(spare, wanted))
-    return [safe + theta * excess[0], theta * excess[1], theta * excess[2]]
+    spare = xp.maximum(xp.abs(right.rise[:-1]) - on_right.safe[:-1] - on_left.safe[1:], 0)
+    wanted = theta[:-1] * on_right.excess[:-1] + theta[1:] * on_left.excess[1:]
+    theta = _inner(theta) * _of_both(left, right, _affordable(spare, wanted))
+    slope, bend, twist = (theta * _inner(a) for a in excess)
+    return [_inner(safe) + slope, bend, twist]
 
 
 class MonotoneNodes(LocalNodes):

@@ -89,8 +89,7 @@ def series(
 
     coefficients = expand(centres, block_y, _middle(values, spare), d, rule.cut, *block_slopes)
     if rule.limiter:
-        unused = (beside - spare,) * 2, (0, 0), (0, 0)
-        coefficients = rule.limiter(values, [jnp.pad(a, unused) for a in coefficients], nodes)
-    values, coefficients, nodes = _middle((values, coefficients, nodes), 0)
+        coefficients = rule.limiter(values, nodes.gaps, coefficients)
+    values, nodes = _middle((values, nodes), 0)
     slopes = None if slopes is None else _around(slopes, piece, 0)
     return jnp.moveaxis(joining.curved(values, coefficients, nodes, slopes)[0], 0, 2)

@@ -101,7 +101,7 @@ class Stencil:
     hermite: Band
     start: Array  # (pieces,): of each one's window
     matrices: _Matrices  # for each piece; its centres are its nodes, and a limiter's neighbours
-    nodes: Nodes | None  # those centres, for a limiter
+    gaps: list[Array] | None  # beside those centres, for a limiter
     rule: Rule = field(metadata=STATIC)
 
     @property
@@ -122,12 +122,13 @@ class Stencil:
 
     def expand(self, piece: Array, columns: Array) -> Array:
         """The polynomials at a piece's two nodes, from the columns in its window, and any extra."""
-        matrices, nodes = jax.tree.map(lambda a: take(a, piece), (self.matrices, self.nodes))
+        matrices, gaps = jax.tree.map(lambda a: take(a, piece), (self.matrices, self.gaps))
         polynomials = matrices.taylor(columns[: self.width], self.rule)
         if self.rule.limiter:
-            y, *coefficients = polynomials
-            polynomials = jnp.stack([y, *self.rule.limiter(y, coefficients, nodes)])
-            polynomials = polynomials[:, NEIGHBOURS : NEIGHBOURS + 2]
+            y = polynomials[0]
+            old = polynomials[1:, NEIGHBOURS - 1 : NEIGHBOURS + 3]
+            new = self.rule.limiter(y, gaps, list(old))
+            polynomials = jnp.stack([y[NEIGHBOURS : NEIGHBOURS + 2], *new])
         rows = lax.collapse(polynomials.swapaxes(0, 1), 0, 2)
         if len(columns) > self.width:
             return jnp.concatenate([rows, columns[self.width :]])
@@ -168,7 +169,7 @@ class _AtNodes(Operation):
             one = partial(stencil.at_node, columns)
             return [(jax.vmap(one) if piece.ndim else one)(piece, side)]
 
-        most = sizes.EXPANSIONS if work.cpu else sizes.ACCELERATOR_ENTRIES // 64
+        most = sizes.EXPANSIONS if work.cpu else sizes.ACCELERATOR_NODES
         return Kernel(function, tile=max(most // max(columns.shape[1], 1), 1))
 
     def plain(self, work: Workload, columns: Array, **_: object) -> Kernel:
@@ -221,7 +222,7 @@ def _stencil_of(x: PyTree, own: slice, hermite: Band, rule: Rule) -> Stencil:
         hermite=hermite,
         start=seeds.start[own],
         matrices=_Matrices(first=first, maps=maps, last=last),
-        nodes=jax.tree.map(lambda a: take(a, centres), nodes) if rule.limiter else None,
+        gaps=[take(gap, centres) for gap in nodes.gaps] if rule.limiter else None,
         rule=rule,
     )
 
