@@ -137,7 +137,7 @@ def _over_queries(kernel: Kernel, params: Params, batch: _Batch, target: Target)
         has_rows=recipe.query_operands,
         shape=batch.queries,
         size=kernel.tile,
-        devices=target.devices,
+        target=target,
         zeros=tangents,
         sums=sums,
     )
@@ -191,7 +191,7 @@ def _compute(params: Params, operands: Sequence[Array], target: Target) -> list[
             has_rows=differs,
             shape=batch.members,
             size=_members_per_tile(kernel.tile, work, widest),
-            devices=target.devices,
+            target=target,
         )
 
     results = function(list(map(batch.arranged, operands, recipe.query_operands)))

@@ -79,6 +79,7 @@ class Operation:
     """
 
     linear: ClassVar[Names] = frozenset()  # data that a tangent can simply replace
+    query_rank: ClassVar[int] = 0  # the axes that a single query has, after those of all queries
 
     @property
     def in_float64(self) -> bool:

@@ -45,7 +45,7 @@ def _flatten(op: Operation, queries: Named, data: Named, rank: int) -> tuple[lis
 
 def bind(op: Operation, queries: Named, **data: PyTree) -> list[Array]:
     """The results of an operation, for queries of any common shape."""
-    rank = next((a.ndim for a in jax.tree.leaves(queries)), 0)
+    rank = next((a.ndim - op.query_rank for a in jax.tree.leaves(queries)), 0)
     data = jax.tree.map(lambda a: lax.expand_dims(a, range(rank)), data)
     return _bind(*_flatten(op, queries, data, rank))
 

@@ -42,8 +42,12 @@ FACTORS_PER_STEP = 96  # nodes times the products in a numerator, for the same r
 QUERIES_PER_STEP = 2**15  # of a sum over queries, at most
 ACCUMULATORS = 2**17  # of that sum: enough to be worth a second core, and still in the cache
 
+# Tiles on an accelerator. Each launches its kernels anew, so they are as large as 2 GiB allow.
+ACCELERATOR_ENTRIES = 2**24  # of a matrix, of which a kernel stores several
+ACCELERATOR_READS = 5 * 2**26  # of a grid's values by its points, which are mostly not stored
+ACCELERATOR_NODES = 2**20  # of all members whose weights or pieces are built together
+
 # Other tiles.
-ACCELERATOR_ENTRIES = 2**24  # of a matrix, enough to fill a GPU
 DATA_ENTRIES = 2**17  # in the largest data of a tile of members, so that it stays in the cache
 SYMBOLIC_ROWS = 2**12  # at most in a tile, if the number of rows is not known
 PATCHED_QUERIES = 256  # at least, of those that a table hands to its interpolant
@@ -54,3 +58,13 @@ def matrix_tile(width: int, cpu: bool) -> int:
     width = max(width, 1)
     rows = min(MATRIX_ENTRIES // width, MATRIX_ROWS)
     return max(16, rows if cpu else ACCELERATOR_ENTRIES // width)
+
+
+def grid_tile(width: int, cpu: bool, stored: float = 1) -> int:
+    """The same for points on a grid, each of which reads about `width` numbers.
+
+    A kernel that takes more memory than a plain lookup says how many times as much is `stored`.
+    """
+    if cpu:
+        return matrix_tile(width, cpu)
+    return max(16, int(ACCELERATOR_READS / stored) // max(width, 1))

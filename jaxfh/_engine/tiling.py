@@ -13,6 +13,7 @@ from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import PyTree, ceil_div, static_size, take
+from jaxfh._engine.unstable import Target
 from jaxfh._engine.workarounds import keeping_threads
 
 
@@ -45,16 +46,16 @@ class Tiling:
     size: int
 
     @classmethod
-    def plan(cls, count: int, size: int, multiple: int = 1) -> Self:
+    def plan(cls, count: int, size: int, multiple: int = 1, cpu: bool = True) -> Self:
         """Tiles of about `size` rows, rounded up to a `multiple`."""
         if static_size(count) == math.inf:
             size = ceil_div(min(size, sizes.SYMBOLIC_ROWS), multiple) * multiple
             return cls(count=count, steps=(count + size - 1) // size, size=size)
 
-        # A few more tiles are cheaper than padding, which copies the queries and the results.
+        # On a CPU a few more tiles are cheaper than padding, which copies queries and results.
         fewest = ceil_div(count, size)
         exact = [steps for steps in range(fewest, 2 * fewest) if count % (steps * multiple) == 0]
-        steps = exact[0] if exact else fewest
+        steps = exact[0] if exact and cpu else fewest
         return cls(count=count, steps=steps, size=ceil_div(count, steps * multiple) * multiple)
 
     def split(self, array: Array, zeros: bool = False) -> Array:
@@ -132,16 +133,16 @@ class Tiled:
     has_rows: Sequence[bool]  # for each operand
     shape: Sequence[int]  # of the rows, which may be sharded
     size: float  # about the rows in a tile
-    devices: int
+    target: Target
     zeros: Container[int] = ()  # the operands that are padded with zeros
     sums: dict[int, ShapeDtypeStruct] = field(default_factory=dict)  # results summed over rows
 
     def __call__(self, operands: list[Array]) -> list[Array]:
         """The results for all rows."""
-        blocks = _Blocks.on(self.devices, self.shape)
+        blocks = _Blocks.on(self.target.devices, self.shape)
         size = self.size
         if size < math.inf:  # the blocks of one device share its memory
-            blocks_per_device = max(1, math.prod(blocks.counts) // self.devices)
+            blocks_per_device = max(1, math.prod(blocks.counts) // self.target.devices)
             size = max(1, size // blocks_per_device)
 
         run: Callable[[list[Array]], Sequence[Array]] = partial(self._in_one_block, size)
@@ -162,7 +163,7 @@ class Tiled:
         count = operands[with_rows[0]].shape[0]
         if static_size(count) <= size:
             return self.function(operands)
-        tiling = Tiling.plan(count, int(size))
+        tiling = Tiling.plan(count, int(size), cpu=self.target.cpu)
 
         def step(sums: dict[int, Array], tile: dict[int, Array]) -> tuple[PyTree, PyTree]:
             results = self.function([tile.get(i, whole) for i, whole in enumerate(operands)])

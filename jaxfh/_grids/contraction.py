@@ -5,15 +5,18 @@ A grid with only rational axes has no windows to speak of, and is contracted as 
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, ShapeDtypeStruct, lax
 
 from jaxfh._curves.extrapolation import filled, nan_without_digits
+from jaxfh._engine import sizes
 from jaxfh._engine.arrays import dot, from_columns, nan_unless, only, take, to_columns, total
+from jaxfh._engine.operation import Kernel, Operation, Workload
+from jaxfh._engine.primitive import bind
 from jaxfh._engine.sharding import Spec, jit_auto, spec_of, without
-from jaxfh._engine.wrapping import as_primitive
 from jaxfh._grids import tensor_product
 from jaxfh._grids.layout import GridAxis, laid_out, real_grid
 from jaxfh._grids.tensor_product import Arrays, Orders, Outsides
@@ -38,22 +41,50 @@ def spread_out(ts: Arrays) -> list[Array]:
     return spread
 
 
-def _contract(nu: Orders, rules: Outsides, ts: Arrays, axes: Axes, grid: Array) -> Arrays:
-    """Σ b_i(t_0) b_j(t_1) … grid[i, j, …], for the basis functions b of each axis."""
-    first, *others = (
-        axis.basis(t, only(order), outside)[0]
-        for axis, t, order, outside in zip(axes, ts, nu, rules, strict=True)
-    )
-    # The first axis is a product of matrices. It leaves each point a grid of its own, flattened
-    # with the columns first. The other axes are then summed away from the last one on.
-    out = dot(first, lax.collapse(jnp.moveaxis(grid, -1, 1), 1))
-    for rows in reversed(others):
-        *points, length = rows.shape
-        out = total(out.reshape(*points, -1, length) * rows[..., None, :])
+@dataclass(frozen=True)
+class _Sum(Operation):
+    """Σ b_i(t_0) b_j(t_1) … grid[i, j, …], given the `rows` b of each axis."""
 
-    # A NaN spoils its whole column.
-    finite = jnp.isfinite(lax.collapse(grid, 0, -1)).all(0)
-    return [out + (nan_unless(finite, out.dtype) - 1)]
+    linear = frozenset({"grid"})
+    query_rank = 1
+
+    def results(self, grid: Array, **_: object) -> list[ShapeDtypeStruct]:
+        return [ShapeDtypeStruct(grid.shape[-1:], grid.dtype)]
+
+    def plain(self, work: Workload, grid: Array, **_: object) -> Kernel:
+        def function(rows: Arrays, grid: Array) -> list[Array]:
+            # The first axis is a product of matrices. It leaves each point a grid of its own,
+            # flattened with the columns first. The others are then summed from the last one on.
+            out = dot(rows[0], lax.collapse(jnp.moveaxis(grid, -1, 1), 1))
+            for own in reversed(rows[1:]):
+                *points, length = own.shape
+                out = total(out.reshape(*points, -1, length) * own[..., None, :])
+            return [out]
+
+        return Kernel(function, sizes.grid_tile(math.prod(grid.shape[1:]), work.cpu, stored=2))
+
+
+@dataclass(frozen=True)
+class _Contraction(Operation):
+    """A grid with only rational axes. Its bases take less room than `_Sum`, and so larger tiles."""
+
+    linear = frozenset({"grid"})
+
+    nu: Orders
+    rules: Outsides
+
+    def results(self, grid: Array, **_: object) -> list[ShapeDtypeStruct]:
+        return [ShapeDtypeStruct(grid.shape[-1:], grid.dtype)]
+
+    def plain(self, work: Workload, grid: Array, **_: object) -> Kernel:
+        def function(ts: Arrays, axes: Axes, grid: Array) -> list[Array]:
+            each = zip(axes, ts, self.nu, self.rules, strict=True)
+            rows = [axis.basis(t, only(order), outside)[0] for axis, t, order, outside in each]
+            (out,) = bind(_Sum(), {"rows": rows}, grid=grid)
+            finite = jnp.isfinite(lax.collapse(grid, 0, -1)).all(0)  # a NaN spoils its column
+            return [out + (nan_unless(finite, out.dtype) - 1)]
+
+        return Kernel(function, sizes.grid_tile(sum(grid.shape[:-1]), work.cpu, stored=6))
 
 
 def _unless_cancelled(out: Array, ts: Arrays, axes: Axes, rules: Outsides) -> Array:
@@ -77,17 +108,7 @@ def _product_at(ts: Arrays, axes: Axes, values: Array, nu: Orders, rules: Outsid
     grid = real_grid(values, len(axes), ts[0].dtype)
     for i, axis in enumerate(axes):
         grid = take(grid, axis.order, i)
-    (out,) = as_primitive(
-        _contract,
-        nu,
-        rules,
-        queries={"ts": tuple(ts)},
-        width=max(math.prod(grid.shape[1:]), len(grid)),
-        linear=("grid",),
-        axes=axes,
-        grid=grid,
-    )
-    return out
+    return bind(_Contraction(nu, rules), {"ts": list(ts)}, axes=list(axes), grid=grid)[0]
 
 
 def spec_at_points(points: Array, values: Array, **_: object) -> Spec:

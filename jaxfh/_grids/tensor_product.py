@@ -61,13 +61,15 @@ class Tensor(Operation):
         if (is_scattered or expansions) and size <= min(work.queries * block / 4, sizes.LAID_OUT):
             return Kernel(self._after_laying_out, tile=work.queries)
 
-        has_runs = len(axes) > 1 and not is_scattered and self.is_linear({"values"})
+        is_linear = self.is_linear({"values"})
+        has_runs = len(axes) > 1 and not is_scattered and is_linear
         if fastest and work.cpu and has_runs and work.queries >= sizes.FEW_POINTS:
             points = max(sizes.FEW_POINTS, sizes.POINTS // max(columns, 1))
             return Kernel(partial(self._read, True), tile=points)
 
+        tile = sizes.grid_tile(block, work.cpu, stored=1 if fastest or is_linear else 2.5)
         # Each tile of a gradient adds up a whole grid, so it must not be smaller than one.
-        tile = max(sizes.matrix_tile(block, work.cpu), math.prod(values.shape) // block)
+        tile = max(tile, math.prod(values.shape) // block)
         return Kernel(partial(self._read, False), tile)
 
     def plain(self, work: Workload, axes: GridAxes, values: Array, **_: object) -> Kernel:

@@ -32,7 +32,7 @@ def _plain_expansion(work: Workload) -> Expand:
 
 
 def _members_per_tile(work: Workload, y: Array) -> float:
-    most = sizes.KNOTS if work.cpu else sizes.ACCELERATOR_KNOTS
+    most = sizes.KNOTS if work.cpu else sizes.ACCELERATOR_NODES
     return max(1, most // max(1, math.prod(y.shape)))
 
 

@@ -17,6 +17,7 @@ from jaxfh._curves.curve import Curve, Traits
 from jaxfh._curves.extrapolation import FREE, Outside
 from jaxfh._engine import arrays, sizes
 from jaxfh._engine.arrays import PyTree, is_traced, namespace, on_device, on_host, only, take
+from jaxfh._engine.devices import beside
 from jaxfh._engine.pytrees import STATIC
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._engine.unstable import at_source
@@ -163,7 +164,7 @@ class LocalNodes(NodeSet[Knots]):
                 return _tabulated_by_jax(knots, given, axis, dtype)
         with np.errstate(all="ignore"):
             leaves = _tabulated(self.host(), jax.tree.map(on_host, given), axis, dtype)
-        return jax.tree.map(on_device, leaves)
+        return beside(jax.tree.map(on_device, leaves), self.x, given)
 
     def amplifying(self) -> tuple[np.ndarray, Rows] | None:
         if self.traits.monotone or not self.traits.linear or len(self.x) < 3:

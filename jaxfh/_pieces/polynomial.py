@@ -97,9 +97,8 @@ def on_pieces(p: Pieces, piece: Index, t: Array, orders: range, style: Evaluatio
     distance = (t - left)[..., None]
     stretch = stretch[..., None]
     if style.plain:  # a gather of rows transposes to one scatter
-        coefficients: Array | list[Array] = jnp.moveaxis(take(p.series, piece), -2, 0)
-        if not style.looped:
-            coefficients = list(jnp.unstack(coefficients))
+        by_term = jnp.moveaxis(take(p.series, piece), -2, 0)
+        coefficients: Array | list[Array] = by_term if style.looped else [*jnp.unstack(by_term)]
     else:
         # From JAX 0.10.2 to 0.12.2, only a gather for each coefficient fuses into the recurrence.
         # Benchmark: workarounds, single_gathers.

@@ -29,6 +29,7 @@ TINY = {
     "SEARCHES": 20,
     "NODES": 50,
     "KNOTS": 100,
+    "ACCELERATOR_NODES": 100,
     "EXPANSIONS": 8,
     "NODES_PER_STEP": 6,
     "QUERIES_PER_STEP": 64,

@@ -18,9 +18,10 @@ pytestmark = pytest.mark.optimised
     ("axes", "count", "d", "method"),
     [((0, 0), 40, 12, "adaptive"), ((0, None), 9, 5, "local"), ((None, 0), 30, 12, "monotone")],
 )
-@pytest.mark.sample("native-axes1-9-5-local")
+@pytest.mark.sample("native-axes1-9-5-local", "accelerator-axes1-9-5-local")
 def test_tiles_of_members_with_and_without_repeats(kernel, monkeypatch, axes, count, d, method):
     monkeypatch.setattr(sizes, "KNOTS", 10 * count)
+    monkeypatch.setattr(sizes, "ACCELERATOR_NODES", 10 * count)
     rng = np.random.default_rng(count)
     x = np.stack([wild.nodes(rng, count, repeats=i % 11 < 2) for i in range(23)])
     y, out = rng.normal(0.5, 1, (23, count, 2)).cumsum(1), rng.normal(size=(23, count - 1, 8, 2))

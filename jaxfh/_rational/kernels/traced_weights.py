@@ -1,7 +1,6 @@
 """The weights of traced nodes, and `candidates.choose` as a JAX program."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from jax import Array, ShapeDtypeStruct, lax
 from jaxfh._axes.arrangement import resolution
 from jaxfh._engine import sizes
 from jaxfh._engine.arrays import PyTree, dot, take
+from jaxfh._engine.branches import if_any
 from jaxfh._engine.operation import Kernel, Operation, Workload
 from jaxfh._engine.primitive import JVPCall, ResultsAndTangents, WithTangents, bind
 from jaxfh._engine.workarounds import materialise
@@ -59,7 +59,8 @@ def of_candidate(
 
 def members_per_tile(work: Workload, x: Array) -> float:
     """For how many sets of nodes to build the weights together."""
-    return max(1, sizes.NODES // x.shape[0]) if work.cpu else math.inf
+    most = sizes.NODES if work.cpu else sizes.ACCELERATOR_NODES
+    return max(1, most // x.shape[0])
 
 
 @dataclass(frozen=True)
@@ -171,18 +172,23 @@ def _in_a_loop(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
 def _all_at_once(work: Workload, scheme: Scheme, x: Array) -> list[Array]:
     """For an accelerator, where a loop would be a sequence of kernel launches."""
 
-    def attempt(candidate: Array) -> tuple[Sequence[Array], Array]:
+    def attempt(candidate: Array) -> tuple[AnyWeights, Array]:
         w = of_candidate(work, scheme, x, candidate)
-        first = lebesgue.height(w, lebesgue.likely_peaks(w), 0.5)
-        return w[1:], jnp.where(candidates.in_doubt(candidate, first), lebesgue.estimate(w), first)
+        return w, lebesgue.height(w, lebesgue.likely_peaks(w), 0.5)
 
     first = candidates.first_candidate(x, scheme)
     numbers = jnp.maximum(first, jnp.arange(len(candidates.degrees(scheme)), dtype=jnp.int32))
-    leaves, constants = jax.vmap(attempt)(numbers)
+    every, constants = jax.vmap(attempt)(numbers)
+
+    # Only the first can be in doubt.
+    in_doubt = jnp.asarray(candidates.in_doubt(first, constants[0]))
+    closer = if_any(in_doubt, lebesgue.estimate, jax.tree.map(lambda leaf: leaf[0], every))
+    constants = constants.at[0].set(jnp.where(in_doubt, closer, constants[0]))
+
     best = Best(candidate=first, constant=jnp.inf, final=jnp.bool(False))
     for candidate, constant in zip(numbers, constants, strict=True):
         best = candidates.consider(best, candidate, constant, scheme, len(x))
-    return [*(take(leaf, best.candidate) for leaf in leaves), jnp.asarray(best.candidate)]
+    return [*(take(leaf, best.candidate) for leaf in every[1:]), jnp.asarray(best.candidate)]
 
 
 @dataclass(frozen=True)
@@ -196,8 +202,11 @@ class _Choose(WithTangents):
         return [*Build(self.scheme).results(x), ShapeDtypeStruct((), jnp.int32)]
 
     def plain(self, work: Workload, x: Array) -> Kernel:
-        function = _in_a_loop if work.cpu else _all_at_once
-        return Kernel(partial(function, work, self.scheme), tile=32 * members_per_tile(work, x))
+        members = members_per_tile(work, x)
+        if work.cpu:  # where each round takes that many of those which are not done
+            return Kernel(partial(_in_a_loop, work, self.scheme), tile=32 * members)
+        tile = max(1, members // 8)  # for all their candidates and probes
+        return Kernel(partial(_all_at_once, work, self.scheme), tile)
 
     def jvp(self, call: JVPCall) -> ResultsAndTangents:
         # The candidate is constant between its jumps, so the derivatives are those of its weights.
