@@ -11,6 +11,8 @@ def pytest_configure(config):
     """Nearly all the time goes into compiling, so workers and later runs share their programs."""
     gc.set_threshold(50_000)  # tracing makes millions of small objects
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or the workers' threads would fight
+    # On a GPU each worker, and each process that a test starts, would reserve most of the memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if hasattr(config, "cache"):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.cache.mkdir("jax"))  # for children too
     jax.config.update("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR"))
