@@ -17,6 +17,7 @@ from jaxfh._api.registry import LOCAL_TERMS
 from jaxfh._curves.extrapolation import ENDS, Outside, filled
 from jaxfh._curves.inversion import invert
 from jaxfh._engine.arrays import from_columns, is_traced, on_device, on_host, only
+from jaxfh._engine.devices import beside
 from jaxfh._engine.sharding import Spec, around, jit_auto, spec_of
 from jaxfh._engine.unstable import at_source
 from jaxfh._inputs import conversion as inputs
@@ -185,4 +186,4 @@ def solutions(table: Table, value: Numbers, order: int) -> Array:
             name = "derivative" if order > 0 else "integral"
             what = f"The {name} is {level:g} throughout, to rounding"
         raise ValueError(f"{what}, so every point is a root. Test for that first.")
-    return on_device(places)
+    return beside(on_device(places), table)

@@ -12,13 +12,15 @@ the most, on every face, edge and corner. There it warns if all of these are lar
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
+from jaxfh._axes.arrangement import Permutation
 from jaxfh._axes.probes import Probes
-from jaxfh._engine.arrays import HostOrDevice, is_traced, on_host, take
+from jaxfh._engine.arrays import A, HostOrDevice, dot, is_traced, namespace, on_host, take
+from jaxfh._engine.devices import holds
 from jaxfh._method import NodeSet, warn
 
 _AMPLIFYING = 20.0  # the Lebesgue function from which the method is to blame
@@ -47,20 +49,22 @@ def _combinations(probes: Sequence[Probes]) -> Iterator[Probed]:
                 yield {i: probes[i] for i in axes}
 
 
-def _real_columns(axes: Sequence[NodeSet], values: ndarray, dimensions: Sequence[int]) -> ndarray:
+def _real_columns(values: A, dimensions: Sequence[int], orders: Sequence[Permutation]) -> A:
     """The values with their sorted axes first, and then one axis of real columns."""
-    data = np.moveaxis(values, dimensions, range(len(axes)))
-    for i, nodes in enumerate(axes):
-        data = take(data, nodes.host().order, i)
+    xp = namespace(values)
+    data = xp.moveaxis(values, dimensions, range(len(orders)))
+    for i, order in enumerate(orders):
+        data = take(data, order, i)
     if data.dtype.kind == "c":
-        data = np.stack([data.real, data.imag], -1)
-    return data.reshape(*data.shape[: len(axes)], -1).astype(float)
+        data = xp.stack([data.real, data.imag], -1)
+    return data.reshape(*data.shape[: len(orders)], -1).astype(float)
 
 
-def _ranges(data: ndarray, is_complex: bool) -> ndarray:
+def _ranges(data: A, is_complex: bool) -> A:
     """That of each column. The two parts of a complex channel share the larger one."""
+    xp = namespace(data)
     columns = data.reshape(-1, data.shape[-1])
-    size = np.maximum(np.ptp(columns, axis=0), 1e-6 * np.abs(columns).max(0))
+    size = xp.maximum(xp.ptp(columns, axis=0), 1e-6 * xp.abs(columns).max(0))
     return size.reshape(-1, 2).max(1).repeat(2) if is_complex else size
 
 
@@ -81,25 +85,48 @@ def _roughness(x: ndarray, data: ndarray, axis: int) -> ndarray:
     return np.moveaxis(rough[..., centred], -1, axis)
 
 
-def _along(matrix: ndarray, data: ndarray, axis: int) -> ndarray:
-    return np.moveaxis(np.tensordot(matrix, data, (1, axis)), 0, axis)
+def _along(matrix: A, data: A, axis: int) -> A:
+    xp = namespace(data)
+    return xp.moveaxis(dot(xp.moveaxis(data, axis, -1), matrix.T), -1, axis)
+
+
+class _AtProbes(NamedTuple, Generic[A]):
+    """At the places that are at a probe along each of some axes."""
+
+    value: A
+    low: A  # of the values around it
+    high: A
+    overshoots: A  # beyond those; 0 where the method is not to blame
+
+    @classmethod
+    def of(cls, data: A, probed: Probed) -> "_AtProbes[A]":
+        xp = namespace(data)
+        value = low = high = data
+        lebesgue = xp.ones((1,) * data.ndim)
+        for i, probes in probed.items():
+            value = _along(xp.asarray(probes.rows), value, i)
+            low = xp.minimum(take(low, probes.left, i), take(low, probes.right, i))
+            high = xp.maximum(take(high, probes.left, i), take(high, probes.right, i))
+            lebesgue = _along(xp.asarray(probes.lebesgue)[:, None], lebesgue, i)
+        overshoots = xp.where(lebesgue > _AMPLIFYING, xp.maximum(low - value, value - high), 0)
+        return cls(value=value, low=low, high=high, overshoots=overshoots)
+
+
+def _overshoots_far(
+    dimensions: Sequence[int], values: A, orders: Sequence[Permutation], combinations: list[Probed]
+) -> A:
+    """The first test, which most values pass. It can run on their device."""
+    data = _real_columns(values, dimensions, orders)
+    limits = _RUINOUS * _ranges(data, values.dtype.kind == "c")
+    each = [(_AtProbes.of(data, probed).overshoots > limits).any() for probed in combinations]
+    return namespace(values).stack(each).any()
 
 
 def _worst(
     xs: Sequence[ndarray], data: ndarray, ranges: ndarray, probed: Probed
 ) -> _Overshoot | None:
     """The worst of the places that are at a probe along each of the `probed` axes."""
-    value = low = high = data
-    lebesgue = np.ones((1,) * data.ndim)
-    for i, probes in probed.items():
-        value = _along(probes.rows, value, i)
-        low = np.minimum(take(low, probes.left, i), take(low, probes.right, i))
-        high = np.maximum(take(high, probes.left, i), take(high, probes.right, i))
-        lebesgue = _along(probes.lebesgue[:, None], lebesgue, i)
-    overshoots = np.where(lebesgue > _AMPLIFYING, np.maximum(low - value, value - high), 0)
-    if not (overshoots > _RUINOUS * ranges).any():
-        return None
-
+    value, low, high, overshoots = _AtProbes.of(data, probed)
     moved = np.max([_roughness(xs[i], data, i) for i in probed], axis=0)
     for i, probes in probed.items():
         moved = _along(np.abs(probes.rows), moved, i)
@@ -142,8 +169,11 @@ def warn_of_overshoot(
         combinations = list(_combinations([nodes.probes() for nodes in axes]))
         if not combinations:
             return
+        orders = [nodes.host().order for nodes in axes]
+        if not holds(_overshoots_far, values, orders, combinations, static=(tuple(dimensions),)):
+            return
         xs = [np.asarray(nodes.host().x) for nodes in axes]
-        data = _real_columns(axes, on_host(values), dimensions)
+        data = _real_columns(on_host(values), dimensions, orders)
         ranges = _ranges(data, is_complex)
         of_each = [_worst(xs, data, ranges, probed) for probed in combinations]
     overshoots = [overshoot for overshoot in of_each if overshoot is not None]

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxfh._axes.arrangement import CLOSING, beside_ends, descends, is_closed, mismatch, resolution
 from jaxfh._engine.arrays import (
     A,
+    Flag,
     HostOrDevice,
     argmin,
     is_traced,
@@ -15,6 +16,7 @@ from jaxfh._engine.arrays import (
     on_host,
     take,
 )
+from jaxfh._engine.devices import holds
 from jaxfh._engine.sharding import jit_auto, spec_of
 from jaxfh._engine.unstable import at_source
 from jaxfh._engine.wrapping import as_primitive
@@ -62,6 +64,10 @@ def _nan_unless_agreeing(x: Array, y: Array, period: float, axis: int) -> Array:
     return as_primitive(mark, linear=("y",), x=lax.stop_gradient(x), y=y)[0]
 
 
+def _all_agree(period: float, axis: int, x: A, y: A) -> Flag:
+    return _agreement(x, y, period, axis).all()
+
+
 def agreeing(
     x: HostOrDevice, y: HostOrDevice, period: float | None, axis: int, name: str
 ) -> HostOrDevice:
@@ -71,13 +77,13 @@ def agreeing(
     if is_traced(x, y):
         with at_source(x, y):
             return _nan_unless_agreeing(x, y, period, axis)
+    if holds(_all_agree, x, y, static=(period, axis)):
+        return y
     x = on_host(x)
     values = on_host(y)
-    if not _agreement(x, values, period, axis).all():
-        i, j = _ends(x)
-        apart = np.abs(take(values, i, axis) - take(values, j, axis)).max()
-        raise ValueError(
-            f"{name} disagrees by {apart:.3g} between the nodes {x[i]} and {x[j]}, which are the "
-            f"same with the period {period}. Make the two values equal, or remove one node."
-        )
-    return y
+    i, j = _ends(x)
+    apart = np.abs(take(values, i, axis) - take(values, j, axis)).max()
+    raise ValueError(
+        f"{name} disagrees by {apart:.3g} between the nodes {x[i]} and {x[j]}, which are the "
+        f"same with the period {period}. Make the two values equal, or remove one node."
+    )

@@ -14,6 +14,7 @@ from jaxfh._api.interpolator import Interpolator
 from jaxfh._api.registry import Method
 from jaxfh._calibration import coverage, least_squares, observations
 from jaxfh._engine.arrays import HostOrDevice, PyTree, is_traced, on_device, on_host, working_dtype
+from jaxfh._engine.devices import beside
 from jaxfh._engine.unstable import at_source
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs import options
@@ -127,7 +128,7 @@ def fit(
     r = Interpolator._on(given.nodes, y, given.extrapolate)
     if given.beyond and (given.always_warns or _bend_the_fit(r, given, observed)):
         warn(observations.EXTRAPOLATED + given.beyond)
-    return r
+    return beside(r, y)
 
 
 def fit_covariance(
@@ -183,7 +184,8 @@ def fit_covariance(
             f"sigma is about {on_host(unit):.0e}, and the covariance, which holds its square, is "
             f"beyond the range of {out.dtype}. Express y and sigma in a unit nearer to their size."
         )
-    return on_device(on_host(matrix).astype(np.float64) * float(on_host(unit)) ** 2)
+    wide = on_host(matrix).astype(np.float64) * float(on_host(unit)) ** 2
+    return beside(on_device(wide), out)
 
 
 def standard_error(t: Numbers, r: Interpolator, covariance: Numbers, *, nu: int = 0) -> Array:

@@ -17,6 +17,7 @@ from jaxfh._engine.arrays import (
     on_host,
     working_dtype,
 )
+from jaxfh._engine.devices import beside
 from jaxfh._engine.sharding import is_split
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.conversion import Numbers, Queries
@@ -180,4 +181,5 @@ def padded(
         with jax.ensure_compile_time_eval():
             return jax.device_put(out)  # `on_device` would copy it once more
 
-    return [pad(t, 0) for t in ts], pad(sigma, np.inf), [pad(a, 0) for a in observed]
+    flat = [pad(t, 0) for t in ts], pad(sigma, np.inf), [pad(a, 0) for a in observed]
+    return beside(flat, ts, sigma, observed)

@@ -21,6 +21,7 @@ from jaxfh._calibration.shapes import Bounds, Shapes
 from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine import arrays
 from jaxfh._engine.arrays import PyTree, is_traced, on_device, on_host
+from jaxfh._engine.devices import beside
 from jaxfh._engine.unstable import at_source
 from jaxfh._grids import arguments
 from jaxfh._grids.rectilinear import GridInterpolator
@@ -158,7 +159,7 @@ def smooth(
     if weights.shape != observed.shape:  # it was padded
         padded = weights if is_traced(weights) else on_host(weights)
         weights = on_device(padded[: math.prod(rows)].reshape(observed.shape))
-    return Calibration._with(
+    result = Calibration._with(
         curve=best.template.with_values(fit.y),
         parameters=None,
         sigma=fit.sigma if sigma is None else on_device(observations.amount("sigma", sigma)),
@@ -170,6 +171,7 @@ def smooth(
         shape=best.shapes,
         bounds=best.bounds,
     )
+    return beside(result, fit)
 
 
 def _coordinates(t: Numbers | tuple[Numbers, ...]) -> dict[str, Queries]:

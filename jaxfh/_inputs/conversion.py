@@ -12,7 +12,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import HostOrDevice, is_traced, nan_unless, on_device, on_host
+from jaxfh._engine.arrays import (
+    A,
+    Flag,
+    HostOrDevice,
+    is_traced,
+    namespace,
+    nan_unless,
+    on_device,
+    on_host,
+)
+from jaxfh._engine.devices import holds
 from jaxfh._engine.unstable import at_source
 from jaxfh._inputs.options import node_axis
 
@@ -182,6 +192,14 @@ def require(name: str, array: Queries, test: Callable[..., np.ndarray], problem:
             raise ValueError(f"{_first_entry(name, bad)} is {array[bad][0]}, but {problem}")
 
 
+def _finite_where_used(array: A, used: A) -> A:
+    return namespace(array).isfinite(array) | ~used
+
+
+def _all_finite(array: A, used: A) -> Flag:
+    return _finite_where_used(array, used).all()
+
+
 def require_finite(
     name: str,
     array: Queries,
@@ -189,8 +207,9 @@ def require_finite(
     remedy: str = "Remove that sample, or replace it with a finite number.",
 ) -> None:
     """Raise if a concrete array holds NaN or infinity where it is `used`."""
-    unused = np.logical_not(used)
-    require(name, array, lambda a: np.isfinite(a) | unused, f"it must be finite. {remedy}")
+    mask = np.asarray(used)
+    if not is_traced(array) and not holds(_all_finite, array, mask):
+        require(name, array, lambda a: _finite_where_used(a, mask), f"it must be finite. {remedy}")
 
 
 def _refuse_merged(name: str, given: np.ndarray, rounded: np.ndarray) -> None:

@@ -249,3 +249,55 @@ def test_local_with_a_sharded_batch_of_values(kind):
         for out in mapped, jaxfh.interp(T, X, y, method="local", axis=1):
             assert_allclose(out, expected, rtol=0, atol=1e-12)
             assert out.sharding.is_equivalent_to(y.sharding, 2)
+
+
+EAGER = {
+    "fit": lambda t, y: jaxfh.fit([0, 0.5, 1], t, y),
+    "fit_covariance": lambda t, y: jaxfh.fit_covariance([0, 0.5, 1], t, sigma=0.1),
+    "smooth": lambda t, y: jaxfh.smooth(t, y, x=6, sigma=0.1),
+    "a local curve": lambda t, y: jaxfh.Interpolator(X, y, method="local")(0.3),
+    "roots": lambda t, y: jaxfh.Interpolator(X, y, method="local").roots(),
+}
+
+
+@pytest.mark.parametrize("name", EAGER)
+@pytest.mark.parametrize("place", ["one device", "replicated"])
+@pytest.mark.sample("one device-fit", "one device-a local curve", "one device-roots", others="slow")
+def test_eager_results_lie_where_their_inputs_do(name, place):
+    target = jax.devices("cpu")[2]
+    if place == "replicated":
+        target = NamedSharding(jax.make_mesh((2,), ("q",), devices=jax.devices("cpu")[2:]), P(None))
+    t, y = jax.device_put((X, np.sin(5 * X)), target)
+    found, expected = (jax.tree.leaves(EAGER[name](*a)) for a in ((t, y), (X, np.sin(5 * X))))
+    for got, wanted in zip(found, expected, strict=True):
+        assert got.devices() == y.devices()
+        assert_allclose(got, wanted, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("options", [{}, {"period": 1.0}, {"d": 12, "e": 0}])
+def test_eager_interp_fetches_only_a_verdict_on_remote_values(monkeypatch, options):
+    """Sharded values stand for those on a GPU, since NumPy can read neither without a copy."""
+    values = np.sin(2 * np.pi * X[:, None] + np.arange(8))
+    sharding = NamedSharding(mesh_of(AxisType.Auto), P(None, "q"))
+    fetched = []
+    get = jax.device_get
+    monkeypatch.setattr(jax, "device_get", lambda a: fetched.append(a.size) or get(a))
+
+    def at(values):
+        return jaxfh.interp(T[:5], X, jax.device_put(values, sharding), **options)
+
+    expected = jaxfh.reference.interp(T[:5], X, values, **options)
+    assert_allclose(at(values), expected, rtol=0, atol=1e-12)
+    assert 1 in fetched and max(fetched) <= len(X)
+
+    values[-1, 3] += 0.5
+    if "period" in options:
+        with pytest.raises(ValueError, match=r"y disagrees by 0\.5"):
+            at(values)
+    values[3, 5] += 0.5
+    if "d" in options:
+        with pytest.warns(jaxfh.ConditioningWarning, match="strays"):
+            at(values)
+    values[3, 5] = np.nan
+    with pytest.raises(ValueError, match=r"y\[3, 5\] is nan"):
+        at(values)
