@@ -43,7 +43,7 @@ QUERIES_PER_STEP = 2**15  # of a sum over queries, at most
 ACCUMULATORS = 2**17  # of that sum: enough to be worth a second core, and still in the cache
 
 # Tiles on an accelerator. Each launches its kernels anew, so they are as large as 2 GiB allow.
-ACCELERATOR_ENTRIES = 2**24  # of a matrix, of which a kernel stores several
+ACCELERATOR_ENTRIES = 2**25  # of a matrix, of which a kernel stores several
 ACCELERATOR_READS = 5 * 2**26  # of a grid's values by its points, which are mostly not stored
 ACCELERATOR_NODES = 2**20  # of all members whose weights or pieces are built together
 
