@@ -1,0 +1,1 @@
+"""The parts of `on_device.py` and `compile_for_gpu.py`."""
