@@ -67,10 +67,11 @@ def interval(edges: Array, t: Array, uneven: Array) -> Array:
     return lax.cond(any_in_batch(~(uneven < EVEN)), bisect, guess, *lax.stop_gradient((edges, t)))
 
 
-def middles(x: Array) -> Array:
+def middles(x: A) -> A:
     """A point between each two sorted nodes. It is the upper one if no float lies between them."""
-    halfway = x[:-1] + jnp.diff(x) / 2
-    return jnp.where(halfway > x[:-1], halfway, x[1:])
+    xp = namespace(x)
+    halfway = x[:-1] + xp.diff(x) / 2
+    return xp.where(halfway > x[:-1], halfway, x[1:])
 
 
 def nearest(x: A, t: A, many: bool) -> A:
