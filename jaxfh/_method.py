@@ -206,6 +206,7 @@ class NodeSet(Generic[_P]):
         self.name = name  # in messages
         self.asked = scheme  # what an object stores, even if these nodes have `decided` on another
         self.reused = False  # whether more values will come, so that it pays to keep more
+        self.last: dict[object, _P | None] = {}  # if so, those `for_repeated_calls` of the last y
         self._cache: dict[object, object] = {}
 
     # What every method says.
@@ -251,6 +252,10 @@ class NodeSet(Generic[_P]):
     def for_samples(self, dtype: np.dtype, given: Samples) -> _P:
         """The nodes as they are best `prepared` for the curve through these samples."""
         return self.prepared(dtype)
+
+    def for_repeated_calls(self, dtype: np.dtype, y: np.ndarray, axis: int) -> _P | None:
+        """Concrete nodes, prepared for quick values and slopes of just this y, if they can be."""
+        return None
 
     def warn_of_nodes(self) -> None:
         """Warn if concrete nodes do not suit the method."""

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfh._api import calculus, registry, requirements
+from jaxfh._api import calculus, recent, registry, requirements
 from jaxfh._api.overshoot import warn_of_overshoot
 from jaxfh._api.registry import Method
 from jaxfh._api.table import Table, Tabulable
@@ -167,6 +167,7 @@ class Interpolator(Tabulable, Frozen):
         if self._wants_table(t):
             return self._table(t)(t, nu)
         nodes, given, outside = self._prepared(t)
+        nodes = self._for_repeated_calls(t, nu) or nodes
         return values_at(t, nodes, given, nu, self.axis, outside)
 
     @property
@@ -282,6 +283,19 @@ class Interpolator(Tabulable, Frozen):
             return prepared, given, nodes.outside(self.extrapolate)
 
         return self._kept("prepared", working_dtype(t), prepare)
+
+    def _for_repeated_calls(self, t: Queries, nu: int) -> Prepared | None:
+        """The nodes with a table that is built once, if a concrete curve is being compiled."""
+        nodes = self._nodes()
+        y = self._samples().y
+        if nu > 1 or is_traced(nodes.x, y) or is_split(y) or not is_staged_apart():
+            return None
+        if nodes.outside(self.extrapolate).has("rational"):  # a table ends at the nodes
+            return None
+        dtype = working_dtype(t, nodes.x, y)
+        return self._kept(
+            "repeated", dtype, lambda: recent.for_repeated_calls(nodes, dtype, y, self.axis)
+        )
 
     def _inverse(self, v: Queries) -> Array:
         y = self._samples().y

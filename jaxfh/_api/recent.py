@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxfh._api import registry
-from jaxfh._engine.arrays import is_traced, on_host
+from jaxfh._engine import sizes
+from jaxfh._engine.arrays import HostOrDevice, is_traced, on_host
 from jaxfh._inputs import conversion as inputs
 from jaxfh._inputs.options import GivenOptions
-from jaxfh._method import NodeSet
+from jaxfh._method import NodeSet, Prepared
 
 MOST_NODES = 2**17  # of all the sets that are kept; a node takes 50 to 2000 bytes
 MOST_SETS = 64
@@ -46,3 +47,19 @@ def checked_nodes(x: object, given: GivenOptions) -> NodeSet:
         while len(_kept) > MOST_SETS or sum(a.x.size for a in _kept.values()) > MOST_NODES:
             _kept.popitem(last=False)
     return nodes
+
+
+def for_repeated_calls(
+    nodes: NodeSet, dtype: np.dtype, y: HostOrDevice, axis: int
+) -> Prepared | None:
+    """That of the nodes. Recent ones keep their last, since a solver traces its call many times."""
+    if y.size > sizes.KEPT_CELLS:  # it is not even worth fetching
+        return None
+    values = on_host(y)
+    if not nodes.reused or values.size > len(nodes.x):
+        return nodes.for_repeated_calls(dtype, values, axis)
+    key = values.tobytes(), values.dtype, dtype
+    last = nodes.last
+    if key not in last:
+        last = nodes.last = {key: nodes.for_repeated_calls(dtype, values, axis)}
+    return last[key]

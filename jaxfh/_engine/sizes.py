@@ -18,6 +18,8 @@ FEW_QUERIES = 8  # for each member: too few to fill a vector register
 NODES_PER_QUERY = 4  # of a piecewise curve, beyond which each query builds only its own piece
 BANDED = 2**15  # fixed nodes, up to which the matrices of their pieces are kept for traced y
 SHORT = 64  # the same for a rational table, each piece of which takes all nodes
+KEPT_CELLS = 2**18  # of all columns, up to which a concrete curve keeps their polynomials
+KEPT_GRID = 2**24  # numbers, up to which a concrete grid keeps its table
 LAID_OUT = 2**25  # numbers, up to which a whole grid may be expanded for many points
 FEW_POINTS = 64  # on a grid, up to which the kernels that compile quickest serve
 
@@ -42,7 +44,7 @@ FACTORS_PER_STEP = 96  # nodes times the products in a numerator, for the same r
 QUERIES_PER_STEP = 2**15  # of a sum over queries, at most
 ACCUMULATORS = 2**17  # of that sum: enough to be worth a second core, and still in the cache
 
-# Tiles on an accelerator. Each launches its kernels anew, so they are as large as 2 GiB allow.
+# Tiles on an accelerator. Each launches its kernels anew, so they take up to about 2 GiB.
 ACCELERATOR_ENTRIES = 2**25  # of a matrix, of which a kernel stores several
 ACCELERATOR_READS = 5 * 2**26  # of a grid's values by its points, which are mostly not stored
 ACCELERATOR_NODES = 2**20  # of all members whose weights or pieces are built together

@@ -28,7 +28,7 @@ def _with_constant_scales(w: AnyWeights) -> AnyWeights:
 
 
 @dataclass(frozen=True)
-class _ExtendedCurve(Curve):
+class ExtendedCurve(Curve):
     """The operation follows the tangents itself, and this adds the other rules for the ends."""
 
     outside: Outside
@@ -49,7 +49,7 @@ def interpolant(
     """r, for sorted real y of shape (n+1, channels)."""
     straight, others = outside.split("linear")
     operation = Interpolating(only(0), plain_only=plain_only, straight=straight)
-    return _ExtendedCurve(operation, data={"w": _with_constant_scales(w), "y": y}, outside=others)
+    return ExtendedCurve(operation, data={"w": _with_constant_scales(w), "y": y}, outside=others)
 
 
 def _place(w: AnyWeights, t: Array, shift: Array | None = None) -> Place:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfh._curves.extrapolation import Outside, continued, held, nan_without_digits
-from jaxfh._engine.arrays import ratio
+from jaxfh._engine.arrays import A, namespace, ratio
 from jaxfh._engine.branches import any_in_batch, patched
 from jaxfh._engine.operation import Kernel, Named, Names, pulled_back
 from jaxfh._engine.wrapping import as_primitive
@@ -25,23 +25,24 @@ from jaxfh._rational import quotient
 from jaxfh._rational.weights import AnyWeights, OnLine
 
 
-def _inwards(array: Array, count: int) -> Array:
+def _inwards(array: A, count: int) -> A:
     """The first entries, and the last ones in reverse."""
-    return jnp.stack([array[:count], array[len(array) - count :][::-1]])
+    return namespace(array).stack([array[:count], array[len(array) - count :][::-1]])
 
 
-def _factors(w: OnLine) -> Array:
+def _factors(w: OnLine[A]) -> A:
     """The factors of y_j − y_0 for j ≥ 1, in the rise of the tangent over the end's unit."""
+    xp = namespace(w.x)
     has_correction = len(w.zeta) > 0
-    c = jnp.stack([w.zeta[-1], w.eta[-1, ::-1]] if has_correction else [w.xi, w.xi[::-1]])
+    c = xp.stack([w.zeta[-1], w.eta[-1, ::-1]] if has_correction else [w.xi, w.xi[::-1]])
     x = _inwards(w.x, c.shape[1])
     distances = (x[:, :1] - x[:, 1:]) / w.units[:, None]
     # A c_0 that has underflowed spoils its own end, and must not reach other queries' gradients.
-    own = jnp.where(c[:, :1] == 0, 1, c[:, :1])
+    own = xp.where(c[:, :1] == 0, 1, c[:, :1])
     return ratio(c[:, 1:], own * distances)
 
 
-def slopes(w: OnLine, y: Array) -> Array:
+def slopes(w: OnLine[A], y: A) -> A:
     """r′ at the two ends, for columns y."""
     factors = _factors(w)
     near = _inwards(y, factors.shape[1] + 1)

@@ -13,7 +13,15 @@ from jaxfh._axes.probes import Rows
 from jaxfh._curves.curve import Traits
 from jaxfh._curves.extrapolation import TANGENTS
 from jaxfh._engine import arrays
-from jaxfh._engine.arrays import HostOrDevice, Index, is_traced, on_device, widest_dtype
+from jaxfh._engine.arrays import (
+    HostOrDevice,
+    Index,
+    is_traced,
+    on_device,
+    take,
+    to_columns,
+    widest_dtype,
+)
 from jaxfh._engine.pytrees import cached
 from jaxfh._engine.sharding import around, jit_auto, spec_of
 from jaxfh._engine.unstable import at_source
@@ -23,7 +31,7 @@ from jaxfh._inputs.conversion import Numbers
 from jaxfh._inputs.options import GivenOptions, Scheme
 from jaxfh._method import NodeSet, Samples, Tabulated, values_at, warn
 from jaxfh._pieces.polynomial import Beyond
-from jaxfh._rational import candidates, conditioning, lebesgue, quotient, tabulation
+from jaxfh._rational import candidates, conditioning, kept, lebesgue, quotient, tabulation
 from jaxfh._rational.barycentric import Barycentric
 from jaxfh._rational.kernels import traced_weights
 from jaxfh._rational.paper_form import Continuation, Weights, from_paper, paper_form
@@ -80,6 +88,13 @@ class RationalNodes(NodeSet[Barycentric]):
 
     def tabulate(self, given: Samples, axis: int, dtype: np.dtype, strict: bool) -> Tabulated:
         return tabulation.tabulate(self, given.y, axis, strict)
+
+    def for_repeated_calls(self, dtype: np.dtype, y: np.ndarray, axis: int) -> Barycentric | None:
+        host = self.host()
+        polynomials = kept.polynomials(host.w, take(to_columns(y, axis, dtype), host.order))
+        if polynomials is None:
+            return None
+        return kept.WithPolynomials(**vars(self.prepared(dtype)), kept=polynomials)
 
     def chosen(self) -> dict[str, object]:
         scheme = self.settled()

@@ -1,0 +1,177 @@
+"""The cells of a curve whose nodes and values are concrete, which NumPy builds once.
+
+A query then costs one short polynomial, whatever the number of nodes. The two cells beyond the ends
+hold the tangents. Benchmark: loops.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, ShapeDtypeStruct, lax
+from numpy import ndarray
+
+from jaxfh._axes import search
+from jaxfh._curves.curve import Curve, Derivatives
+from jaxfh._curves.extrapolation import FREE, Outside
+from jaxfh._engine import sizes
+from jaxfh._engine.arrays import on_device, only, power_of_two, rounded, take
+from jaxfh._engine.operation import Kernel, Workload
+from jaxfh._engine.primitive import bind
+from jaxfh._engine.pytrees import STATIC
+from jaxfh._engine.workarounds import materialise_pair
+from jaxfh._rational import cell_form, ends, lebesgue, treecode
+from jaxfh._rational.barycentric import Barycentric, ExtendedCurve
+from jaxfh._rational.cell_form import Cells
+from jaxfh._rational.kernels.dispatch import Interpolating
+from jaxfh._rational.weights import AnyWeights, OnLine
+
+_HALVINGS = 4
+
+# Sizes of a Chebyshev coefficient, in units of eps · Λ · max|y|.
+_CONVERGED = 16  # for the last two
+_NEGLIGIBLE = 1  # for one that is dropped
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Polynomials:
+    """On each cell, r is c_0 + size · (c_1 s + c_2 s² + …)."""
+
+    cells: Cells
+    powers: Array  # (cells, terms, columns)
+    size: Array  # of each column, which keeps its powers in range
+    even: bool = field(metadata=STATIC)
+
+    def at(self, t: Array, orders: range) -> list[Array]:
+        """The value, the slope, or both."""
+        cell = self.cells.find(t, self.even)
+        s, per_width = (a[..., None] for a in self.cells.variable(cell, t))
+        first, *rest = (take(self.powers, (cell, k)) for k in range(self.powers.shape[1]))
+        size = lax.expand_dims(self.size, range(t.ndim))
+        held = jnp.maximum(s, -1)  # on a tangent, whose higher terms are 0, s may be infinite
+        value = first + cell_form.horner(rest, held) * s * size
+        slope = cell_form.horner([k * c for k, c in enumerate(rest, 1)], held) * per_width * size
+        return [[value, slope][order] for order in orders]
+
+
+@dataclass(frozen=True)
+class _FromPolynomials(Derivatives):
+    """`Interpolating`, for data that have no derivatives. Beyond the slope it takes the sums."""
+
+    straight: Outside
+
+    def results(self, y: Array, **_: object) -> list[ShapeDtypeStruct]:
+        return [ShapeDtypeStruct(y.shape[1:], y.dtype)] * len(self.orders)
+
+    def plain(self, work: Workload, y: Array, **_: object) -> Kernel:
+        def by_sums(t: Array, w: AnyWeights, y: Array, kept: Polynomials) -> list[Array]:
+            return bind(Interpolating(self.orders, straight=self.straight), {"t": t}, w=w, y=y)
+
+        if self.orders[-1] > 1:
+            return Kernel(by_sums)
+        are_paired = len(self.orders) == 2 and work.cpu and work.queries > sizes.FEW_SEARCHES
+
+        def look_up(t: Array, w: AnyWeights, y: Array, kept: Polynomials) -> list[Array]:
+            out = kept.at(w.axis.wrap(rounded(t)), self.orders)
+            return materialise_pair(out) if are_paired else out
+
+        tile = max(1, sizes.QUERIES // y.shape[1])
+        return Kernel(look_up, tile if are_paired else math.inf)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class WithPolynomials(Barycentric):
+    """An axis with its weights, which serves only the values that these polynomials are for."""
+
+    kept: Polynomials = field(kw_only=True)
+
+    def curve(self, y: Array, outside: Outside = FREE, plain_only: bool = False) -> Curve:
+        straight, others = outside.split("linear")
+        data = lax.stop_gradient({"w": self.w, "y": y, "kept": self.kept})
+        return ExtendedCurve(_FromPolynomials(only(0), straight), data=data, outside=others)
+
+
+class _Sampled(NamedTuple):
+    """Cells, with r over the size of y on those between the edges."""
+
+    cells: Cells[ndarray]
+    at_base: ndarray  # (cells, columns)
+    series: ndarray  # (cells, terms, columns): the Chebyshev series of the rise from there
+
+    @classmethod
+    def of(cls, w: AnyWeights[ndarray], y: ndarray, nodes: ndarray, edges: ndarray) -> "_Sampled":
+        """For values y at the `nodes`, which are among the `edges`."""
+        cells = Cells.between(edges)
+        base = cells.base[: cells.inside]
+        shift = cells.width[: cells.inside, None] * cell_form.points(edges.dtype)
+        samples = treecode.values(w, y[: len(w.x)], base.astype(float), shift)
+        node = np.searchsorted(nodes, base)
+        is_node = nodes[node] == base
+        samples[is_node, 0] = y[node[is_node]]
+        series = cell_form.to_series(edges.dtype) @ (samples - samples[:, :1])
+        return cls(cells=cells, at_base=samples[:, 0], series=series)
+
+
+def _converged(w: AnyWeights[ndarray], y: ndarray, nodes: ndarray, noise: float) -> _Sampled | None:
+    """Halve the intervals in which a series has not come down to the `noise`, a few times."""
+    edges = nodes
+    for _ in range(_HALVINGS):
+        if 2 * len(edges) * y.shape[1] > sizes.KEPT_CELLS:
+            return None
+        sampled = _Sampled.of(w, y, nodes, edges)
+        tails = np.abs(sampled.series[:, -2:]).reshape(len(edges) - 1, -1).max(1)
+        if not np.isfinite(tails).all():
+            return None
+        is_short = tails > _CONVERGED * noise
+        if not is_short.any():
+            return sampled
+        edges = np.union1d(edges, search.middles(edges)[is_short])
+    return None
+
+
+def _tangents(w: AnyWeights[ndarray], y: ndarray, cells: Cells[ndarray], terms: int) -> ndarray:
+    """The coefficients of s, s², … in the two cells beyond the ends. A circle never reads them."""
+    powers = np.zeros((2, terms - 1, y.shape[1]))
+    if isinstance(w, OnLine):
+        powers[:, 0] = ends.slopes(w, y) * cells.width[-2:, None]
+    return powers
+
+
+@np.errstate(all="ignore")
+def polynomials(w: AnyWeights[ndarray], y: ndarray) -> Polynomials | None:
+    """For float64 weights and sorted columns y, in their dtype; None if too large or inexact."""
+    dtype = y.dtype
+    count = int(w.axis.distinct) + 1  # a closed circle's last interval is empty
+    nodes = w.axis.edges[:count].astype(dtype)
+    if len(nodes) < 3 or y.size == 0 or 2 * y.size > sizes.KEPT_CELLS:
+        return None
+    y = w.axis.at_edges(y)
+    size = power_of_two(np.abs(y).max(0))
+    scaled = y.astype(float) / size
+    noise = float(np.finfo(dtype).eps * lebesgue.estimate(w))
+    sampled = _converged(w, scaled, nodes, noise) if noise < np.inf else None
+    if sampled is None:
+        return None
+
+    # Smooth values need only a few terms.
+    cells, at_base, series = sampled
+    matters = np.abs(series).max((0, 2)) > _NEGLIGIBLE * noise
+    terms = max(3, 1 + int(np.flatnonzero(matters).max(initial=0)))
+    rises = cell_form.to_powers(terms) @ series[:, :terms]
+    rises = np.concatenate([rises, _tangents(w, scaled, cells, terms)])
+    at_base = np.concatenate([at_base, at_base[[0, -1]]]) * size
+    powers = np.concatenate([at_base[:, None], rises], 1).astype(dtype)
+    if not np.isfinite(powers).all():
+        return None
+    even = bool(search.unevenness(cells.bounds) < cell_form.EVEN)
+    return Polynomials(
+        cells=jax.tree.map(on_device, cells),
+        powers=on_device(powers),
+        size=on_device(size),
+        even=even,
+    )
