@@ -120,16 +120,23 @@ class Band:
         level = np.eye(matrices.shape[1], 1, dtype=y.dtype)[None] * left
         return dot(matrices, rises) + level
 
-    def _terms(self, piece: Array, t: Array, nu: int, outside: Outside, jumps: bool) -> Array:
-        """Each Chebyshev polynomial, `continued`. With `jumps`, the factor of an end follows."""
-        count = self.series.shape[1]
-        length = count + 1 if jumps else count
+    def _polynomials(
+        self,
+        family: np.ndarray,
+        piece: Array,
+        t: Array,
+        nu: int,
+        outside: Outside,
+        jumps: bool = False,
+    ) -> Array:
+        """Each series of a `family`, `continued`. With `jumps` the last is an end's factor."""
+        count, length = family.shape
         left, stretch = chebyshev.extent(self.breaks, piece)
 
         def at(inside: Array, orders: range) -> list[Array]:
             s = ((inside - left) * stretch - 1)[..., None]
             out = [
-                chebyshev.polynomials(s, count, k, length) * math.prod([stretch[..., None]] * k)
+                chebyshev.polynomials(s, family, k) * math.prod([stretch[..., None]] * k)
                 for k in orders
             ]
             if 0 in orders and jumps:
@@ -154,7 +161,14 @@ class Band:
             breaks, search.key(t, breaks) if self.spacing == "any" else lax.stop_gradient(t)
         )
 
-        terms = self._terms(piece, t, nu, outside, jumps)
+        if self.start is None and self.spacing != "any":
+            # Each piece of a Hermite basis has the same polynomials but for their sizes.
+            family = chebyshev.of_hermite(count)
+            sizes = take(self.series, (piece, 0)) * (1 / family[0]).astype(t.dtype)
+            rows = self._polynomials(family, piece, t, nu, outside) * sizes
+            return Window(rows=rows, start=piece * (width // 2), piece=piece)
+
+        terms = self._polynomials(np.eye(count, count + jumps), piece, t, nu, outside, jumps)
         series = take(self.series, piece)
         rows = add([terms[..., k, None] * series[..., k, :] for k in range(count)])
         per_break = width // 2

@@ -79,16 +79,27 @@ def extent(breaks: Array, piece: Index) -> tuple[Array, Array]:
     return left, 2 / jnp.where(width == 0, 1, width)  # 0 for a single node
 
 
-def polynomials(s: Array, terms: int, order: int, length: int) -> Array:
-    """A derivative of each T_k along the last axis of s, which has length 1; then zeros."""
-    powers = np.zeros((terms + order, length))
-    for k in range(terms):
-        own = chebyshev.cheb2poly(chebyshev.chebder(np.eye(terms)[k], order))
-        powers[: len(own), k] = own
+def polynomials(s: Array, family: np.ndarray, order: int) -> Array:
+    """A derivative of some series, which are the columns of `family`. The last axis of s is 1."""
+    derived = chebyshev.chebder(family, order)
+    powers = np.zeros_like(derived)
+    for i, series in enumerate(derived.T):
+        own = chebyshev.cheb2poly(series)
+        powers[: len(own), i] = own
     out = s * 0  # not zeros, so that a NaN query gives NaN
-    for row in powers[: max(terms - order, 1)][::-1].astype(s.dtype):
+    for row in powers[::-1].astype(s.dtype):
         out = out * s + row[(None,) * (s.ndim - 1)]
     return out
+
+
+def of_hermite(terms: int) -> np.ndarray:
+    """In each column, the series with one derivative of 1 at one end, and all others 0.
+
+    Those of s = −1 come first, from the value on.
+    """
+    derivatives = [chebyshev.chebder(np.eye(terms), order) for order in range(terms // 2)]
+    at_ends = [chebyshev.chebval(s, own) for s in (-1, 1) for own in derivatives]
+    return np.linalg.inv(at_ends)
 
 
 def clenshaw(coefficients: list[Array] | Array, s: Array, count: int = 1) -> list[Array]:
