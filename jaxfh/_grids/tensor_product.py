@@ -14,7 +14,7 @@ from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine import sizes
 from jaxfh._engine.operation import Kernel, Operation, Workload
 from jaxfh._engine.primitive import bind
-from jaxfh._grids import many_points, one_point
+from jaxfh._grids import one_point, runs
 from jaxfh._grids.layout import GridAxes, along, column_count, expandable, laid_out, real_grid
 from jaxfh._pieces.band import Kind
 
@@ -42,7 +42,7 @@ class Tensor(Operation):
         each = zip(axes, ts, self.nu, self.rules, strict=True)
         windows = [axis.basis.window(t, nu, outside) for axis, t, nu, outside in each]
         if by_runs and all(window.extra is None for window in windows):
-            return [many_points.by_runs(real_grid(values, len(ts), ts[0].dtype), windows)]
+            return [runs.by_runs(real_grid(values, len(ts), ts[0].dtype), windows)]
         at_one = partial(one_point.columns, axes, values)
         return [jax.vmap(at_one)(ts, windows) if ts[0].ndim else at_one(ts, windows)]
 
@@ -63,7 +63,10 @@ class Tensor(Operation):
 
         is_linear = self.is_linear({"values"})
         has_runs = len(axes) > 1 and not is_scattered and is_linear
-        if fastest and work.cpu and has_runs and work.queries >= sizes.FEW_POINTS:
+        is_quick = work.queries >= sizes.FEW_POINTS
+        if work.single:
+            is_quick = runs.suits_one([axis.basis.width for axis in axes])
+        if fastest and work.cpu and has_runs and is_quick:
             points = max(sizes.FEW_POINTS, sizes.POINTS // max(columns, 1))
             return Kernel(partial(self._read, True), tile=points)
 
