@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfh._engine import sizes
 from jaxfh._engine.arrays import HostOrDevice, ceil_div, is_traced, only, take
 from jaxfh._engine.sharding import jit_auto
 from jaxfh._engine.wrapping import as_primitive
@@ -91,6 +92,13 @@ def plan(
         f"limit is {MOST_BYTES // 2**30} GiB. {remedy} float32, or fewer nodes or channels in one "
         "table."
     )
+
+
+def is_worth_keeping(axes: Axes, values: HostOrDevice) -> bool:
+    """Whether a table would be the grid to rounding, quicker than that, and not too large."""
+    kinds = [nodes.windowed.kind if nodes.windowed else None for nodes in axes]
+    size = values.size * 4 ** kinds.count("expanding")
+    return "expanding" in kinds and {*kinds} <= {"expanding", "linear"} and size <= sizes.KEPT_GRID
 
 
 def _cells(nodes: Prepared, plan: AxisPlan) -> tuple[Array, int]:

@@ -15,8 +15,9 @@ from jaxfh._api.overshoot import warn_of_overshoot
 from jaxfh._api.registry import Method
 from jaxfh._curves.extrapolation import Outside
 from jaxfh._engine.arrays import HostOrDevice, is_traced, on_device, on_host, working_dtype
-from jaxfh._engine.pytrees import Frozen
-from jaxfh._engine.unstable import at_source
+from jaxfh._engine.pytrees import Frozen, cached
+from jaxfh._engine.sharding import is_split
+from jaxfh._engine.unstable import at_source, is_staged_apart, own_settings
 from jaxfh._grids import arguments, building, contraction
 from jaxfh._grids.arguments import Settings
 from jaxfh._grids.spline_table import GridTable
@@ -132,6 +133,9 @@ class GridInterpolator(Frozen):
         """
         array = arguments.points(points, len(self.axes))
         orders = arguments.orders(nu, len(self.axes))
+        table = self._for_repeated_calls(array)
+        if table is not None:
+            return table(array, orders)
         return contraction.at_points(array, *self._prepared(array), orders, self._outsides())
 
     def on_grid(self, *coordinates: Numbers, nu: Sequence[int] | None = None) -> Array:
@@ -268,6 +272,27 @@ class GridInterpolator(Frozen):
         if all(isinstance(x, Array) for x in self.axes):  # a NumPy leaf could be written to
             vars(self)["_node_sets"] = tuple(nodes)
         return tuple(nodes)
+
+    def _for_repeated_calls(self, points: Queries) -> GridTable | None:
+        """A table that is built once, if a concrete grid is being compiled and that gains."""
+        if is_traced(self) or is_split(self.values) or not is_staged_apart():
+            return None
+        leaves = [*self.axes, self.values]
+        if not all(isinstance(leaf, Array) for leaf in leaves):  # NumPy's could be written to
+            return None
+        if working_dtype(points, *leaves) != working_dtype(*leaves):  # a cast adds no digits
+            return None
+
+        def build() -> GridTable | None:
+            axes, values = self._prepared()
+            if not building.is_worth_keeping(axes, values):
+                return None
+            with own_settings(leaves), at_source():
+                table = self.tabulate()
+            # JAX 0.10.2 has tied it to any mesh of this context, which it must outlast.
+            return jax.tree.map(lambda leaf: on_device(on_host(leaf)), table)
+
+        return cached(vars(self), f"_table_{working_dtype(*leaves)}", (), build)
 
     def _outsides(self) -> tuple[Outside, ...]:
         given = self.extrapolate

@@ -301,3 +301,23 @@ def test_eager_interp_fetches_only_a_verdict_on_remote_values(monkeypatch, optio
     values[3, 5] = np.nan
     with pytest.raises(ValueError, match=r"y\[3, 5\] is nan"):
         at(values)
+
+
+@pytest.mark.parametrize("style", ["explicit", "shard_map"])
+@pytest.mark.parametrize("kind", ["curve", "grid"])
+@pytest.mark.sample("curve-explicit", "grid-shard_map", others="slow")
+def test_a_table_that_is_built_under_a_mesh_outlives_it(kind, style):
+    r = jaxfh.Interpolator(X, Y)
+    g = jaxfh.GridInterpolator((X,), Y)
+
+    def f(t):
+        return r(t) if kind == "curve" else g(t[:, None])
+
+    expected = jaxfh.reference.interp(T, X, Y, method=None if kind == "curve" else "adaptive")
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        t = jax.device_put(T, P("q"))
+        mapped = f if style == "explicit" else jax.shard_map(f, out_specs=P("q"))
+        compiled = jax.jit(mapped).lower(t).compile()
+        assert_allclose(compiled(t), expected, rtol=0, atol=1e-12)
+    assert collectives(compiled) == []
+    assert_allclose(jax.jit(f)(T), expected, rtol=0, atol=1e-12)

@@ -1,5 +1,7 @@
 """Tables of grids, against the grids that they stand for."""
 
+import pickle
+
 import exact
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 
 import jaxfh
+from jaxfh._engine import sizes
 
 U, V = np.linspace(0, 1, 24), np.geomspace(2, 0.5, 20)
 G = jaxfh.GridInterpolator((U, V), np.sin(3 * U[:, None] + V), extrapolate="rational")
@@ -79,7 +82,7 @@ def test_extrapolation(mode, expected):
         assert_allclose(np.diag(grid.on_grid(*points.T)), expected, rtol=0, atol=1e-11)
 
 
-def test_many_points_of_which_some_are_outside():
+def test_runs_of_which_some_are_outside():
     points = np.random.default_rng(0).uniform([-0.02, 0.5], [1, 2.02], (1500, 2))
     assert_allclose(TABLE(points), np.sin(points @ [3, 1]), rtol=0, atol=1e-8)
 
@@ -131,3 +134,40 @@ def test_the_deviation_is_the_same_for_values_of_either_sign():
     g = jaxfh.GridInterpolator((x,), np.outer(np.exp(4 * x), [1, -1]), d=3)
     up, down = g.tabulate(1).deviation()
     assert up == down > 0
+
+
+@pytest.fixture
+def tabulated(monkeypatch):
+    """The grids whose table has been built."""
+    found = []
+    tabulate = jaxfh.GridInterpolator.tabulate
+    monkeypatch.setattr(
+        jaxfh.GridInterpolator, "tabulate", lambda g: found.append(g) or tabulate(g)
+    )
+    return found
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"period": (1.1, None), "extrapolate": 7.0}, {"method": ("linear", "adaptive")}],
+)
+@pytest.mark.sample("options0", others="slow")
+def test_a_concrete_grid_keeps_its_table_when_a_call_is_compiled(tabulated, options):
+    g = jaxfh.GridInterpolator((U, V), exact.noise(24, 20), **options)
+    points = np.r_[POINTS, [[-0.1, 1], [0.5, 2.2], [U[3], V[5]]]]
+    expected = g(points)
+    stored = pickle.dumps(g)
+    assert tabulated == []
+    assert_allclose(jax.jit(lambda p: g(p))(points), expected, rtol=0, atol=1e-13)
+    assert_allclose(jax.lax.map(lambda p: g(p), points), expected, rtol=0, atol=1e-13)
+    assert len(tabulated) == 1
+    assert pickle.dumps(g) == stored
+
+
+def test_it_keeps_none_that_would_be_inexact_or_too_large(tabulated, monkeypatch):
+    narrow = jaxfh.GridInterpolator((np.float32(U), np.float32(V)), np.float32(G.values))
+    for g in G, narrow:
+        jax.eval_shape(lambda p, g=g: g(p), POINTS)
+    monkeypatch.setattr(sizes, "KEPT_GRID", 16 * G.values.size - 1)
+    jax.eval_shape(lambda p: jaxfh.GridInterpolator((U, V), G.values)(p), POINTS)
+    assert tabulated == []
