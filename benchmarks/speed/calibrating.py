@@ -9,7 +9,7 @@ from scipy.interpolate import make_lsq_spline, make_smoothing_spline
 
 import jaxfh
 from benchmarks.speed.problems import RANDOM
-from benchmarks.speed.timing import best, ms, ratio, row, seconds
+from benchmarks.speed.timing import best, compiled, ms, ratio, row, seconds
 
 
 def many_rows() -> None:
@@ -55,7 +55,28 @@ def fewer_rows() -> None:
         row(label, ms(first), ms(np.median(rest)), ms(max(rest)))
 
 
+def yield_curve() -> None:
+    """The forward rates behind the prices of 40 bonds with yearly coupons."""
+    years = np.arange(1.0, 31)
+    maturities = RANDOM.integers(1, 31, (40, 1))
+    flows = 3.0 * (years <= maturities) + 100 * (years == maturities)
+    start = jaxfh.Interpolator(np.linspace(0, 30, 16), np.full(16, 0.03), method="local")
+
+    def prices(rate: jaxfh.Interpolator) -> jax.Array:
+        return flows @ jnp.exp(-rate.integrate(0, years))
+
+    observed = prices(start.with_values(0.04 - 0.02 * np.exp(-start.x / 5)))
+    observed += 0.05 * RANDOM.normal(size=len(flows))
+    jax.clear_caches()
+    _, jacobian, _ = compiled(jax.jacfwd(lambda y: prices(start.with_values(y))), start.y)
+    jax.clear_caches()
+    first = seconds(partial(jaxfh.calibrate, prices, start, observed))
+    row("calibrate: a yield curve", "first call", "its Jacobian", "ours/its")
+    row("16 nodes, 40 bonds", ms(first), ms(jacobian), ratio(first, jacobian))
+
+
 def calibration() -> None:
     many_rows()
     many_curves()
     fewer_rows()
+    yield_curve()

@@ -43,13 +43,13 @@ def cubic(t: Array, x: Array, y: Array) -> Array:
     return interpax.interp1d(t, x, y, method="cubic2")
 
 
-def walk(curve: Callable) -> Array:
+def walk(curve: Callable, start: float | Array = 0.3) -> Array:
     """10,000 queries, each of which depends on the last."""
 
     def step(t: Array, _: None) -> tuple[Array, None]:
         return (t + 0.618 + 0.01 * curve(t)) % 1.0, None
 
-    return jax.lax.scan(step, 0.3, length=10_000)[0]
+    return jax.lax.scan(step, start, length=10_000)[0]
 
 
 def solve(curve: Callable) -> Array:
@@ -58,14 +58,39 @@ def solve(curve: Callable) -> Array:
     return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, 1e-3, 0.5, max_steps=1024).ys[0]
 
 
+def _fixed_curves(count: int) -> None:
+    """Each row has a new curve, and so its time to compile includes any table."""
+    _, x, y = map(jnp.asarray, problem(count - 1, 0))
+    spline = interpax.Interpolator1D(x, y, method="cubic2")
+
+    def its(run: Callable) -> Callable:
+        return partial(run, spline)
+
+    def as_object(run: Callable) -> Callable:
+        return partial(run, jaxfh.Interpolator(x, y))
+
+    def by_interp(run: Callable) -> Callable:
+        return partial(run, partial(jaxfh.interp, x=x, y=y + RANDOM.random()))
+
+    row(f"closed over: {count} nodes", *HEADINGS)
+    for name, ours in ("Interpolator", as_object), ("interp", by_interp):
+        compare(f"scan, {name}", ours(walk), its(walk), 0.3)
+        compare("  its gradient in the start", jax.grad(ours(walk)), jax.grad(its(walk)), 0.3)
+        compare(f"diffrax, {name}", ours(solve), its(solve))
+
+
+def closed_over() -> None:
+    _fixed_curves(257)
+    _fixed_curves(10_001)
+
+
 def loops() -> None:
     row("loops: 257 nodes", *HEADINGS)
     _, x, y = map(jnp.asarray, problem(256, 0))
     r, spline = jaxfh.Interpolator(x, y), interpax.Interpolator1D(x, y, method="cubic2")
     table = r.tabulate()
     for name, run in ("scan", walk), ("diffrax", solve):
-        for kind, curve in ("Interpolator", r), ("Table", table):
-            compare(f"{name}, {kind}", lambda f=run, c=curve: f(c), lambda f=run: f(spline))
+        compare(f"{name}, Table", partial(run, table), partial(run, spline))
         compare(
             f"{name}, gradient in y",
             jax.grad(lambda y, f=run: f(r.with_values(y))),

@@ -72,6 +72,21 @@ def traced_values(shape: tuple[int, ...]) -> None:
     compare("local, the gradient of 500 steps", *gradients, values)
 
 
+def fixed_grids() -> None:
+    """Each row has a new grid, and so its time to compile includes its table."""
+    row("closed-over grids", *HEADINGS)
+    for shape in (512, 512), (48, 48, 48):
+        rational, spline = rivals(shape)
+        grid = partial(jaxfh.GridInterpolator, rational.axes, rational.values)
+        points = jnp.asarray(RANDOM.random((10**5, len(shape))))
+
+        def its(points: Array, spline: Callable = spline) -> Array:
+            return spline(*points.T)
+
+        compare(f"{shape}, 100,000 points", grid(), its, points)
+        compare(f"{shape}, scan", partial(walk, grid()), partial(walk, its), points[0])
+
+
 def grid_methods() -> None:
     traced_values((512, 512))
     traced_values((48, 48, 48))

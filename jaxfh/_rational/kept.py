@@ -1,7 +1,7 @@
 """The cells of a curve whose nodes and values are concrete, which NumPy builds once.
 
 A query then costs one short polynomial, whatever the number of nodes. The two cells beyond the ends
-hold the tangents. Benchmark: loops.
+hold the tangents. Benchmark: closed_over.
 """
 
 import math
