@@ -27,7 +27,7 @@ HERE = Path(__file__).parent
 def test_four_devices(cases):
     options = ["-q", "-p", "no:cacheprovider", "-m", cases]
     command = [sys.executable, "-m", "pytest", *options, HERE / "sharded.py"]
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=1200)
     assert done.returncode == 0, done.stdout + done.stderr
 
