@@ -23,17 +23,20 @@ from jaxfh._engine.operation import Kernel, Workload
 from jaxfh._engine.primitive import bind
 from jaxfh._engine.pytrees import STATIC
 from jaxfh._engine.workarounds import materialise_pair
-from jaxfh._rational import cell_form, ends, lebesgue, treecode
+from jaxfh._rational import cell_form, ends, treecode
 from jaxfh._rational.barycentric import Barycentric, ExtendedCurve
 from jaxfh._rational.cell_form import Cells
 from jaxfh._rational.kernels.dispatch import Interpolating
-from jaxfh._rational.weights import AnyWeights, OnLine
+from jaxfh._rational.weights import AnyWeights, OnCircle, OnLine
 
 _HALVINGS = 4
 
-# Sizes of a Chebyshev coefficient, in units of eps · Λ · max|y|.
-_CONVERGED = 16  # for the last two
-_NEGLIGIBLE = 1  # for one that is dropped
+# The Chebyshev coefficients that count as 0, over max|y|: the last two of a series that has
+# converged, and any that is dropped. The samples are float64, so only there do they have noise.
+# A spike beside a node is up to 15 times as high as the last coefficients. And the limits must not
+# grow with the Lebesgue constant, which one gap can make huge.
+_CONVERGED = {"float32": 5e-7, "float64": 6e-15}
+_NEGLIGIBLE = {"float32": 1e-7, "float64": 2e-15}
 
 
 @jax.tree_util.register_dataclass
@@ -109,16 +112,21 @@ class _Sampled(NamedTuple):
         cells = Cells.between(edges)
         base = cells.base[: cells.inside]
         shift = cells.width[: cells.inside, None] * cell_form.points(edges.dtype)
-        samples = treecode.values(w, y[: len(w.x)], base.astype(float), shift)
         node = np.searchsorted(nodes, base)
         is_node = nodes[node] == base
+
+        # A node that has been moved by whole periods is rounded. Its cells start at its true place.
+        base = np.where(is_node, w.axis.edges[node], base)
+        if isinstance(w, OnCircle):
+            shift[-1] += (w.x[0] - base[-1]) + w.period
+        samples = treecode.values(w, y[: len(w.x)], base, shift)
         samples[is_node, 0] = y[node[is_node]]
         series = cell_form.to_series(edges.dtype) @ (samples - samples[:, :1])
         return cls(cells=cells, at_base=samples[:, 0], series=series)
 
 
-def _converged(w: AnyWeights[ndarray], y: ndarray, nodes: ndarray, noise: float) -> _Sampled | None:
-    """Halve the intervals in which a series has not come down to the `noise`, a few times."""
+def _converged(w: AnyWeights[ndarray], y: ndarray, nodes: ndarray) -> _Sampled | None:
+    """Halve the intervals in which a series has not converged, a few times."""
     edges = nodes
     for _ in range(_HALVINGS):
         if 2 * len(edges) * y.shape[1] > sizes.KEPT_CELLS:
@@ -127,7 +135,7 @@ def _converged(w: AnyWeights[ndarray], y: ndarray, nodes: ndarray, noise: float)
         tails = np.abs(sampled.series[:, -2:]).reshape(len(edges) - 1, -1).max(1)
         if not np.isfinite(tails).all():
             return None
-        is_short = tails > _CONVERGED * noise
+        is_short = tails > _CONVERGED[nodes.dtype.name]
         if not is_short.any():
             return sampled
         edges = np.union1d(edges, search.middles(edges)[is_short])
@@ -153,14 +161,13 @@ def polynomials(w: AnyWeights[ndarray], y: ndarray) -> Polynomials | None:
     y = w.axis.at_edges(y)
     size = power_of_two(np.abs(y).max(0))
     scaled = y.astype(float) / size
-    noise = float(np.finfo(dtype).eps * lebesgue.estimate(w))
-    sampled = _converged(w, scaled, nodes, noise) if noise < np.inf else None
+    sampled = _converged(w, scaled, nodes)
     if sampled is None:
         return None
 
     # Smooth values need only a few terms.
     cells, at_base, series = sampled
-    matters = np.abs(series).max((0, 2)) > _NEGLIGIBLE * noise
+    matters = np.abs(series).max((0, 2)) > _NEGLIGIBLE[dtype.name]
     terms = max(3, 1 + int(np.flatnonzero(matters).max(initial=0)))
     rises = cell_form.to_powers(terms) @ series[:, :terms]
     rises = np.concatenate([rises, _tangents(w, scaled, cells, terms)])

@@ -42,6 +42,14 @@ def _ends_of(w: AnyWeights[ndarray]) -> list[tuple[int, int, ndarray]]:
     return [(0, 0, w.zeta), (-1, len(w.x) - w.eta.shape[1], w.eta)]
 
 
+def _on_a_circle(w: OnCircle[ndarray], apart: ndarray, shift: ndarray) -> ndarray:
+    """What stands for 1/(t − x_j), as in `quotient`. The shift is added within half a turn."""
+    turns = np.round(apart / w.period)
+    angles = ((apart - turns * w.period) + shift) * (np.pi / w.period)
+    is_odd = (len(w.x) - w.closed) % 2 == 1
+    return (-1) ** turns / np.sin(angles) if is_odd else 1 / np.tan(angles)
+
+
 class _Sums(NamedTuple):
     """Σ_j w_j(t) v_j/(t − x_j) for some columns v, or its form on a circle."""
 
@@ -64,11 +72,10 @@ class _Sums(NamedTuple):
         w = self.w
         columns = self.columns[nodes]
         weighted = w.xi[nodes, None] * columns
-        distances = (base[..., None] - w.x[nodes]) + shift[..., None]
+        apart = base[..., None] - w.x[nodes]
         if isinstance(w, OnCircle):
-            is_odd = (len(w.x) - w.closed) % 2 == 1
-            return 1 / (np.sin if is_odd else np.tan)(distances * (np.pi / w.period)) @ weighted
-        terms = (1 / w.per_unit) / distances
+            return _on_a_circle(w, apart, shift[..., None]) @ weighted
+        terms = (1 / w.per_unit) / (apart + shift[..., None])
         sums = terms @ weighted
         for end, first, rows in _ends_of(w):
             own = (nodes >= first) & (nodes < first + rows.shape[1])

@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import warnings
 import weakref
 
 import jax
@@ -95,6 +96,23 @@ def test_beyond_the_ends(extrapolate):
     t = np.array([-np.inf, -1e200, -0.01, 0, r.x[-1], 1, np.inf, np.nan])
     for nu in 0, 1:
         assert_allclose(jax.jit(lambda t, nu=nu: r(t, nu))(t), r(t, nu), rtol=1e-11, atol=0)
+
+
+@pytest.mark.parametrize(("count", "dtype"), [(3000, np.float64), (3001, np.float32)])
+def test_long_periodic_noise_gets_a_table_too(builds, count, dtype):
+    x = dtype(1 + np.arange(count) * (2 * np.pi / count))
+    r = jaxfh.Interpolator(x, dtype(RANDOM.normal(size=count)), period=2 * np.pi)
+    jax.eval_shape(lambda t: r(t), 0.3)
+    assert builds[0] is not None
+
+
+def test_a_gap_costs_no_digits_far_from_it():
+    x = np.float32(np.r_[0:100, 130:230])
+    t = np.float32(np.linspace(0, 20, 50))
+    with warnings.catch_warnings(action="ignore"):
+        r = jaxfh.Interpolator(x, np.sin(x / 9), d=8)
+    expected = jaxfh.reference.interp(np.float64(t), np.float64(x), np.float64(r.y), d=8)
+    assert_allclose(jax.jit(lambda t: r(t))(t), expected, rtol=0, atol=2e-6)
 
 
 def test_higher_derivatives_come_from_the_sums(builds):
