@@ -97,7 +97,8 @@ def plan(
 def is_worth_keeping(axes: Axes, values: HostOrDevice) -> bool:
     """Whether a table would be the grid to rounding, quicker than that, and not too large."""
     kinds = [nodes.windowed.kind if nodes.windowed else None for nodes in axes]
-    size = values.size * 4 ** kinds.count("expanding")
+    numbers = math.prod(values.shape[: len(axes)]) * column_count(values, len(axes))
+    size = numbers * 4 ** kinds.count("expanding")
     return "expanding" in kinds and {*kinds} <= {"expanding", "linear"} and size <= sizes.KEPT_GRID
 
 

@@ -287,8 +287,11 @@ class GridInterpolator(Frozen):
             axes, values = self._prepared()
             if not building.is_worth_keeping(axes, values):
                 return None
-            with own_settings(leaves), at_source():
-                table = self.tabulate()
+            try:
+                with own_settings(leaves), at_source():
+                    table = self.tabulate()
+            except ValueError:  # it overflows somewhere, and the grid still serves elsewhere
+                return None
             # JAX 0.10.2 has tied it to any mesh of this context, which it must outlast.
             return jax.tree.map(lambda leaf: on_device(on_host(leaf)), table)
 

@@ -171,3 +171,12 @@ def test_it_keeps_none_that_would_be_inexact_or_too_large(tabulated, monkeypatch
     monkeypatch.setattr(sizes, "KEPT_GRID", 16 * G.values.size - 1)
     jax.eval_shape(lambda p: jaxfh.GridInterpolator((U, V), G.values)(p), POINTS)
     assert tabulated == []
+
+
+def test_a_grid_whose_table_overflows_serves_without_one():
+    values = np.ones((24, 20))
+    values[:2, 0] = 1.7e308, -1.7e308
+    g = jaxfh.GridInterpolator((U, V), values)
+    with pytest.raises(ValueError, match="not finite"):
+        g.tabulate()
+    assert_allclose(jax.jit(lambda p: g(p))(np.array([0.9, 0.6])), 1, rtol=0, atol=1e-14)
