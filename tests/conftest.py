@@ -63,6 +63,13 @@ def nnx():
     return nnx
 
 
+@pytest.fixture
+def on_cpu():
+    """For a test of the CPU's own kernels or memory, which a GPU would not reach."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
 @pytest.fixture(scope="class", params=["native", "accelerator"])
 def kernel(request):
     """The kernels of the default device, which is a GPU if there is one; then the GPU's."""

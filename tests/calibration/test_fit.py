@@ -162,6 +162,7 @@ def test_covariance_and_the_coverage_of_its_band():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_cpu")
 def test_memory_for_a_million_observations():
     many = jax.ShapeDtypeStruct((10**6,), float)
     compiled = jax.jit(jaxfh.fit).lower(np.arange(257.0), many, many).compile()

@@ -134,12 +134,14 @@ def loss(t, x, y):
     ids=["vmap", "t", "x", "y", "hvp"],
 )
 @pytest.mark.sample("y")
+@pytest.mark.usefixtures("on_cpu")
 def test_memory_is_linear(f):
     m, n = 2**16, 1024
     assert temporaries(f, (m,), (n + 1,), (n + 1,)) < 512 * (m + n)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_cpu")
 def test_memory_with_many_channels_and_for_the_lebesgue_constant():
     m, n, channels = 2**16, 4096, 32
     gradient = jax.grad(lambda *a: jax.vmap(loss, (0, None, None))(*a).sum(), 2)

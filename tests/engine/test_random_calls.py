@@ -129,6 +129,7 @@ SECOND = "limited pieces", "one query of pieces", "grid table", "table on a grid
 
 @pytest.mark.parametrize("aim", AIMS)
 @pytest.mark.sample(*(aim for aim in AIMS if aim not in SECOND), others="slow")
+@pytest.mark.usefixtures("on_cpu")
 def test_each_kernel_against_the_plain_formula(aim):
     (fixed, kernels), rng = AIMS[aim], np.random.default_rng([*aim.encode()])
     call = random_calls.draw(rng, **{k: v for k, v in (USUAL | fixed).items() if v is not None})

@@ -114,6 +114,7 @@ def test_warning_names_the_axis():
 
 @pytest.mark.parametrize(("shape", "count"), [((64, 64), 10**6), ((32, 32, 32), 10**5)])
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_cpu")
 def test_memory(shape, count):
     g = jaxfh.GridInterpolator([np.arange(n) for n in shape], np.zeros(shape), method="rational")
     gradient = jax.jit(jax.value_and_grad(lambda values, p: (g.with_values(values)(p) ** 2).sum()))

@@ -174,6 +174,7 @@ def test_a_traced_nan_reaches_only_the_windows_that_hold_it(method, reach, count
 
 
 @pytest.mark.parametrize("method", ["local", "adaptive"])
+@pytest.mark.usefixtures("on_cpu")
 def test_the_work_for_a_point_does_not_grow_with_the_grid(method):
     def largest_temporary(count):
         axes = np.linspace(1, 0, count), np.linspace(0, 1, count)

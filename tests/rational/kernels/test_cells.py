@@ -12,6 +12,7 @@ import jaxfh
 from jaxfh._rational.kernels import cells
 
 pytestmark = [
+    pytest.mark.usefixtures("on_cpu"),
     pytest.mark.optimised,
     pytest.mark.filterwarnings("ignore::jaxfh.ConditioningWarning"),
 ]

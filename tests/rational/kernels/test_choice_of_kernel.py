@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxfh
 from jaxfh._engine.sizes import FEW_PAIRS, MANY_PAIRS
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("on_cpu")]
 
 X, Y = exact.nodes("jittered", 31), exact.noise(32)
 R = jaxfh.Interpolator(X, Y, d=5, e=2)
