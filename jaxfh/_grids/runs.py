@@ -21,8 +21,8 @@ _UNROLLED = 64  # runs that one fusion can hold
 
 
 def suits_one(widths: Sequence[int]) -> bool:
-    """Whether a single point's runs need no loop, and so are quicker than its products."""
-    return len(widths) <= 3 and math.prod(widths[:-1]) <= _UNROLLED
+    """Whether a single point's runs are quicker than its products: long, and without a loop."""
+    return max(widths) > 2 and len(widths) <= 3 and math.prod(widths[:-1]) <= _UNROLLED
 
 
 def by_runs(grid: Array, windows: Sequence[Window]) -> Array:
