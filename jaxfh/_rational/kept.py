@@ -56,7 +56,8 @@ class Polynomials:
         first, *rest = (take(self.powers, (cell, k)) for k in range(self.powers.shape[1]))
         size = lax.expand_dims(self.size, range(t.ndim))
         held = jnp.maximum(s, -1)  # on a tangent, whose higher terms are 0, s may be infinite
-        value = first + cell_form.horner(rest, held) * s * size
+        secant = cell_form.horner(rest, held)
+        value = first + jnp.where(secant == 0, 0, secant * s) * size  # a flat one stays flat
         slope = cell_form.horner([k * c for k, c in enumerate(rest, 1)], held) * per_width * size
         return [[value, slope][order] for order in orders]
 

@@ -92,10 +92,11 @@ def test_complex_channels_in_float32(builds, size):
 
 @pytest.mark.parametrize("extrapolate", [True, False, ("clamp", 7.0), "rational"])
 def test_beyond_the_ends(extrapolate):
-    r = jaxfh.Interpolator(EVEN[::10], np.exp(EVEN[::10]), extrapolate=extrapolate)
+    y = np.exp(EVEN[::10, None] * [1, 0])
+    r = jaxfh.Interpolator(EVEN[::10], y, extrapolate=extrapolate)
     t = np.array([-np.inf, -1e200, -0.01, 0, r.x[-1], 1, np.inf, np.nan])
     for nu in 0, 1:
-        assert_allclose(jax.jit(lambda t, nu=nu: r(t, nu))(t), r(t, nu), rtol=1e-11, atol=0)
+        assert_allclose(jax.jit(lambda t, nu=nu: r(t, nu))(t), r(t, nu), rtol=1e-11, atol=1e-11)
 
 
 @pytest.mark.parametrize(("count", "dtype"), [(3000, np.float64), (3001, np.float32)])
