@@ -96,6 +96,7 @@ def test_gradients_are_those_of_the_chosen_method(period):
 
 @pytest.mark.parametrize("period", [None, 1.0])
 @pytest.mark.sample("None")
+@pytest.mark.slow
 def test_tables_and_integrals(period):
     def uses(x, y):
         r = jaxfh.Interpolator(x, y, period=period)

@@ -171,6 +171,7 @@ def traced_slope_at_the_seam(x, y, period):
     "x3-y3-6.283185307179586-1e-09",
     "x5-y5-6.283185307179586-0.001",
 )
+@pytest.mark.slow
 def test_a_table_that_is_closed_to_its_printed_digits(x, y, period, rounding):
     r, t = jaxfh.Interpolator(x, y, period=period), x[:1]
     g = jaxfh.GridInterpolator((x,), y, period=period)

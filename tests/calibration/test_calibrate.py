@@ -106,6 +106,7 @@ LINES = jaxfh.Interpolator(X, 0 * X, method="linear")
 WAVE = np.sin(T) + 0.1 * NOISE[0]
 
 
+@pytest.mark.slow
 def test_a_linear_model_gives_what_smooth_does():
     expected = jaxfh.smooth(T, WAVE, x=X, method="linear")
     c = jaxfh.calibrate(lambda r: r(T), LINES, WAVE)

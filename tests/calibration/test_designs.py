@@ -33,6 +33,7 @@ def test_an_uneven_schedule_keeps_its_area():
 
 
 @pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.slow
 def test_doses_over_four_decades(side):
     t, fine = side * np.logspace(-2, 2, 12), side * np.logspace(-2, 2, 200)
     c = drawn(t, lambda t: t / (side + t), 0.02)
@@ -57,6 +58,7 @@ def test_a_wiggly_curve_does_not_explode_in_a_gap():
     assert np.mean(np.abs(misses) < 1.96 * c.standard_error(EVEN)) > 0.9
 
 
+@pytest.mark.slow
 def test_one_far_row_does_not_take_the_nodes():
     t = np.r_[10 * RANDOM[:-1], 9999]
     c = jaxfh.smooth(t, np.sin(t) + 0.02 * NOISE[:, 0])

@@ -122,6 +122,7 @@ def test_a_parameter_that_runs_away_is_named_but_a_vague_offset_is_not():
     assert c.converged and abs(c.parameters) < c.error_of(lambda _, a: a)
 
 
+@pytest.mark.slow
 def test_units_gaps_masks_and_sentinels():
     start = jaxfh.Interpolator(np.linspace(0, 10, 30), np.zeros(30), method="local")
 

@@ -74,6 +74,7 @@ def test_kinks_and_cycles_are_no_noise():
     assert_array_equal(c.noise(T), np.broadcast_to(c.sigma, (300, 24)))
 
 
+@pytest.mark.slow
 def test_a_line_under_both_kinds_is_generalised_least_squares_with_its_gradient():
     observed = 2 * T + (0.05 + 0.4 * T) * correlated(NOISE[:, 0], 0.7)[RANK]
 

@@ -27,6 +27,7 @@ def basis(t, options):
 
 @pytest.mark.parametrize("options", [*OPTIONS.values(), {"d": 3, "period": 3.5}])
 @pytest.mark.sample("options0")
+@pytest.mark.slow
 def test_an_infinite_sigma_leaves_a_row_out(options):
     def both(t, observed, sigma):
         covariance = jaxfh.fit_covariance(X, t, sigma=sigma, **options)

@@ -59,6 +59,7 @@ def test_it_is_the_penalised_fit_of_least_reml_score():
     assert_allclose(c.degrees_of_freedom[0], freedom, rtol=0, atol=0.01)
 
 
+@pytest.mark.slow
 def test_bands_and_noise_levels_are_honest(monkeypatch):
     monkeypatch.setattr("jaxfh._calibration.result._MOST", 500)  # so that errors come in parts
     c = jaxfh.smooth(T, noisy(wave), x=X)
@@ -128,6 +129,7 @@ def test_fewer_rows_need_no_new_program(caplog):
         jaxfh.smooth(0 * T + 0.5, observed)
 
 
+@pytest.mark.slow
 def test_traced_in_a_batch_with_known_sigma_and_rows_left_out():
     sigma = np.where(np.arange(120) % 7 == 3, np.inf, 0.05 + 0.1 * T)
     observed = np.where(sigma < np.inf, wave(T) + 0.1 * NOISE[:, 0], np.nan)
@@ -169,6 +171,7 @@ def test_good_rows_at_an_end_are_not_taken_for_outliers():
     assert rms(c.curve(T) - chirp(T)[:, None]) < 0.012
 
 
+@pytest.mark.slow
 def test_shapes_and_bounds_hold_everywhere():
     def ramp(t):
         return np.maximum(t - 0.4, 0) ** 2 * 3

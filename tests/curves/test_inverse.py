@@ -48,6 +48,7 @@ def test_derivatives_in_v(make):
     assert_allclose([first * v, -second * v**2], 1, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_derivatives_in_x_and_y_and_through_a_scan():
     x, v = X[::8], np.array([1.5, np.exp(X[16]), 6.0])
     r = jaxfh.Interpolator(x, np.exp(x), d=3)

@@ -19,8 +19,7 @@ HERE = Path(__file__).parent
 @pytest.mark.parametrize(
     "cases",
     [
-        "not slow and not sweep",
-        pytest.param("slow", marks=pytest.mark.slow),
+        pytest.param("not sweep", marks=pytest.mark.slow),
         pytest.param("sweep", marks=pytest.mark.sweep),
     ],
 )
@@ -67,6 +66,7 @@ def with_gradients(f, arguments):
 
 @pytest.mark.parametrize(("batch", "channels"), [((), 1), ((), 64), ((16,), 1)])
 @pytest.mark.sample("batch0-1")
+@pytest.mark.slow
 def test_export(batch, channels):
     rational = partial(jaxfh.interp, method="rational")
     shapes = (*batch, 2**20), (*batch, 1025), (*batch, 1025, channels)

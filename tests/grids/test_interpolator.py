@@ -52,6 +52,7 @@ def test_derivatives_on_lines_and_corners():
     )
 
 
+@pytest.mark.slow
 def test_gradients_in_the_leaves():
     point, direction = np.array([U[3], V[-1]]), exact.noise(15, seed=2)
     gradient = jax.jit(jax.grad(lambda g: g(point)))(G)

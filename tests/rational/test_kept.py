@@ -60,6 +60,7 @@ def test_the_treecode_gives_the_quotient(monkeypatch, name):
 
 
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.sample("even", "six decades", "a closed period", others="slow")
 def test_values_and_slopes_of_noise(builds, name):
     r = noise_on(name)
     x = np.sort(r.x)
