@@ -29,7 +29,7 @@ from jaxfh._rational.cell_form import Cells
 from jaxfh._rational.kernels.dispatch import Interpolating
 from jaxfh._rational.weights import AnyWeights, OnCircle, OnLine
 
-_HALVINGS = 4
+_ATTEMPTS = 4  # with a halving between each two
 
 # The Chebyshev coefficients that count as 0, over max|y|: the last two of a series that has
 # converged, and any that is dropped. The samples are float64, so only there do they have noise.
@@ -59,7 +59,8 @@ class Polynomials:
         secant = cell_form.horner(rest, held)
         value = first + jnp.where(secant == 0, 0, secant * s) * size  # a flat one stays flat
         slope = cell_form.horner([k * c for k, c in enumerate(rest, 1)], held) * per_width * size
-        return [[value, slope][order] for order in orders]
+        by_order = [value, slope]
+        return [by_order[order] for order in orders]
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ class _Sampled(NamedTuple):
 def _converged(w: AnyWeights[ndarray], y: ndarray, nodes: ndarray) -> _Sampled | None:
     """Halve the intervals in which a series has not converged, a few times."""
     edges = nodes
-    for _ in range(_HALVINGS):
+    for _ in range(_ATTEMPTS):
         if 2 * len(edges) * y.shape[1] > sizes.KEPT_CELLS:
             return None
         sampled = _Sampled.of(w, y, nodes, edges)
@@ -157,7 +158,7 @@ def polynomials(w: AnyWeights[ndarray], y: ndarray) -> Polynomials | None:
     dtype = y.dtype
     count = int(w.axis.distinct) + 1  # a closed circle's last interval is empty
     nodes = w.axis.edges[:count].astype(dtype)
-    if len(nodes) < 3 or y.size == 0 or 2 * y.size > sizes.KEPT_CELLS:
+    if len(nodes) < 3 or y.size == 0:
         return None
     y = w.axis.at_edges(y)
     size = power_of_two(np.abs(y).max(0))

@@ -73,7 +73,7 @@ def over_nodes(
     `arrays` holds x and the columns of the entries. Entries of 0 must add nothing. A short `lazy`
     sum is left to fuse into what uses it.
     """
-    if hints.style is Style.REDUCED:
+    if hints.style is Style.REDUCED:  # each sum divides for itself, so no matrix need be stored
         numerators, denominator = fraction(*(a[:, None] for a in arrays))
         return [(numerator / denominator).sum(0) for numerator in numerators]
     x, *columns = arrays
